@@ -1,0 +1,36 @@
+"""Warnings and the wording of errors."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+LOGGER = logging.getLogger("gemseo_mlmc")
+
+
+class MultilevelWarning(UserWarning):
+    """A reason to read an estimate or its error bar with care."""
+
+
+def warn(message: str) -> None:
+    """Warn both ways: a batch job keeps only its log, and a script may mute it."""
+    LOGGER.warning("%s", message)
+    warnings.warn(message, MultilevelWarning, stacklevel=3)
+
+
+def quote(names: Iterable[object]) -> str:
+    """Return names as a quoted list."""
+    return ", ".join(f'"{name}"' for name in names) or "none"
+
+
+def describe_unknown(kind: str, name: object, choices: Iterable[str]) -> str:
+    """Return the message for an unknown name, with the nearest known one."""
+    known = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f' Did you mean "{known[nearest[0]]}"?' if nearest else ""
+    return (
+        f'The {kind} "{name}" is unknown.{hint} '
+        f"The choices are {quote(known.values())}."
+    )
