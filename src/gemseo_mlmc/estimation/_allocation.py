@@ -1,0 +1,86 @@
+"""The sequential allocation: grow the group that pays most for its cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import N_FOLDS
+
+SLACK = 1e-9
+"""The rounding error that is forgiven when costs are compared with a budget."""
+
+
+def get_next_net_size(size: int, n_bits: int) -> int:
+    """Return the next size that gives each net a count of few binary digits.
+
+    Such a count is a union of few complete nets, and keeps most of their accuracy.
+    """
+    count = size // N_FOLDS
+    step = 2 ** max(count.bit_length() - n_bits, 0)
+    return N_FOLDS * (count // step + 1) * step
+
+
+def grow(
+    variances: Array,
+    costs: Array,
+    sizes: Sequence[int],
+    allowance: float,
+    limit: float,
+    max_size: int,
+    get_next: Callable[[int], int] | None = None,
+    rates: Array | float = 1.0,
+    nested: bool = False,
+) -> list[int]:
+    """Return larger sizes, by steps of best fall in variance per unit of cost.
+
+    Args:
+        variances: What each group adds to the variance at its present size.
+        costs: The cost of a point of each group.
+        sizes: The present sizes.
+        allowance: The cost after which to stop.
+        limit: The cost never to exceed.
+        max_size: The size never to exceed.
+        get_next: The size that follows another; by default, up to a tenth more.
+        rates: The variance of a group falls as ``size**(-rate)``.
+        nested: Whether a group must stay as large as those after it.
+    """
+    first, current, spent = list(sizes), list(sizes), 0.0
+    prices = costs.tolist()
+    powers = np.broadcast_to(rates, costs.shape).tolist()
+    # With nothing to go by, groups get equal shares: an event may yet show up.
+    scores = (variances if variances.any() else 1 / (costs * first)).tolist()
+    while spent < allowance:
+        best = None
+        for index, size in enumerate(current):
+            members = range(0 if nested else index, index + 1)
+            if get_next is None:
+                price = sum(prices[i] for i in members if current[i] <= size)
+                room = (limit - spent + SLACK) // price
+                share = max((allowance - spent) // price, 1)
+                target = size + int(min(max(size // 10, 1), share, room))
+            else:
+                target = get_next(size)
+            target = min(target, max_size if get_next is None else target)
+            members = [i for i in members if current[i] < target]  # type: ignore[assignment]
+            price = sum(prices[i] * (target - current[i]) for i in members)
+            if not size < target <= max_size or spent + price > limit + SLACK:
+                continue
+            gain = sum(
+                scores[i]
+                * (
+                    (first[i] / current[i]) ** powers[i]
+                    - (first[i] / target) ** powers[i]
+                )
+                for i in members
+            )
+            if best is None or gain / price > best[0]:
+                best = gain / price, price, members, target
+        if best is None:
+            break
+        spent += best[1]
+        for index in best[2]:
+            current[index] = best[3]
+    return current

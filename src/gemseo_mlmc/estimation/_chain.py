@@ -1,0 +1,123 @@
+"""Weights and choice of levels for a chain: levels run on prefixes of one stream."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._covariance import Covariances, compute_covariances, solve
+from gemseo_mlmc.estimation._groups import N_FOLDS, Group, level_key, surrogate_key
+from gemseo_mlmc.estimation._kernels import Kernel
+from gemseo_mlmc.estimation._weights import Weights
+
+_SKIP_PENALTY = 1.05
+"""Skipping a level must pay clearly, as a small pilot overrates correlations."""
+
+
+@dataclass(frozen=True)
+class ChainRule:
+    """Each level is corrected by the cheaper ones and by the surrogates.
+
+    Group ``j`` holds the first ``j + 1`` levels of the chain. With controls ``u``,
+    ``E[f_j] = mean(f_j - b.u) + b.E[u]``, where ``E[u]`` is known for a surrogate and
+    comes from the larger groups for a level. As the last groups are small, ``b`` is
+    the best of a few regressions, once their number of unknowns is paid for.
+    """
+
+    def fit(
+        self,
+        groups: Sequence[Group],
+        kernel: Kernel,
+        values: Sequence[Array],
+        known: Mapping[str, Array],
+    ) -> Weights:
+        factors = {level_key(groups[-1].levels[-1]): np.ones((N_FOLDS + 1, 1))}
+        weights: Weights = []
+        for group, series in zip(groups[::-1], values[::-1]):
+            covariances = compute_covariances(group, kernel, series)
+            *cheaper, own = map(level_key, group.levels)
+            factor = factors[own] * ~known[own] if own in known else factors[own]
+            weight = factor[..., None] * _regress(group.levels, covariances)
+            for key in cheaper:
+                owed = weight[..., covariances.keys.index(key)]
+                factors[key] = factors.get(key, np.zeros(())) - owed
+            weights.insert(0, weight)
+        return weights
+
+
+def _list_models(levels: list[int], keys: list[str]) -> list[tuple[Array, list[Array]]]:
+    """Return the candidate residuals, as a fixed part and free directions."""
+    unit = dict(zip(keys, np.eye(len(keys))))
+    zero = np.zeros(len(keys))
+    f = [unit[level_key(level)] for level in levels]
+    g = [unit.get(surrogate_key(level), zero) for level in levels]
+    models: list[tuple[Array, list[Array]]] = [(f[-1], [])]
+    if len(levels) > 1:
+        step = f[-1] - f[-2]
+        models += [(step, []), (step, [f[-2]])]
+    if g[-1].any():
+        models += [(f[-1] - g[-1], []), (f[-1], [g[-1]])]
+        if len(levels) > 1:
+            models += [
+                (step - g[-1] + g[-2], []),
+                (step, [g[-1] - g[-2]]),
+                (f[-1], [f[-2] - g[-2], g[-1]]),
+                (step, [f[-2], g[-1] - g[-2], g[-2]]),
+            ]
+    if len(levels) > 2:
+        models.append((f[-1], [u for u in f[:-1] + g if u.any()]))
+    return models
+
+
+def _regress(levels: list[int], covariances: Covariances) -> Array:
+    """Return the weights of the residual with the least expected held-out variance."""
+    matrices, dof = covariances.matrices, covariances.dof
+    variances = np.einsum("...kk->...k", matrices)
+    best = np.zeros(variances.shape)
+    least = np.full(variances.shape[:-1], np.inf)
+    for base, free in _list_models(levels, covariances.keys):
+        weights, penalty = np.broadcast_to(base, best.shape), 1.0
+        if free:
+            if dof < 3 * len(free) + 1:
+                continue
+            directions = np.array(free)
+            projected = directions @ matrices
+            floors = 1e-14 * variances @ directions.T**2
+            slopes = solve(projected @ directions.T, projected @ base, floors)
+            weights = base - slopes @ directions
+            # Twice the Gaussian price: residuals of simulators have heavy tails.
+            penalty = (dof / (dof - len(free))) ** 4
+        variance = np.einsum("...i,...ij,...j->...", weights, matrices, weights)
+        # On a tie, as when all is constant so far, trust the cheaper level.
+        risk = penalty * np.maximum(variance, 1e-15 * variances.max(-1))
+        better = risk <= least if not free else risk < least
+        best = np.where(better[..., None], weights, best)
+        least = np.minimum(risk, least)
+    return best
+
+
+def choose_chain(unexplained: Array, costs: Array) -> list[int]:
+    """Return the levels that pay, from the cheapest to the reference.
+
+    This is a shortest path: the root of the work of level ``j`` corrected by level
+    ``i`` is ``sqrt(c_j (1 - rho^2)) + |rho| root(i)``.
+
+    Args:
+        unexplained: ``1 - rho^2`` for each pair of levels.
+        costs: The costs; the reference is last.
+    """
+    order = [int(i) for i in np.argsort(costs[:-1], kind="stable")] + [len(costs) - 1]
+    paths: list[tuple[float, list[int]]] = []
+    for position, level in enumerate(order):
+        best = (float(np.sqrt(costs[level])), [level])
+        for start, (root, chain) in enumerate(paths):
+            rest = unexplained[chain[-1], level]
+            if (1 - rest) * costs[level] > rest * costs[chain[-1]]:
+                total = np.sqrt(costs[level] * rest) + np.sqrt(1 - rest) * root
+                total *= _SKIP_PENALTY ** min(position - start - 1, 2)
+                best = min(best, (total, [*chain, level]))
+        paths.append(best)
+    return paths[-1][1]

@@ -1,0 +1,133 @@
+"""Covariances of the columns, with each fold left out in turn."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Group, centre, divide, is_level
+from gemseo_mlmc.estimation._kernels import Kernel
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Covariance matrices, one for each fold left out and a last one for all points."""
+
+    keys: list[str]
+
+    matrices: Array
+    """Shaped ``(N_FOLDS + 1, n_components, n_columns, n_columns)``."""
+
+    dof: int
+    """The degrees of freedom of the poorest matrix."""
+
+    def select(self, keys: Sequence[str]) -> Array:
+        """Return the matrices of some columns."""
+        rows = [self.keys.index(key) for key in keys]
+        return self.matrices[..., rows, :][..., rows]
+
+
+def _sum_products(values: Array, are_indicators: bool) -> Array:
+    if not are_indicators:
+        return values @ values.swapaxes(-1, -2)
+    # Two indicators of the same jittered threshold are both 1 as often as the rarer.
+    return np.stack(
+        [
+            np.minimum(values[:, [column]], values).sum(-1)
+            for column in range(values.shape[1])
+        ],
+        axis=1,
+    )
+
+
+def compute_covariances(group: Group, kernel: Kernel, values: Array) -> Covariances:
+    """Return the covariances of a kernel's values in a group."""
+    smoothed = kernel.smooth(group)
+    total = np.zeros(())
+    for series in smoothed or [centre(values)]:
+        folds = [np.ascontiguousarray(series[..., rows]) for rows in group.folds]
+        counts = np.array([fold.shape[-1] for fold in folds] + [0])
+        firsts = np.array([fold.sum(-1) for fold in folds])
+        seconds = np.array([_sum_products(fold, bool(smoothed)) for fold in folds])
+        if counts.sum() == group.size:
+            second = seconds.sum(0)
+        else:
+            second = _sum_products(series, bool(smoothed))
+        first = series.sum(-1)
+        firsts = np.concatenate([first - firsts, first[None]])
+        seconds = np.concatenate([second - seconds, second[None]])
+        sizes = (group.size - counts)[:, None, None, None]
+        scatter = seconds - divide(firsts[..., None] * firsts[..., None, :], sizes)
+        # What is left of a column that varies in the removed fold alone is rounding.
+        varies = np.einsum("fmkk->fmk", scatter) > 1e-13 * np.einsum("mkk->mk", second)
+        scatter *= varies[..., None] & varies[..., None, :]
+        total = total + scatter / np.maximum(sizes - 1, 1)
+    dof = max(int(sizes.min()) - 1, 0)
+    return Covariances(list(group.columns), total / max(len(smoothed), 1), dof)
+
+
+def solve(matrices: Array, vectors: Array, floors: Array | float = 0.0) -> Array:
+    """Solve positive semidefinite systems that may be singular, whatever their units.
+
+    Args:
+        matrices: The matrices, shaped ``(..., p, p)``.
+        vectors: The right-hand sides, shaped ``(..., p)``.
+        floors: An unknown whose diagonal entry is not above this is set to zero.
+    """
+    diagonal = np.einsum("...kk->...k", matrices)
+    scales = divide(1.0, np.sqrt(np.where(diagonal > floors, diagonal, 0.0)))
+    if vectors.shape[-1] <= 1:
+        return vectors * scales * scales
+    values, axes = np.linalg.eigh(matrices * scales[..., None] * scales[..., None, :])
+    inverses = divide(1.0, np.where(values > 1e-12, values, 0.0))
+    rotated = np.einsum("...kj,...k->...j", axes, vectors * scales)
+    return scales * np.einsum("...kj,...j->...k", axes, rotated * inverses)
+
+
+def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
+    """Merge the covariances of groups into that of all the columns.
+
+    Averaging entry by entry would ruin correlations close to one. Instead, from the
+    most sampled column to the least, each is regressed on those before it, over all
+    the groups that hold them. For nested groups this is the maximum likelihood.
+    """
+    counts: Counter[str] = Counter()
+    for part in parts:
+        counts.update(dict.fromkeys(part.keys, part.dof + 1))
+    keys = sorted(counts, key=lambda key: (is_level(key), -counts[key]))
+    pooled = np.zeros((*parts[0].matrices.shape[:2], len(keys), len(keys)))
+    for row, key in enumerate(keys):
+        parents, donors = _choose_parents(key, keys[:row], parts)
+        weights = [max(part.dof, 1) for part in donors]
+        local = np.average(
+            [part.select([*parents, key]) for part in donors], axis=0, weights=weights
+        )
+        slopes = solve(local[..., :-1, :-1], local[..., :-1, -1])
+        residual = local[..., -1, -1] - (slopes * local[..., :-1, -1]).sum(-1)
+        residual = np.maximum(residual, 0) / (1 - len(parents) / sum(weights))
+        columns = [keys.index(parent) for parent in parents]
+        cross = np.einsum("...ij,...j->...i", pooled[..., :row, columns], slopes)
+        pooled[..., row, :row] = pooled[..., :row, row] = cross
+        pooled[..., row, row] = residual + (cross[..., columns] * slopes).sum(-1)
+    return Covariances(keys, pooled, min(part.dof for part in parts))
+
+
+def _choose_parents(
+    key: str, earlier: list[str], parts: Sequence[Covariances]
+) -> tuple[list[str], list[Covariances]]:
+    """Return the most columns that the points allow to regress on, and their groups."""
+    holders = [part for part in parts if key in part.keys]
+    options = []
+    for holder in holders:
+        shared = [other for other in earlier if other in holder.keys]
+        for start in range(len(shared) + 1):
+            parents = shared[start:]
+            donors = [part for part in holders if set(parents) <= set(part.keys)]
+            if 2 * len(parents) <= sum(part.dof for part in donors):
+                options.append((parents, donors))
+                break
+    return max(options, key=lambda option: len(option[0]))

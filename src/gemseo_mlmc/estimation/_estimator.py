@@ -1,0 +1,199 @@
+"""The one estimator: a weighted sum of the columns' statistics over the groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._covariance import compute_covariances
+from gemseo_mlmc.estimation._groups import (
+    N_FOLDS,
+    Group,
+    Moments,
+    centre,
+    divide,
+    is_level,
+    level_key,
+)
+from gemseo_mlmc.estimation._jumps import compute_jump_variances
+from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
+from gemseo_mlmc.estimation._linearization import Linearization
+from gemseo_mlmc.estimation._weights import WeightRule, Weights
+
+N_AUXILIARY_NETS = 2 * N_FOLDS
+"""Each fold gets two nets, whose difference measures their error."""
+
+_CHUNK_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Runs, surrogates and a rule to weigh them."""
+
+    groups: Sequence[Group]
+    reference: int
+    rule: WeightRule
+
+    moments: Mapping[str, Moments] = field(default_factory=dict)
+    """The exact moments of the columns that have some."""
+
+    get_auxiliary: Callable[[], Group] | None = None
+    """Gives the surrogates at many free points, for their other statistics."""
+
+    def split(self, components: Array) -> list[Array]:
+        """Cut output components into chunks that bound the memory."""
+        size = sum(len(group.inputs) * len(group.columns) for group in self.groups)
+        step = max(1, _CHUNK_VALUES // size)
+        return [components[i : i + step] for i in range(0, len(components), step)]
+
+    def get_runs(self, components: Array, level: int | None = None) -> Array:
+        """Return a level's runs, by default the reference's, one row a component."""
+        key = level_key(self.reference if level is None else level)
+        streams: dict[str, Group] = {}
+        for group in sorted(self.groups, key=lambda group: group.size):
+            if key in group.columns:
+                streams[group.stream] = group
+        return np.hstack([g.columns[key].take(components) for g in streams.values()])
+
+    def fit(self, kernel: Kernel, values: Sequence[Array] = ()) -> Weights:
+        """Return the weights for a statistic."""
+        known = {}
+        for key, moments in self.moments.items():
+            value = kernel.get_known(moments) if is_level(key) else None
+            if value is not None:
+                known[key] = ~np.isnan(value[0])
+        values = values or [kernel.stack(group) for group in self.groups]
+        return self.rule.fit(self.groups, kernel, values, known)
+
+    def apply(self, kernel: Kernel, weights: Weights | None = None) -> Linearization:
+        """Estimate a statistic, with the best weights unless some are given."""
+        values = [kernel.stack(group) for group in self.groups]
+        weights = weights or self.fit(kernel, values)
+        origins, noises = self._get_origins(kernel, values)
+        value = origins[level_key(self.reference)][0]
+        errors, group_values = [], []
+        auxiliary_errors = np.zeros((len(value), N_FOLDS))
+        for group, series, weight in zip(self.groups, values, weights):
+            origin = np.stack([origins[key] for key in group.columns], axis=-1)
+            term, error = _weigh(group, series, weight, origin)
+            value = value + term
+            errors.append(error)
+            group_values.append(term + (weight[-1] * origin[0]).sum(-1))
+            for column, key in enumerate(group.columns):
+                if key in noises:
+                    auxiliary_errors += weight[:N_FOLDS, :, column].T * noises[key]
+        floors = self._compute_floors(kernel, values, weights)
+        return Linearization(
+            value, self.groups, errors, auxiliary_errors, floors, np.array(group_values)
+        )
+
+    def _get_origins(
+        self, kernel: Kernel, values: Sequence[Array]
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return what each column is measured from in each fold, and its noise.
+
+        It is the known statistic if there is one. Otherwise it cancels between the
+        groups, and is only there to keep the arithmetic small.
+        """
+        origins: dict[str, Array] = {}
+        noises = {}
+        pairs = sorted(zip(self.groups, values), key=lambda pair: -pair[0].size)
+        for group, series in pairs:
+            for column, key in enumerate(group.columns):
+                if key in origins:
+                    continue
+                moments = self.moments.get(key)
+                origin = None if moments is None else kernel.get_known(moments)
+                if is_level(key):
+                    first = series[:, column, :1]
+                    mean = first[:, 0] + (series[:, column] - first).mean(-1)
+                    known = np.nan if origin is None else origin
+                    origin = np.where(np.isnan(known), mean, known)
+                elif origin is None:
+                    auxiliary = self._auxiliary
+                    nets = auxiliary.average_nets(kernel.evaluate(auxiliary, key))
+                    one, other = nets[:, :N_FOLDS], nets[:, N_FOLDS:]
+                    origin = (one + other).T / 2
+                    noises[key] = (one - other) / N_AUXILIARY_NETS
+                origins[key] = np.broadcast_to(origin, (N_FOLDS, len(series)))
+        return origins, noises
+
+    @property
+    def _auxiliary(self) -> Group:
+        assert self.get_auxiliary is not None
+        return self.get_auxiliary()
+
+    def _compute_floors(
+        self, kernel: Kernel, values: Sequence[Array], weights: Weights
+    ) -> Array:
+        """Return the variance of each group that events too rare to be seen imply."""
+        floors = np.zeros((len(self.groups), len(values[0])))
+        if isinstance(kernel, Exceedance):
+            for index, group in enumerate(self.groups):
+                weight = weights[index][-1]
+                matrix = compute_covariances(group, kernel, values[index]).matrices[-1]
+                variance = np.einsum("mi,mij,mj->m", weight, matrix, weight)
+                # Past a few events, the observed variance speaks for itself.
+                few = 3 * (weight**2).max(-1) / group.size
+                floors[index] = np.minimum(variance, few) / group.size
+        elif isinstance(kernel, Mean):
+            jumps = compute_jump_variances(self.groups, values)
+            for index, group in enumerate(self.groups):
+                weight = weights[index][-1][:, len(group.levels) - 1]
+                floors[index] = weight**2 * jumps[index] / group.size
+        return floors
+
+    def iter_weighted_runs(
+        self, components: Array, weights: Weights
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the outputs of each column with the weight of each of its points."""
+        owed: dict[str, Array] = {}
+        for group, weight in zip(self.groups, weights):
+            for column, key in enumerate(group.columns):
+                by_fold = weight[:N_FOLDS, :, column]
+                yield group.columns[key].take(components), _spread(group, by_fold)
+                if not is_level(key):
+                    owed[key] = owed.get(key, np.zeros(())) - by_fold
+        for key, by_fold in owed.items():
+            auxiliary = self._auxiliary
+            yield auxiliary.columns[key].take(components), _spread(auxiliary, by_fold)
+
+
+def _spread(group: Group, weights: Array) -> Array:
+    """Share the weights of the folds, ``(1 or N_FOLDS, n)``, among their points."""
+    if len(weights) == 1 and not group.n_nets:
+        return np.repeat(weights.T / group.size, group.size, axis=1)
+    shares = np.zeros((weights.shape[1], group.size))
+    for fold, rows in enumerate(group.folds):
+        weight = weights[fold % len(weights)] / (N_FOLDS * len(group.indices[rows]))
+        shares[:, rows] += weight[:, None]
+    return shares
+
+
+def _weigh(
+    group: Group, values: Array, weights: Array, origins: Array
+) -> tuple[Array, Array]:
+    """Return a group's term of the estimate, and each point's share of its error."""
+    values = values - origins[0][..., None]
+    fitted = (weights[-1][:, None] @ values)[:, 0]
+    shares = _spread(group, np.ones((1 if len(weights) == 1 else N_FOLDS, 1)))
+    inflation = np.full(len(values), group.inflation)
+    if len(weights) == 1:
+        terms = fitted * shares
+    else:
+        terms = np.zeros_like(fitted)
+        for weight, origin, rows in zip(weights, origins - origins[0], group.folds):
+            residuals = np.einsum("mk,mkn->mn", weight, values[..., rows])
+            residuals -= (weight * origin).sum(-1, keepdims=True)
+            terms[:, rows] += residuals / (N_FOLDS * residuals.shape[1])
+        # Folds that fit one another's weights are correlated, by at most the excess
+        # variance due to the fit: half the gap between held-out and fitted residuals.
+        ratio = divide(centre(fitted).var(-1), centre(terms / shares).var(-1))
+        inflation *= 1 + np.maximum(1 - ratio, 0) / 2
+    total = terms.sum(-1)
+    terms -= shares * total[:, None]
+    terms *= np.sqrt(inflation / (1 - (shares**2).sum()))[:, None]
+    return total, terms

@@ -1,0 +1,101 @@
+"""Estimates and their confidence intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation._linearization import ErrorBudget
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Student's interval, stretched on the side where a skewed error hides."""
+
+    value: Array
+    error: ErrorBudget
+    lowest: float = -np.inf
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        """Return the bounds at a confidence level."""
+        t = stdtrit(self.error.dof, (1 + level) / 2)
+        # The first Cornish-Fisher term of a studentised mean.
+        shift = np.clip(self.error.skewness * (2 * t**2 + 1) / 6, -t / 2, t / 2)
+        scale = np.sqrt(self.error.variance)
+        lower = self.value - scale * (t - np.minimum(shift, 0))
+        upper = self.value + scale * (t + np.maximum(shift, 0))
+        return np.maximum(lower, self.lowest), upper
+
+
+class RootInterval(Interval):
+    """The square root of a variance's interval."""
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        lower, upper = super().compute(level)
+        return np.sqrt(lower), np.sqrt(upper)
+
+
+@dataclass(frozen=True)
+class ProbabilityInterval(Interval):
+    """The hull of Student's and Wilson's intervals, within [0, 1]."""
+
+    n_blind: Array | int = 0
+    """The number of reference runs where the outcome never varied, else zero."""
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        p = self.value
+        t = stdtrit(self.error.dof, (1 + level) / 2)
+        half = t * np.sqrt(self.error.variance)
+        ratio = divide(half**2, p * (1 - p))
+        middle = (p + ratio / 2) / (1 + ratio)
+        radius = np.sqrt(half**2 + ratio**2 / 4) / (1 + ratio)
+        # Clopper and Pearson's bound for an event that was never seen.
+        bound = 1 - ((1 - level) / 2) ** (1 / np.maximum(self.n_blind, 1))
+        is_blind = np.asarray(self.n_blind) > 0
+        lower = np.where(is_blind, p - bound, np.minimum(p - half, middle - radius))
+        upper = np.where(is_blind, p + bound, np.maximum(p + half, middle + radius))
+        return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A statistic of an output, with its error. Arrays have the output's size."""
+
+    value: Array
+    """The estimate."""
+
+    standard_error: Array
+    """The standard deviation of its sampling error."""
+
+    bias: Array
+    """The estimated distance from the finest level to the limit of the hierarchy.
+
+    It is zero unless the hierarchy is open-ended.
+    """
+
+    _intervals: Sequence[Interval] = field(repr=False, default=())
+
+    def compute_confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Compute an interval that holds the exact value; it includes the bias.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The lower and upper bounds.
+        """
+        if not 0 < level < 1:
+            msg = f"The confidence level must be between 0 and 1, as 0.95; got {level}."
+            raise ValueError(msg)
+        lower, upper = np.hstack([part.compute(level) for part in self._intervals])
+        part = self._intervals[0]
+        highest = 1 if isinstance(part, ProbabilityInterval) else np.inf
+        return (
+            np.maximum(lower - self.bias, part.lowest),
+            np.minimum(upper + self.bias, highest),
+        )

@@ -1,0 +1,156 @@
+"""Kernels: what a statistic that is linear in the levels needs from a column.
+
+A kernel turns a column into one value a point. The mean of these values estimates the
+statistic of the column, and their spread is that of its influence values.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Group, Moments, centre, divide
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A statistic of some output components."""
+
+    components: Array
+
+    @abstractmethod
+    def evaluate(self, group: Group, key: str) -> Array:
+        """Return the values on a column, shaped ``(n_components, n_points)``."""
+
+    def get_known(self, moments: Moments) -> Array | None:
+        """Return the statistic of a column, if its exact moments give it."""
+        return None
+
+    def smooth(self, group: Group) -> list[Array]:
+        """Return smoothed versions of indicators, each shaped as :meth:`stack`."""
+        return []
+
+    def stack(self, group: Group) -> Array:
+        """Return the values shaped ``(n_components, n_columns, n_points)``."""
+        return np.stack([self.evaluate(group, key) for key in group.columns], axis=1)
+
+
+class Mean(Kernel):
+    """The mean."""
+
+    def evaluate(self, group: Group, key: str) -> Array:
+        return group.columns[key].take(self.components)
+
+    def get_known(self, moments: Moments) -> Array | None:
+        return moments.mean[:, self.components]
+
+
+def multiply_deviations(group: Group, first: Array, second: Array) -> Array:
+    """Return values whose mean is the unbiased covariance of two series."""
+    first, second = centre(first), centre(second)
+    return first * second + group.covary_means(first, second)[:, None]
+
+
+@dataclass(frozen=True)
+class CentralMoment(Kernel):
+    """A central moment: unbiased at order 2, and up to ``O(1/n^2)`` above."""
+
+    order: int = 2
+
+    def evaluate(self, group: Group, key: str) -> Array:
+        values, order = group.columns[key].take(self.components), self.order
+        if order == 2:
+            return multiply_deviations(group, values, values)
+        deviations = centre(values)
+        powers = deviations**order
+        lower = (deviations ** (order - 1)).mean(-1)
+        lowest = (deviations ** (order - 2)).mean(-1)
+        # The two leading terms of the bias that centring on the sample mean causes.
+        spread = group.covary_means(deviations, deviations)
+        coupling = group.covary_means(deviations, centre(deviations ** (order - 1)))
+        bias = order * (order - 1) / 2 * lowest * spread - order * coupling
+        return powers - order * lower[:, None] * deviations - bias[:, None]
+
+    def get_known(self, moments: Moments) -> Array | None:
+        if self.order != 2 or moments.variance is None:
+            return None
+        mean = moments.mean[:, self.components]
+        return moments.variance[:, self.components] + (mean - mean.mean(0)) ** 2
+
+
+@dataclass(frozen=True)
+class Covariance(Kernel):
+    """The covariance with one component of the inputs or of the outputs."""
+
+    other: int
+    is_input: bool
+
+    def evaluate(self, group: Group, key: str) -> Array:
+        column = group.columns[key]
+        if self.is_input:
+            other = group.inputs[None, :, self.other]
+        else:
+            other = column.take(np.array([self.other]))
+        return multiply_deviations(group, column.take(self.components), other)
+
+
+@dataclass(frozen=True)
+class Exceedance(Kernel):
+    """The probability of reaching a threshold, from above or from below."""
+
+    thresholds: Array
+    """Shaped ``(n, n_components)``: the first is estimated, all fit the weights."""
+
+    greater: bool = True
+
+    def _get_margins(self, group: Group, key: str, threshold: Array) -> Array:
+        margins = group.columns[key].take(self.components) - threshold[:, None]
+        return margins if self.greater else -margins
+
+    def evaluate(self, group: Group, key: str) -> Array:
+        return (self._get_margins(group, key, self.thresholds[0]) >= 0).astype(float)
+
+    def smooth(self, group: Group) -> list[Array]:
+        # Two close levels seldom fall on either side of the threshold, so a small
+        # group may never see it happen. A jittered threshold gives the rate anyway.
+        smoothed = []
+        for threshold in self.thresholds:
+            margins = np.stack(
+                [self._get_margins(group, key, threshold) for key in group.columns], 1
+            )
+            spread = centre(margins[:, len(group.levels) - 1]).std(-1)
+            width = (0.4 * group.size ** (-1 / 3) * spread)[:, None, None]
+            soft = expit(divide(margins, width))
+            smoothed.append(np.where(width > 0, soft, margins >= 0))
+        return smoothed
+
+
+@dataclass(frozen=True)
+class JointExceedance(Exceedance):
+    """The probability that all the components reach their thresholds."""
+
+    scales: Array | float = 1.0
+    """The spread of each component, which puts their margins in one unit."""
+
+    def _get_margins(self, group: Group, key: str, threshold: Array) -> Array:
+        margins = super()._get_margins(group, key, threshold)
+        return (margins / np.reshape(self.scales, (-1, 1))).min(0, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Combination(Kernel):
+    """A linear combination of kernels, with one factor a component."""
+
+    terms: Sequence[tuple[Array, Kernel]]
+
+    def evaluate(self, group: Group, key: str) -> Array:
+        values = [
+            factor[:, None] * kernel.evaluate(group, key)
+            for factor, kernel in self.terms
+        ]
+        return np.sum(values, axis=0)

@@ -1,0 +1,114 @@
+"""Quantiles, by inverting the multilevel distribution function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation._intervals import Interval
+from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
+from gemseo_mlmc.estimation._linearization import Linearization
+from gemseo_mlmc.estimation._statistics import Outcome, Statistic
+from gemseo_mlmc.estimation._weights import Weights
+
+_ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
+"""The levels that fit the weights; they serve all levels, so quantiles cannot cross."""
+
+_STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
+"""The distances from the level, in standard errors, at which quantiles are kept."""
+
+
+class _Distribution:
+    """The signed empirical distribution function of one component.
+
+    Negative weights make it wiggle, so it is rearranged into an increasing function
+    (Chernozhukov, Fernandez-Val and Galichon's rearrangement).
+    """
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        order = np.argsort(values)
+        values = values[order]
+        heights = np.cumsum(weights[order])[:-1]
+        order = np.argsort(heights)
+        self._heights = heights[order]
+        self._knots = values[0] + np.append(0, np.cumsum(np.diff(values)[order]))
+        self._values = values
+
+    def invert(self, levels: Array | float) -> Array:
+        knots = self._knots[np.searchsorted(self._heights, np.subtract(levels, 1e-12))]
+        # Return a value that was seen: an atom must not be missed by a rounding error.
+        last = len(self._values) - 1
+        above = np.clip(np.searchsorted(self._values, knots), 1, last)
+        low, high = self._values[above - 1], self._values[above]
+        return np.where(knots - low < high - knots, low, high)
+
+
+@dataclass(frozen=True)
+class QuantileInterval(Interval):
+    """Woodruff's interval: that of the distribution function, mapped by its inverse."""
+
+    table: Array = field(default_factory=lambda: np.empty(0))
+    """The quantiles below and above, shaped ``(2, len(_STEPS), n_components)``."""
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        t = stdtrit(self.error.dof, (1 + level) / 2)
+        rows = np.minimum(np.searchsorted(_STEPS, t), len(_STEPS) - 1)
+        lower, upper = self.table[:, rows, np.arange(len(t))]
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class Quantile(Statistic):
+    """A quantile."""
+
+    level: float
+
+    def _invert(
+        self, estimator: Estimator, components: Array
+    ) -> tuple[list[_Distribution], Weights, Exceedance]:
+        anchors = np.quantile(estimator.get_runs(components), _ANCHORS, axis=1)
+        weights = estimator.fit(Exceedance(components, anchors, False))
+        runs, shares = map(
+            np.hstack, zip(*estimator.iter_weighted_runs(components, weights))
+        )
+        distributions = [_Distribution(*pair) for pair in zip(runs, shares)]
+        value = np.array([[one.invert(self.level) for one in distributions]])
+        return distributions, weights, Exceedance(components, value, False)
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        return [self._invert(estimator, components)[2]]
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        distributions, weights, kernel = self._invert(estimator, components)
+        value = kernel.thresholds[0]
+        probability = estimator.apply(kernel, weights)
+        error = probability.assess()
+        # No estimate resolves a probability finer than its largest group can.
+        size = max(group.size for group in estimator.groups)
+        spread = np.maximum(np.sqrt(error.variance), 0.5 / size)
+        levels = self.level + np.multiply.outer([-_STEPS, _STEPS], spread)
+        table = np.stack(
+            [one.invert(levels[..., i]) for i, one in enumerate(distributions)], -1
+        )
+        row = np.searchsorted(_STEPS, 2.0)
+        width = np.clip(levels[1, row], 0, 1) - np.clip(levels[0, row], 0, 1)
+        slope = divide(table[1, row] - table[0, row], width)
+        scaled = Linearization.combine(value, [(-slope, probability)]).assess()
+        scaled = replace(scaled, variance=(slope * spread) ** 2)
+
+        varies = table[1, -1] > table[0, -1]
+        table[(levels < 0) & varies] = -np.inf
+        table[(levels > 1) & varies] = np.inf
+        interval = QuantileInterval(value, error, table=table)
+        warnings = []
+        if np.isinf(interval.compute(0.95)).any():
+            warnings.append(
+                f"The runs are too few to bound the quantile of level {self.level} on "
+                "both sides, and its standard error is too small. Raise the budget."
+            )
+        return Outcome(value, scaled, [interval], warnings)

@@ -1,0 +1,249 @@
+"""The statistics: kernels, and smooth functions of them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import centre, divide
+from gemseo_mlmc.estimation._intervals import (
+    Estimate,
+    Interval,
+    ProbabilityInterval,
+    RootInterval,
+)
+from gemseo_mlmc.estimation._kernels import (
+    CentralMoment,
+    Combination,
+    Exceedance,
+    JointExceedance,
+    Kernel,
+    Mean,
+)
+from gemseo_mlmc.estimation._linearization import ErrorBudget, Linearization
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The estimate of a statistic for some output components."""
+
+    value: Array
+    error: ErrorBudget
+    intervals: Sequence[Interval]
+    warnings: Sequence[str] = ()
+
+    @staticmethod
+    def join(parts: Sequence[Outcome]) -> Outcome:
+        """Put the outcomes of several sets of components end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        errors = {
+            entry.name: np.concatenate(
+                [getattr(p.error, entry.name) for p in parts], -1
+            )
+            for entry in fields(ErrorBudget)
+        }
+        return Outcome(
+            np.concatenate([part.value for part in parts]),
+            ErrorBudget(**errors),
+            [interval for part in parts for interval in part.intervals],
+            list(dict.fromkeys(text for part in parts for text in part.warnings)),
+        )
+
+    def to_estimate(self, bias: Array | None = None) -> Estimate:
+        """Return what the user sees."""
+        return Estimate(
+            self.value.copy(),
+            np.sqrt(self.error.variance),
+            np.zeros_like(self.value) if bias is None else bias,
+            self.intervals,
+        )
+
+
+class Statistic(ABC):
+    """A statistic of the reference level."""
+
+    is_joint = False
+    """Whether it has one value for all the components of an output."""
+
+    is_unitless = False
+    """Whether the errors of its components can be added as they are."""
+
+    def estimate_outputs(
+        self, estimator: Estimator, outputs: Sequence[Array]
+    ) -> Outcome:
+        """Estimate it for several outputs, each given by its components."""
+        return self.estimate(estimator, np.concatenate(outputs))
+
+    def estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        """Estimate it for some output components."""
+        chunks = estimator.split(components)
+        return Outcome.join([self._estimate(estimator, chunk) for chunk in chunks])
+
+    @abstractmethod
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        """Estimate it for a chunk of components."""
+
+    @abstractmethod
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        """Return the kernels whose errors make its error, to plan an allocation."""
+
+
+def conclude(estimate: Linearization, warnings: Sequence[str] = ()) -> Outcome:
+    """Return the outcome of an estimate that can take any value."""
+    error = estimate.assess()
+    return Outcome(estimate.value, error, [Interval(estimate.value, error)], warnings)
+
+
+def _check_sign(value: Array) -> list[str]:
+    if (value >= 0).all():
+        return []
+    return [
+        "The estimate of a variance or even moment came out negative and was set to "
+        "zero: it is within its own error. Raise the budget, or tune the allocation "
+        'with statistic="variance".'
+    ]
+
+
+@dataclass(frozen=True)
+class Linear(Statistic):
+    """A statistic that is one kernel."""
+
+    create_kernel: Callable[[Array], Kernel]
+    is_positive: bool = False
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        estimate = estimator.apply(self.create_kernel(components))
+        if not self.is_positive:
+            return conclude(estimate)
+        value, error = np.maximum(estimate.value, 0), estimate.assess()
+        interval = Interval(value, error, 0.0)
+        return Outcome(value, error, [interval], _check_sign(estimate.value))
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        return [self.create_kernel(components)]
+
+
+def take_root(variance: Linearization) -> tuple[Linearization, Array]:
+    """Return the standard deviation, and its derivative kept finite near zero."""
+    root = np.sqrt(np.maximum(variance.value, 0))
+    slope = divide(1.0, np.maximum(2 * root, variance.assess().variance ** 0.25))
+    return Linearization.combine(root, [(slope, variance)]), slope
+
+
+class StandardDeviation(Statistic):
+    """The standard deviation."""
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        variance = estimator.apply(CentralMoment(components))
+        root = take_root(variance)[0]
+        interval = RootInterval(root.value**2, variance.assess(), 0.0)
+        warnings = _check_sign(variance.value)
+        return Outcome(root.value, root.assess(), [interval], warnings)
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        return [CentralMoment(components)]
+
+
+class _Dispersion(Statistic):
+    """A function of the mean and of the standard deviation."""
+
+    @abstractmethod
+    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
+        """Return the function and its two derivatives."""
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        mean = estimator.apply(Mean(components))
+        variance = estimator.apply(CentralMoment(components))
+        root = take_root(variance)[0]
+        value, *slopes = self.differentiate(mean.value, root.value)
+        estimate = Linearization.combine(value, list(zip(slopes, (mean, root))))
+        return conclude(estimate, _check_sign(variance.value))
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        kernels = Mean(components), CentralMoment(components)
+        root, slope = take_root(estimator.apply(kernels[1]))
+        _, first, second = self.differentiate(
+            estimator.apply(kernels[0]).value, root.value
+        )
+        return [Combination(components, list(zip((first, second * slope), kernels)))]
+
+
+@dataclass(frozen=True)
+class Margin(_Dispersion):
+    """The mean plus a multiple of the standard deviation."""
+
+    factor: float
+
+    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
+        ones = np.ones_like(mean)
+        return mean + self.factor * root, ones, self.factor * ones
+
+
+class VariationCoefficient(_Dispersion):
+    """The standard deviation over the mean."""
+
+    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
+        inverse = divide(1.0, mean)
+        value = np.where((mean == 0) & (root > 0), np.inf, root * inverse)
+        return value, -root * inverse**2, inverse
+
+
+@dataclass(frozen=True)
+class Probability(Statistic):
+    """The probability that a component reaches its threshold."""
+
+    thresholds: Array
+    """One threshold for each component of all the outputs."""
+
+    greater: bool
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        return [Exceedance(components, self.thresholds[None, components], self.greater)]
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        (kernel,) = self.get_kernels(estimator, components)
+        estimate = estimator.apply(kernel)
+        error = estimate.assess()
+        events = np.hstack(
+            [kernel.evaluate(g, f"f{k}") for g in estimator.groups for k in g.levels]
+        )
+        is_blind = (events == events[:, :1]).all(1)
+        value = np.where(is_blind, events[:, 0], np.clip(estimate.value, 0, 1))
+        n_runs = estimator.get_runs(components[:1]).shape[1]
+        if is_blind.any():
+            # Look for the event in all the groups, as if the next run would show it.
+            unseen = np.array([is_blind / (g.size + 1) ** 2 for g in estimator.groups])
+            error = replace(
+                error,
+                variance=np.where(is_blind, 1 / (n_runs + 1) ** 2, error.variance),
+                group_variances=np.maximum(error.group_variances, unseen),
+                point_variances=np.maximum(error.point_variances, unseen),
+            )
+        interval = ProbabilityInterval(value, error, 0.0, is_blind * n_runs)
+        return Outcome(value, error, [interval])
+
+
+class JointProbability(Probability):
+    """The probability that all the components of an output reach their thresholds."""
+
+    is_joint = True
+
+    def estimate_outputs(
+        self, estimator: Estimator, outputs: Sequence[Array]
+    ) -> Outcome:
+        return Outcome.join([self.estimate(estimator, output) for output in outputs])
+
+    def estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        return self._estimate(estimator, components)
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        spread = centre(estimator.get_runs(components)).std(-1)
+        thresholds = self.thresholds[None, components]
+        scales = np.where(spread > 0, spread, 1e-100)
+        return [JointExceedance(components, thresholds, self.greater, scales)]
