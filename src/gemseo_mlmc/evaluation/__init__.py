@@ -1,0 +1,1 @@
+"""Running the levels: costs, failures, workers and the store. Private."""

@@ -1,0 +1,25 @@
+"""The ways a study can stop early."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pandas import DataFrame
+
+
+class ModelFailureError(RuntimeError):
+    """A model raised an exception, returned NaN or infinity, hung or crashed."""
+
+    runs: Sequence[DataFrame] = ()
+    """The finished runs, one table a level."""
+
+
+class StudyInterrupted(KeyboardInterrupt):
+    """The study was interrupted by Ctrl-C."""
+
+    runs: Sequence[DataFrame] = ()
+    """The finished runs, one table a level."""
+
+
+class StoreError(ValueError):
+    """A store cannot be read, cannot be written, or is for another study."""

@@ -1,0 +1,240 @@
+"""The levels of a study, checked against one another and against the space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+
+from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.evaluation._models import Model, OutputError
+
+LevelLike = Level | BaseDiscipline | Callable[[Array], Any]
+Levels = Sequence[LevelLike] | Callable[[int], LevelLike]
+
+N_FIRST_LEVELS = 3
+"""An open-ended hierarchy starts with two steps, the least that gives a rate."""
+
+_RESIDUAL = "MDA residuals norm"
+
+
+def _to_level(level: LevelLike) -> Level:
+    return level if isinstance(level, Level) else Level(level)
+
+
+def _list_outputs(level: Level) -> list[str]:
+    if isinstance(level.model, BaseDiscipline):
+        return list(level.model.io.output_grammar)
+    return ["y"]
+
+
+class Hierarchy:
+    """The levels.
+
+    Args:
+        levels: The levels, or a function from an index to a level.
+        input_sizes: The sizes of the uncertain variables.
+        output_names: The outputs; if empty, those that all the levels share.
+        fixed_names: Other inputs that will be given to the levels.
+    """
+
+    def __init__(
+        self,
+        levels: Levels,
+        input_sizes: Mapping[str, int],
+        output_names: str | Iterable[str] | None = (),
+        fixed_names: Iterable[str] = (),
+    ) -> None:
+        self._create: Callable[[int], LevelLike] | None = None
+        if callable(levels):
+            self._create = levels
+            first = [self._create_level(index) for index in range(N_FIRST_LEVELS)]
+        elif isinstance(levels, (Level, BaseDiscipline)):
+            first = [_to_level(levels)]
+        else:
+            first = [_to_level(level) for level in levels]
+        if not 0 < len(first) <= MAX_LEVELS:
+            msg = (
+                f"Give from 1 to {MAX_LEVELS} levels; got {len(first) or 'no'} levels."
+            )
+            raise ValueError(msg)
+        if isinstance(output_names, str):
+            output_names = [output_names] if output_names else []
+        self.output_names = list(dict.fromkeys(output_names or ())) or _share(first)
+        self.input_sizes = dict(input_sizes)
+        self.output_sizes: dict[str, int] = {}
+        self.levels: list[Level] = []
+        self.names: list[str] = []
+        self.models: list[Model] = []
+        self._given = {*input_sizes, *fixed_names}
+        self._first_reporter = ""
+        for level in first:
+            self._append(level)
+        self._check_inputs()
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether levels can be added."""
+        return self._create is not None
+
+    @property
+    def given_costs(self) -> Array | None:
+        """The costs, unless they must be measured."""
+        if self.levels[0].cost is None:
+            return None
+        return np.array([level.cost for level in self.levels], dtype=float)
+
+    @property
+    def output_size(self) -> int:
+        """The number of output components, or zero before the first run."""
+        return sum(self.output_sizes.values())
+
+    def _create_level(self, index: int) -> Level:
+        assert self._create is not None
+        try:
+            return _to_level(self._create(index))
+        except Exception as error:
+            msg = (
+                f"levels({index}) did not give a level: {error!r}. A function passed "
+                "as levels maps an index to a level; put a single model in a list."
+            )
+            raise ValueError(msg) from error
+
+    def grow(self) -> None:
+        """Add the next level."""
+        self._append(self._create_level(len(self)))
+
+    def shrink(self) -> None:
+        """Remove the last level, which was never run."""
+        del self.levels[-1], self.names[-1], self.models[-1]
+
+    def _append(self, level: Level) -> None:
+        model, index = level.model, len(self)
+        name = (
+            level.name or getattr(model, "name", "") or getattr(model, "__name__", "")
+        )
+        if not name or name == "<lambda>":
+            name = f"level {index}"
+        if name in self.names:
+            name = f"{name} ({index})"
+        if self.levels and (level.cost is None) != (self.levels[0].cost is None):
+            given, other = (self.names[0], name)[:: 1 if level.cost is None else -1]
+            msg = (
+                f'The level "{given}" has a cost and the level "{other}" has none. '
+                "Give a cost to every level, or to none to have them measured."
+            )
+            raise ValueError(msg)
+        outputs = self.output_names if model is None else _list_outputs(level)
+        for output in (*self.output_names, *(level.known_mean or ())):
+            if output not in outputs:
+                msg = (
+                    f'The level "{name}" has no output "{output}"; '
+                    f"its outputs are {quote(outputs)}."
+                )
+                raise ValueError(msg)
+        if isinstance(model, BaseDiscipline):
+            grammar = model.io.input_grammar
+            missing = set(grammar.required_names) - set(grammar.defaults) - self._given
+            if missing:
+                msg = (
+                    f'The inputs {quote(sorted(missing))} of the level "{name}" are not '
+                    "uncertain and have no default value: set its default_input_data."
+                )
+                raise ValueError(msg)
+        self.levels.append(level)
+        self.names.append(name)
+        self.models.append(Model(level, name, self.input_sizes, self.output_names))
+
+    def _check_inputs(self) -> None:
+        taken: set[str] = set()
+        for level in self.levels:
+            if not isinstance(level.model, BaseDiscipline):
+                return
+            taken.update(level.model.io.input_grammar)
+        unused = sorted(self._given - taken)
+        if unused:
+            msg = (
+                f"No level takes the variables {quote(unused)}; "
+                f"the inputs of the levels are {quote(sorted(taken))}."
+            )
+            raise ValueError(msg)
+
+    def check_sizes(self, sizes: Mapping[str, int], reporter: str) -> None:
+        """Learn the sizes of the outputs, or check them against the first seen."""
+        if not self.output_sizes:
+            if sum(sizes.values()) > MAX_OUTPUT_SIZE:
+                msg = (
+                    f"The outputs have {sum(sizes.values())} components; "
+                    f"the limit is {MAX_OUTPUT_SIZE}."
+                )
+                raise OutputError(msg)
+            self.output_sizes, self._first_reporter = dict(sizes), reporter
+            self.get_known_means()
+        for name, size in sizes.items():
+            if size != self.output_sizes[name]:
+                msg = (
+                    f'The output "{name}" has size {size} in {reporter} but size '
+                    f"{self.output_sizes[name]} in {self._first_reporter}. Bring the "
+                    "levels to one grid, or leave this output out of output_names."
+                )
+                raise OutputError(msg)
+
+    def get_known_means(self) -> dict[int, Array]:
+        """Return the means of the levels that have some, with NaN where unknown."""
+        means = {}
+        columns = locate(self.output_sizes)
+        for index, level in enumerate(self.levels):
+            for name, value in (level.known_mean or {}).items():
+                if name in columns:
+                    values = np.ravel(np.asarray(value, dtype=float))
+                    size = len(columns[name])
+                    if values.size not in (1, size) or not np.isfinite(values).all():
+                        msg = (
+                            f'The known mean of "{name}" in the level '
+                            f'"{self.names[index]}" must be finite and of size {size}.'
+                        )
+                        raise OutputError(msg)
+                    means.setdefault(index, np.full(self.output_size, np.nan))
+                    means[index][columns[name]] = values
+        return means
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Return what identifies each level, short of running it."""
+        descriptions = []
+        for name, level in zip(self.names, self.levels):
+            description: dict[str, Any] = {"name": name, "cost": level.cost}
+            if isinstance(level.model, BaseDiscipline):
+                description["class"] = type(level.model).__name__
+                defaults = level.model.io.input_grammar.defaults
+                values = [
+                    (key, np.asarray(defaults[key]).tolist())
+                    for key in sorted(set(defaults) - self._given)
+                    if np.asarray(defaults[key]).dtype != object
+                ]
+                description["defaults"] = sha256(repr(values).encode()).hexdigest()[:12]
+            descriptions.append(description)
+        return descriptions
+
+
+def _share(levels: list[Level]) -> list[str]:
+    """Return the numeric outputs that all the levels have."""
+    outputs = [_list_outputs(level) for level in levels]
+    shared = [name for name in outputs[-1] if all(name in names for names in outputs)]
+    model = levels[-1].model
+    if isinstance(model, BaseDiscipline):
+        is_numeric = model.io.output_grammar.data_converter.is_numeric
+        shared = [name for name in shared if name != _RESIDUAL and is_numeric(name)]
+    if not shared:
+        msg = f"The levels share no output; they have {'; '.join(map(quote, outputs))}."
+        raise ValueError(msg)
+    return shared

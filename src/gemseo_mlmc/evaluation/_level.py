@@ -1,0 +1,61 @@
+"""A level of fidelity, as the user gives it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+
+from gemseo_mlmc._typing import Array
+
+
+@dataclass(frozen=True)
+class Level:
+    """A model, and what is known of it."""
+
+    model: BaseDiscipline | Callable[[Array], Any] | None
+    """A GEMSEO discipline, or a function from ``(n, d)`` to ``(n,)`` or ``(n, m)``.
+
+    The columns of a function's argument follow the uncertain space, and its output is
+    named ``"y"``. In a :class:`.Study`, which runs no model, this can be ``None``.
+    """
+
+    cost: float | None = None
+    """The cost of one run, in any unit shared by the levels; by default, measured."""
+
+    vectorized: bool = False
+    """Whether the model is best given a whole batch at once.
+
+    A discipline then gets each input with the points end to end, as with GEMSEO's
+    ``vectorize`` option.
+    """
+
+    name: str = ""
+    """The name in messages and plots; by default, the model's."""
+
+    known_mean: Mapping[str, Any] | None = None
+    """The exact means of some outputs, by name."""
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if isinstance(model, type) or not (
+            model is None or isinstance(model, BaseDiscipline) or callable(model)
+        ):
+            msg = f"A level must be a GEMSEO discipline or a function; got {model!r}."
+            raise TypeError(msg)
+        cost = self.cost
+        if cost is not None and not (isinstance(cost, Real) and 0 < cost < math.inf):
+            label = self.name or getattr(model, "name", "")
+            owner = f'the level "{label}"' if label else "a level"
+            msg = f"The cost of {owner} must be positive and finite; got {cost!r}."
+            raise ValueError(msg)
+        if self.known_mean is not None and not isinstance(self.known_mean, Mapping):
+            msg = (
+                'known_mean must map output names to means, as {"y": 1.0}; '
+                f"got {self.known_mean!r}."
+            )
+            raise TypeError(msg)

@@ -1,0 +1,170 @@
+"""Local worker processes, which can be replaced one at a time.
+
+``concurrent.futures.ProcessPoolExecutor`` can neither stop one run that hangs nor tell
+which run crashed it, and both must be charged to the right point.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.util import Finalize
+from threading import Thread
+from time import monotonic, sleep
+from typing import Any
+
+import cloudpickle
+import psutil
+
+from gemseo_mlmc.evaluation._models import Model, OutputError, Results, Task
+
+
+def dump_model(model: Model) -> bytes:
+    """Return a model as bytes that another process can load."""
+    try:
+        return cloudpickle.dumps(model)
+    except Exception as error:
+        msg = f"A level cannot be sent to another process: {error!r}. Run it in serial."
+        raise ValueError(msg) from error
+
+
+def _kill_tree(pid: int) -> None:
+    """Kill a process, and the executables that it started."""
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        for member in (*process.children(recursive=True), process):
+            with suppress(psutil.Error):
+                member.kill()
+
+
+def _watch(parent: int) -> None:
+    """End this worker once the study's process is gone."""
+    with suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            sleep(0.2)
+    _kill_tree(os.getpid())
+
+
+def _serve(connection: Connection, parent: int) -> None:
+    # Ctrl-C is for the parent, which records what has finished and stops the workers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    Thread(target=_watch, args=(parent,), daemon=True).start()
+    models: dict[int, Model] = {}
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            task, payload = connection.recv()
+            try:
+                if payload:
+                    models[task.level] = cloudpickle.loads(payload)
+                connection.send(None)
+                connection.send(models[task.level].run(task))
+            except OutputError as error:
+                connection.send(error)
+            except Exception as error:
+                connection.send(ValueError(f"A worker cannot load a level: {error!r}."))
+
+
+class _Worker:
+    """A process, and the task that it is on."""
+
+    def __init__(self) -> None:
+        self.connection, remote = multiprocessing.Pipe()
+        self.process = multiprocessing.Process(
+            target=_serve, args=(remote, os.getpid())
+        )
+        self.process.start()
+        remote.close()
+        self.levels: set[int] = set()
+        self.job: tuple[Any, Task] | None = None
+        self.start: float | None = None
+        self.has_started = False
+        self.stop = Finalize(self, _kill_tree, (self.process.pid,), exitpriority=10)
+
+
+class ProcessWorkers:
+    """A pool of local processes.
+
+    Args:
+        models: The models of the levels.
+        capacity: The number of processes.
+        timeout: The time limit of a run, in seconds.
+    """
+
+    def __init__(self, models: Sequence[Model], capacity: int, timeout: float | None):
+        self.capacity = capacity
+        self._models = models
+        self._timeout = timeout
+        self._workers: list[_Worker] = []
+        self._payloads: dict[int, bytes] = {}
+
+    def submit(self, ticket: Any, task: Task) -> None:
+        """Start a task."""
+        if task.level not in self._payloads:
+            self._payloads[task.level] = dump_model(self._models[task.level])
+        for worker in [w for w in self._workers if not (w.job or w.process.is_alive())]:
+            self._remove(worker)
+        self._workers += [_Worker() for _ in range(self.capacity - len(self._workers))]
+        worker = next(worker for worker in self._workers if worker.job is None)
+        payload = b"" if task.level in worker.levels else self._payloads[task.level]
+        worker.levels.add(task.level)
+        worker.job, worker.start = (ticket, task), None
+        # If it has just died, collect() finds out.
+        with suppress(OSError):
+            worker.connection.send((task, payload))
+
+    def collect(self) -> list[tuple[Any, Results]]:
+        """Wait a moment, and return the tasks that have ended."""
+        busy = [worker for worker in self._workers if worker.job]
+        wait([worker.connection for worker in busy], 0.05)
+        ended = []
+        for worker in busy:
+            assert worker.job is not None
+            ticket, task = worker.job
+            results = self._poll(worker, task)
+            if results is not None:
+                worker.job = None
+                ended.append((ticket, results))
+        return ended
+
+    def _poll(self, worker: _Worker, task: Task) -> Results | None:
+        is_alive = worker.process.is_alive()
+        try:
+            while worker.connection.poll():
+                message = worker.connection.recv()
+                if isinstance(message, Exception):
+                    raise message
+                if message is not None:
+                    return message
+                worker.start, worker.has_started = monotonic(), True
+        except (EOFError, OSError):
+            is_alive = False
+        elapsed = 0.0 if worker.start is None else monotonic() - worker.start
+        if is_alive and not elapsed > (self._timeout or elapsed) * len(task.inputs):
+            return None
+        self._remove(worker)
+        if not worker.has_started:
+            msg = (
+                "A worker process died while starting. With the spawn start method, "
+                'put the study under `if __name__ == "__main__":`.'
+            )
+            raise RuntimeError(msg)
+        if is_alive:
+            return Results.lose(task, f"it took more than {self._timeout} s", elapsed)
+        reason = f"its process died with the exit code {worker.process.exitcode}"
+        return Results.lose(task, reason, elapsed)
+
+    def _remove(self, worker: _Worker) -> None:
+        worker.stop()
+        worker.process.join()
+        worker.connection.close()
+        self._workers.remove(worker)
+
+    def close(self) -> None:
+        """Stop the processes."""
+        for worker in list(self._workers):
+            self._remove(worker)

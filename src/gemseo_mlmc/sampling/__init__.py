@@ -1,0 +1,1 @@
+"""Reproducible points in the uncertain space. Private."""

@@ -1,0 +1,140 @@
+"""From the unit cube to the uncertain space, a batch at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openturns as ot
+from gemseo.algos.parameter_space import ParameterSpace
+from scipy.special import ndtr, ndtri
+
+from gemseo_mlmc._typing import Array
+
+_EDGE = 2.0**-53
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points, one a row."""
+
+    unit: Array
+    """Their independent uniform coordinates."""
+
+    values: Array
+    """The values of the uncertain variables."""
+
+    def __getitem__(self, rows: Array | slice) -> Points:
+        return Points(self.unit[rows], self.values[rows])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Marginal:
+    """A scalar distribution of OpenTURNS or SciPy."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self.is_scipy = hasattr(distribution, "ppf")
+        if self.is_scipy:
+            name = distribution.dist.name
+            self.family = {"uniform": "Uniform", "norm": "Normal"}.get(name, name)
+            self.is_discrete = hasattr(distribution, "pmf")
+        else:
+            self.family = (
+                ot.Distribution(distribution).getImplementation().getClassName()
+            )
+            self.is_discrete = distribution.isDiscrete()
+
+    def get_moments(self) -> tuple[float, float]:
+        """Return the mean and the standard deviation."""
+        law = self.distribution
+        if self.is_scipy:
+            return float(law.mean()), float(law.std())
+        return law.getMean()[0], law.getStandardDeviation()[0]
+
+    def compute_quantiles(self, levels: Array) -> Array:
+        """Return the inverse of the distribution function."""
+        if self.family in ("Uniform", "Normal"):
+            mean, deviation = self.get_moments()
+            if self.family == "Normal":
+                return mean + deviation * ndtri(levels)
+            return mean + deviation * np.sqrt(12) * (levels - 0.5)
+        if self.is_scipy:
+            return self.distribution.ppf(levels)
+        return np.array(self.distribution.computeQuantile(np.array(levels))).ravel()
+
+    def compute_levels(self, values: Array) -> Array:
+        """Return the distribution function."""
+        if self.is_scipy:
+            return self.distribution.cdf(values)
+        return np.array(self.distribution.computeCDF(np.array(values)[:, None])).ravel()
+
+
+class InputSpace:
+    """The uncertain variables of a parameter space, which is left untouched."""
+
+    def __init__(self, space: ParameterSpace) -> None:
+        if not isinstance(space, ParameterSpace):
+            msg = (
+                "The uncertain space must be a GEMSEO ParameterSpace; "
+                f"got a {type(space).__name__}."
+            )
+            raise TypeError(msg)
+        if not space.uncertain_variables:
+            msg = "The uncertain space has no random variable: use add_random_variable."
+            raise ValueError(msg)
+        self.parameter_space = space
+        self.sizes = {name: space.get_size(name) for name in space.uncertain_variables}
+        self.marginals = [
+            Marginal(marginal.distribution)
+            for name in self.sizes
+            for marginal in space.distributions[name].marginals
+        ]
+        self.dimension = len(self.marginals)
+        joint = space.distribution.distribution
+        self.copula = None
+        if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
+            self.copula = joint.getCopula()
+
+    def _get_correlation_root(self) -> Array | None:
+        """Return the Cholesky factor of a normal copula, which is much faster."""
+        assert self.copula is not None
+        if self.copula.getImplementation().getClassName() != "NormalCopula":
+            return None
+        return np.linalg.cholesky(np.array(self.copula.getShapeMatrix()))
+
+    def _couple(self, unit: Array, inverse: bool) -> Array:
+        """Apply the copula's Rosenblatt transformation, or its inverse."""
+        if self.copula is None or not len(unit):
+            return unit
+        root = self._get_correlation_root()
+        if root is not None:
+            matrix = root if inverse else np.linalg.inv(root)
+            coupled = ndtr(np.einsum("ij,nj->ni", matrix, ndtri(unit)))
+        elif inverse:
+            method = self.copula.computeSequentialConditionalQuantile
+            coupled = np.array([method(point) for point in unit.tolist()])
+        else:
+            method = self.copula.computeSequentialConditionalCDF
+            coupled = np.array([method(point) for point in unit.tolist()])
+        return np.clip(coupled, _EDGE, 1 - _EDGE)
+
+    def from_unit(self, unit: Array) -> Points:
+        """Return the points with these coordinates in the unit cube."""
+        unit = np.clip(unit, _EDGE, 1 - _EDGE)
+        levels = self._couple(unit, inverse=True)
+        values = np.empty_like(unit)
+        for column, marginal in enumerate(self.marginals):
+            values[:, column] = marginal.compute_quantiles(levels[:, column])
+        return Points(unit, values)
+
+    def from_values(self, values: Array) -> Points:
+        """Return the points with these values."""
+        levels = np.column_stack(
+            [m.compute_levels(column) for m, column in zip(self.marginals, values.T)]
+        )
+        levels = np.clip(levels, _EDGE, 1 - _EDGE)
+        return Points(self._couple(levels, inverse=False), values)
