@@ -1,0 +1,1 @@
+"""Surrogates of the levels, and their known statistics. Private."""

@@ -1,0 +1,135 @@
+"""Surrogates as columns of the groups."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Column, Group, Moments
+from gemseo_mlmc.sampling._space import Points
+from gemseo_mlmc.sampling._streams import Stream
+from gemseo_mlmc.surrogates._polynomials import Expansion
+from gemseo_mlmc.surrogates._predictors import Polynomial, Predictor
+from gemseo_mlmc.surrogates._reduction import Reduction
+
+Sum = Mapping[str, float]
+"""A linear combination of named predictors."""
+
+
+class Surrogates(Protocol):
+    """The surrogates of an estimator, by column name."""
+
+    moments: dict[str, Moments]
+
+    def predict(
+        self, stream: Stream, size: int, keys: Sequence[str]
+    ) -> dict[str, Column]:
+        """Return columns at the first points of a stream."""
+
+
+class FixedSurrogates:
+    """Surrogates that were trained once, on runs of their own.
+
+    Args:
+        predictors: The predictors of the scores, by name.
+        sums: What each column is made of.
+        reduction: The map from scores to outputs.
+    """
+
+    def __init__(
+        self,
+        predictors: Mapping[str, Predictor],
+        sums: Mapping[str, Sum],
+        reduction: Reduction,
+    ) -> None:
+        self._predictors = predictors
+        self._sums = sums
+        self._reduction = reduction
+        self._scores: dict[tuple[str, str], Array] = {}
+        self._expansions: dict[str, Expansion] = {}
+        polynomials = {k: p for k, p in predictors.items() if isinstance(p, Polynomial)}
+        if len(polynomials) == len(predictors):
+            self._basis = next(iter(polynomials.values())).basis
+            expansions = {name: p.expansion for name, p in polynomials.items()}
+            eye = np.eye(next(iter(expansions.values())).coefficients.shape[1])
+            for key, terms in sums.items():
+                parts = ((expansions[name], c * eye) for name, c in terms.items())
+                self._expansions[key] = Expansion.combine(parts)
+        self.moments = {
+            k: reduction.get_moments(e) for k, e in self._expansions.items()
+        }
+
+    def _compute(self, points: Points, keys: Sequence[str]) -> list[Array]:
+        if self._expansions:
+            # The expansions share most of their terms: evaluate these once.
+            parts = [self._expansions[key] for key in keys]
+            width = parts[0].coefficients.shape[1]
+            blocks = np.vsplit(np.eye(width * len(keys)), len(keys))
+            scores = Expansion.combine(zip(parts, blocks)).predict(self._basis, points)
+            return np.hsplit(scores, len(keys))
+        names = {name for key in keys for name in self._sums[key]}
+        values = {name: self._predictors[name](points) for name in names}
+        return [
+            np.sum([c * values[name] for name, c in self._sums[key].items()], axis=0)
+            for key in keys
+        ]
+
+    def predict(
+        self, stream: Stream, size: int, keys: Sequence[str]
+    ) -> dict[str, Column]:
+        stop = size * stream.n_rows
+        slots = [(stream.name, key) for key in keys]
+        start = min((len(self._scores.get(slot, ())) for slot in slots), default=stop)
+        if start < stop:
+            for slot, new in zip(
+                slots, self._compute(stream.get_rows(stop)[start:], keys)
+            ):
+                self._scores[slot] = np.vstack(
+                    [self._scores.get(slot, new)[:start], new]
+                )
+        to_column = self._reduction.to_column
+        return {slot[1]: to_column(self._scores[slot][:stop]) for slot in slots}
+
+
+class Auxiliary:
+    """The surrogates at many free points, computed when a statistic first needs them.
+
+    Args:
+        surrogates: The surrogates.
+        stream: Scrambled nets that no level is run on.
+        groups: The groups of the estimator.
+        output_size: The number of output components.
+    """
+
+    def __init__(
+        self,
+        surrogates: Surrogates,
+        stream: Stream,
+        groups: Sequence[Group],
+        output_size: int,
+    ) -> None:
+        self._surrogates, self._stream = surrogates, stream
+        self._keys = list(
+            dict.fromkeys(k for g in groups for k in list(g.columns)[len(g.levels) :])
+        )
+        largest = max(group.size for group in groups)
+        most = min(2**18, 2**26 // output_size) // stream.n_rows
+        # Far more points than any group, so that their error is small beside its own.
+        size = max(min(max(64 * largest, 2**12), most), largest, 2**8)
+        self._size = 2 ** (size - 1).bit_length()
+        self._group: Group | None = None
+
+    def __call__(self) -> Group:
+        if self._group is None:
+            stream, size = self._stream, self._size
+            self._group = Group(
+                stream.get_rows(size * stream.n_rows).values,
+                self._surrogates.predict(stream, size, self._keys),
+                np.arange(size),
+                stream.name,
+                stream.n_nets,
+            )
+        return self._group

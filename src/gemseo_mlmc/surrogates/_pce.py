@@ -1,0 +1,276 @@
+"""A sparse polynomial chaos expansion that picks its own terms.
+
+The basis grows by rounds. A candidate is a term, whole or less one factor, times any
+univariate polynomial, so one matrix product scores them all against the residual. Those
+that stand out from the noise come in, least squares are solved, insignificant terms go
+out, and the corrected leave-one-out error (Blatman and Sudret) says when to stop.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpstrf, dtrtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.surrogates._polynomials import (
+    Basis,
+    Expansion,
+    Term,
+    evaluate_terms,
+    index_terms,
+)
+
+MAX_TERMS = 1200
+_MAX_ROUNDS = 30
+_MAX_PARENTS = 300
+_MAX_FACTORS = 6
+_KEEP = 3.0
+"""The squared t statistic under which a term leaves."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A scalar expansion, and how well it fits."""
+
+    expansion: Expansion
+
+    slopes: Array
+    """The coefficients of the extra regressors."""
+
+    error: float
+    """The corrected leave-one-out mean squared error."""
+
+    residual: float
+    """The mean squared error at the training points."""
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A least-squares solution; a negative term ``(-1 - i,)`` is the extra ``i``."""
+
+    terms: list[Term]
+    rows: Array
+    gram: Array
+    coefficients: Array
+    residuals: Array
+    error: float
+
+
+def _factorize(gram: Array) -> tuple[Array, Array]:
+    """Return independent terms, the constant first, and their inverse Cholesky factor."""
+    scales = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    scales[0] *= 0.99
+    factor, pivots, rank, _ = dpstrf(gram / scales / scales[:, None], tol=1e-8, lower=1)
+    kept = pivots[:rank] - 1
+    inverse = np.tril(dtrtri(factor[:rank, :rank], lower=1)[0])
+    return kept, inverse / scales[kept]
+
+
+def _solve(
+    terms: list[Term], rows: Array, gram: Array, outputs: Array, bars: Array
+) -> _Model:
+    """Fit the terms, less those whose squared t statistic is under their bar."""
+    size = len(outputs)
+    moments = rows @ outputs
+    active = np.arange(len(terms))
+    for attempt in range(4):
+        kept, inverse = _factorize(gram[np.ix_(active, active)])
+        active = active[kept]
+        projected = inverse @ moments[active]
+        coefficients = inverse.T @ projected
+        noise = max(outputs @ outputs - projected @ projected, 1e-14 * size)
+        noise /= max(size - len(active), 1)
+        strength = coefficients**2 / ((inverse**2).sum(0) * noise * bars[active])
+        strength[0] = np.inf
+        n_weak = int((strength < 1).sum())
+        if not n_weak or attempt == 3:
+            break
+        # Two correlated terms both look weak, so the first cuts spare the stronger.
+        n_cut = n_weak if attempt == 2 else -(-2 * n_weak // 3)
+        active = active[np.sort(np.argsort(strength)[n_cut:])]
+    rows = rows[active]
+    residuals = outputs - coefficients @ rows
+    whitened = dtrmm(1.0, inverse, rows.T, side=1, lower=1, trans_a=1)
+    leverages = np.einsum("np,np->n", whitened, whitened)
+    error = np.mean((residuals / np.maximum(1 - leverages, 1e-6)) ** 2)
+    is_polynomial = [not terms[i] or terms[i][0] >= 0 for i in active]
+    trace = (inverse**2).sum(0)[is_polynomial].sum()
+    error *= size / max(size - len(active), 0.5) * (1 + trace)
+    return _Model(
+        [terms[i] for i in active],
+        rows,
+        gram[np.ix_(active, active)],
+        coefficients,
+        residuals,
+        float(error),
+    )
+
+
+class _Search:
+    """The search for the terms of one standardised output."""
+
+    def __init__(self, basis: Basis, table: Array, outputs: Array, extras: Array):
+        self._basis = basis
+        self._table = table
+        self._outputs = outputs
+        self._extras = extras
+        # A degree needs about its square in points, or it swings between them.
+        self._usable = np.flatnonzero(basis.degrees <= max(len(outputs) ** 0.5, 1))
+        self._single = table.astype(np.float32)
+        self._factors = self._single[self._usable]
+        self._squares = self._factors**2
+
+    def start(self) -> _Model:
+        ones = np.ones((1, len(self._outputs)))
+        return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1))
+
+    def add(self, model: _Model, candidates: dict[Term, float]) -> _Model:
+        """Return the model with those of the candidates that pass their bar."""
+        extras = [term for term in candidates if term[0] < 0]
+        polynomials = [term for term in candidates if term[0] >= 0]
+        rows = np.vstack(
+            [
+                model.rows,
+                self._extras[[-1 - term[0] for term in extras]],
+                evaluate_terms(self._table, polynomials),
+            ]
+        )
+        old = len(model.terms)
+        gram = np.empty((len(rows), len(rows)))
+        gram[:old, :old] = model.gram
+        gram[old:] = rows[old:] @ rows.T
+        gram[:old, old:] = gram[old:, :old].T
+        new = extras + polynomials
+        bars = np.array([_KEEP] * old + [candidates[term] for term in new])
+        return _solve(model.terms + new, rows, gram, self._outputs, bars)
+
+    def _rate(self, model: _Model, hints: Sequence[Term]) -> tuple[list[Term], Array]:
+        """Return the parents, and the prior odds of each parent times each factor."""
+        basis = self._basis
+        noise = float(np.mean(model.residuals**2))
+        energies = dict.fromkeys(hints, noise / max(len(hints), 1))
+        energies.update(zip(model.terms, model.coefficients**2))
+        parents: dict[Term, float] = defaultdict(float, {(): noise})
+        factors = np.zeros(len(basis.degrees))
+        for term, energy in energies.items():
+            if term and term[0] >= 0:
+                if len(term) < _MAX_FACTORS:
+                    parents[term] += energy
+                for position, factor in enumerate(term):
+                    parents[term[:position] + term[position + 1 :]] += energy
+                    factors[factor] += energy
+        # A polynomial is likely if it, or one just below it, is already useful.
+        factors += noise / basis.degrees**4.0 / (basis.inputs[-1] + 1)
+        likely = factors.copy()
+        for lag in (1, 2):
+            likely[lag:] += 0.1 * factors[:-lag] * (basis.degrees[lag:] > lag)
+        kept = sorted(parents, key=parents.__getitem__, reverse=True)[:_MAX_PARENTS]
+        odds = np.outer([parents[term] for term in kept], likely[self._usable]) ** 0.8
+        inputs = np.append(basis.inputs, -1)[index_terms(kept)]
+        odds[(inputs[:, :, None] == basis.inputs[self._usable]).any(1)] = 0
+        return kept, odds / max(odds.sum(), 1e-300)
+
+    def propose(
+        self, model: _Model, hints: Sequence[Term], count: int
+    ) -> dict[Term, float]:
+        """Return the most promising terms, each with the bar that it must pass."""
+        parents, odds = self._rate(model, hints)
+        rows = evaluate_terms(self._single, parents)
+        size, n_terms = len(self._outputs), len(model.terms)
+        residuals = (model.residuals / model.residuals.std()).astype(np.float32)
+        scores = ((rows * residuals) @ self._factors.T) ** 2
+        scores /= np.maximum((rows * rows) @ self._squares.T, 1e-30)
+        # Among many unlikely candidates some always correlate by chance.
+        bars = _KEEP + 2 * np.log1p(1 / (odds * (n_terms + 10) + 1e-300))
+        merits = (scores * size / (size - n_terms) - 0.7 * bars).ravel()
+        n_best = min(3 * count + 6 * n_terms, merits.size)
+        best = np.argpartition(-merits, n_best - 1)[:n_best]
+        known = set(model.terms)
+        candidates: dict[Term, float] = {}
+        for flat in best[np.argsort(-merits[best], kind="stable")].tolist():
+            parent, factor = divmod(flat, len(self._usable))
+            is_hopeless = merits[flat] < 0 and len(candidates) >= 3
+            if len(candidates) >= count or is_hopeless or not odds[parent, factor]:
+                break
+            term = tuple(sorted((*parents[parent], int(self._usable[factor]))))
+            if term not in known:
+                candidates.setdefault(term, bars[parent, factor])
+        return candidates
+
+
+def fit_pce(
+    basis: Basis,
+    table: Array,
+    outputs: Array,
+    hints: Sequence[Term] = (),
+    extras: Sequence[Array] = (),
+    max_terms: int = MAX_TERMS,
+) -> Fit:
+    """Fit a scalar output.
+
+    Args:
+        basis: The univariate polynomials.
+        table: Their values at the training points.
+        outputs: The output at these points.
+        hints: Terms to try first, the most promising at the head.
+        extras: Other regressors at these points.
+        max_terms: The largest number of terms.
+    """
+    size = len(outputs)
+    series = np.array([outputs, *extras])
+    means = series[:, 0] + (series - series[:, :1]).mean(1)
+    scales = (series - means[:, None]).std(1)
+    slopes = np.zeros(len(extras))
+    if size < 3 or not len(basis.degrees) or scales[0] <= 4e-16 * abs(means[0]):
+        constant = Expansion([()], means[:1, None])
+        return Fit(constant, slopes, scales[0] ** 2, scales[0] ** 2)
+    series = (series - means[:, None]) / np.where(scales > 0, scales, 1)[:, None]
+    search = _Search(basis, table, series[0], series[1:])
+    hints = [term for term in hints if term]
+    max_terms = min(max_terms, max(2 * size // 3, 2))
+
+    best = search.start()
+    starts = [(-1 - int(i),) for i in np.flatnonzero(scales[1:] > 0)][: size // 3]
+    # Many small effects pay together, though none stands out alone.
+    linear = [(int(row),) for row in np.flatnonzero(basis.degrees == 1)]
+    for trial in (starts, hints, linear):
+        room = min(max_terms, size // 2) - len(best.terms)
+        known = set(best.terms)
+        terms = [term for term in trial if term not in known]
+        if terms and room >= (len(terms) if trial is linear else 1):
+            model = search.add(best, dict.fromkeys(terms[:room], _KEEP + 1))
+            best = min(best, model, key=lambda model: model.error)
+
+    model, n_stalls = best, 0
+    for _ in range(_MAX_ROUNDS):
+        n_terms = len(model.terms)
+        count = min(max(n_terms, 8), (size - n_terms) // 4, max_terms - n_terms)
+        if count < 1 or best.error < 1e-13:
+            break
+        candidates = search.propose(model, hints, count)
+        if not candidates:
+            break
+        previous, model = model, search.add(model, candidates)
+        n_stalls = n_stalls + 1 if model.error > 0.95 * best.error else 0
+        best = min(best, model, key=lambda model: model.error)
+        if n_stalls > (size < 1000) or set(model.terms) == set(previous.terms):
+            break
+
+    found = dict(zip(best.terms, best.coefficients * scales[0]))
+    for index in range(len(extras)):
+        if (-1 - index,) in found:
+            slopes[index] = found.pop((-1 - index,)) / scales[1 + index]
+    intercept = found.pop(()) + means[0] - slopes @ means[1:]
+    terms = sorted(found, key=lambda term: -abs(found[term]))
+    coefficients = np.array([intercept, *(found[term] for term in terms)])
+    return Fit(
+        Expansion([(), *terms], coefficients[:, None]),
+        slopes,
+        best.error * scales[0] ** 2,
+        float(np.mean(best.residuals**2)) * scales[0] ** 2,
+    )

@@ -1,0 +1,150 @@
+"""One surrogate: a GEMSEO regressor that is trained here, or by the user."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gemseo.datasets.io_dataset import IODataset
+from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
+from gemseo.mlearning.regression.algos.factory import RegressorFactory
+
+from gemseo_mlmc._messages import describe_unknown, quote
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.estimation._groups import centre
+from gemseo_mlmc.sampling._space import InputSpace, Points
+from gemseo_mlmc.surrogates._polynomials import Basis, Expansion, Term
+from gemseo_mlmc.surrogates._sparse_pce_regressor import SparsePCERegressor
+from gemseo_mlmc.surrogates._taylor import TAYLOR_NAMES
+
+Predictor = Callable[[Points], Array]
+_CHAOS_NAMES = ("PCERegressor", "FCERegressor")
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A predictor whose moments are exact."""
+
+    basis: Basis
+    expansion: Expansion
+
+    def __call__(self, points: Points) -> Array:
+        return self.expansion.predict(self.basis, points)
+
+
+@dataclass(frozen=True)
+class RegressorPredictor:
+    """The predictions of a GEMSEO regressor."""
+
+    regressor: BaseRegressor
+    input_sizes: Mapping[str, int]
+    output_names: Sequence[str]
+    shift: Array | float = 0.0
+    scale: Array | float = 1.0
+
+    def __call__(self, points: Points) -> Array:
+        columns, blocks = locate(self.input_sizes), []
+        for start in range(0, len(points), _CHUNK):
+            values = points.values[start : start + _CHUNK]
+            inputs = {
+                name: values[:, columns[name]] for name in self.regressor.input_names
+            }
+            outputs = self.regressor.predict(inputs)
+            blocks.append(
+                np.hstack(
+                    [outputs[k].reshape(len(values), -1) for k in self.output_names]
+                )
+            )
+        # Any fixed function is a valid control variate, provided that it is finite.
+        outputs = np.nan_to_num(np.vstack(blocks), nan=0.0, posinf=0.0, neginf=0.0)
+        return self.shift + self.scale * outputs
+
+
+def adopt_regressor(
+    regressor: BaseRegressor, space: InputSpace, output_names: Sequence[str]
+) -> Predictor:
+    """Return the predictor of a regressor that the user has trained."""
+    if not regressor.is_trained:
+        msg = (
+            "The surrogate is not trained: call its learn method, or give its settings."
+        )
+        raise ValueError(msg)
+    if not set(regressor.input_names) <= set(space.sizes):
+        msg = (
+            f"The inputs of the surrogate, {quote(regressor.input_names)}, must be among "
+            f"the uncertain variables, {quote(space.sizes)}."
+        )
+        raise ValueError(msg)
+    if not set(output_names) <= set(regressor.output_names):
+        msg = (
+            f"The surrogate must predict the outputs {quote(output_names)}; "
+            f"it predicts {quote(regressor.output_names)}."
+        )
+        raise ValueError(msg)
+    return RegressorPredictor(regressor, space.sizes, output_names)
+
+
+class Trainer:
+    """Trains regressors of one kind, made by GEMSEO's factory.
+
+    Args:
+        surrogate: The name or the settings of the regressor.
+        space: The uncertain space.
+    """
+
+    def __init__(self, surrogate: Any, space: InputSpace) -> None:
+        is_name = isinstance(surrogate, str)
+        self.name = surrogate if is_name else surrogate._TARGET_CLASS_NAME
+        factory = RegressorFactory()
+        if not factory.is_available(self.name):
+            choices = [*factory.class_names, *TAYLOR_NAMES]
+            raise ValueError(describe_unknown("surrogate", self.name, choices))
+        if self.name in _CHAOS_NAMES and space.marginals[0].is_scipy:
+            msg = (
+                f"GEMSEO's {self.name} needs OpenTURNS distributions; "
+                "the default surrogate takes SciPy's too."
+            )
+            raise ValueError(msg)
+        kind = factory.get_class(self.name)
+        settings = kind.Settings() if is_name else surrogate
+        update: dict[str, Any] = {"input_names": (), "output_names": ()}
+        if "probability_space" in type(settings).model_fields:
+            update["probability_space"] = None
+        if (
+            self.name not in _CHAOS_NAMES
+            and "transformer" not in settings.model_fields_set
+        ):
+            update["transformer"] = dict(kind.DEFAULT_TRANSFORMER)
+        self._settings = settings.model_copy(update=update)
+        self._space = space
+        self.is_polynomial = issubclass(kind, SparsePCERegressor)
+
+    def train(
+        self, points: Points, outputs: Array, hints: Sequence[Term] = ()
+    ) -> Predictor:
+        """Return a surrogate of outputs; a sparse expansion tries some terms first."""
+        shift: Array | float = 0.0
+        scale: Array | float = 1.0
+        if not self.is_polynomial:
+            spread = centre(outputs.T).std(1)
+            shift, scale = outputs.mean(0), np.where(spread > 0, spread, 1.0)
+        name = "_".join(self._space.sizes) + "_output"
+        data = IODataset()
+        data.add_input_group(points.values, list(self._space.sizes), self._space.sizes)
+        data.add_output_group(
+            (outputs - shift) / scale, [name], {name: outputs.shape[1]}
+        )
+        data.misc["input_space"] = self._space.parameter_space
+        regressor = RegressorFactory().create(
+            self.name, data, settings_model=self._settings
+        )
+        if self.is_polynomial:
+            regressor._hints = hints
+        regressor.learn()
+        if self.is_polynomial:
+            return Polynomial(regressor._basis, regressor._expansion)
+        return RegressorPredictor(regressor, self._space.sizes, [name], shift, scale)

@@ -1,0 +1,72 @@
+"""Principal components of wide outputs, so that few surrogates have to be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Column, Moments, centre, divide
+from gemseo_mlmc.surrogates._polynomials import Expansion
+
+MAX_UNREDUCED = 12
+N_SAMPLE_ROWS = 128
+"""The number of runs of each level that the principal components are found from."""
+
+_MAX_RANK = 6
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Outputs as ``[1, scores] @ basis``; with no basis, the outputs themselves."""
+
+    basis: Array | None = None
+    encoder: Array | None = None
+
+    @staticmethod
+    def fit(blocks: Sequence[Array]) -> Reduction:
+        """Find the components of blocks of outputs, all given the same weight.
+
+        The first block, a level, sets the mean and the scale of each output.
+        """
+        if blocks[0].shape[1] <= MAX_UNREDUCED:
+            return Reduction()
+        centred = [centre(block[:N_SAMPLE_ROWS].T).T for block in blocks if len(block)]
+        scales = np.max([block.std(0) for block in centred], axis=0)
+        scaled = [block * divide(1.0, scales) for block in centred]
+        matrix = np.vstack([block / (np.linalg.norm(block) or 1) for block in scaled])
+        energies, axes = np.linalg.eigh(matrix @ matrix.T)
+        rank = int(np.clip((energies > 1e-8 * energies[-1]).sum(), 1, _MAX_RANK))
+        axes = axes[:, ::-1][:, :rank].T @ matrix
+        axes = divide(axes, np.linalg.norm(axes, axis=1, keepdims=True))
+        mean = blocks[0][:N_SAMPLE_ROWS].mean(0)
+        return Reduction(np.vstack([mean, axes * scales]), divide(axes, scales).T)
+
+    def encode(self, outputs: Array, is_step: bool = False) -> Array:
+        """Return the scores of outputs, or of a difference of two."""
+        if self.basis is None:
+            return outputs
+        return outputs @ self.encoder - (not is_step) * self.basis[0] @ self.encoder
+
+    def decode(self, scores: Array, is_step: bool = False) -> Array:
+        """Return the outputs, or the difference of two, that have some scores."""
+        if self.basis is None:
+            return scores
+        return scores @ self.basis[1:] + (not is_step) * self.basis[0]
+
+    def to_column(self, scores: Array) -> Column:
+        """Return the outputs that have some scores."""
+        if self.basis is None:
+            return Column(scores)
+        return Column(np.column_stack([np.ones(len(scores)), scores]), self.basis)
+
+    def get_moments(self, expansion: Expansion) -> Moments:
+        """Return the exact moments of the outputs whose scores are an expansion."""
+        mean, covariance = expansion.coefficients[:1], expansion.covariance
+        if self.basis is None:
+            return Moments(mean, np.diag(covariance)[None])
+        axes = self.basis[1:]
+        variance = (axes * (covariance @ axes)).sum(0, keepdims=True)
+        return Moments(self.basis[0] + mean @ axes, variance)
