@@ -1,0 +1,95 @@
+"""Statistics of costly simulators from a hierarchy of GEMSEO disciplines.
+
+The public interface is the names below, :mod:`gemseo_mlmc.post` and
+:mod:`gemseo_mlmc.problems`. Modules whose name starts with an underscore are private.
+"""
+
+from gemseo_mlmc._messages import MultilevelWarning
+from gemseo_mlmc.algos._auto import Auto_Settings
+from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
+from gemseo_mlmc.algos._ensemble import (
+    ACV_IS_Settings,
+    ACV_KL_Settings,
+    ACV_MF_Settings,
+    MFMC_Settings,
+    MLBLUE_MLCV_Settings,
+    MLBLUE_Settings,
+    W_RDiff_Settings,
+)
+from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory, estimate_statistics
+from gemseo_mlmc.algos._fixed_groups import GroupDefinition
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
+from gemseo_mlmc.algos._single_level import CV_Settings, MC_Settings, MLCV_Settings
+from gemseo_mlmc.algos._study import Study
+from gemseo_mlmc.algos._telescoping import (
+    MLMC_CV0_Settings,
+    MLMC_CV_Settings,
+    MLMC_MLCV0_Settings,
+    MLMC_MLCV_Settings,
+    MLMC_Settings,
+)
+from gemseo_mlmc.disciplines._multilevel import MultilevelDiscipline
+from gemseo_mlmc.estimation._intervals import Estimate
+from gemseo_mlmc.estimation._planning import (
+    Allocation,
+    compare_allocations,
+    plan_allocation,
+)
+from gemseo_mlmc.estimation._rates import Rates
+from gemseo_mlmc.evaluation._errors import (
+    ModelFailureError,
+    StoreError,
+    StudyInterrupted,
+)
+from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.results._from_data import estimate_from_data
+from gemseo_mlmc.results._snapshot import load_statistics
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
+from gemseo_mlmc.surrogates._sparse_pce_regressor import (
+    SparsePCERegressor,
+    SparsePCERegressor_Settings,
+)
+
+__all__ = [
+    "ACV_IS_Settings",
+    "ACV_KL_Settings",
+    "ACV_MF_Settings",
+    "Allocation",
+    "Auto_Settings",
+    "BaseMultilevelAlgorithm",
+    "BaseMultilevelSettings",
+    "BaseSurrogateSettings",
+    "CV_Settings",
+    "Estimate",
+    "GroupDefinition",
+    "Level",
+    "MC_Settings",
+    "MFMC_Settings",
+    "MLBLUE_MLCV_Settings",
+    "MLBLUE_Settings",
+    "MLCV_Settings",
+    "MLMC_CV0_Settings",
+    "MLMC_CV_Settings",
+    "MLMC_MLCV0_Settings",
+    "MLMC_MLCV_Settings",
+    "MLMC_Settings",
+    "ModelFailureError",
+    "MultilevelAlgorithmFactory",
+    "MultilevelDiscipline",
+    "MultilevelSobolAnalysis",
+    "MultilevelStatistics",
+    "MultilevelWarning",
+    "Rates",
+    "SparsePCERegressor",
+    "SparsePCERegressor_Settings",
+    "StoreError",
+    "Study",
+    "StudyInterrupted",
+    "W_RDiff_Settings",
+    "compare_allocations",
+    "estimate_from_data",
+    "estimate_statistics",
+    "load_statistics",
+    "plan_allocation",
+]

@@ -1,0 +1,1 @@
+"""The loop, the factory and the algorithms. Private."""

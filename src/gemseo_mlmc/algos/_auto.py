@@ -1,0 +1,237 @@
+"""Auto: every run both trains the surrogates and counts in the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+from pydantic import Field
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
+from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._open_ended import OpenEndedSampler
+from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
+from gemseo_mlmc.algos._settings import Ratio
+from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
+from gemseo_mlmc.algos._training import compute_q2
+from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
+from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import N_FOLDS, Column, level_key, surrogate_key
+from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
+from gemseo_mlmc.surrogates._polynomials import Basis
+
+_N_SURROGATE_FOLDS = 4
+_MIN_TRAINING_SIZE = 16
+_REFIT_GROWTH = 1.2
+_INFLATION = 1.4
+"""Folds that train one another's surrogates are correlated: this covers it."""
+
+_RATE = 1.5
+_MAX_Q2_POINTS = 1024
+
+
+class Auto_Settings(BaseOpenEndedSettings):
+    """The settings of Auto."""
+
+    sampling_ratio: Ratio = Field(
+        default=3.0, description="The factor by which a round makes the study grow."
+    )
+
+
+class AutoSampler(Sampler):
+    """A chain of levels, each run on a prefix of one stream, the cheapest furthest.
+
+    Block ``j`` holds the first ``j + 1`` levels of the chain.
+    """
+
+    rate = 2.0
+
+    def __init__(self, campaign: Campaign) -> None:
+        super().__init__(campaign)
+        self._basis = Basis(campaign.space)
+        self._reference = len(campaign.hierarchy) - 1
+        self._sizes: dict[int, int] = {}
+        """How far each level has been run, be it in the chain or not."""
+        self._fitted: CrossFittedSurrogates | None = None
+        self._past: dict[int, tuple[int, float]] = {}
+        """The size and the variance of a point of each level, at an earlier round."""
+        self._rates: dict[int, float] = {}
+
+    def _set_chain(self, chain: list[int], sizes: list[int]) -> None:
+        self.blocks = [
+            Block(self._stream, tuple(chain[: j + 1]), max(sizes[j:]))
+            for j in range(len(chain))
+        ]
+
+    def start(self) -> Rounds:
+        campaign, reference = self.campaign, self._reference
+        budget = campaign.left if campaign.goal.budget else 1000.0
+        chain = [int(k) for k in np.argsort(campaign.costs[:-1], kind="stable")]
+        chain = [k for k in chain if campaign.costs[k] < 1] + [reference]
+        # A tiny budget cannot try every level: the costliest of the cheap ones go.
+        while len(chain) > 1 and 4 * campaign.get_price(chain) > 0.6 * budget:
+            del chain[-2]
+        price = campaign.get_price(chain)
+        size = campaign.settings.n_initial_samples
+        use_nets = (size or 0.35 * budget / price) >= N_FOLDS
+        if use_nets:
+            per_net = (
+                size / N_FOLDS
+                if size
+                else np.clip(0.1 * budget / price / N_FOLDS, 1, 4)
+            )
+            size = N_FOLDS * int(per_net)
+        size = size or int(np.clip(0.6 * budget / price, 2, 4))
+        self._stream = campaign.get_stream(reference, N_FOLDS * use_nets)
+        self._set_chain(chain, [size] * len(chain))
+        campaign.check_affordable(self.get_requests(), f"{size} points", "")
+        yield from self.run_blocks()
+
+    def build(self) -> Estimator:
+        campaign, stream = self.campaign, self._stream
+        sizes = {block.levels[-1]: block.size for block in self.blocks}
+        self._sizes.update(sizes)
+        groups = [campaign.get_group(block) for block in self.blocks]
+        if groups[0].size < _MIN_TRAINING_SIZE or campaign.masks is not None:
+            return campaign.create_estimator(groups, ChainRule(), None)
+        fitted = self._fitted
+        if (
+            fitted is None
+            or list(fitted.sizes) != list(sizes)
+            or any(
+                g.size > _REFIT_GROWTH * n
+                for g, n in zip(groups, fitted.sizes.values())
+            )
+        ):
+            fitted = self._fitted = CrossFittedSurrogates(
+                self._basis, stream, groups, _N_SURROGATE_FOLDS, fitted
+            )
+        columns: dict[str, Column] = {}
+        groups = []
+        for block in self.blocks:
+            key = surrogate_key(block.levels[-1])
+            columns.update(fitted.predict(stream, block.size, [key]))
+            groups.append(
+                replace(campaign.get_group(block, columns), inflation=_INFLATION)
+            )
+        return campaign.create_estimator(groups, ChainRule(), fitted)
+
+    def _choose_chain(self, state: State) -> list[int]:
+        """Return the levels that pay, judged at all the points that they share."""
+        campaign, sizes = self.campaign, self._sizes
+        levels = sorted(sizes)
+        unexplained = np.ones((len(levels), len(levels)))
+        for i, j in zip(*np.triu_indices(len(levels), 1)):
+            pair = levels[i], levels[j]
+            group = campaign.get_group(
+                Block(self._stream, pair, min(map(sizes.get, pair)))
+            )
+            if group.size < 3:
+                return list(self.blocks[-1].levels)
+            squares = state.compute_correlations([group], pair)[:, 0, 1] ** 2
+            if not squares.any():
+                # Nothing has varied yet: keep to the user's hierarchy.
+                squares += 0.9
+            # A correlation is overrated by chance, and the more so with few points.
+            penalty = (group.size - 1) / max(group.size - 3, 1)
+            unexplained[i, j] = unexplained[j, i] = min(
+                (1 - squares.mean()) * penalty, 1
+            )
+        return [levels[i] for i in choose_chain(unexplained, campaign.costs[levels])]
+
+    def _get_outlook(self, state: State) -> tuple[Array, Array]:
+        """Return what each group adds to the variance, and how fast that falls."""
+        error = state.outcome.error
+        by_point = error.point_variances @ state.importances
+        by_net = error.group_variances @ state.importances
+        for block, variance in zip(self.blocks, by_point):
+            level, spread = block.levels[-1], variance * block.size
+            size, before = self._past.setdefault(level, (block.size, spread))
+            if block.size >= 1.5 * size and before > 0 and spread > 0:
+                # The surrogates learn, so the variance of a point falls too.
+                seen = 1 + np.log(before / spread) / np.log(block.size / size)
+                self._rates[level] = float(np.clip((seen + _RATE) / 2, 1, 2.5))
+                self._past[level] = block.size, spread
+        rates = np.array([self._rates.get(b.levels[-1], _RATE) for b in self.blocks])
+        # Eight nets give a noisy variance: meet that of random points halfway.
+        return np.sqrt(by_point * np.clip(by_net, 0.01 * by_point, by_point)), rates
+
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        campaign, blocks = self.campaign, self.blocks
+        chain = self._choose_chain(state)
+        variances, rates = self._get_outlook(state)
+        old = list(blocks[-1].levels)
+        if chain != old:
+            self._set_chain(chain, [self._sizes[level] for level in chain])
+            price = campaign.get_price_of(self.get_requests())
+            if price > limit / 2:
+                self.blocks, chain = blocks, old
+            else:
+                allowance, limit = max(allowance - price, 0), limit - price
+                # Until it is measured, a new chain's terms take after the old one's.
+                owners = np.searchsorted(campaign.costs[chain], campaign.costs[old])
+                owners = np.minimum(owners, len(chain) - 1)
+                variances = np.bincount(owners, variances, len(chain))
+                rates = np.full(len(chain), _RATE)
+        sizes = grow(
+            variances,
+            campaign.costs[chain] * campaign.n_rows,
+            [block.size for block in self.blocks],
+            allowance,
+            limit,
+            campaign.max_size,
+            partial(get_next_net_size, n_bits=3) if self._stream.n_nets else None,
+            rates,
+            nested=True,
+        )
+        self.resize(sizes)
+
+    def finish(self, estimator: Estimator) -> str:
+        names = self.campaign.hierarchy.names
+        components = np.arange(self.campaign.hierarchy.output_size)
+        for group in estimator.groups:
+            level = group.levels[-1]
+            if surrogate_key(level) in group.columns:
+                runs, predictions = (
+                    replace(column, scores=column.scores[:_MAX_Q2_POINTS])
+                    .take(components)
+                    .T
+                    for column in map(
+                        group.columns.__getitem__,
+                        (level_key(level), surrogate_key(level)),
+                    )
+                )
+                self.q2[names[level]] = compute_q2(runs, predictions)
+        chain = estimator.groups[-1].levels
+        text = f"Auto chained {' < '.join(names[level] for level in chain)}"
+        dropped = [name for level, name in enumerate(names) if level not in chain]
+        if dropped:
+            text += f"; it left out {', '.join(dropped)}, as not worth the cost"
+        if self._stream.n_nets:
+            text += f". It ran {N_FOLDS} scrambled Sobol' nets"
+        else:
+            text += ". It ran random points, too few for scrambled nets"
+        helped = [name for name, q2 in self.q2.items() if np.median(q2) > 0.1]
+        if helped:
+            return (
+                f"{text}; cross-fitted surrogates explain part of {', '.join(helped)}."
+            )
+        return f"{text}; no surrogate predicts well enough to help."
+
+
+class Auto(BaseMultilevelAlgorithm):
+    """Chooses the levels, the points and the surrogates from the runs so far."""
+
+    ALGO_NAME = "Auto"
+    Settings = Auto_Settings
+    _TAKES_OPEN_HIERARCHY = True
+
+    def _create_sampler(self, campaign: Campaign) -> Sampler:
+        if campaign.hierarchy.is_open:
+            settings = cast(Auto_Settings, campaign.settings)
+            return OpenEndedSampler(campaign, settings.max_n_levels, None)
+        return AutoSampler(campaign)

@@ -1,0 +1,104 @@
+"""The base class of the algorithms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+from gemseo.algos.parameter_space import ParameterSpace
+
+from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
+from gemseo_mlmc.algos._runner import run_study
+from gemseo_mlmc.algos._sampler import Sampler
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.evaluation._hierarchy import Hierarchy, Levels
+from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.sampling._space import InputSpace
+
+
+class BaseMultilevelAlgorithm:
+    """An algorithm. A subclass sets :attr:`ALGO_NAME` and :meth:`define_groups`."""
+
+    ALGO_NAME: ClassVar[str] = ""
+    """The name by which it is asked for."""
+
+    Settings: ClassVar[type[BaseMultilevelSettings]] = BaseMultilevelSettings
+    """Its settings; with surrogates, a subclass of :class:`.BaseSurrogateSettings`."""
+
+    _TAKES_OPEN_HIERARCHY: ClassVar[bool] = False
+
+    def define_groups(self, levels: Sequence[Level]) -> list[GroupDefinition]:
+        """Say which levels are run together, with which weights and surrogates.
+
+        Args:
+            levels: The levels; the last is the reference.
+
+        Returns:
+            The groups.
+        """
+        raise NotImplementedError
+
+    def execute(
+        self,
+        levels: Levels,
+        uncertain_space: ParameterSpace,
+        output_names: str | Iterable[str] | None = (),
+        settings_model: BaseMultilevelSettings | None = None,
+        **settings: Any,
+    ) -> MultilevelStatistics:
+        """Estimate the statistics; the arguments are :func:`.estimate_statistics`'s."""
+        model = self._create_settings(settings_model, settings)
+        campaign = self._create_campaign(levels, uncertain_space, output_names, model)
+        return run_study(self.ALGO_NAME, self._create_sampler(campaign))
+
+    def _create_settings(
+        self, model: BaseMultilevelSettings | None, settings: dict[str, Any]
+    ) -> BaseMultilevelSettings:
+        if model is not None:
+            if not isinstance(model, self.Settings):
+                msg = (
+                    f"The settings of {self.ALGO_NAME} must be a {self.Settings.__name__}; "
+                    f"got a {type(model).__name__}."
+                )
+                raise ValueError(msg)
+            given = {name: getattr(model, name) for name in model.model_fields_set}
+            settings = {**given, **settings}
+        model = self.Settings(**settings)
+        if model.budget is None and model.rmse is None:
+            msg = "Give a budget, an rmse, or both: nothing says when to stop."
+            raise ValueError(msg)
+        return model
+
+    def _create_campaign(
+        self,
+        levels: Levels,
+        uncertain_space: ParameterSpace,
+        output_names: str | Iterable[str] | None,
+        settings: BaseMultilevelSettings,
+        fixed_names: Sequence[str] = (),
+    ) -> Campaign:
+        space = InputSpace(uncertain_space)
+        hierarchy = Hierarchy(levels, space.sizes, output_names, fixed_names)
+        if hierarchy.is_open and not self._TAKES_OPEN_HIERARCHY:
+            msg = (
+                f'{self.ALGO_NAME} needs a list of levels: only "MLMC" and "Auto" take '
+                "an open-ended hierarchy."
+            )
+            raise ValueError(msg)
+        ignored = [
+            v for v in uncertain_space.deterministic_variables if v not in fixed_names
+        ]
+        if ignored:
+            warn(
+                f"The variables {quote(ignored)} of the space are not random, and are "
+                "ignored: the levels keep their default values."
+            )
+        return Campaign(space, hierarchy, settings)
+
+    def _create_sampler(self, campaign: Campaign) -> Sampler:
+        return FixedGroupSampler(
+            campaign, self.define_groups(campaign.hierarchy.levels)
+        )

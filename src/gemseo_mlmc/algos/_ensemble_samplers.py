@@ -1,0 +1,246 @@
+"""The samplers of the algorithms that choose their groups from a pilot."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
+from gemseo_mlmc.algos._training import Training
+from gemseo_mlmc.estimation._acv import AcvPlanner, Structure
+from gemseo_mlmc.estimation._allocation import SLACK
+from gemseo_mlmc.estimation._blue import (
+    BluePlanner,
+    Members,
+    list_blue_contrasts,
+    list_mean_terms,
+)
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import surrogate_key
+from gemseo_mlmc.estimation._planning import compute_variance, warn_of_group_limit
+from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.surrogates._columns import Sum
+
+_MIN_GROUP_SIZE = 4
+"""A smaller group would say too little of its own error."""
+
+
+class EnsembleSampler(Sampler):
+    """A pilot on all the levels, then groups that are re-planned at each round."""
+
+    def __init__(
+        self, campaign: Campaign, sums: Mapping[str, Sum] | None = None
+    ) -> None:
+        super().__init__(campaign)
+        self._reference = len(campaign.hierarchy) - 1
+        self._keys = list(sums or ())
+        self._training = Training(campaign, sums) if sums else None
+
+    def _get_sizes(self) -> dict[Members, int]:
+        return {block.levels: block.size for block in self.blocks}
+
+    def _set_sizes(self, sizes: Mapping[Members, int]) -> None:
+        """Set the groups; the first holds the reference, and continues the pilot."""
+        self.blocks = [
+            Block(
+                self.campaign.get_stream(list(group) if index else self._reference),
+                group,
+                min(size, self.campaign.max_size),
+                self._keys,
+            )
+            for index, (group, size) in enumerate(sizes.items())
+        ]
+
+    def _get_known_levels(self) -> list[int]:
+        hierarchy = self.campaign.hierarchy
+        if self.campaign.settings.statistic != "mean" or self.campaign.statistic:
+            return []
+        means = hierarchy.get_known_means()
+        return [
+            k for k in means if k < self._reference and not np.isnan(means[k]).any()
+        ]
+
+    def start(self) -> Rounds:
+        campaign, training = self.campaign, self._training
+        levels = tuple(range(len(campaign.hierarchy)))
+        price = campaign.get_price(levels)
+        requests = []
+        if training is not None:
+            training.plan(
+                campaign.left - (campaign.settings.n_initial_samples or 2) * price
+            )
+            requests = training.requests
+        self.surrogate_cost = campaign.get_price_of(requests)
+        most = max(30, 4 * (len(levels) + len(self._keys)))
+        size = self.get_pilot_size(campaign.left - self.surrogate_cost, price, most)
+        self._set_sizes({levels: size})
+        what = (
+            f"{'the training runs and ' * bool(requests)}{size} points on every level"
+        )
+        campaign.check_affordable(
+            requests + self.get_requests(), what, ", or drop a level"
+        )
+        yield requests + self.get_requests()
+        if training is not None:
+            self.surrogates = training.fit()
+        yield from self.run_blocks()
+
+    def build(self) -> Estimator:
+        groups = self.get_groups()
+        base, contrasts = self._get_terms({tuple(g.levels): g.size for g in groups})
+        for index, group in enumerate(groups):
+            most = max(group.size - 2, 0) // 4
+            contrasts += [[(index, key, 1.0)] for key in self._keys[:most]]
+        rule = ContrastRule(base, contrasts, pooled=True)
+        return self.campaign.create_estimator(groups, rule, self.surrogates)
+
+    def _get_correlation(self, state: State, levels: list[int]) -> Array:
+        """Return one correlation matrix that stands for all the output components."""
+        matrices = state.compute_correlations(state.estimator.groups, levels)
+        signs = np.where(matrices[:, -1] < 0, -1, 1)
+        return (matrices * signs[:, None] * signs[:, :, None]).mean(0)
+
+    @abstractmethod
+    def _get_terms(
+        self, sizes: Mapping[Members, int]
+    ) -> tuple[list[Term], list[list[Term]]]:
+        """Return the unbiased part of the estimator, and its contrasts."""
+
+    def finish(self, estimator: Estimator) -> str:
+        if self._training is not None:
+            self.q2 = self._training.compute_q2(self.blocks)
+        names = self.campaign.hierarchy.names
+        used = {level for block in self.blocks for level in block.levels}
+        dropped = [name for level, name in enumerate(names) if level not in used]
+        return f"Dropped after the pilot, as not paying: {', '.join(dropped)}." * bool(
+            dropped
+        )
+
+
+class BlueSampler(EnsembleSampler):
+    """Any groups, with all the weights free.
+
+    Args:
+        campaign: The study.
+        use_surrogates: Whether each group also holds the surrogates of the levels.
+    """
+
+    def __init__(self, campaign: Campaign, use_surrogates: bool) -> None:
+        # The surrogate of a level is that of level 0 plus those of the steps, so that
+        # the columns span both the levels and their differences.
+        sums = {
+            surrogate_key(level): {
+                "g0": 1.0,
+                **{f"h{k + 1}": 1.0 for k in range(level)},
+            }
+            for level in range(len(campaign.hierarchy))
+        }
+        super().__init__(campaign, sums if use_surrogates else None)
+        warn_of_group_limit(len(campaign.hierarchy))
+
+    def _get_terms(
+        self, sizes: Mapping[Members, int]
+    ) -> tuple[list[Term], list[list[Term]]]:
+        return list_mean_terms(sizes, self._reference), list_blue_contrasts(list(sizes))
+
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        campaign, sizes = self.campaign, self._get_sizes()
+        correlation = self._get_correlation(state, list(range(self._reference + 1)))
+        costs = campaign.costs * campaign.n_rows
+        planner = BluePlanner(correlation, costs, self._get_known_levels())
+        least_price = _MIN_GROUP_SIZE * costs.sum()
+        budget = min(max(allowance, least_price), limit)
+        for group, size in planner.extend(sizes, budget, _MIN_GROUP_SIZE).items():
+            sizes[group] = sizes.get(group, 0) + size
+        self._set_sizes(sizes)
+
+
+class AcvSampler(EnsembleSampler):
+    """The levels and their order are settled after the pilot, the sizes at each round.
+
+    Args:
+        campaign: The study.
+        family: The name of the algorithm.
+    """
+
+    def __init__(self, campaign: Campaign, family: str) -> None:
+        super().__init__(campaign)
+        self._family = family
+        self._structure: Structure | None = None
+
+    def _get_terms(
+        self, sizes: Mapping[Members, int]
+    ) -> tuple[list[Term], list[list[Term]]]:
+        structure = self._structure or Structure(self._family, self._reference, ())
+        return list_mean_terms(sizes, self._reference), structure.list_contrasts(sizes)
+
+    def _plan(self, state: State, total: float) -> dict[Members, float]:
+        """Return the best sizes for a total cost, sunk runs included."""
+        campaign, known = self.campaign, self._get_known_levels()
+        costs, first = campaign.costs, self.blocks[0]
+        held = sorted({level for block in self.blocks for level in block.levels})
+        correlation = np.eye(len(costs))
+        correlation[np.ix_(held, held)] = self._get_correlation(state, held)
+        budget = total / campaign.n_rows
+        planner = AcvPlanner(self._family, correlation, costs)
+        structure, sizes = planner.optimize(
+            budget, (first.size, np.inf), self._structure
+        )
+        is_new = self._structure is None
+        if known and (is_new or not self._structure.parents):  # type: ignore[union-attr]
+            # A known mean makes more runs of its level useless: the optimal control
+            # variate is then the alternative to beat.
+            links = correlation[known, -1]
+            inverse = np.linalg.pinv(correlation[np.ix_(known, known)], hermitian=True)
+            group = (*known, self._reference)
+            size = budget / costs[list(group)].sum()
+            rival = compute_variance(
+                correlation,
+                sizes,
+                list_mean_terms(sizes, self._reference),
+                structure.list_contrasts(sizes),
+            )
+            is_chosen = (1 - links @ inverse @ links) / size < rival
+            if is_chosen if is_new else first.levels == group:
+                structure, sizes = (
+                    Structure(self._family, self._reference, ()),
+                    {group: size},
+                )
+        self._structure = self._structure or structure
+        return sizes
+
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        campaign, is_new = self.campaign, self._structure is None
+        useful = sum(b.size * campaign.get_price(b.levels) for b in self.blocks)
+        total = useful + (max(allowance, useful) if campaign.goal.rmse else limit)
+        targets = self._plan(state, total)
+        sizes = self._get_sizes()
+        if is_new:
+            sizes = {next(iter(targets)): self.blocks[0].size}
+            self._set_sizes(sizes)
+        costs = campaign.costs * campaign.n_rows
+        prices = {group: costs[list(group)].sum() for group in targets}
+        lacks = {
+            g: n - sizes.get(g, 0) for g, n in targets.items() if n > sizes.get(g, 0)
+        }
+        first = next(iter(sizes))
+        lacks = lacks or {first: 1.0}
+        prices[first] = costs[list(first)].sum()
+        budget = min(
+            max(allowance, _MIN_GROUP_SIZE * sum(prices[g] for g in lacks)), limit
+        )
+        for group in sorted(lacks, key=lambda group: -prices[group]):
+            wanted = sum(lack * prices[g] for g, lack in lacks.items())
+            size = round(lacks.pop(group) * budget / wanted)
+            least = 1 if group in sizes else _MIN_GROUP_SIZE
+            size = int(
+                min(max(size, least * (size > 0)), (budget + SLACK) // prices[group])
+            )
+            if size >= least:
+                sizes[group] = sizes.get(group, 0) + size
+                budget -= size * prices[group]
+        self._set_sizes(sizes)

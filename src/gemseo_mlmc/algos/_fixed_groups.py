@@ -1,0 +1,166 @@
+"""The sampler of the algorithms whose groups and level weights are set in advance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
+from gemseo_mlmc.algos._training import Training
+from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import N_FOLDS, level_key, shadow_key, surrogate_key
+from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.surrogates._columns import Sum
+
+_POINTS_PER_CONTROL = 4
+"""With fewer points for each fitted weight, fitting costs more than it gains."""
+
+_NET_RATE = 1.5
+"""Between the rate of random points, 1, and that of nets on smooth functions, 2 or 3."""
+
+
+@dataclass(frozen=True)
+class GroupDefinition:
+    """Levels that an algorithm runs at the same points."""
+
+    weights: Mapping[int, float]
+    """The weight of each level.
+
+    Over all the groups, they add up to one for the reference and to zero for the
+    others. A level with a known mean also gets a fitted weight.
+    """
+
+    level_surrogates: Sequence[int] = ()
+    """The levels whose surrogates are control variates, the most useful first."""
+
+    step_surrogates: Sequence[int] = ()
+    """The same for the surrogates of the steps from level ``l - 1`` to level ``l``."""
+
+    def list_controls(self) -> list[dict[str, float]]:
+        """Return each control variate as a combination of columns."""
+        return [{surrogate_key(level): 1.0} for level in self.level_surrogates] + [
+            {surrogate_key(level): 1.0, shadow_key(level): -1.0}
+            for level in self.step_surrogates
+        ]
+
+
+def define_steps(n_levels: int) -> list[dict[int, float]]:
+    """Return the weights of the telescoping sum."""
+    return [{0: 1.0}] + [{k - 1: -1.0, k: 1.0} for k in range(1, n_levels)]
+
+
+class FixedGroupSampler(Sampler):
+    """El Amri et al.'s sequential allocation.
+
+    Args:
+        campaign: The study.
+        definitions: The groups.
+        use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
+    """
+
+    is_ordered = True
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        definitions: Sequence[GroupDefinition],
+        use_nets: bool | None = False,
+    ) -> None:
+        super().__init__(campaign)
+        totals = np.zeros(len(campaign.hierarchy))
+        for definition in definitions:
+            totals[list(definition.weights)] += list(definition.weights.values())
+        if not np.allclose(totals, np.eye(len(totals))[-1], rtol=0, atol=1e-12):
+            msg = (
+                "The weights must add up to one for the last level and to zero for the "
+                f"others, or the estimate is biased; they add up to {totals.tolist()}."
+            )
+            raise ValueError(msg)
+        self.definitions = list(definitions)
+        self._use_nets = use_nets
+        sums: dict[str, Sum] = {}
+        for definition in definitions:
+            for level in (*definition.level_surrogates, *definition.step_surrogates):
+                sums[surrogate_key(level)] = {f"g{level}": 1.0}
+            for level in definition.step_surrogates:
+                sums[shadow_key(level)] = {f"g{level}": 1.0, f"h{level}": -1.0}
+        self._training = Training(campaign, sums) if sums else None
+
+    def add_block(self, definition: GroupDefinition, size: int) -> None:
+        """Open a group."""
+        levels = tuple(sorted(definition.weights))
+        # Naming a stream after its last level lets other algorithms reuse its runs.
+        n_twins = sum(block.levels[-1] == levels[-1] for block in self.blocks)
+        name = f"{levels[-1]}.{n_twins}" if n_twins else levels[-1]
+        stream = self.campaign.get_stream(name, N_FOLDS if self._use_nets else 0)
+        keys = dict.fromkeys(key for sum_ in definition.list_controls() for key in sum_)
+        if self._use_nets:
+            size = N_FOLDS * 2 ** max(round(np.log2(size / N_FOLDS) - 0.3), 0)
+        self.blocks.append(Block(stream, levels, size, list(keys)))
+
+    def start(self) -> Rounds:
+        campaign, training = self.campaign, self._training
+        price = sum(campaign.get_price(d.weights) for d in self.definitions)
+        if self._use_nets is None:
+            self._use_nets = N_FOLDS * price <= 0.35 * campaign.left
+        self.rate = _NET_RATE if self._use_nets else 1.0
+        requests, what, advice = [], "", ""
+        if training is not None:
+            training.plan(
+                campaign.left - (campaign.settings.n_initial_samples or 2) * price
+            )
+            requests = training.requests
+            what, advice = "the training runs and ", ", use smaller surrogate_sizes"
+        self.surrogate_cost = campaign.get_price_of(requests)
+        size = self.get_pilot_size(campaign.left - self.surrogate_cost, price)
+        for definition in self.definitions:
+            self.add_block(definition, size)
+        campaign.check_affordable(
+            requests + self.get_requests(),
+            f"{what}{self.blocks[0].size} points in each group",
+            f'{advice}, drop a level, or use algo_name="Auto"',
+        )
+        # One round for both, which keeps more workers busy.
+        yield requests + self.get_requests()
+        if training is not None:
+            self.surrogates = training.fit()
+        yield from self.run_blocks()
+
+    def build(self) -> Estimator:
+        groups = self.get_groups()
+        base: list[Term] = []
+        contrasts: list[list[Term]] = []
+        for index, (definition, group) in enumerate(zip(self.definitions, groups)):
+            base += [(index, level_key(k), w) for k, w in definition.weights.items()]
+            most = max(group.size - 2, 0) // _POINTS_PER_CONTROL
+            for control in definition.list_controls()[:most]:
+                contrasts.append([(index, key, c) for key, c in control.items()])
+        rule = ContrastRule(base, contrasts)
+        return self.campaign.create_estimator(groups, rule, self.surrogates)
+
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        prices = np.array([self.campaign.get_price(b.levels) for b in self.blocks])
+        if len(self.blocks) == 1 and self.campaign.goal.rmse is None:
+            # There is nothing to decide: only the history gains from more rounds.
+            allowance = max(allowance, self.campaign.spent)
+        sizes = grow(
+            state.outcome.error.group_variances @ state.importances,
+            prices,
+            [block.size for block in self.blocks],
+            allowance,
+            limit,
+            self.campaign.max_size,
+            partial(get_next_net_size, n_bits=2) if self._use_nets else None,
+            self.rate,
+        )
+        self.resize(sizes)
+
+    def finish(self, estimator: Estimator) -> str:
+        if self._training is not None:
+            self.q2 = self._training.compute_q2(self.blocks)
+        return ""

@@ -1,0 +1,89 @@
+"""Mycek and De Lozzo's algorithms, which add levels as the bias demands."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._fixed_groups import (
+    FixedGroupSampler,
+    GroupDefinition,
+    define_steps,
+)
+from gemseo_mlmc.algos._sampler import State
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._rates import estimate_bias
+from gemseo_mlmc.estimation._statistics import Outcome
+
+
+class OpenEndedSampler(FixedGroupSampler):
+    """MLMC over as many levels as it takes to balance the bias and the variance.
+
+    Args:
+        campaign: The study.
+        max_n_levels: The largest number of levels.
+        use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
+    """
+
+    def __init__(self, campaign: Campaign, max_n_levels: int, use_nets: bool | None):
+        steps = define_steps(len(campaign.hierarchy))
+        super().__init__(campaign, [GroupDefinition(step) for step in steps], use_nets)
+        self._max_n_levels = max_n_levels
+        self._is_biased = False
+
+    def estimate_bias(self, outcome: Outcome) -> Array:
+        return estimate_bias(outcome.error)
+
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        campaign = self.campaign
+        # The variance at which the study will stop: at its budget, or at half the
+        # squared rmse. A level is added when the squared bias is above that.
+        final = np.zeros_like(state.bias)
+        if campaign.goal.budget is not None:
+            fraction = campaign.spent / campaign.goal.budget
+            final = state.outcome.error.variance * fraction**self.rate
+        if state.tolerances is not None:
+            final = np.maximum(final, state.tolerances**2 / 2)
+        # A step that is lost in its own noise is no evidence of a bias.
+        noise = state.outcome.error.group_variances[-1]
+        is_biased = (state.bias**2 > final) & (
+            state.bias > 1e-14 * abs(state.outcome.value)
+        )
+        self._is_biased = bool(is_biased.any())
+        if (is_biased & (state.bias**2 > noise)).any():
+            if self._add_level(limit):
+                return
+            is_sampled = (state.outcome.error.variance <= final)[is_biased].all()
+            if state.tolerances is not None and (
+                is_sampled
+                or (state.outcome.error.variance <= state.bias**2 / 100).all()
+            ):
+                # More points would not bring the target any closer.
+                if (state.bias > 0.9 * state.tolerances).any():
+                    return
+        super().propose(state, allowance, limit)
+
+    def _add_level(self, limit: float) -> bool:
+        campaign, hierarchy = self.campaign, self.campaign.hierarchy
+        if len(hierarchy) >= self._max_n_levels:
+            return False
+        hierarchy.grow()
+        definition = GroupDefinition(define_steps(len(hierarchy))[-1])
+        price = campaign.get_price(definition.weights)
+        self.add_block(definition, self.get_pilot_size(limit / 4, price))
+        if self.blocks[-1].size * price > limit / 2:
+            del self.blocks[-1]
+            hierarchy.shrink()
+            return False
+        self.definitions.append(definition)
+        return True
+
+    def finish(self, estimator: Estimator) -> str:
+        n_levels = len(self.campaign.hierarchy)
+        if self._is_biased and n_levels >= self._max_n_levels:
+            self.campaign.warnings.append(
+                f"The bias calls for more than the {n_levels} levels that max_n_levels "
+                "allows. The intervals include it."
+            )
+        return f"MLMC on {n_levels} levels of an open-ended hierarchy."

@@ -1,0 +1,169 @@
+"""What the loop asks of an algorithm."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.estimation._covariance import compute_covariances, pool_covariances
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import Group, level_key
+from gemseo_mlmc.estimation._planning import to_correlation
+from gemseo_mlmc.estimation._statistics import Outcome, Statistic
+from gemseo_mlmc.evaluation._errors import ModelFailureError
+from gemseo_mlmc.evaluation._runs import Request
+from gemseo_mlmc.surrogates._columns import Surrogates
+
+Rounds = Iterator[list[Request]]
+"""Batches of runs; each is finished before the next is asked for."""
+
+MAX_PROBES = 16
+"""The number of components of an output that steer the allocation."""
+
+
+def thin(components: Array) -> Array:
+    """Return a few components, evenly spread."""
+    positions = np.linspace(0, len(components) - 1, MAX_PROBES + 2)[1:-1]
+    return (
+        components
+        if len(components) <= MAX_PROBES
+        else components[positions.astype(int)]
+    )
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a study stands."""
+
+    estimator: Estimator
+    statistic: Statistic
+    components: Array
+    outcome: Outcome
+
+    importances: Array
+    """The weight of each component's variance, which removes its unit."""
+
+    bias: Array
+
+    tolerances: Array | None
+    """The error to reach for each component, if there is one."""
+
+    def compute_correlations(
+        self, groups: Sequence[Group], levels: Sequence[int]
+    ) -> Array:
+        """Return the levels' correlations, for each kernel and a few components.
+
+        They are those of what the groups' surrogates leave unexplained.
+        """
+        matrices = []
+        for kernel in self.statistic.get_kernels(self.estimator, thin(self.components)):
+            parts = [compute_covariances(g, kernel, kernel.stack(g)) for g in groups]
+            pooled = pool_covariances(parts)
+            keys = [level_key(level) for level in levels]
+            others = [key for key in pooled.keys if key[0] != "f"]
+            matrix = pooled.select([*others, *keys])[-1]
+            for row in range(len(others)):
+                pivot = matrix[:, row, row, None, None]
+                outer = matrix[:, row, :, None] * matrix[:, row, None]
+                is_new = pivot > 1e-10 * pooled.select([others[row]])[-1]
+                matrix = matrix - is_new * outer / np.where(is_new, pivot, 1)
+            matrices.append(matrix[:, len(others) :, len(others) :])
+        stacked = np.concatenate(matrices)
+        varies = stacked[:, -1, -1] > 0
+        return to_correlation(stacked[varies] if varies.any() else stacked[:1])
+
+
+class Sampler(ABC):
+    """The choices of an algorithm during one study.
+
+    Args:
+        campaign: The study.
+    """
+
+    rate: float = 1.0
+    """At best, the variance falls as ``cost**(-rate)``."""
+
+    is_ordered = False
+    """Whether it expects the costs to rise from each level to the next."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.campaign = campaign
+        self.blocks: list[Block] = []
+        self.surrogates: Surrogates | None = None
+        self.surrogate_cost = 0.0
+        self.q2: dict[str, Array] = {}
+        """The predictivity of each surrogate."""
+
+    @abstractmethod
+    def start(self) -> Rounds:
+        """Ask for the training and pilot runs."""
+
+    @abstractmethod
+    def build(self) -> Estimator:
+        """Return the estimator of the runs so far."""
+
+    @abstractmethod
+    def propose(self, state: State, allowance: float, limit: float) -> None:
+        """Enlarge the blocks, by a cost of about ``allowance`` and at most ``limit``."""
+
+    def estimate_bias(self, outcome: Outcome) -> Array:
+        """Return the distance from the last level to the quantity of interest."""
+        return np.zeros_like(outcome.value)
+
+    def finish(self, estimator: Estimator) -> str:
+        """Complete the report, and return what was chosen and why."""
+        return ""
+
+    def get_requests(self) -> list[Request]:
+        """Return the runs of all the blocks."""
+        return [request for block in self.blocks for request in block.get_requests()]
+
+    def resize(self, sizes: Sequence[int]) -> None:
+        """Give the blocks new sizes."""
+        self.blocks = [replace(b, size=size) for b, size in zip(self.blocks, sizes)]
+
+    def get_groups(self) -> list[Group]:
+        """Return the runs of the blocks, with their surrogates."""
+        return [
+            self.campaign.get_group(
+                block,
+                self.surrogates
+                and self.surrogates.predict(
+                    block.stream, block.size, block.surrogate_keys
+                ),
+            )
+            for block in self.blocks
+        ]
+
+    def get_pilot_size(self, budget: float, price: float, most: int = 30) -> int:
+        """Return the size of a pilot that leaves most of a budget to allocate."""
+        size = self.campaign.settings.n_initial_samples
+        if size is None:
+            affordable = budget / price
+            size = int(
+                np.clip(max(0.2 * affordable, min(5, 0.6 * affordable)), 2, most)
+            )
+        return size
+
+    def run_blocks(self) -> Rounds:
+        """Ask for the blocks' runs, and for more where failures leave under two points."""
+        campaign = self.campaign
+        while True:
+            yield self.get_requests()
+            lacks = [max(2 - len(campaign.get_successes(b)), 0) for b in self.blocks]
+            if not any(lacks):
+                return
+            lacking = self.blocks[int(np.argmax(lacks))]
+            self.resize([block.size + max(lacks) for block in self.blocks])
+            if campaign.get_price_of(self.get_requests()) > campaign.left:
+                names = [campaign.hierarchy.names[level] for level in lacking.levels]
+                msg = (
+                    f"The budget is spent, and the levels {names} have run without "
+                    "failing at fewer than two points. Fix them, or raise the budget."
+                )
+                raise ModelFailureError(msg)

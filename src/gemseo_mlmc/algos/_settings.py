@@ -1,0 +1,142 @@
+"""The settings that algorithms share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from gemseo.settings.base_settings import BaseSettings
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from gemseo_mlmc._limits import MAX_BUDGET
+from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc.estimation._catalog import check_signature
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
+
+
+class BaseMultilevelSettings(BaseSettings):
+    """The settings of every algorithm."""
+
+    budget: Positive | None = Field(
+        default=None,
+        description="The cap on the cost of all the model runs, in runs of the "
+        "reference level, or of level 0 in an open-ended hierarchy.",
+    )
+    rmse: Positive | None = Field(
+        default=None,
+        description="Stop once the error of the statistic is below this, for every "
+        "output component. With a budget, whichever comes first.",
+    )
+    relative_rmse: bool = Field(
+        default=False, description="Whether rmse is a fraction of the statistic."
+    )
+    statistic: str = Field(
+        default="mean", description="The statistic that the allocation is tuned for."
+    )
+    statistic_arguments: dict[str, Any] = Field(
+        default_factory=dict,
+        description='Its arguments, as {"prob": 0.95} for a quantile.',
+    )
+    seed: NonNegativeInt = Field(
+        default=0, description="The seed; different seeds share no point."
+    )
+    n_initial_samples: Annotated[int, Field(ge=2)] | None = Field(
+        default=None,
+        description="The size of the pilot; by default 30, or less if the budget is "
+        "small.",
+    )
+    sampling_ratio: Ratio = Field(
+        default=1.1, description="The factor by which a round makes the study grow."
+    )
+    batch_size: Positive | None = Field(
+        default=None,
+        description="The least cost of a round, in the unit of the budget. By default, "
+        "a quarter of the budget up to 32, or 4 for each worker if there are over 8.",
+    )
+    store: Path | None = Field(
+        default=None, description="The SQLite file that keeps every run."
+    )
+    on_failure: Literal["raise", "skip"] = Field(
+        default="raise",
+        description="Whether a failed run stops the study, or its point is left out.",
+    )
+    n_retries: NonNegativeInt = Field(
+        default=0, description="How many more times a failed run is tried."
+    )
+    timeout: Positive | None = Field(
+        default=None, description="The time after which a run has failed, in seconds."
+    )
+    n_processes: PositiveInt = Field(
+        default=1, description="The number of local processes that run the levels."
+    )
+    executor: Any = Field(
+        default=None,
+        description="A concurrent.futures.Executor or a Dask client that runs the levels.",
+    )
+    enable_progress_bar: bool = Field(
+        default=True, description="Whether to log the budget spent and the error."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_names(cls, data: Any) -> Any:
+        for name in data if isinstance(data, Mapping) else ():
+            if name not in cls.model_fields:
+                raise ValueError(describe_unknown("setting", name, cls.model_fields))
+        return data
+
+    @field_validator("budget")
+    @classmethod
+    def _check_budget(cls, budget: float | None) -> float | None:
+        if budget is not None and budget > MAX_BUDGET:
+            msg = f"The budget of {budget:g} is above the limit of {MAX_BUDGET:g}."
+            raise ValueError(msg)
+        return budget
+
+    @field_validator("store", mode="before")
+    @classmethod
+    def _drop_empty_path(cls, store: Any) -> Any:
+        return store or None
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> BaseMultilevelSettings:
+        check_signature(self.statistic, self.statistic_arguments)
+        if self.executor is not None:
+            if not hasattr(self.executor, "submit"):
+                msg = (
+                    "executor must be a concurrent.futures.Executor or a Dask client; "
+                    f"got {self.executor!r}."
+                )
+                raise ValueError(msg)
+            if self.n_processes > 1:
+                msg = "Give n_processes or executor, not both."
+                raise ValueError(msg)
+        return self
+
+
+class BaseSurrogateSettings(BaseMultilevelSettings):
+    """The settings of the algorithms that train surrogates before sampling."""
+
+    surrogate: Any = Field(
+        default="SparsePCERegressor",
+        description='The name or settings of a GEMSEO regressor; "Taylor", "Taylor2" or '
+        '"PiecewiseTaylor"; a trained regressor; or a list of these last, one a level.',
+    )
+    surrogate_sizes: tuple[NonNegativeInt, ...] | None = Field(
+        default=None,
+        description="The number of training points of each level; by default, the "
+        "levels share 30% of the budget equally.",
+    )
+    doe_algo_name: str = Field(
+        default="OT_OPT_LHS",
+        description="The GEMSEO DOE algorithm of the training points.",
+    )

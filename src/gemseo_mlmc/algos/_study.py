@@ -1,0 +1,244 @@
+"""A study whose runs the user makes: ask, then tell."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from hashlib import sha256
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from gemseo.algos.parameter_space import ParameterSpace
+from pandas import DataFrame, concat
+
+from gemseo_mlmc._messages import warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._archive import Archive
+from gemseo_mlmc.algos._factory import create_algorithm
+from gemseo_mlmc.algos._loop import Loop
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.evaluation._hierarchy import LevelLike, Levels
+from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.evaluation._runs import Request, Runs
+from gemseo_mlmc.evaluation._store import Store
+from gemseo_mlmc.results._report import name_columns
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results._tables import Table, get_rounding
+
+
+def _get_prefix(key: tuple[str, int]) -> str:
+    """Return the start of the ids of a track; it is text that no spreadsheet alters."""
+    return f"L{key[1]}-{sha256(key[0].encode()).hexdigest()[:8]}"
+
+
+class Study:
+    """A study for those who run the simulator themselves.
+
+    With ``store=``, making the same :class:`Study` in another process continues it.
+
+    Args:
+        levels: The levels, which need costs but no model; a number stands for
+            ``Level(None, cost)``.
+        uncertain_space: The uncertain variables.
+        output_names: The outputs; by default those that the levels share, or ``"y"``.
+        algo_name: The algorithm; by default that of ``settings_model``, or ``"Auto"``.
+        settings_model: The settings, as a model.
+        **settings: The settings, as keywords. To need few rounds, ``sampling_ratio`` is
+            2 or more by default.
+    """
+
+    def __init__(
+        self,
+        levels: Levels | Sequence[LevelLike | float],
+        uncertain_space: ParameterSpace,
+        output_names: str | Iterable[str] | None = (),
+        algo_name: str = "",
+        settings_model: BaseMultilevelSettings | None = None,
+        **settings: Any,
+    ) -> None:
+        algorithm = create_algorithm(algo_name, settings_model)
+        model = algorithm._create_settings(settings_model, settings)
+        if "sampling_ratio" not in model.model_fields_set:
+            model.sampling_ratio = max(model.sampling_ratio, 2)
+        given: Any = levels
+        if not callable(given):
+            given = [Level(None, float(x)) if isinstance(x, Real) else x for x in given]
+        campaign = algorithm._create_campaign(
+            given, uncertain_space, output_names, model
+        )
+        if campaign.hierarchy.given_costs is None:
+            msg = "A Study runs no model, so cannot measure costs: give each level one."
+            raise ValueError(msg)
+        campaign.can_differentiate = False
+        self._campaign = campaign
+        self._archive: Archive | None = None
+        self._statistics: MultilevelStatistics | None = None
+        goals, batch_size = [campaign.goal], model.batch_size
+        sampler = algorithm._create_sampler(campaign)
+        if model.store:
+            with Store(model.store, writable=True) as store:
+                self._archive = Archive(store, campaign, algorithm.ALGO_NAME)
+                goals, batch_size = self._archive.resume(batch_size)
+        self._loop = Loop(algorithm.ALGO_NAME, sampler, goals, batch_size)
+        self._rounds = self._loop.run()
+        self._requests: list[Request] = []
+        self._error: Exception | None = None
+        with self._synchronize():
+            pass
+
+    @contextmanager
+    def _synchronize(self) -> Iterator[None]:
+        """Catch up with the store, and hold it meanwhile."""
+        if self._archive is None:
+            self._advance()
+            yield
+            return
+        with Store(self._archive.store.path, writable=True) as self._archive.store:
+            self._archive.refresh()
+            self._advance()
+            yield
+
+    def _advance(self) -> None:
+        """Go through the rounds whose runs are all known."""
+        if self._error is not None:
+            raise self._error
+        while self._statistics is None and not self._campaign.get_missing(
+            self._requests
+        ):
+            try:
+                self._requests = next(self._rounds, [])
+            except Exception as error:
+                # The loop is over, and must not pass for finished at the next call.
+                self._error = error
+                raise
+            if self._archive is not None:
+                self._archive.check_points(self._requests)
+            if not self._requests:
+                self._statistics = self._loop.get_result()
+                if self._archive is not None:
+                    self._archive.finish(self._statistics, self._campaign.goal)
+                for message in self._statistics.warnings:
+                    warn(message)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether no run remains to be made."""
+        with self._synchronize():
+            return self._statistics is not None
+
+    @property
+    def statistics(self) -> MultilevelStatistics:
+        """The statistics of the rounds that are complete."""
+        if self.is_finished:
+            assert self._statistics is not None
+            return self._statistics
+        if self._loop.state is None:
+            msg = "There is no estimate until all the runs of the first round are told."
+            raise ValueError(msg)
+        return self._loop.get_result(is_final=False)
+
+    def ask(self) -> DataFrame:
+        """Return the runs to make: their ``id``, their ``level`` and their inputs.
+
+        The same runs are returned until they are told, and none once it is finished.
+        """
+        columns = name_columns(self._campaign.space.sizes)
+        tables = []
+        with self._synchronize():
+            for request, rows in self._campaign.get_missing(self._requests):
+                values = request.stream.get_rows(request.stop).values[rows]
+                table = DataFrame(values, columns=columns)
+                table.insert(0, "level", request.level)
+                table.insert(
+                    0, "id", [f"{_get_prefix(request.key)}-{row}" for row in rows]
+                )
+                tables.append(table)
+        if not tables:
+            return DataFrame(columns=["id", "level", *columns])
+        return concat(tables, ignore_index=True)
+
+    def tell(self, results: DataFrame) -> None:
+        """Record results, in any order and in any number of parts.
+
+        If a row is refused, none is recorded.
+
+        Args:
+            results: The column ``id``, and one for each output component. With
+                ``on_failure="skip"``, a blank output marks a failed run.
+        """
+        table = Table(results, "table of results")
+        hierarchy = self._campaign.hierarchy
+        ids = table.get_text("id")
+        outputs, sizes = table.get_variables(hierarchy.output_names)
+        rows = [i for i, id_ in enumerate(ids) if id_ or not np.isnan(outputs[i]).all()]
+        if not rows:
+            return
+        with self._synchronize():
+            if hierarchy.output_sizes:
+                hierarchy.check_sizes(sizes, "the table of results")
+            batches = self._sort(table, ids, outputs, rows)
+            hierarchy.check_sizes(sizes, "the results told before")
+            if self._archive is not None and batches:
+                self._archive.record(batches)
+            self._campaign.book.add(batches)
+            self._advance()
+
+    def _sort(
+        self, table: Table, ids: list[str], outputs: Array, rows: list[int]
+    ) -> list[Runs]:
+        """Return the runs that are new, once all the rows are checked."""
+        campaign, book = self._campaign, self._campaign.book
+        keys = {_get_prefix(key): key for key in book.tracks}
+        pending = {r.key: r for r in sorted(self._requests, key=lambda r: r.stop)}
+        slack = get_rounding(np.nan_to_num(outputs, posinf=0, neginf=0))
+        slack = np.minimum(slack, 1e-5 * np.abs(np.nan_to_num(outputs)))
+        fresh: dict[tuple[str, int], dict[int, int]] = defaultdict(dict)
+        for row in rows:
+            prefix, _, number = ids[row].rpartition("-")
+            key = keys.get(prefix)
+            index = int(number) if number.isdecimal() else -1
+            track = book[key] if key else None
+            is_told = (
+                track is not None
+                and 0 <= index < len(track.attempts)
+                and track.attempts[index] > 0
+            )
+            if (
+                track is None
+                or key is None
+                or not (is_told or (key in pending and 0 <= index < pending[key].stop))
+            ):
+                msg = f'The id "{ids[row]}" in row {table.get_row_label(row)} is unknown: ask() did not give it.'
+                raise ValueError(msg)
+            has_failed = not np.isfinite(outputs[row]).all()
+            if has_failed and campaign.settings.on_failure == "raise":
+                msg = (
+                    f'The run "{ids[row]}" has a blank or infinite output. Leave its row out '
+                    'to tell it later, or make the Study with on_failure="skip".'
+                )
+                raise ValueError(msg)
+            if is_told:
+                earlier = np.nan if index in track.failures else track.outputs[index]
+            else:
+                earlier = outputs[fresh[key].setdefault(index, row)]
+            if has_failed:
+                is_same = not np.isfinite(earlier).all()
+            else:
+                gaps = np.abs(outputs[row] - earlier)
+                is_same = bool((gaps <= slack[row] + 1e-12 * np.abs(earlier)).all())
+            if not is_same:
+                msg = f'The run "{ids[row]}" was told as {earlier}, which conflicts with {outputs[row]}.'
+                raise ValueError(msg)
+        batches = []
+        for key, told in fresh.items():
+            indices, values = np.array(list(told)), outputs[list(told.values())]
+            inputs = pending[key].stream.get_rows(pending[key].stop).values[indices]
+            failed = indices[~np.isfinite(values).all(1)].tolist()
+            ones = np.ones(len(indices), dtype=int)
+            failures = dict.fromkeys(failed, "it was told as failed")
+            batches.append(
+                Runs(key, indices, inputs, values, 0.0 * ones, ones, failures)
+            )
+        return batches

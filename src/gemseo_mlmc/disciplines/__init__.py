@@ -1,0 +1,1 @@
+"""Statistics as a GEMSEO discipline. Private."""

@@ -1,0 +1,195 @@
+"""Statistics as smooth functions of design variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from gemseo.algos.parameter_space import ParameterSpace
+from gemseo.core.discipline import Discipline
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._factory import create_algorithm
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.disciplines._plan import STATISTIC_NAMES, FrozenPlan
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.evaluation._evaluator import Evaluator
+from gemseo_mlmc.evaluation._hierarchy import Levels
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+
+
+class MultilevelDiscipline(Discipline):
+    """The statistics of the last of several levels, for given design variables.
+
+    For each output ``y``, it gives ``y_mean``, ``y_variance``, ``y_standard_deviation``
+    and ``y_margin``, and their errors as ``y_mean_standard_error`` and so on. The first
+    execution plans the points and the weights; the next ones keep them, so that the
+    outputs are smooth. Each execution costs at most the budget.
+
+    Args:
+        levels: The levels; the last is the reference.
+        uncertain_space: The uncertain variables.
+        design_names: The design variables, which are inputs of the levels.
+        output_names: The outputs; by default, those that all the levels share.
+        algo_name: The algorithm. By default, MLMC on scrambled nets if the budget allows,
+            as surrogates trained at one design help little at another.
+        std_factor: The margin is the mean plus this many standard deviations.
+        replan_distance: Plan again when the design is further than this from the last
+            plan's, relative to the norm of that design or to 1; by default, never.
+        name: The name of the discipline.
+        settings_model: The settings of the algorithm, as a model.
+        **settings: Its settings, as keywords.
+    """
+
+    default_grammar_type = Discipline.GrammarType.SIMPLE
+    _ATTR_NOT_TO_SERIALIZE = Discipline._ATTR_NOT_TO_SERIALIZE | {"_evaluator"}
+
+    def __init__(
+        self,
+        levels: Levels,
+        uncertain_space: ParameterSpace,
+        design_names: str | Iterable[str],
+        output_names: str | Iterable[str] | None = (),
+        algo_name: str = "",
+        std_factor: float = 2.0,
+        replan_distance: float | None = None,
+        name: str = "",
+        settings_model: BaseMultilevelSettings | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(name)
+        if not algo_name and settings_model is None:
+            settings.setdefault("use_qmc", None)
+        self._algorithm = create_algorithm(algo_name, settings_model, "MLMC")
+        model = self._algorithm._create_settings(settings_model, settings)
+        if model.store:
+            msg = "A store holds one design: use the scenario's history backup instead."
+            raise ValueError(msg)
+        if replan_distance is not None and not replan_distance > 0:
+            msg = f"replan_distance must be positive; got {replan_distance}."
+            raise ValueError(msg)
+        if model.statistic == "mean" and "statistic" not in model.model_fields_set:
+            model.statistic, model.statistic_arguments = (
+                "margin",
+                {"std_factor": std_factor},
+            )
+        if "enable_progress_bar" not in model.model_fields_set:
+            model.enable_progress_bar = False
+        names = [design_names] if isinstance(design_names, str) else list(design_names)
+        self._campaign = self._algorithm._create_campaign(
+            levels, uncertain_space, output_names, model, names
+        )
+        hierarchy = self._campaign.hierarchy
+        both = [name for name in names if name in hierarchy.input_sizes]
+        if both or not names:
+            msg = f"Give design variables that are not uncertain; got {quote(both or names)}."
+            raise ValueError(msg)
+        reference = hierarchy.levels[-1].model
+        inputs = (
+            reference.io.input_grammar if isinstance(reference, BaseDiscipline) else {}
+        )
+        if not set(names) <= set(inputs):
+            msg = (
+                f"The reference level must be a discipline with the inputs {quote(names)}; "
+                f"its inputs are {quote(inputs)}."
+            )
+            raise ValueError(msg)
+        self.io.input_grammar.update_from_names(names)
+        defaults = inputs.defaults  # type: ignore[attr-defined]
+        self.io.input_grammar.defaults = {
+            name: np.array(defaults[name], dtype=float, ndmin=1)
+            for name in names
+            if name in defaults
+        }
+        self.io.output_grammar.update_from_names(
+            [
+                f"{output}_{statistic}{suffix}"
+                for suffix in ("", "_standard_error")
+                for output in hierarchy.output_names
+                for statistic in STATISTIC_NAMES
+            ]
+        )
+        self._std_factor = std_factor
+        self._replan_distance = replan_distance
+        self._plan: FrozenPlan | None = None
+        self._past_cost = 0.0
+
+    @property
+    def cost(self) -> float:
+        """The cost of all the executions and linearisations, in runs of the reference."""
+        return self._past_cost + (self._plan.cost if self._plan else 0.0)
+
+    @property
+    def statistics(self) -> MultilevelStatistics | None:
+        """The result of the last planning study, at the design it was made for."""
+        return self._plan and self._plan.statistics
+
+    def replan(self) -> None:
+        """Choose new sample sizes and weights at the next execution."""
+        self._past_cost, self._plan = self.cost, None
+        if self.cache is not None:
+            self.cache.clear()
+
+    def _get_evaluator(self) -> Evaluator:
+        if getattr(self, "_evaluator", None) is None:
+            self._evaluator = Evaluator(
+                self._campaign.hierarchy, self._campaign.settings
+            )
+        return self._evaluator
+
+    def _get_design(self, data: Mapping[str, Any]) -> dict[str, Array]:
+        return {
+            k: np.array(np.real(data[k]), dtype=float, ndmin=1)
+            for k in self.io.input_grammar
+        }
+
+    def _get_plan(self, design: dict[str, Array]) -> FrozenPlan:
+        if self._plan is not None and self._replan_distance is not None:
+            old, new = (
+                np.concatenate(list(x.values())) for x in (self._plan.design, design)
+            )
+            if np.linalg.norm(new - old) > self._replan_distance * max(
+                np.linalg.norm(old), 1
+            ):
+                self.replan()
+        if self._plan is None:
+            self._plan = FrozenPlan(
+                self._algorithm,
+                self._campaign,
+                design,
+                self._std_factor,
+                self._get_evaluator(),
+            )
+        return self._plan
+
+    def _name(self, table: Mapping[str, Array]) -> dict[str, Array]:
+        """Split arrays, whose first axis is the output component, by output."""
+        outputs = locate(self._campaign.hierarchy.output_sizes)
+        return {
+            f"{y}_{key}": v[rows]
+            for key, v in table.items()
+            for y, rows in outputs.items()
+        }
+
+    def _run(self, input_data: Mapping[str, Any]) -> dict[str, Array]:
+        design = self._get_design(input_data)
+        return self._name(
+            self._get_plan(design).evaluate(design, self._get_evaluator())
+        )
+
+    def _compute_jacobian(
+        self, input_names: Iterable[str] = (), output_names: Iterable[str] = ()
+    ) -> None:
+        design = self._get_design(self.io.data)
+        names = [name for name in design if name in input_names] or list(design)
+        jacobian = self._get_plan(design).differentiate(
+            design, names, self._get_evaluator()
+        )
+        columns = locate({name: len(design[name]) for name in names})
+        self.jac = {
+            output: {name: matrix[:, c] for name, c in columns.items()}
+            for output, matrix in self._name(jacobian).items()
+        }

@@ -1,0 +1,266 @@
+"""The points and weights of a study, used again at other designs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from gemseo.utils.derivatives.finite_differences import FirstOrderFD
+
+from gemseo_mlmc._messages import warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
+from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._runner import run_study
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.estimation._groups import Column, divide, level_key
+from gemseo_mlmc.estimation._kernels import CentralMoment, Mean
+from gemseo_mlmc.estimation._linearization import Linearization
+from gemseo_mlmc.estimation._statistics import take_root
+from gemseo_mlmc.evaluation._errors import ModelFailureError
+from gemseo_mlmc.evaluation._evaluator import Evaluator
+from gemseo_mlmc.evaluation._models import has_jacobian
+from gemseo_mlmc.evaluation._runs import JACOBIAN_SUFFIX, Request, RunBook
+
+STATISTIC_NAMES = ("mean", "variance", "standard_deviation", "margin")
+
+Design = Mapping[str, Array]
+Outputs = dict[tuple[str, int], Array]
+"""The outputs of each level in each stream; NaN where a run failed or was not made."""
+
+
+class FrozenPlan:
+    """A study at one design, whose points and weights then serve the others.
+
+    Surrogates stay those of that design: they remain unbiased control variates.
+
+    Args:
+        algorithm: The algorithm.
+        template: A campaign with the space, the levels and the settings.
+        design: The design.
+        std_factor: The factor of the margin.
+        evaluator: The workers.
+    """
+
+    def __init__(
+        self,
+        algorithm: BaseMultilevelAlgorithm,
+        template: Campaign,
+        design: Design,
+        std_factor: float,
+        evaluator: Evaluator,
+    ) -> None:
+        hierarchy = template.hierarchy
+        if any(level.known_mean for level in hierarchy.levels):
+            msg = "A known_mean holds for one design only: remove it from the levels."
+            raise ValueError(msg)
+        campaign = Campaign(template.space, hierarchy, template.settings)
+        sampler = algorithm._create_sampler(campaign)
+        self.statistics = run_study(algorithm.ALGO_NAME, sampler, design, evaluator)
+        self.design = design
+        self.cost = self.statistics.cost
+        self._hierarchy = hierarchy
+        self._costs = campaign.costs
+        self._std_factor = std_factor
+        self._estimator = estimator = self.statistics._estimator
+        components = np.arange(hierarchy.output_size)
+        self._kernels = Mean(components), CentralMoment(components)
+        self._weights = [estimator.fit(kernel) for kernel in self._kernels]
+        self._rows: dict[tuple[str, int], Array] = {}
+        for group in sorted(estimator.groups, key=lambda group: group.size):
+            self._rows.update({(group.stream, k): group.indices for k in group.levels})
+        self._streams = campaign.streams
+        self._last = design, self._read(campaign.book, list(self._rows))
+
+    def _read(
+        self, book: RunBook, keys: Sequence[tuple[str, int]], suffix: str = ""
+    ) -> Outputs:
+        outputs = {}
+        for stream, level in keys:
+            track, stop = (
+                book[stream + suffix, level],
+                self._rows[stream, level][-1] + 1,
+            )
+            successes = track.get_successes(stop)
+            if successes.sum() < 2:
+                msg = f'Nearly every run of the level "{self._hierarchy.names[level]}" fails at this design.'
+                raise ModelFailureError(msg)
+            outputs[stream, level] = np.where(
+                successes[:, None], track.outputs[:stop], np.nan
+            )
+        return outputs
+
+    def _run(
+        self,
+        design: Design,
+        keys: Sequence[tuple[str, int]],
+        evaluator: Evaluator,
+        differentiated: Sequence[str] = (),
+    ) -> Outputs:
+        book = RunBook()
+        work = [
+            (
+                Request(
+                    self._streams[key[0]],
+                    key[1],
+                    self._rows[key][-1] + 1,
+                    differentiated,
+                ),
+                self._rows[key],
+            )
+            for key in keys
+        ]
+        try:
+            evaluator.run(
+                work, lambda runs: book.add([runs]), self._costs, fixed=design
+            )
+        finally:
+            for request, _ in work:
+                n_runs = book[request.key].attempts.sum() * request.weight
+                self.cost += float(n_runs * self._costs[request.level])
+        if any(track.failures for track in book.tracks.values()):
+            warn(
+                "Some runs failed at this design and their points were skipped: the "
+                "statistics hold only where the models succeed, and may not be smooth."
+            )
+        return self._read(book, keys, JACOBIAN_SUFFIX * bool(differentiated))
+
+    def _get_outputs(self, design: Design, evaluator: Evaluator) -> Outputs:
+        if any((design[name] != value).any() for name, value in self._last[0].items()):
+            self._last = design, self._run(design, list(self._rows), evaluator)
+        return self._last[1]
+
+    def _estimate(self, outputs: Outputs) -> list[Linearization]:
+        """Return the mean and the variance, with the frozen weights."""
+        groups = []
+        for group in self._estimator.groups:
+            columns = dict(group.columns)
+            for level in group.levels:
+                columns[level_key(level)] = Column(
+                    outputs[group.stream, level][group.indices]
+                )
+            kept = np.all(
+                [np.isfinite(c.scores).all(1) for c in columns.values()], axis=0
+            )
+            if kept.sum() < 2:
+                msg = "Fewer than two points of a group succeed at this design."
+                raise ModelFailureError(msg)
+            columns = {
+                key: replace(c, scores=c.scores[kept]) for key, c in columns.items()
+            }
+            groups.append(
+                replace(
+                    group,
+                    columns=columns,
+                    indices=group.indices[kept],
+                    inputs=group.inputs[kept],
+                )
+            )
+        estimator = replace(self._estimator, groups=groups)
+        return [estimator.apply(*pair) for pair in zip(self._kernels, self._weights)]
+
+    def _tabulate(self, outputs: Outputs) -> dict[str, Array]:
+        mean, variance = self._estimate(outputs)
+        root, ones = take_root(variance)[0], np.ones_like(mean.value)
+        margin = Linearization.combine(
+            mean.value + self._std_factor * root.value,
+            [(ones, mean), (self._std_factor * ones, root)],
+        )
+        table = {}
+        for name, estimate in zip(STATISTIC_NAMES, (mean, variance, root, margin)):
+            table[name] = estimate.value
+            table[f"{name}_standard_error"] = np.sqrt(estimate.assess().variance)
+        return table
+
+    def evaluate(self, design: Design, evaluator: Evaluator) -> dict[str, Array]:
+        """Return the statistics and their errors at a design."""
+        table = self._tabulate(self._get_outputs(design, evaluator))
+        if (table["variance"] < 0).any():
+            warn(
+                "The estimate of a variance came out negative and was set to zero: raise the budget."
+            )
+            table["variance"] = table["variance"].clip(0)
+        return table
+
+    def _differentiate_runs(
+        self, design: Design, names: Sequence[str], evaluator: Evaluator
+    ) -> Outputs:
+        """Return the Jacobian of each run, shaped ``(n, output size, design size)``."""
+        outputs = self._get_outputs(design, evaluator)
+        size = self._hierarchy.output_size
+        exact = [
+            key for key in outputs if has_jacobian(self._hierarchy.levels[key[1]].model)
+        ]
+        jacobians = {
+            key: values[:, size:].reshape(len(values), size, -1)
+            for key, values in self._run(design, exact, evaluator, names).items()
+        }
+        others = [key for key in outputs if key not in exact]
+        if others:
+            columns = locate({name: len(design[name]) for name in names})
+            start = np.concatenate([design[name] for name in names])
+            # The step is then relative to each variable, whatever its unit.
+            scales = np.where(start != 0, np.abs(start), 1.0)
+
+            def run(shift: Array) -> Array:
+                moved = {k: (start + scales * shift)[c] for k, c in columns.items()}
+                runs = (
+                    self._run({**design, **moved}, others, evaluator)
+                    if shift.any()
+                    else outputs
+                )
+                return np.vstack([runs[key] for key in others]).ravel()
+
+            matrix = (
+                FirstOrderFD(run, step=1e-7).f_gradient(np.zeros_like(start)) / scales
+            )
+            ends = np.cumsum([len(outputs[key]) for key in others])
+            blocks = np.split(matrix.reshape(ends[-1], size, -1), ends[:-1])
+            jacobians.update(zip(others, blocks))
+        return jacobians
+
+    def differentiate(
+        self, design: Design, names: Sequence[str], evaluator: Evaluator
+    ) -> dict[str, Array]:
+        """Return the derivatives of :meth:`evaluate`, one column a design component."""
+        outputs = self._get_outputs(design, evaluator)
+        jacobians = self._differentiate_runs(design, names, evaluator)
+        base = self._tabulate(outputs)
+        spread = np.max(
+            [np.nanstd(values, axis=0) for values in outputs.values()], axis=0
+        )
+        slopes = []
+        for column in range(sum(len(design[name]) for name in names)):
+            # The estimator is cheap and, for the mean and the variance, at most quadratic
+            # in the runs: a central difference along their Jacobian is exact.
+            speed = np.max(
+                [np.nanmax(np.abs(j[..., column]), axis=0) for j in jacobians.values()],
+                axis=0,
+            )
+            step = divide(
+                1e-4 * np.where(spread > 0, spread, np.abs(base["mean"]) + 1), speed
+            )
+            ahead, behind = (
+                self._tabulate(
+                    {
+                        k: y + sign * step * jacobians[k][..., column]
+                        for k, y in outputs.items()
+                    }
+                )
+                for sign in (1, -1)
+            )
+            slope = {
+                name: divide(ahead[name] - behind[name], 2 * step) for name in base
+            }
+            slope["variance"] *= base["variance"] > 0
+            slope["standard_deviation"] = divide(
+                slope["variance"], 2 * base["standard_deviation"]
+            )
+            slope["margin"] = (
+                slope["mean"] + self._std_factor * slope["standard_deviation"]
+            )
+            slopes.append(slope)
+        return {
+            name: np.column_stack([slope[name] for slope in slopes]) for name in base
+        }

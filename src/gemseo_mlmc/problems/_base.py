@@ -1,0 +1,83 @@
+"""What the test problems share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from gemseo.algos.parameter_space import ParameterSpace
+from gemseo.core.discipline import Discipline
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.evaluation._level import Level
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Levels, their uncertain space, and exact statistics of the reference level."""
+
+    levels: list[Level]
+    """The levels; the last is the reference."""
+
+    uncertain_space: ParameterSpace
+    """The uncertain variables."""
+
+    mean: float | None = None
+    """The mean of the output, if it is known."""
+
+    variance: float | None = None
+    """Its variance, if it is known."""
+
+    covariance: Array | None = None
+    """The covariance of the levels, if it is known."""
+
+    first_indices: Mapping[str, float] = field(default_factory=dict)
+    """The first-order Sobol' indices, if they are known."""
+
+    total_indices: Mapping[str, float] = field(default_factory=dict)
+    """The total Sobol' indices, if they are known."""
+
+    @property
+    def costs(self) -> Array:
+        """The costs of the levels."""
+        return np.array([level.cost for level in self.levels])
+
+
+def create_uniform_space(bounds: Mapping[str, tuple[float, float]]) -> ParameterSpace:
+    """Return a space of independent uniform variables."""
+    space = ParameterSpace()
+    for name, (low, high) in bounds.items():
+        space.add_random_variable(
+            name, "OTUniformDistribution", minimum=low, maximum=high
+        )
+    return space
+
+
+def create_normal_space(laws: Mapping[str, tuple[float, float]]) -> ParameterSpace:
+    """Return a space of independent normal variables, from means and deviations."""
+    space = ParameterSpace()
+    for name, (mu, sigma) in laws.items():
+        space.add_random_variable(name, "OTNormalDistribution", mu=mu, sigma=sigma)
+    return space
+
+
+class BaseFormula(Discipline):
+    """A discipline with scalar inputs and the output ``y``, which takes batches."""
+
+    default_grammar_type = Discipline.GrammarType.SIMPLE
+
+    def __init__(self, name: str, defaults: Mapping[str, float]) -> None:
+        super().__init__(name)
+        self.io.input_grammar.update_from_names(list(defaults))
+        self.io.output_grammar.update_from_names(["y"])
+        self.io.input_grammar.defaults = {k: np.array([v]) for k, v in defaults.items()}
+
+    @abstractmethod
+    def compute(self, inputs: Array) -> Array:
+        """Return the output at points given as rows."""
+
+    def _run(self, input_data: Mapping[str, Array]) -> dict[str, Array]:
+        columns = np.broadcast_arrays(*(input_data[k] for k in self.io.input_grammar))
+        return {"y": self.compute(np.column_stack(columns))}

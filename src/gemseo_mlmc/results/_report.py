@@ -1,0 +1,64 @@
+"""What is known of a study, besides its estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pandas import DataFrame
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import Layout
+
+RunBlocks = Sequence[tuple[Array, Array]]
+"""The runs of a level, as blocks of inputs and outputs."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """Plain data; a store keeps it as JSON, so a new field needs a default."""
+
+    algo_name: str
+    input_sizes: dict[str, int]
+    output_sizes: dict[str, int]
+    level_names: list[str]
+    level_costs: list[float] | None
+    n_evaluations: list[int]
+    n_failures: list[int]
+    cost: float | None
+    surrogate_cost: float = 0.0
+    statistic: str = "mean"
+    statistic_arguments: dict[str, Any] = field(default_factory=dict)
+    is_open_ended: bool = False
+    q2: dict[str, list[float]] = field(default_factory=dict)
+
+    history: list[tuple[float, float, float, float, float]] = field(
+        default_factory=list
+    )
+    """After each round: the cost, then the first estimate, its error and its bounds."""
+
+    choice: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def layout(self) -> Layout:
+        """The sizes of the variables."""
+        return Layout(self.input_sizes, self.output_sizes)
+
+
+def name_columns(sizes: Mapping[str, int]) -> list[str]:
+    """Return one name for each component: ``x`` for a scalar, ``v[0]`` in a vector."""
+    return [
+        name if size == 1 else f"{name}[{index}]"
+        for name, size in sizes.items()
+        for index in range(size)
+    ]
+
+
+def tabulate_runs(blocks: RunBlocks, layout: Layout) -> DataFrame:
+    """Return the runs of a level as a table."""
+    columns = name_columns(layout.inputs) + name_columns(layout.outputs)
+    rows = [np.hstack(block) for block in blocks] or [np.empty((0, len(columns)))]
+    return DataFrame(np.vstack(rows), columns=columns)

@@ -1,0 +1,291 @@
+"""The result of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gemseo.datasets.io_dataset import IODataset
+from gemseo.uncertainty.statistics.base_statistics import BaseStatistics
+from gemseo.uncertainty.statistics.tolerance_interval.distribution import (
+    BaseToleranceInterval,
+)
+
+from gemseo_mlmc._messages import LOGGER, warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import create_statistic, locate
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation._intervals import Estimate
+from gemseo_mlmc.estimation._rates import Rates, estimate_bias, fit_rates
+from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.results._report import Report, RunBlocks
+from gemseo_mlmc.results._summary import format_html, format_text
+
+Side = BaseToleranceInterval.ToleranceIntervalSide
+Values = dict[str, Array]
+
+
+class MultilevelStatistics(BaseStatistics):
+    """The statistics of the reference level, each with its error.
+
+    Any statistic can be asked for, with no new model run. The ``compute_*`` methods give
+    values alone, as in GEMSEO; :meth:`estimate` gives their errors too. Instances come
+    from :func:`.estimate_statistics` and its kin.
+    """
+
+    def __init__(self, estimator: Estimator, report: Report, runs: Sequence[RunBlocks]):
+        # The base class wants a dataset, which is built only if it is asked for.
+        self._estimator = estimator
+        self._report = report
+        self._runs = runs
+        self._outcomes: dict[str, dict[str, Outcome]] = {}
+        self.name = f"MultilevelStatistics({report.algo_name})"
+        self.names = list(report.output_sizes)
+        self.n_variables = len(self.names)
+        self.n_samples = sum(len(inputs) for inputs, _ in runs[-1])
+
+    def __repr__(self) -> str:
+        return format_text(self)
+
+    def _repr_html_(self) -> str:
+        return format_html(self)
+
+    @property
+    def algo_name(self) -> str:
+        """The name of the algorithm."""
+        return self._report.algo_name
+
+    @property
+    def cost(self) -> float:
+        """The cost of all the runs, in the unit of the budget; NaN without costs."""
+        return np.nan if self._report.cost is None else self._report.cost
+
+    @property
+    def surrogate_cost(self) -> float:
+        """The part of the cost that served only to train surrogates."""
+        return self._report.surrogate_cost
+
+    @property
+    def level_names(self) -> list[str]:
+        """The names of the levels."""
+        return list(self._report.level_names)
+
+    @property
+    def level_costs(self) -> Array:
+        """The cost of one run of each level, given or measured."""
+        return np.array(self._report.level_costs or [np.nan] * len(self._runs))
+
+    @property
+    def n_evaluations(self) -> Array:
+        """The number of runs of each level, failed ones included."""
+        return np.array(self._report.n_evaluations)
+
+    @property
+    def n_failures(self) -> Array:
+        """The number of failed runs of each level."""
+        return np.array(self._report.n_failures)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings about the study."""
+        return list(self._report.warnings)
+
+    @property
+    def surrogate_q2(self) -> dict[str, Values]:
+        """The predictivity Q^2 at held-out runs, by surrogate and by output."""
+        return {name: self._split(np.array(q2)) for name, q2 in self._report.q2.items()}
+
+    @property
+    def rates(self) -> Rates | None:
+        """The fitted rates of the mean, if there are two steps or more to fit them to."""
+        groups, costs = self._estimator.groups, self.level_costs
+        if not self._report.is_open_ended and self.algo_name != "MLMC":
+            return None
+        if len(groups) < 3:
+            return None
+        error = Outcome.join(list(self._get_outcomes("mean", {}).values())).error
+        return fit_rates(error, np.array([group.size for group in groups]), costs)
+
+    @property
+    def gain(self) -> Values:
+        """How many times more plain Monte Carlo would pay for the same error of the mean."""
+        variances = self._get_outcomes("variance", {})
+        reference = self.level_costs[-1] / self.cost
+        gains = {}
+        for name, mean in self._get_outcomes("mean", {}).items():
+            plain, ours = reference * variances[name].value, mean.error.variance
+            gains[name] = np.where(
+                ours > 0, divide(plain, ours), np.where(plain > 0, np.inf, 1)
+            )
+        return gains
+
+    def _split(self, values: Array) -> Values:
+        return {k: values[c] for k, c in locate(self._report.output_sizes).items()}
+
+    def _get_outcomes(
+        self, name: str, arguments: Mapping[str, Any]
+    ) -> dict[str, Outcome]:
+        if not arguments and name in self._outcomes:
+            return self._outcomes[name]
+        statistic, columns = create_statistic(name, arguments, self._report.layout)
+        outcomes = {
+            k: statistic.estimate(self._estimator, c) for k, c in columns.items()
+        }
+        if not arguments:
+            self._outcomes[name] = outcomes
+        return outcomes
+
+    def estimate(self, name: str, **arguments: Any) -> dict[str, Estimate]:
+        """Estimate a statistic of each output, with its error.
+
+        Args:
+            name: ``"mean"``, ``"variance"``, ``"standard_deviation"``,
+                ``"variation_coefficient"``, ``"median"``, or one of the following.
+            **arguments: ``std_factor`` for ``"margin"``; ``order`` for the central
+                ``"moment"``, a ``"quartile"`` or a ``"percentile"``; ``prob`` for
+                ``"quantile"``; ``thresh``, by output name, and ``greater`` for
+                ``"probability"`` and ``"joint_probability"``; ``other``, the name of a
+                scalar input or output, for ``"covariance"``.
+
+        Returns:
+            The estimates, by output name.
+        """
+        estimates = {}
+        for output, outcome in self._get_outcomes(name, arguments).items():
+            for message in outcome.warnings:
+                warn(f'Output "{output}": {message}')
+            bias = estimate_bias(outcome.error) if self._report.is_open_ended else None
+            estimates[output] = outcome.to_estimate(bias)
+        return estimates
+
+    def _compute(self, name: str, **arguments: Any) -> Values:
+        return {k: e.value for k, e in self.estimate(name, **arguments).items()}
+
+    def compute_mean(self) -> Values:
+        """Compute the mean."""
+        return self._compute("mean")
+
+    def compute_variance(self) -> Values:
+        """Compute the variance."""
+        return self._compute("variance")
+
+    def compute_standard_deviation(self) -> Values:
+        """Compute the standard deviation."""
+        return self._compute("standard_deviation")
+
+    def compute_variation_coefficient(self) -> Values:
+        """Compute the standard deviation over the mean."""
+        return self._compute("variation_coefficient")
+
+    def compute_moment(self, order: int) -> Values:
+        """Compute a central moment."""
+        return self._compute("moment", order=order)
+
+    def compute_covariance(self, other: str) -> Values:
+        """Compute the covariance with a scalar input or output."""
+        return self._compute("covariance", other=other)
+
+    def compute_probability(
+        self, thresh: Mapping[str, Any], greater: bool = True
+    ) -> Values:
+        """Compute the probability of being at or above a threshold, or at or below."""
+        return self._compute("probability", thresh=thresh, greater=greater)
+
+    def compute_joint_probability(
+        self, thresh: Mapping[str, Any], greater: bool = True
+    ) -> dict[str, float]:
+        """Compute the probability that all the components of an output do so."""
+        values = self._compute("joint_probability", thresh=thresh, greater=greater)
+        return {name: float(value[0]) for name, value in values.items()}
+
+    def compute_quantile(self, prob: float) -> Values:
+        """Compute a quantile."""
+        return self._compute("quantile", prob=prob)
+
+    def _reduce_reference(self, reduce: np.ufunc) -> Values:
+        LOGGER.warning(
+            "An extreme has no multilevel estimate: this is that of the %s runs of the "
+            "reference level.",
+            self.n_samples,
+        )
+        return self._split(reduce.reduce([reduce.reduce(y) for _, y in self._runs[-1]]))
+
+    def compute_minimum(self) -> Values:
+        """Return the least output of the reference level's runs."""
+        return self._reduce_reference(np.minimum)
+
+    def compute_maximum(self) -> Values:
+        """Return the greatest output of the reference level's runs."""
+        return self._reduce_reference(np.maximum)
+
+    def compute_range(self) -> Values:
+        """Return the range of the reference level's runs."""
+        lowest = self.compute_minimum()
+        return {
+            name: top - lowest[name] for name, top in self.compute_maximum().items()
+        }
+
+    def compute_tolerance_interval(
+        self, coverage: float, confidence: float = 0.95, side: Side = Side.BOTH
+    ) -> dict[str, list[BaseToleranceInterval.Bounds]]:
+        """Compute bounds that hold a share of the outputs, with some confidence.
+
+        They are confidence bounds of quantiles, infinite when the runs are too few.
+
+        Args:
+            coverage: The share.
+            confidence: The confidence, above one half.
+            side: Which bounds are finite.
+
+        Returns:
+            For each output, the bounds of each component.
+        """
+        if not (0 < coverage < 1 and 0.5 < confidence < 1):
+            msg = (
+                "coverage must be between 0 and 1, and confidence between 0.5 and 1; "
+                f"got {coverage} and {confidence}."
+            )
+            raise ValueError(msg)
+        side = Side(side)
+        n_sides = 2 if side == Side.BOTH else 1
+        tail, level = (1 - coverage) / n_sides, 1 - 2 * (1 - confidence) / n_sides
+        sizes = self._report.output_sizes
+        bounds = {
+            k: np.repeat([[-np.inf], [np.inf]], n, axis=1) for k, n in sizes.items()
+        }
+        for row, (prob, other) in enumerate(
+            [(tail, Side.UPPER), (1 - tail, Side.LOWER)]
+        ):
+            if side != other:
+                for name, estimate in self.estimate("quantile", prob=prob).items():
+                    bounds[name][row] = estimate.compute_confidence_interval(level)[row]
+        return {
+            name: [BaseToleranceInterval.Bounds(*pair[:, None]) for pair in table.T]
+            for name, table in bounds.items()
+        }
+
+    def _to_dataset(self, levels: Sequence[int]) -> IODataset:
+        report = self._report
+        blocks = [(level, *block) for level in levels for block in self._runs[level]]
+        dataset = IODataset()
+        for group, position, sizes in (
+            (dataset.INPUT_GROUP, 1, report.input_sizes),
+            (dataset.OUTPUT_GROUP, 2, report.output_sizes),
+        ):
+            data = np.vstack([block[position] for block in blocks])
+            dataset.add_group(group, data, list(sizes), sizes)
+        indices = np.concatenate([np.full(len(x), level) for level, x, _ in blocks])
+        dataset.add_variable("level", indices[:, None])
+        return dataset
+
+    @cached_property
+    def dataset(self) -> IODataset:  # type: ignore[override]
+        """The runs of the reference level."""
+        return self._to_dataset([len(self._runs) - 1])
+
+    def to_dataset(self) -> IODataset:
+        """Return all the successful runs, with their level as the variable ``level``."""
+        return self._to_dataset(range(len(self._runs)))

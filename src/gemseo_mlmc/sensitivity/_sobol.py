@@ -1,0 +1,223 @@
+"""Multilevel Sobol' indices, as a GEMSEO sensitivity analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from gemseo.algos.parameter_space import ParameterSpace
+from gemseo.datasets.io_dataset import IODataset
+from gemseo.uncertainty.sensitivity.sobol_analysis import SobolAnalysis
+
+from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._factory import create_algorithm
+from gemseo_mlmc.algos._runner import run_study
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.estimation._rates import estimate_bias
+from gemseo_mlmc.estimation._sobol import (
+    PartialVariance,
+    SobolIndices,
+    get_pick_freeze_masks,
+)
+from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.evaluation._hierarchy import Levels
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+
+_KEY = "multilevel_sobol"
+
+
+class MultilevelSobolAnalysis(SobolAnalysis):
+    """Sobol' indices of the last of several levels, by pick-freeze.
+
+    It has the indices, the intervals and the plots of GEMSEO's ``SobolAnalysis``.
+    """
+
+    def compute_samples(  # type: ignore[override]
+        self,
+        levels: Levels,
+        parameter_space: ParameterSpace,
+        n_samples: float | None = None,
+        output_names: str | Iterable[str] | None = (),
+        algo_name: str = "",
+        compute_second_order: bool = True,
+        settings_model: BaseMultilevelSettings | None = None,
+        **settings: Any,
+    ) -> IODataset:
+        """Run the levels.
+
+        Args:
+            levels: The levels, as for :func:`.estimate_statistics`.
+            parameter_space: The uncertain variables, which must be independent.
+            n_samples: The budget, in runs of the reference level.
+            output_names: The outputs; by default, those that all the levels share.
+            algo_name: The algorithm. By default ``"MLMC-MLCV"``, which has surrogate
+                control variates, or ``"MLMC"`` for an open-ended hierarchy.
+            compute_second_order: Whether to estimate the indices of pairs. With ``d``
+                inputs, three or more, a point then takes ``2d + 2`` runs, not ``d + 2``.
+            settings_model: The settings of the algorithm, as a model.
+            **settings: Its settings, as keywords.
+
+        Returns:
+            The runs of the reference level.
+        """
+        default = "MLMC" if callable(levels) else "MLMC-MLCV"
+        algorithm = create_algorithm(algo_name, settings_model, default)
+        if n_samples is not None:
+            settings["budget"] = n_samples
+        model = algorithm._create_settings(settings_model, settings)
+        campaign = algorithm._create_campaign(
+            levels, parameter_space, output_names, model
+        )
+        if campaign.space.copula is not None:
+            msg = (
+                "Sobol' indices need independent inputs, and this space has a copula: "
+                "with dependent inputs the variance does not split among them, and "
+                "pick-freeze would run the models at impossible points."
+            )
+            raise ValueError(msg)
+        inputs = [(i,) for i in range(campaign.space.dimension)]
+        campaign.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
+        campaign.statistic = SobolIndices(
+            [(k, i) for k in ("first", "total") for i in inputs]
+        )
+        statistics = run_study(algorithm.ALGO_NAME, algorithm._create_sampler(campaign))
+        self._algo_name = algorithm.ALGO_NAME
+        self._input_names = list(campaign.space.sizes)
+        self._output_names = list(statistics.names)
+        self.dataset = statistics.dataset
+        # As in GEMSEO, the dataset is all that another analysis needs, as its samples.
+        self.dataset.misc[_KEY] = self._estimate(statistics, compute_second_order)
+        for name, columns in locate(campaign.hierarchy.output_sizes).items():
+            variance = statistics._estimator.apply(PartialVariance(columns)).value.clip(
+                0
+            )
+            self.dataset.misc.setdefault("output_variances", {})[name] = variance
+            self.dataset.misc.setdefault("output_standard_deviations", {})[name] = (
+                variance**0.5
+            )
+        return self.dataset
+
+    @staticmethod
+    def _estimate(statistics: MultilevelStatistics, with_pairs: bool) -> dict[str, Any]:
+        report, estimator = statistics._report, statistics._estimator
+        inputs = range(sum(report.input_sizes.values()))
+        indices = [(kind, (i,)) for kind in ("first", "total") for i in inputs]
+        pairs = [("second", pair) for pair in combinations(inputs, 2)] * with_pairs
+        statistic = SobolIndices([*indices, *pairs])
+        estimates: dict[str, Any] = {}
+        for name, columns in locate(report.output_sizes).items():
+            chunks = [
+                statistic.estimate_each(estimator, c) for c in estimator.split(columns)
+            ]
+            outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
+            estimates[name] = {
+                index: one.to_estimate(
+                    estimate_bias(one.error) if report.is_open_ended else None
+                )
+                for index, one in zip(statistic.indices, outcomes)
+            }
+        return {
+            "estimates": estimates,
+            "report": report,
+            "with_pairs": with_pairs,
+            "level": 0.95,
+        }
+
+    @property
+    def _results(self) -> dict[str, Any]:
+        if self.dataset is None or _KEY not in self.dataset.misc:
+            msg = "There are no multilevel samples: call compute_samples first."
+            raise ValueError(msg)
+        return self.dataset.misc[_KEY]
+
+    @property
+    def cost(self) -> float:
+        """The cost of all the runs, in the unit of the budget."""
+        return self._results["report"].cost
+
+    @property
+    def n_evaluations(self) -> Array:
+        """The number of runs of each level."""
+        return np.array(self._results["report"].n_evaluations)
+
+    def _arrange(
+        self, kind: str, output_names: Iterable[str], bounds: bool
+    ) -> dict[str, Any]:
+        """Return indices, or their bounds along a first axis, in GEMSEO's layout."""
+        results = self._results
+        columns = locate(results["report"].input_sizes)
+        size = sum(map(len, columns.values()))
+        arranged = {}
+        for name in output_names:
+            if name not in results["estimates"]:
+                raise ValueError(describe_unknown("output", name, results["estimates"]))
+            shape = (size, size) if kind == "second" else (size,)
+            table = np.zeros((results["report"].output_sizes[name], 1 + bounds, *shape))
+            for (other, inputs), estimate in results["estimates"][name].items():
+                if other == kind:
+                    values = (
+                        estimate.compute_confidence_interval(results["level"])
+                        if bounds
+                        else [estimate.value]
+                    )
+                    table[(..., *inputs)] = table[(..., *inputs[::-1])] = np.transpose(
+                        values
+                    )
+            rows = table if bounds else table[:, 0]
+            if kind == "second":
+                arranged[name] = [
+                    {
+                        a: {b: row[..., i[:, None], j] for b, j in columns.items()}
+                        for a, i in columns.items()
+                    }
+                    for row in rows
+                ]
+            else:
+                arranged[name] = [
+                    {a: row[..., i] for a, i in columns.items()} for row in rows
+                ]
+        return arranged
+
+    def compute_indices(  # type: ignore[override]
+        self, output_names: str | Iterable[str] = (), confidence_level: float = 0.95
+    ) -> SobolAnalysis.SensitivityIndices:
+        """Compute the indices; being unbiased ratios, they may stray out of [0, 1].
+
+        Args:
+            output_names: The outputs; by default, all of them.
+            confidence_level: The level of the intervals.
+
+        Returns:
+            The indices ``first``, ``second`` and ``total``.
+        """
+        self._results["level"] = confidence_level
+        names = list(self._get_output_names(output_names))
+        second = (
+            self._arrange("second", names, False) if self._results["with_pairs"] else {}
+        )
+        self._indices = self.SensitivityIndices(
+            self._arrange("first", names, False),
+            second,
+            self._arrange("total", names, False),
+        )
+        return self._indices
+
+    def get_intervals(self, first_order: bool = True) -> dict[str, Any]:
+        """Return the confidence intervals of the first-order or of the total indices.
+
+        Args:
+            first_order: Whether to return those of the first-order indices.
+
+        Returns:
+            By output, component and input, the lower and the upper bounds as two rows.
+        """
+        names = self.indices.first or self._output_names
+        return self._arrange("first" if first_order else "total", names, True)
+
+    def get_second_order_intervals(self) -> dict[str, Any]:
+        """Return the intervals of the pairs' indices, with the bounds as a first axis."""
+        return self._arrange("second", self.indices.second, True)
