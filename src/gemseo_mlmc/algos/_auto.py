@@ -16,18 +16,23 @@ from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
 from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
-from gemseo_mlmc.algos._training import compute_q2
-from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
+from gemseo_mlmc.estimation._allocation import grow
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import N_FOLDS, Column, level_key, surrogate_key
+from gemseo_mlmc.estimation._groups import (
+    N_FOLDS,
+    Column,
+    compute_q2,
+    level_key,
+    surrogate_key,
+)
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.surrogates._polynomials import Basis
 
 _N_SURROGATE_FOLDS = 4
 _MIN_TRAINING_SIZE = 16
 _REFIT_GROWTH = 1.2
-_INFLATION = 1.4
+_INFLATION = 1.3
 """Folds that train one another's surrogates are correlated: this covers it."""
 
 _RATE = 1.5
@@ -136,11 +141,11 @@ class AutoSampler(Sampler):
             if not squares.any():
                 # Nothing has varied yet: keep to the user's hierarchy.
                 squares += 0.9
-            # A correlation is overrated by chance, and the more so with few points.
-            penalty = (group.size - 1) / max(group.size - 3, 1)
-            unexplained[i, j] = unexplained[j, i] = min(
-                (1 - squares.mean()) * penalty, 1
-            )
+            # Keeping a level brings more evidence and dropping it none, so its
+            # correlation gets the benefit of one standard error of Fisher's z.
+            z = np.arctanh(min(squares.mean() ** 0.5, 1 - 1e-15))
+            z += max(group.size - 3, 1) ** -0.5
+            unexplained[i, j] = unexplained[j, i] = np.cosh(z) ** -2
         return [levels[i] for i in choose_chain(unexplained, campaign.costs[levels])]
 
     def _get_outlook(self, state: State) -> tuple[Array, Array]:
@@ -177,23 +182,23 @@ class AutoSampler(Sampler):
                 owners = np.minimum(owners, len(chain) - 1)
                 variances = np.bincount(owners, variances, len(chain))
                 rates = np.full(len(chain), _RATE)
-        sizes = grow(
+        climb = partial(
+            grow,
             variances,
             campaign.costs[chain] * campaign.n_rows,
             [block.size for block in self.blocks],
             allowance,
             limit,
             campaign.max_size,
-            partial(get_next_net_size, n_bits=3) if self._stream.n_nets else None,
-            rates,
+            rates=rates,
             nested=True,
         )
-        self.resize(sizes)
+        self.enlarge(climb, limit, 3)
 
     def finish(self, estimator: Estimator) -> str:
         names = self.campaign.hierarchy.names
         components = np.arange(self.campaign.hierarchy.output_size)
-        for group in estimator.groups:
+        for group in (group.successes for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:
                 runs, predictions = (

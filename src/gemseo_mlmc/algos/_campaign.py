@@ -205,34 +205,35 @@ class Campaign:
         self._n_evaluations, self._durations = counts, None
 
     def get_successes(self, block: Block) -> Array:
-        """Return the points of a block at which no run has failed."""
-        tracks = [self.book[request.key] for request in block.get_requests()]
-        failed = [row // block.stream.n_rows for t in tracks for row in t.failures]
-        indices = np.arange(block.size)
-        return np.setdiff1d(indices, failed) if failed else indices
+        """Return a mask of the points of a block at which no run has failed."""
+        valid = np.ones(block.size, dtype=bool)
+        for request in block.get_requests():
+            rows = [
+                row for row in self.book[request.key].failures if row < request.stop
+            ]
+            valid[[row // block.stream.n_rows for row in rows]] = False
+        return valid
 
     def get_group(
         self, block: Block, extra: Mapping[str, Column] | None = None
     ) -> Group:
-        """Return the runs of a block, with more columns given for all its points."""
-        stream, indices = block.stream, self.get_successes(block)
-        rows: Array | slice = slice(block.size * stream.n_rows)
-        if len(indices) < block.size:
-            rows = (indices[:, None] * stream.n_rows + np.arange(stream.n_rows)).ravel()
+        """Return the runs of a block, with more columns that cover its points."""
+        stream, stop = block.stream, block.size * block.stream.n_rows
         tracks = {r.level: self.book[r.key] for r in block.get_requests()}
-        columns = {
-            level_key(k): Column(track.outputs[rows]) for k, track in tracks.items()
-        }
+        columns = {level_key(k): Column(t.outputs[:stop]) for k, t in tracks.items()}
         for key, column in (extra or {}).items():
-            columns[key] = replace(column, scores=column.scores[rows])
-        inputs = tracks[block.levels[0]].inputs[rows]
-        return Group(inputs, columns, indices, stream.name, stream.n_nets)
+            columns[key] = replace(column, scores=column.scores[:stop])
+        inputs, indices = tracks[block.levels[0]].inputs[:stop], np.arange(block.size)
+        group = Group(inputs, columns, indices, stream.name, stream.n_nets)
+        return group.keep(self.get_successes(block))
 
     def create_estimator(
         self, groups: Sequence[Group], rule: WeightRule, surrogates: Surrogates | None
     ) -> Estimator:
         """Return the estimator of some groups."""
-        means = self.hierarchy.get_known_means()
+        # A mean over the whole space is no control for runs that avoid a part of it.
+        has_failed = any(track.failures for track in self.book.tracks.values())
+        means = {} if has_failed else self.hierarchy.get_known_means()
         moments = {
             level_key(level): Moments(mean[None]) for level, mean in means.items()
         }

@@ -11,7 +11,7 @@ import numpy as np
 from gemseo_mlmc.algos._campaign import Block, Campaign
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
 from gemseo_mlmc.algos._training import Training
-from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
+from gemseo_mlmc.estimation._allocation import grow
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, level_key, shadow_key, surrogate_key
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
@@ -148,17 +148,17 @@ class FixedGroupSampler(Sampler):
         if len(self.blocks) == 1 and self.campaign.goal.rmse is None:
             # There is nothing to decide: only the history gains from more rounds.
             allowance = max(allowance, self.campaign.spent)
-        sizes = grow(
+        climb = partial(
+            grow,
             state.outcome.error.group_variances @ state.importances,
             prices,
             [block.size for block in self.blocks],
             allowance,
             limit,
             self.campaign.max_size,
-            partial(get_next_net_size, n_bits=2) if self._use_nets else None,
-            self.rate,
+            rates=self.rate,
         )
-        self.resize(sizes)
+        self.enlarge(climb, limit, 2)
 
     def finish(self, estimator: Estimator) -> str:
         if self._training is not None:

@@ -18,10 +18,10 @@ from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 _N_TIMING_RUNS = 3
-_MIN_DOF = 5
-"""With fewer degrees of freedom in the error, the interval is hardly to be trusted."""
+_SMALL_COST = 80
+_FEW_POINTS = {True: 30, False: 8}
+"""The least reference points behind a sound interval, in a small study or a larger."""
 
-_MIN_REFERENCE_POINTS = 8
 _MIN_EFFORT = 1000
 """The cost that is spent before a target is declared out of reach."""
 
@@ -225,10 +225,8 @@ class Loop:
             )
         runs = state.estimator.get_runs(state.components)
         n_points = runs.shape[1] // campaign.n_rows
-        error = state.outcome.error
-        if (n_points < _MIN_REFERENCE_POINTS and not campaign.hierarchy.is_open) or (
-            (error.dof < _MIN_DOF) & (campaign.spent < 100)
-        ).any():
+        least = _FEW_POINTS[campaign.spent < _SMALL_COST]
+        if n_points < least and not campaign.hierarchy.is_open:
             texts.append(
                 f"The runs are too few to trust the interval ({n_points} points on the "
                 "reference level). Raise the budget."

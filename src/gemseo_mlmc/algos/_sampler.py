@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.estimation._allocation import get_next_net_size
 from gemseo_mlmc.estimation._covariance import compute_covariances, pool_covariances
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Group, level_key
@@ -127,6 +129,20 @@ class Sampler(ABC):
         """Give the blocks new sizes."""
         self.blocks = [replace(b, size=size) for b, size in zip(self.blocks, sizes)]
 
+    def enlarge(
+        self, climb: Callable[..., list[int]], limit: float, n_bits: int
+    ) -> None:
+        """Resize the blocks by :func:`.grow`, keeping nets to sizes of few digits."""
+        if not self.blocks[0].stream.n_nets:
+            self.resize(climb())
+            return
+        sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits))
+        is_stuck = sizes == [block.size for block in self.blocks]
+        if is_stuck and limit > 0.05 * self.campaign.spent:
+            # Ragged nets are still better than a budget left unspent.
+            sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits + 3))
+        self.resize(sizes)
+
     def get_groups(self) -> list[Group]:
         """Return the runs of the blocks, with their surrogates."""
         return [
@@ -155,7 +171,9 @@ class Sampler(ABC):
         campaign = self.campaign
         while True:
             yield self.get_requests()
-            lacks = [max(2 - len(campaign.get_successes(b)), 0) for b in self.blocks]
+            lacks = [
+                max(2 - int(campaign.get_successes(b).sum()), 0) for b in self.blocks
+            ]
             if not any(lacks):
                 return
             lacking = self.blocks[int(np.argmax(lacks))]

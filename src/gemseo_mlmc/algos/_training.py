@@ -15,7 +15,7 @@ from gemseo.mlearning.regression.algos.base_regressor_settings import (
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._campaign import Block, Campaign
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
-from gemseo_mlmc.estimation._groups import centre, divide
+from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.evaluation._models import has_jacobian
 from gemseo_mlmc.evaluation._runs import Request
 from gemseo_mlmc.sampling._designs import check_doe_name, create_design
@@ -42,12 +42,6 @@ _MAX_TEST_POINTS = 2048
 
 def _predict_zero(width: int, points: Points) -> Array:
     return np.zeros((len(points), width))
-
-
-def compute_q2(outputs: Array, predictions: Array) -> Array:
-    """Return one minus the mean squared error over the variance, for each column."""
-    variance = centre(outputs.T).var(1)
-    return 1 - divide(((outputs - predictions) ** 2).mean(0), variance)
 
 
 class Training:

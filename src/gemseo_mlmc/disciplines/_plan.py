@@ -140,23 +140,11 @@ class FrozenPlan:
                 columns[level_key(level)] = Column(
                     outputs[group.stream, level][group.indices]
                 )
-            kept = np.all(
-                [np.isfinite(c.scores).all(1) for c in columns.values()], axis=0
-            )
-            if kept.sum() < 2:
+            valid = np.all([np.isfinite(c.scores).all(1) for c in columns.values()], 0)
+            if valid.sum() < 2:
                 msg = "Fewer than two points of a group succeed at this design."
                 raise ModelFailureError(msg)
-            columns = {
-                key: replace(c, scores=c.scores[kept]) for key, c in columns.items()
-            }
-            groups.append(
-                replace(
-                    group,
-                    columns=columns,
-                    indices=group.indices[kept],
-                    inputs=group.inputs[kept],
-                )
-            )
+            groups.append(replace(group, columns=columns).keep(valid))
         estimator = replace(self._estimator, groups=groups)
         return [estimator.apply(*pair) for pair in zip(self._kernels, self._weights)]
 

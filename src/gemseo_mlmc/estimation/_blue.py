@@ -189,8 +189,8 @@ class BluePlanner:
                 left = budget - size * self.prices[index]
                 plans.append(fixed + self._extend(fixed, left, ~self._has_reference, 1))
         plans = [plan for plan in plans if plan[self._has_reference].any()]
-        if not plans:
-            return {self.groups[np.argmax(self._has_reference)]: int(budget)}, bound
+        plans.append(nothing.copy())
+        plans[-1][np.argmax(self._has_reference)] = n_reference or int(budget + SLACK)
         best = min(plans, key=lambda plan: self._assess(plan)[0])
         return self._to_mapping(best), bound
 

@@ -13,7 +13,7 @@ from gemseo_mlmc.estimation._groups import N_FOLDS, Group, level_key, surrogate_
 from gemseo_mlmc.estimation._kernels import Kernel
 from gemseo_mlmc.estimation._weights import Weights
 
-_SKIP_PENALTY = 1.05
+_SKIP_PENALTY = 1.15
 """Skipping a level must pay clearly, as a small pilot overrates correlations."""
 
 

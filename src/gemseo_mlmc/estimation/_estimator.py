@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,16 +18,19 @@ from gemseo_mlmc.estimation._groups import (
     divide,
     is_level,
     level_key,
+    surrogate_key,
 )
-from gemseo_mlmc.estimation._jumps import compute_jump_variances
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
 from gemseo_mlmc.estimation._linearization import Linearization
+from gemseo_mlmc.estimation._unseen import compute_jump_variances
 from gemseo_mlmc.estimation._weights import WeightRule, Weights
 
 N_AUXILIARY_NETS = 2 * N_FOLDS
 """Each fold gets two nets, whose difference measures their error."""
 
 _CHUNK_VALUES = 2**21
+_TAIL_MARGIN = 2
+"""The next degrees of a surrogate hold only a part of what it misses."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Estimator:
         streams: dict[str, Group] = {}
         for group in sorted(self.groups, key=lambda group: group.size):
             if key in group.columns:
-                streams[group.stream] = group
+                streams[group.stream] = group.successes
         return np.hstack([g.columns[key].take(components) for g in streams.values()])
 
     def fit(self, kernel: Kernel, values: Sequence[Array] = ()) -> Weights:
@@ -86,9 +90,43 @@ class Estimator:
                 if key in noises:
                     auxiliary_errors += weight[:N_FOLDS, :, column].T * noises[key]
         floors = self._compute_floors(kernel, values, weights)
+        # A perfect surrogate leaves only rounding errors, which do not average out.
+        spread = np.max([np.ptp(series[:, 0], axis=-1) for series in values], axis=0)
+        rounding = 1e-14 * spread + 1e-15 * np.abs(value) * (spread > 0)
+        floors[0] = np.maximum(floors[0], rounding**2)
         return Linearization(
-            value, self.groups, errors, auxiliary_errors, floors, np.array(group_values)
+            value,
+            self.groups,
+            errors,
+            auxiliary_errors,
+            floors,
+            np.array(group_values),
+            self._compute_tail(kernel, values, weights),
         )
+
+    def _compute_tail(
+        self, kernel: Kernel, values: Sequence[Array], weights: Weights
+    ) -> Array:
+        """Return the variance that the surrogates' misses in the far corners imply."""
+        tail = np.zeros(len(values[0]))
+        if isinstance(kernel, Exceedance):
+            return tail
+        for group, series, weight in zip(self.groups, values, weights):
+            misses: dict[int, Array] = defaultdict(lambda: np.zeros_like(tail))
+            for column, key in enumerate(group.columns):
+                unseen = self.moments[key].unseen if key in self.moments else None
+                for part, miss in enumerate(() if unseen is None else unseen):
+                    misses[part] += weight[-1, :, column] * miss[kernel.components]
+            if misses:
+                variance = _TAIL_MARGIN * np.square(list(misses.values())).sum(0)
+                if not isinstance(kernel, Mean):
+                    # The slope of the statistic in the tails of the output.
+                    runs = group.columns[key].take(kernel.components)
+                    variance *= (
+                        divide(4 * np.ptp(series[:, -1], 1), np.ptp(runs, 1)) ** 2
+                    )
+                tail += variance / group.size
+        return tail
 
     def _get_origins(
         self, kernel: Kernel, values: Sequence[Array]
@@ -100,6 +138,7 @@ class Estimator:
         """
         origins: dict[str, Array] = {}
         noises = {}
+        settled: set[int] = set()
         pairs = sorted(zip(self.groups, values), key=lambda pair: -pair[0].size)
         for group, series in pairs:
             for column, key in enumerate(group.columns):
@@ -119,6 +158,18 @@ class Estimator:
                     origin = (one + other).T / 2
                     noises[key] = (one - other) / N_AUXILIARY_NETS
                 origins[key] = np.broadcast_to(origin, (N_FOLDS, len(series)))
+            keys = list(group.columns)
+            for level in set(group.levels) - settled:
+                settled.add(level)
+                own, twin = level_key(level), surrogate_key(level)
+                if twin in keys and own not in self.moments:
+                    # A sharper origin, or weights that vary by fold would add noise.
+                    gap = series[:, keys.index(own)] - series[:, keys.index(twin)]
+                    is_sharper = centre(gap).var(-1) < centre(
+                        series[:, keys.index(own)]
+                    ).var(-1)
+                    sharper = origins[twin].mean(0) + gap.mean(-1)
+                    origins[own] = np.where(is_sharper, sharper, origins[own])
         return origins, noises
 
     @property
@@ -154,7 +205,12 @@ class Estimator:
         for group, weight in zip(self.groups, weights):
             for column, key in enumerate(group.columns):
                 by_fold = weight[:N_FOLDS, :, column]
-                yield group.columns[key].take(components), _spread(group, by_fold)
+                shares = _spread(group, by_fold)
+                if group.valid is not None and is_level(key):
+                    kept = shares * group.valid / group.valid.mean()
+                    rest = (shares - kept).sum(1, keepdims=True)
+                    shares = kept + rest * group.valid / group.valid.sum()
+                yield group.columns[key].take(components), shares
                 if not is_level(key):
                     owed[key] = owed.get(key, np.zeros(())) - by_fold
         for key, by_fold in owed.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,9 @@ class Moments:
     mean: Array
     variance: Array | None = None
 
+    unseen: Array | None = None
+    """For a surrogate, what each of its fits misses beyond its training points."""
+
 
 @dataclass(frozen=True)
 class Group:
@@ -79,6 +82,9 @@ class Group:
     inflation: float = 1.0
     """The factor on the variance that covers surrogates trained on other folds."""
 
+    valid: Array | None = None
+    """Where the runs succeeded, if failed points are kept; see :meth:`keep`."""
+
     @property
     def size(self) -> int:
         """The number of points."""
@@ -88,6 +94,42 @@ class Group:
     def levels(self) -> list[int]:
         """The levels that were run."""
         return [int(key[1:]) for key in self.columns if is_level(key)]
+
+    def _get_rows(self, points: Array) -> Array:
+        n_rows = len(self.inputs) // self.size
+        return (points[:, None] * n_rows + np.arange(n_rows)).ravel()
+
+    def _select(self, mask: Array) -> Group:
+        rows = self._get_rows(np.flatnonzero(mask))
+        columns = {
+            k: replace(c, scores=c.scores[rows]) for k, c in self.columns.items()
+        }
+        inputs, indices = self.inputs[rows], self.indices[mask]
+        return replace(
+            self, inputs=inputs, columns=columns, indices=indices, valid=None
+        )
+
+    def keep(self, valid: Array) -> Group:
+        """Return the group without the runs of the points that failed.
+
+        A surrogate's statistic is known over the whole space, so it must keep these
+        points. The levels then repeat a good run there, which is given no weight.
+        """
+        if valid.all():
+            return replace(self, valid=None)
+        if all(map(is_level, self.columns)):
+            return self._select(valid)
+        rows = self._get_rows(np.where(valid, np.arange(self.size), valid.argmax()))
+        columns = {
+            key: Column(column.scores[rows]) if is_level(key) else column
+            for key, column in self.columns.items()
+        }
+        return replace(self, columns=columns, valid=valid)
+
+    @cached_property
+    def successes(self) -> Group:
+        """The group at the points where all the runs succeeded."""
+        return self if self.valid is None else self._select(self.valid)
 
     def split(self, n_parts: int) -> list[Array | slice]:
         """Deal the points into parts; one that would be empty borrows a point."""
@@ -129,3 +171,9 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     """Divide, with zero where the denominator is zero."""
     out = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=out, where=denominator != 0)
+
+
+def compute_q2(outputs: Array, predictions: Array) -> Array:
+    """Return one minus the mean squared error over the variance, for each column."""
+    variance = centre(outputs.T).var(1)
+    return 1 - divide(((outputs - predictions) ** 2).mean(0), variance)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Group, Moments, centre, divide
+from gemseo_mlmc.estimation._groups import Group, Moments, centre, divide, is_level
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,17 @@ class Kernel(ABC):
 
     def stack(self, group: Group) -> Array:
         """Return the values shaped ``(n_components, n_columns, n_points)``."""
-        return np.stack([self.evaluate(group, key) for key in group.columns], axis=1)
+        return np.stack([self._fill(group, key) for key in group.columns], axis=1)
+
+    def _fill(self, group: Group, key: str) -> Array:
+        """Return the values, or the influences on a mean over the successes alone."""
+        if group.valid is None or not is_level(key):
+            return self.evaluate(group, key)
+        values = self.evaluate(group.successes, key)
+        deviations = centre(values)
+        filled = np.repeat(values[:, :1] - deviations[:, :1], group.size, axis=1)
+        filled[:, group.valid] += deviations / group.valid.mean()
+        return filled
 
 
 class Mean(Kernel):

@@ -10,6 +10,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, divide
+from gemseo_mlmc.estimation._unseen import extrapolate_tail
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class ErrorBudget:
     variance: Array
     dof: Array
     skewness: Array
+
+    tail: Array
+    """The variance that the unseen tail of the surrogates' residuals may add."""
 
     group_variances: Array
     """What each group adds to the variance."""
@@ -48,6 +52,9 @@ class Linearization:
 
     group_values: Array
 
+    tail: Array
+    """The variance that the surrogates' misses in the far corners imply."""
+
     @staticmethod
     def combine(
         value: Array, terms: Sequence[tuple[Array, Linearization]]
@@ -69,14 +76,18 @@ class Linearization:
             np.sum([slope[:, None] * t.auxiliary_errors for slope, t in terms], axis=0),
             np.sum([slope**2 * t.floors for slope, t in terms], axis=0),
             np.sum([slope * t.group_values for slope, t in terms], axis=0),
+            np.sum([slope**2 * t.tail for slope, t in terms], axis=0),
         )
 
     def assess(self) -> ErrorBudget:
         """Return the variance of the estimate, and what its interval needs."""
         streams = defaultdict(list)
         by_point, by_group = [], []
+        tail = self.tail.copy()
         for group, errors in zip(self.groups, self.errors):
             by_point.append(np.einsum("mn,mn->m", errors, errors))
+            if len(group.columns) > len(group.levels):
+                tail += extrapolate_tail(errors)
             if group.n_nets:
                 nets = [errors[:, rows].sum(1) for rows in group.folds]
                 factor = len(nets) / (len(nets) - 1) * (1 - 1 / group.size)
@@ -107,6 +118,7 @@ class Linearization:
             variance,
             1 / np.clip(inverse_dof, 1e-9, 1),
             skewness,
+            tail,
             unseen + by_group,
             np.maximum(self.floors, by_point),
             self.group_values,

@@ -8,11 +8,10 @@ from concurrent import futures
 from typing import Any, Protocol
 from uuid import uuid4
 
-import cloudpickle
-
 from gemseo_mlmc._messages import LOGGER
+from gemseo_mlmc.evaluation._copies import dump_model, load_model
 from gemseo_mlmc.evaluation._models import Model, Results, Task
-from gemseo_mlmc.evaluation._processes import ProcessWorkers, dump_model
+from gemseo_mlmc.evaluation._processes import ProcessWorkers
 
 _RESIDENT = threading.local()
 """The models of each worker thread: no two threads share a discipline."""
@@ -65,8 +64,7 @@ def _run_remotely(
             return None
         if len(models) >= _MAX_RESIDENT:
             del models[next(iter(models))]
-        is_local = isinstance(payload, Model)
-        models[token] = payload.clone() if is_local else cloudpickle.loads(payload)  # type: ignore[union-attr]
+        models[token] = load_model(payload)
     model = models[token]
     if timeout is None:
         return model.run(task)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -98,24 +97,20 @@ class Model:
         self._model: Any = level.model
         self._name = name
         self._output_names = output_names
-        self._is_discipline = isinstance(level.model, BaseDiscipline)
+        self.is_discipline = isinstance(level.model, BaseDiscipline)
         self._is_timed = level.cost is None
         self.takes_batches = level.vectorized
         self._sizes = dict(input_sizes)
         self._columns: dict[str, slice] = {}
-        if self._is_discipline:
+        if self.is_discipline:
             grammar = self._model.io.input_grammar
             for key, columns in locate(input_sizes).items():
                 if key in grammar:
                     self._columns[key] = slice(columns[0], columns[-1] + 1)
 
-    def clone(self) -> Model:
-        """Return a model that shares no discipline with this one."""
-        return deepcopy(self) if self._is_discipline else copy(self)
-
     def run(self, task: Task) -> Results:
         """Make the runs of a task, or at least the first of them."""
-        if not self._is_discipline:
+        if not self.is_discipline:
             return self._run_batch(task, self._call_function)
         cache = self._model.cache
         if self._is_timed:
@@ -163,7 +158,7 @@ class Model:
         blocks = {}
         for name in self._output_names:
             value = self._read(data, name)
-            if self._is_discipline:
+            if self.is_discipline:
                 fits = value.size and not value.size % size
             else:
                 fits = value.size and value.ndim in (1, 2) and len(value) == size

@@ -17,19 +17,10 @@ from threading import Thread
 from time import monotonic, sleep
 from typing import Any
 
-import cloudpickle
 import psutil
 
+from gemseo_mlmc.evaluation._copies import dump_model, load_model
 from gemseo_mlmc.evaluation._models import Model, OutputError, Results, Task
-
-
-def dump_model(model: Model) -> bytes:
-    """Return a model as bytes that another process can load."""
-    try:
-        return cloudpickle.dumps(model)
-    except Exception as error:
-        msg = f"A level cannot be sent to another process: {error!r}. Run it in serial."
-        raise ValueError(msg) from error
 
 
 def _kill_tree(pid: int) -> None:
@@ -50,17 +41,16 @@ def _watch(parent: int) -> None:
     _kill_tree(os.getpid())
 
 
-def _serve(connection: Connection, parent: int) -> None:
+def _serve(connection: Connection, parent: int, models: dict[int, Model]) -> None:
     # Ctrl-C is for the parent, which records what has finished and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     Thread(target=_watch, args=(parent,), daemon=True).start()
-    models: dict[int, Model] = {}
     with suppress(EOFError, BrokenPipeError):
         while True:
             task, payload = connection.recv()
             try:
                 if payload:
-                    models[task.level] = cloudpickle.loads(payload)
+                    models[task.level] = load_model(payload)
                 connection.send(None)
                 connection.send(models[task.level].run(task))
             except OutputError as error:
@@ -72,14 +62,17 @@ def _serve(connection: Connection, parent: int) -> None:
 class _Worker:
     """A process, and the task that it is on."""
 
-    def __init__(self) -> None:
+    def __init__(self, models: Sequence[Model]) -> None:
+        # A fork inherits the models, even those that cannot be pickled.
+        is_fork = multiprocessing.get_start_method() == "fork"
+        inherited = dict(enumerate(models)) if is_fork else {}
         self.connection, remote = multiprocessing.Pipe()
         self.process = multiprocessing.Process(
-            target=_serve, args=(remote, os.getpid())
+            target=_serve, args=(remote, os.getpid(), inherited)
         )
         self.process.start()
         remote.close()
-        self.levels: set[int] = set()
+        self.levels = set(inherited)
         self.job: tuple[Any, Task] | None = None
         self.start: float | None = None
         self.has_started = False
@@ -100,17 +93,18 @@ class ProcessWorkers:
         self._models = models
         self._timeout = timeout
         self._workers: list[_Worker] = []
-        self._payloads: dict[int, bytes] = {}
 
     def submit(self, ticket: Any, task: Task) -> None:
         """Start a task."""
-        if task.level not in self._payloads:
-            self._payloads[task.level] = dump_model(self._models[task.level])
         for worker in [w for w in self._workers if not (w.job or w.process.is_alive())]:
             self._remove(worker)
-        self._workers += [_Worker() for _ in range(self.capacity - len(self._workers))]
+        self._workers += [
+            _Worker(self._models) for _ in range(self.capacity - len(self._workers))
+        ]
         worker = next(worker for worker in self._workers if worker.job is None)
-        payload = b"" if task.level in worker.levels else self._payloads[task.level]
+        payload = (
+            b"" if task.level in worker.levels else dump_model(self._models[task.level])
+        )
         worker.levels.add(task.level)
         worker.job, worker.start = (ticket, task), None
         # If it has just died, collect() finds out.

@@ -42,6 +42,7 @@ def write_snapshot(
             "n_nets": group.n_nets,
             "inflation": group.inflation,
             "indices": keep(group.indices),
+            "valid": keep(group.valid),
             "inputs": None if group.levels else keep(group.inputs),
             "columns": {
                 key: None
@@ -58,7 +59,7 @@ def write_snapshot(
         "auxiliary": auxiliary and describe(auxiliary()),
         "rule": asdict(rule) if isinstance(rule, ContrastRule) else "chain",
         "moments": {
-            key: [keep(moments.mean), keep(moments.variance)]
+            key: [keep(moments.mean), keep(moments.variance), keep(moments.unseen)]
             for key, moments in estimator.moments.items()
         },
         "used": [[*key, track.n_used] for key, track in book.tracks.items()],
@@ -93,14 +94,9 @@ def _read_snapshot(
                 inputs, columns[key] = track.inputs[rows], Column(track.outputs[rows])
             else:
                 columns[key] = Column(*map(read, names))
-        return Group(
-            inputs,
-            columns,
-            indices,
-            entry["stream"],
-            entry["n_nets"],
-            entry["inflation"],
-        )
+        fields = entry["stream"], entry["n_nets"], entry["inflation"]
+        group = Group(inputs, columns, indices, *fields)
+        return group if entry["valid"] is None else group.keep(read(entry["valid"]))
 
     report = Report(**snapshot["report"])
     n_levels = len(report.level_names)

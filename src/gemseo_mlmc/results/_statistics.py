@@ -157,9 +157,12 @@ class MultilevelStatistics(BaseStatistics):
         for output, outcome in self._get_outcomes(name, arguments).items():
             for message in outcome.warnings:
                 warn(f'Output "{output}": {message}')
-            bias = estimate_bias(outcome.error) if self._report.is_open_ended else None
-            estimates[output] = outcome.to_estimate(bias)
+            estimates[output] = self._publish(outcome)
         return estimates
+
+    def _publish(self, outcome: Outcome) -> Estimate:
+        is_open = self._report.is_open_ended
+        return outcome.to_estimate(estimate_bias(outcome.error) if is_open else None)
 
     def _compute(self, name: str, **arguments: Any) -> Values:
         return {k: e.value for k, e in self.estimate(name, **arguments).items()}

@@ -10,7 +10,6 @@ import numpy as np
 from prettytable import PrettyTable
 
 from gemseo_mlmc.estimation._catalog import create_statistic
-from gemseo_mlmc.estimation._rates import estimate_bias
 
 if TYPE_CHECKING:
     from gemseo_mlmc.results._statistics import MultilevelStatistics
@@ -43,8 +42,7 @@ def _tabulate_estimates(result: MultilevelStatistics) -> tuple[PrettyTable, list
         for output, components in outputs.items():
             shown = components if statistic.is_joint else components[:_MAX_ROWS]
             outcome = statistic.estimate(result._estimator, shown)
-            bias = estimate_bias(outcome.error) if report.is_open_ended else None
-            estimate = outcome.to_estimate(bias)
+            estimate = result._publish(outcome)
             bounds = np.transpose(estimate.compute_confidence_interval())
             lines += [f"Warning: {text}" for text in outcome.warnings]
             for i, (value, error) in enumerate(

@@ -42,11 +42,16 @@ class Marginal:
             name = distribution.dist.name
             self.family = {"uniform": "Uniform", "norm": "Normal"}.get(name, name)
             self.is_discrete = hasattr(distribution, "pmf")
+            self.is_bounded = bool(np.isfinite(distribution.support()).all())
         else:
             self.family = (
                 ot.Distribution(distribution).getImplementation().getClassName()
             )
             self.is_discrete = distribution.isDiscrete()
+            box = distribution.getRange()
+            self.is_bounded = (
+                box.getFiniteLowerBound()[0] and box.getFiniteUpperBound()[0]
+            )
 
     def get_moments(self) -> tuple[float, float]:
         """Return the mean and the standard deviation."""

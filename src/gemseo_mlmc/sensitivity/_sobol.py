@@ -17,7 +17,6 @@ from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._runner import run_study
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.estimation._rates import estimate_bias
 from gemseo_mlmc.estimation._sobol import (
     PartialVariance,
     SobolIndices,
@@ -115,9 +114,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
             ]
             outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
             estimates[name] = {
-                index: one.to_estimate(
-                    estimate_bias(one.error) if report.is_open_ended else None
-                )
+                index: statistics._publish(one)
                 for index, one in zip(statistic.indices, outcomes)
             }
         return {

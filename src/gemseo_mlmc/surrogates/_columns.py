@@ -53,7 +53,10 @@ class FixedSurrogates:
         polynomials = {k: p for k, p in predictors.items() if isinstance(p, Polynomial)}
         if len(polynomials) == len(predictors):
             self._basis = next(iter(polynomials.values())).basis
-            expansions = {name: p.expansion for name, p in polynomials.items()}
+            expansions = {
+                name: polynomial.expansion.as_part(row)
+                for row, (name, polynomial) in enumerate(polynomials.items())
+            }
             eye = np.eye(next(iter(expansions.values())).coefficients.shape[1])
             for key, terms in sums.items():
                 parts = ((expansions[name], c * eye) for name, c in terms.items())

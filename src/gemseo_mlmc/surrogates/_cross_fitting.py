@@ -37,9 +37,6 @@ class _Fold:
     hints: dict[tuple[int, int], list[Term]]
     """The terms that each level and score added, for the next training."""
 
-    errors: dict[int, Array]
-    """The mean squared residual of each level's scores, at the training points."""
-
 
 def _train_fold(
     basis: Basis,
@@ -55,7 +52,7 @@ def _train_fold(
     samples = [y[r[:N_SAMPLE_ROWS]] for y, r in zip(outputs, rows)]
     steps = [fine - coarse[: len(fine)] for coarse, fine in zip(samples, samples[1:])]
     reduction = Reduction.fit(samples[:1] + steps)
-    fold = _Fold(reduction, {}, {}, {})
+    fold = _Fold(reduction, {}, {})
     lower: list[Expansion] = []
     changes: list[Expansion] = []
     for position, (group, level, used) in enumerate(zip(groups, levels, rows)):
@@ -68,7 +65,7 @@ def _train_fold(
         if position:
             cheaper = group.columns[level_key(levels[position - 1])].scores
             parents = reduction.encode(cheaper[:stop])[used].T
-        upper, new_changes, errors = [], [], []
+        upper, new_changes = [], []
         for index, (y, parent) in enumerate(zip(scores, parents)):
             tried = hints.get((level, index), [])
             if not position:
@@ -82,7 +79,7 @@ def _train_fold(
                 fit = fit_pce(basis, table, y - base * parent, tried, extras)
                 change = Expansion.combine(
                     [
-                        (fit.expansion, _ONE),
+                        (fit.expansion.as_part(position), _ONE),
                         (lower[index], (base + fit.slopes[0] - 1) * _ONE),
                         (changes[index], fit.slopes[1] * _ONE),
                     ]
@@ -91,10 +88,8 @@ def _train_fold(
             fold.hints[level, index] = fit.expansion.terms
             upper.append(expansion)
             new_changes.append(change)
-            errors.append(fit.residual)
         lower, changes = upper, new_changes
         fold.expansions[level] = Expansion.stack(upper)
-        fold.errors[level] = np.array(errors)
     return fold
 
 
@@ -139,6 +134,7 @@ class CrossFittedSurrogates:
             self.moments[f"g{level}"] = Moments(
                 np.vstack([part.mean for part in parts]),
                 np.vstack([np.asarray(part.variance) for part in parts]),
+                np.mean([np.asarray(part.unseen) for part in parts], axis=0),
             )
 
     def predict(
@@ -164,7 +160,3 @@ class CrossFittedSurrogates:
                 scores[i::n_folds, starts[i] : starts[i] + widths[i]] = part.scores
             columns[key] = Column(scores, np.vstack(bases) if bases else None)
         return columns
-
-    def get_training_error(self, level: int) -> Array:
-        """Return the mean squared training residual of a level's first score."""
-        return np.mean([fold.errors[level][0] for fold in self._folds])

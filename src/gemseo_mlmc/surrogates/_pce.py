@@ -11,10 +11,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dpstrf, dtrtri
+from scipy.linalg.lapack import dpotrf, dpstrf, dtrtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.surrogates._polynomials import (
@@ -25,10 +26,11 @@ from gemseo_mlmc.surrogates._polynomials import (
     index_terms,
 )
 
-MAX_TERMS = 1200
+MAX_TERMS = 700
 _MAX_ROUNDS = 30
 _MAX_PARENTS = 300
 _MAX_FACTORS = 6
+_MAX_NEIGHBOURS = 40
 _KEEP = 3.0
 """The squared t statistic under which a term leaves."""
 
@@ -45,9 +47,6 @@ class Fit:
     error: float
     """The corrected leave-one-out mean squared error."""
 
-    residual: float
-    """The mean squared error at the training points."""
-
 
 @dataclass(frozen=True)
 class _Model:
@@ -60,38 +59,61 @@ class _Model:
     residuals: Array
     error: float
 
+    trace: float
+    """The exact variance of the fit, for noise of unit variance."""
+
+    bars: Array
+    """What each term had to pass to come in."""
+
+    @property
+    def risk(self) -> float:
+        """The error, plus what picking the best of many candidates hides from it."""
+        hidden = 0.7 * (self.bars - _KEEP).clip(0).sum() / len(self.residuals)
+        return self.error * np.exp(min(hidden, 50))
+
 
 def _factorize(gram: Array) -> tuple[Array, Array]:
     """Return independent terms, the constant first, and their inverse Cholesky factor."""
     scales = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     scales[0] *= 0.99
-    factor, pivots, rank, _ = dpstrf(gram / scales / scales[:, None], tol=1e-8, lower=1)
-    kept = pivots[:rank] - 1
-    inverse = np.tril(dtrtri(factor[:rank, :rank], lower=1)[0])
-    return kept, inverse / scales[kept]
+    scaled = gram / scales / scales[:, None]
+    factor, info = dpotrf(scaled, lower=1)
+    kept = np.arange(len(gram))
+    if info or np.diag(factor).min() < 1e-4:
+        factor, pivots, rank, _ = dpstrf(scaled, tol=1e-8, lower=1)
+        kept, factor = pivots[:rank] - 1, np.tril(factor[:rank, :rank])
+    return kept, dtrtri(factor, lower=1)[0] / scales[kept]
 
 
 def _solve(
-    terms: list[Term], rows: Array, gram: Array, outputs: Array, bars: Array
+    terms: list[Term],
+    rows: Array,
+    gram: Array,
+    outputs: Array,
+    entries: Array,
+    n_old: int,
 ) -> _Model:
     """Fit the terms, less those whose squared t statistic is under their bar."""
+    bars = np.where(np.arange(len(terms)) < n_old, _KEEP, entries)
     size = len(outputs)
     moments = rows @ outputs
     active = np.arange(len(terms))
-    for attempt in range(4):
+    for attempt in range(3):
         kept, inverse = _factorize(gram[np.ix_(active, active)])
         active = active[kept]
         projected = inverse @ moments[active]
         coefficients = inverse.T @ projected
         noise = max(outputs @ outputs - projected @ projected, 1e-14 * size)
-        noise /= max(size - len(active), 1)
+        # A term picked for its fit takes more than one degree of freedom.
+        used = (1 + 0.15 * (entries[active] - _KEEP).clip(0)).sum()
+        noise /= max(size - used, size / 10, 1)
         strength = coefficients**2 / ((inverse**2).sum(0) * noise * bars[active])
         strength[0] = np.inf
         n_weak = int((strength < 1).sum())
-        if not n_weak or attempt == 3:
+        if not n_weak or attempt == 2:
             break
         # Two correlated terms both look weak, so the first cuts spare the stronger.
-        n_cut = n_weak if attempt == 2 else -(-2 * n_weak // 3)
+        n_cut = n_weak if attempt else -(-2 * n_weak // 3)
         active = active[np.sort(np.argsort(strength)[n_cut:])]
     rows = rows[active]
     residuals = outputs - coefficients @ rows
@@ -108,6 +130,8 @@ def _solve(
         coefficients,
         residuals,
         float(error),
+        float(trace),
+        entries[active],
     )
 
 
@@ -120,14 +144,15 @@ class _Search:
         self._outputs = outputs
         self._extras = extras
         # A degree needs about its square in points, or it swings between them.
-        self._usable = np.flatnonzero(basis.degrees <= max(len(outputs) ** 0.5, 1))
+        is_low = basis.degrees <= max(len(outputs) ** 0.5, 1)
+        self._usable = np.flatnonzero(is_low & ~basis.is_spare)
         self._single = table.astype(np.float32)
         self._factors = self._single[self._usable]
         self._squares = self._factors**2
 
     def start(self) -> _Model:
         ones = np.ones((1, len(self._outputs)))
-        return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1))
+        return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1), 1)
 
     def add(self, model: _Model, candidates: dict[Term, float]) -> _Model:
         """Return the model with those of the candidates that pass their bar."""
@@ -146,8 +171,8 @@ class _Search:
         gram[old:] = rows[old:] @ rows.T
         gram[:old, old:] = gram[old:, :old].T
         new = extras + polynomials
-        bars = np.array([_KEEP] * old + [candidates[term] for term in new])
-        return _solve(model.terms + new, rows, gram, self._outputs, bars)
+        bars = np.append(model.bars, [candidates[term] for term in new])
+        return _solve(model.terms + new, rows, gram, self._outputs, bars, old)
 
     def _rate(self, model: _Model, hints: Sequence[Term]) -> tuple[list[Term], Array]:
         """Return the parents, and the prior odds of each parent times each factor."""
@@ -202,6 +227,41 @@ class _Search:
                 candidates.setdefault(term, bars[parent, factor])
         return candidates
 
+    def gauge_unseen(self, model: _Model) -> float:
+        """Return the root mean square of what the fit misses in the far corners.
+
+        A good fit is wrong mostly where there was no point, and neither its residuals
+        nor those of other points show it. As in an embedded Runge-Kutta scheme, the terms
+        of the next degrees do: each would shift the exact mean by some amount.
+        """
+        degrees, known = self._basis.degrees, set(model.terms)
+        neighbours: dict[Term, None] = {}
+        for index in np.argsort(-np.abs(model.coefficients)):
+            term = model.terms[index]
+            for position, lag in product(range(len(term)), (1, 2)):
+                row = term[position] + lag
+                if term[0] >= 0 and row < len(degrees) and degrees[row] > lag:
+                    neighbour = (*term[:position], row, *term[position + 1 :])
+                    if neighbour not in known:
+                        neighbours[neighbour] = None
+            if len(neighbours) >= _MAX_NEIGHBOURS:
+                break
+        # Noise in the coefficients also grows far from the points, beyond what the same
+        # number of well-spread terms would cause.
+        size, n_terms = len(self._outputs), len(model.terms)
+        spare = max(size - n_terms, 1)
+        swing = (
+            max(model.trace - n_terms / spare, 0) * (model.residuals**2).sum() / spare
+        )
+        if not neighbours:
+            return float(np.sqrt(swing))
+        rows = evaluate_terms(self._table, list(neighbours))
+        slopes = np.linalg.solve(model.gram, model.rows @ rows.T)
+        rows -= slopes.T @ model.rows
+        coefficients = rows @ model.residuals / np.maximum((rows**2).sum(1), 1e-20)
+        shifts = coefficients * slopes[model.terms.index(())]
+        return float(np.sqrt(swing + size * shifts @ shifts))
+
 
 def fit_pce(
     basis: Basis,
@@ -227,8 +287,8 @@ def fit_pce(
     scales = (series - means[:, None]).std(1)
     slopes = np.zeros(len(extras))
     if size < 3 or not len(basis.degrees) or scales[0] <= 4e-16 * abs(means[0]):
-        constant = Expansion([()], means[:1, None])
-        return Fit(constant, slopes, scales[0] ** 2, scales[0] ** 2)
+        constant = Expansion([()], means[:1, None], np.zeros((1, 1)))
+        return Fit(constant, slopes, scales[0] ** 2)
     series = (series - means[:, None]) / np.where(scales > 0, scales, 1)[:, None]
     search = _Search(basis, table, series[0], series[1:])
     hints = [term for term in hints if term]
@@ -244,20 +304,20 @@ def fit_pce(
         terms = [term for term in trial if term not in known]
         if terms and room >= (len(terms) if trial is linear else 1):
             model = search.add(best, dict.fromkeys(terms[:room], _KEEP + 1))
-            best = min(best, model, key=lambda model: model.error)
+            best = min(best, model, key=lambda model: model.risk)
 
     model, n_stalls = best, 0
     for _ in range(_MAX_ROUNDS):
         n_terms = len(model.terms)
         count = min(max(n_terms, 8), (size - n_terms) // 4, max_terms - n_terms)
-        if count < 1 or best.error < 1e-13:
+        if count < 1 or best.error < 1e-11:
             break
         candidates = search.propose(model, hints, count)
         if not candidates:
             break
         previous, model = model, search.add(model, candidates)
-        n_stalls = n_stalls + 1 if model.error > 0.95 * best.error else 0
-        best = min(best, model, key=lambda model: model.error)
+        n_stalls = n_stalls + 1 if model.risk > 0.95 * best.risk else 0
+        best = min(best, model, key=lambda model: model.risk)
         if n_stalls > (size < 1000) or set(model.terms) == set(previous.terms):
             break
 
@@ -266,11 +326,11 @@ def fit_pce(
         if (-1 - index,) in found:
             slopes[index] = found.pop((-1 - index,)) / scales[1 + index]
     intercept = found.pop(()) + means[0] - slopes @ means[1:]
+    unseen = np.full((1, 1), search.gauge_unseen(best) * scales[0])
     terms = sorted(found, key=lambda term: -abs(found[term]))
     coefficients = np.array([intercept, *(found[term] for term in terms)])
     return Fit(
-        Expansion([(), *terms], coefficients[:, None]),
+        Expansion([(), *terms], coefficients[:, None], unseen),
         slopes,
         best.error * scales[0] ** 2,
-        float(np.mean(best.residuals**2)) * scales[0] ** 2,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openturns as ot
@@ -17,6 +17,9 @@ Term = tuple[int, ...]
 
 _BOUNDED_DEGREE = 24
 _UNBOUNDED_DEGREE = 10
+N_SPARE_DEGREES = 2
+"""The last Hermite polynomials are never fitted: they gauge what a fit leaves out."""
+
 _MAX_ROWS = 600
 _BLOCK_VALUES = 2**18
 
@@ -89,11 +92,13 @@ _NATIVE_FAMILIES = ("Beta", "Triangular", "TruncatedDistribution", "TruncatedNor
 
 
 def _create_family(marginal: Marginal, is_coupled: bool, degree: int) -> _Family:
-    if marginal.family == "Uniform" and not is_coupled:
+    low = min(degree, _UNBOUNDED_DEGREE)
+    native = None if is_coupled else _create_native_family(marginal, low)
+    if native is None and marginal.is_bounded:
         return _Family("uniform", _read(ot.LegendreFactory(), degree))
-    degree = min(degree, _UNBOUNDED_DEGREE)
-    native = None if is_coupled else _create_native_family(marginal, degree)
-    return native or _Family("normal", _read(ot.HermiteFactory(), degree))
+    return native or _Family(
+        "normal", _read(ot.HermiteFactory(), low + N_SPARE_DEGREES)
+    )
 
 
 class Basis:
@@ -114,6 +119,8 @@ class Basis:
         """The input of each row of a table."""
         self.degrees = np.concatenate([np.arange(1, count + 1) for count in counts])
         """The degree of each row of a table."""
+        spares = [N_SPARE_DEGREES * (f.germ == "normal") for f in self._families]
+        self.is_spare = self.degrees > np.repeat(np.subtract(counts, spares), counts)
 
     def tabulate(self, points: Points) -> Array:
         """Return each polynomial at each point, and a last row of ones."""
@@ -156,6 +163,17 @@ class Expansion:
     coefficients: Array
     """Shaped ``(n_terms, n_outputs)``."""
 
+    unseen: Array
+    """The root mean square of what is missed beyond the training points.
+
+    It has one row for each fit that the expansion is made of, so that a fit's share
+    cancels wherever the fit does.
+    """
+
+    def as_part(self, row: int) -> Expansion:
+        """Return a single fit as one of several."""
+        return replace(self, unseen=np.pad(self.unseen, ((row, 0), (0, 0))))
+
     @staticmethod
     def combine(parts: Iterable[tuple[Expansion, Array]]) -> Expansion:
         """Return the sum of expansions, each times a matrix on its outputs."""
@@ -163,9 +181,11 @@ class Expansion:
         terms = list(dict.fromkeys(term for part, _ in parts for term in part.terms))
         rows = {term: row for row, term in enumerate(terms)}
         coefficients = np.zeros((len(terms), parts[0][1].shape[1]))
+        unseen = np.zeros((max(len(p.unseen) for p, _ in parts), coefficients.shape[1]))
         for part, matrix in parts:
+            unseen[: len(part.unseen)] += part.unseen @ matrix
             coefficients[[rows[t] for t in part.terms]] += part.coefficients @ matrix
-        return Expansion(terms, coefficients)
+        return Expansion(terms, coefficients, unseen)
 
     @staticmethod
     def stack(parts: Sequence[Expansion]) -> Expansion:

@@ -66,7 +66,7 @@ class Reduction:
         """Return the exact moments of the outputs whose scores are an expansion."""
         mean, covariance = expansion.coefficients[:1], expansion.covariance
         if self.basis is None:
-            return Moments(mean, np.diag(covariance)[None])
+            return Moments(mean, np.diag(covariance)[None], expansion.unseen)
         axes = self.basis[1:]
         variance = (axes * (covariance @ axes)).sum(0, keepdims=True)
-        return Moments(self.basis[0] + mean @ axes, variance)
+        return Moments(self.basis[0] + mean @ axes, variance, expansion.unseen @ axes)

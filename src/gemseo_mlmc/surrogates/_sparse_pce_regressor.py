@@ -43,7 +43,7 @@ class SparsePCERegressor(BaseRegressor):
     """A polynomial chaos expansion that picks its terms by leave-one-out error.
 
     It takes any marginals of OpenTURNS or SciPy, and a copula. Its inputs are the
-    random variables of the space, and it needs no transformer.
+    random variables of the space, and it ignores transformers.
     """
 
     SHORT_ALGO_NAME: ClassVar[str] = "SparsePCE"
@@ -52,6 +52,8 @@ class SparsePCERegressor(BaseRegressor):
     Settings: ClassVar[type[SparsePCERegressor_Settings]] = SparsePCERegressor_Settings
 
     def _post_init(self) -> None:
+        # GEMSEO's API passes scalers by default; the polynomials need the true inputs.
+        self.transformer = {}
         super()._post_init()
         space = self._settings.probability_space
         if space is None:
@@ -62,9 +64,6 @@ class SparsePCERegressor(BaseRegressor):
                 f"The inputs {quote(self.input_names)} must be the random variables "
                 f"of the probability space, {quote(self._space.sizes)}."
             )
-            raise ValueError(msg)
-        if self.transformer:
-            msg = "SparsePCERegressor takes no transformer: it scales the data itself."
             raise ValueError(msg)
         columns = locate({name: self._space.sizes[name] for name in self.input_names})
         self._order = np.concatenate([columns[name] for name in self._space.sizes])

@@ -1,0 +1,164 @@
+"""What a sample can miss entirely, and so leave out of its own error bar.
+
+When a jump moves a little from one level to the next, their difference is tiny except
+at a few points. A small group that holds none of them reports a tiny variance. The
+larger groups show that there is a jump, and how high it is.
+
+Likewise, a very good surrogate is wrong only in the far corners of the space. The decay
+of the largest residuals shows how large the next one could be.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Group, centre, divide
+
+_MAX_POINTS = 1024
+_WINDOW = 8
+_MAX_NEIGHBOUR_INPUTS = 10
+_N_EXTREMES = 16
+
+
+def find_gap(values: Array) -> Array:
+    """Return the height of the widest clear gap in each row's values, or zero."""
+    gaps = np.diff(np.sort(values))
+    if gaps.shape[1] <= 2 * _WINDOW:
+        return np.zeros(len(values))
+    # A gap is clear if it dwarfs the span of the next few points on both sides.
+    spans = np.cumsum(np.hstack([np.zeros((len(gaps), 1)), gaps]), axis=1)
+    spans = spans[:, _WINDOW:] - spans[:, :-_WINDOW]
+    inner = gaps[:, _WINDOW:-_WINDOW]
+    around = np.maximum(spans[:, : -_WINDOW - 1], spans[:, _WINDOW + 1 :])
+    return np.where(inner > 4 * around, inner, 0.0).max(1)
+
+
+def find_spikes(deviations: Array, ratio: float, least: int) -> tuple[Array, Array]:
+    """Return the height and frequency of the few values that stand above the others.
+
+    Args:
+        deviations: The values, one row a component.
+        ratio: The least ratio of the lowest spike to the next value.
+        least: The least number of spikes.
+    """
+    size = deviations.shape[1]
+    if size < _WINDOW * (1 + least):
+        return np.zeros(len(deviations)), np.zeros(len(deviations))
+    upper = np.sort(np.abs(deviations))[:, 3 * size // 4 :]
+    is_break = upper[:, 1:] > ratio * upper[:, :-1]
+    is_break[:, is_break.shape[1] - least + 1 :] = False
+    is_spike = np.logical_or.accumulate(is_break, axis=1)
+    if least > 1:
+        # The spikes of one jump are alike; those of a heavy tail are not.
+        is_spike &= upper[:, -1:] < 2.5 * np.where(is_spike, upper[:, 1:], np.inf).min(
+            1, keepdims=True
+        )
+    counts = is_spike.sum(1)
+    return divide((upper[:, 1:] * is_spike).sum(1), counts), counts / size
+
+
+@lru_cache(maxsize=2)
+def _survey(data: bytes, size: int) -> tuple[Array, Array]:
+    """Return orthonormal trends at some points, and their pairs of close neighbours."""
+    trends = centre(np.frombuffer(data).reshape(size, -1).T)
+    trends = divide(trends, trends.std(1, keepdims=True))
+    pairs = np.empty((2, 0), dtype=int)
+    if len(trends) <= _MAX_NEIGHBOUR_INPUTS:
+        distances, nearest = KDTree(trends.T).query(trends.T, [2])
+        close = np.argsort(distances[:, 0])[: 2 * size // 3]
+        pairs = np.unique(np.sort([close, nearest[close, 0]], axis=0), axis=1)
+    if size > 16 * len(trends):
+        trends = np.vstack([trends, centre(trends**2)])
+    return np.linalg.qr(trends.T)[0], pairs
+
+
+def find_jump(inputs: Array, values: Array) -> Array:
+    """Return the height of a jump in each row's values, or zero.
+
+    A jump leaves a gap in the values, unless a smooth trend fills it. Two tests see past
+    the trend: close neighbours that differ far more than the others do, and a gap
+    between two parallel sheets, fitted with each point going to the nearer.
+    """
+    # Powers of two, so that a growing study seldom surveys its points again.
+    size = min(2 ** (values.shape[1].bit_length() - 1), _MAX_POINTS)
+    values = centre(values[:, :size])
+    height = find_gap(values)
+    if size < max(4 * inputs.shape[1], 4 * _WINDOW):
+        return height
+    axes, (one, other) = _survey(inputs[:size].tobytes(), size)
+    rough = values - (values @ axes) @ axes.T
+    height = np.maximum(height, find_spikes(rough[:, one] - rough[:, other], 1.7, 5)[0])
+    flat = values
+    for _ in range(3):
+        middle = np.zeros((len(values), 1))
+        for _ in range(2):
+            is_high = flat > middle
+            count = is_high.sum(1, keepdims=True)
+            total = (flat * is_high).sum(1, keepdims=True)
+            middle = total * size / np.maximum(count * (size - count), 1)
+            middle *= 0.5 - count / size
+        sides = is_high - count / size
+        explained = (sides @ axes) @ axes.T
+        own = sides - explained
+        jump = divide((own * rough).sum(1), (own * own).sum(1))
+        flat = rough + jump[:, None] * explained
+    is_split = find_gap(flat) > 0.1 * np.abs(jump)
+    return np.maximum(height, is_split * np.abs(jump))
+
+
+def compute_jump_variances(
+    groups: Sequence[Group], values: Sequence[Array]
+) -> list[Array]:
+    """Return for each group the least variance of a point that unseen jumps imply.
+
+    A group of ``n`` points may hide jumps as frequent as ``1 / n``, but they are no
+    more frequent than in the step before.
+    """
+    variances = [np.zeros(len(values[0]))] * len(groups)
+    if all(len(group.levels) == 1 for group in groups):
+        return variances
+    order = sorted(range(len(groups)), key=lambda index: -groups[index].size)
+
+    def get_runs(index: int) -> Array:
+        valid = groups[index].valid
+        runs = values[index][..., :_MAX_POINTS]
+        return runs if valid is None else runs[..., valid[:_MAX_POINTS]]
+
+    height = find_jump(groups[order[0]].successes.inputs, get_runs(order[0])[:, 0])
+    frequency = np.ones_like(height)
+    for index in order:
+        last = len(groups[index].levels) - 1
+        if last:
+            variances[index] = height**2 * np.minimum(frequency, 1 / groups[index].size)
+            runs = get_runs(index)
+            steps = runs[:, last] - runs[:, last - 1]
+            spike, rate = find_spikes(steps - np.median(steps, 1, keepdims=True), 4, 1)
+            height = np.maximum(height, spike)
+            frequency = np.where(rate > 0, rate, frequency)
+    return variances
+
+
+def extrapolate_tail(errors: Array) -> Array:
+    """Return the variance due to the largest errors, and to the next that may come.
+
+    Nets do nothing for a few extreme points. Hill's estimator fits them a power law,
+    without their widest spacing, as a few spikes are not a tail; it is read at the
+    extreme that one sample in three would show.
+    """
+    count = min(_N_EXTREMES, errors.shape[1] // 4)
+    if count < 4:
+        return np.zeros(len(errors))
+    top = -np.sort(np.partition(-np.abs(errors), count)[:, : count + 1])
+    ratios = np.maximum(divide(top[:, :-1], top[:, 1:]), 1)
+    ranks = np.arange(1, count + 1)
+    spacings = ranks * np.log(ratios)
+    index = (spacings.sum(1) - spacings.max(1)) / (count - (1 / ranks).sum())
+    reach = top[:, -1] * (3.0 * count) ** np.minimum(index, 3)
+    excesses = top - top[:, -1:]
+    unseen = np.minimum(reach - top[:, -1], 10 * top[:, 0])
+    return (excesses**2).sum(1) + unseen**2
