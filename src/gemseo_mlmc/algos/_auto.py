@@ -103,17 +103,17 @@ class AutoSampler(Sampler):
         groups = [campaign.get_group(block) for block in self.blocks]
         if groups[0].size < _MIN_TRAINING_SIZE or campaign.masks is not None:
             return campaign.create_estimator(groups, ChainRule(), None)
-        fitted = self._fitted
+        fitted, successes = self._fitted, [group.get_successes() for group in groups]
         if (
             fitted is None
             or list(fitted.sizes) != list(sizes)
             or any(
                 g.size > _REFIT_GROWTH * n
-                for g, n in zip(groups, fitted.sizes.values())
+                for g, n in zip(successes, fitted.sizes.values())
             )
         ):
             fitted = self._fitted = CrossFittedSurrogates(
-                self._basis, stream, groups, _N_SURROGATE_FOLDS, fitted
+                self._basis, stream, successes, _N_SURROGATE_FOLDS, fitted
             )
         columns: dict[str, Column] = {}
         groups = []
@@ -133,7 +133,7 @@ class AutoSampler(Sampler):
         for i, j in zip(*np.triu_indices(len(levels), 1)):
             pair = levels[i], levels[j]
             group = campaign.get_group(
-                Block(self._stream, pair, min(map(sizes.get, pair)))
+                Block(self._stream, pair, min(sizes[level] for level in pair))
             )
             if group.size < 3:
                 return list(self.blocks[-1].levels)
@@ -198,7 +198,7 @@ class AutoSampler(Sampler):
     def finish(self, estimator: Estimator) -> str:
         names = self.campaign.hierarchy.names
         components = np.arange(self.campaign.hierarchy.output_size)
-        for group in (group.successes for group in estimator.groups):
+        for group in (group.get_successes() for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:
                 runs, predictions = (

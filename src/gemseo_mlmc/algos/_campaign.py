@@ -204,15 +204,20 @@ class Campaign:
             track.n_used = max(track.n_used, request.stop)
         self._n_evaluations, self._durations = counts, None
 
-    def get_successes(self, block: Block) -> Array:
-        """Return a mask of the points of a block at which no run has failed."""
-        valid = np.ones(block.size, dtype=bool)
+    def get_successes(self, block: Block) -> dict[str, Array]:
+        """Return for each level of a block a mask of the points where it succeeded."""
+        masks = {}
         for request in block.get_requests():
             rows = [
                 row for row in self.book[request.key].failures if row < request.stop
             ]
+            valid = masks[level_key(request.level)] = np.ones(block.size, dtype=bool)
             valid[[row // block.stream.n_rows for row in rows]] = False
-        return valid
+        return masks
+
+    def count_successes(self, block: Block) -> int:
+        """Return the number of points of a block at which no run has failed."""
+        return int(np.all(list(self.get_successes(block).values()), axis=0).sum())
 
     def get_group(
         self, block: Block, extra: Mapping[str, Column] | None = None
@@ -231,9 +236,14 @@ class Campaign:
         self, groups: Sequence[Group], rule: WeightRule, surrogates: Surrogates | None
     ) -> Estimator:
         """Return the estimator of some groups."""
-        # A mean over the whole space is no control for runs that avoid a part of it.
+        # A mean over the whole space is no control for runs that avoid a part of it,
+        # and the bias of an open-ended hierarchy is read from its plain steps.
         has_failed = any(track.failures for track in self.book.tracks.values())
-        means = {} if has_failed else self.hierarchy.get_known_means()
+        means = (
+            {}
+            if has_failed or self.hierarchy.is_open
+            else self.hierarchy.get_known_means()
+        )
         moments = {
             level_key(level): Moments(mean[None]) for level, mean in means.items()
         }

@@ -22,6 +22,9 @@ _SMALL_COST = 80
 _FEW_POINTS = {True: 30, False: 8}
 """The least reference points behind a sound interval, in a small study or a larger."""
 
+_BLIND_EFFORT = 300
+"""The cost that is spent before an output is taken for a constant."""
+
 _MIN_EFFORT = 1000
 """The cost that is spent before a target is declared out of reach."""
 
@@ -117,7 +120,8 @@ class Loop:
 
     def _update(self, is_new: bool = True) -> None:
         campaign, goal = self.campaign, self.campaign.goal
-        estimator = self.sampler.build() if is_new else self.state.estimator  # type: ignore[union-attr]
+        last = None if is_new else self.state
+        estimator = last.estimator if last else self.sampler.build()
         statistic, columns = campaign.get_target()
         # An rmse must hold for every component; a few are enough to share a budget.
         is_whole = goal.rmse or statistic.is_joint
@@ -174,20 +178,25 @@ class Loop:
         assert state is not None
         goal, spent, excess = campaign.goal, campaign.spent, self._get_excess()
         if excess <= 1:
-            return False
+            if state.outcome.error.variance.any() or spent >= _BLIND_EFFORT:
+                return False
+            # An error of zero is more often an event that has not been seen yet.
+            excess = 2.0
         left = campaign.left
         if campaign.hierarchy.given_costs is None and left < 0.01 * spent:
             return False
-        batch = self._batch_size or min(32, (goal.budget or np.inf) / 4)
+        budget = goal.budget or 0
+        batch = self._batch_size or max(min(32, budget / 4 or 32), budget / 25)
         allowance = max((settings.sampling_ratio - 1) * spent, batch)
-        if goal.rmse:
+        if state.tolerances is not None:
             needed = spent * excess ** (1 / self.sampler.rate)
-            most = min(MAX_BUDGET, campaign.max_size * campaign.costs[0] * 10)
+            largest = max(block.size for block in self.sampler.blocks)
+            most = min(MAX_BUDGET, 10 * spent * campaign.max_size / largest)
             if goal.budget is None and needed > most and spent > _MIN_EFFORT:
                 if not state.bias.any():
                     return False
                 variance = state.outcome.error.variance
-                if (spent * variance > most * np.square(state.tolerances)).any():
+                if (spent * variance > most * state.tolerances**2).any():
                     return False
             allowance = min(
                 allowance, max(1.05 * needed - spent, self._batch_size or 0)
@@ -225,6 +234,11 @@ class Loop:
             )
         runs = state.estimator.get_runs(state.components)
         n_points = runs.shape[1] // campaign.n_rows
+        if not np.ptp(runs, axis=1).any():
+            texts.append(
+                f"The outputs took one value in all {runs.shape[1]} runs of the reference. "
+                "If they can take others, it is too seldom for these runs to show."
+            )
         least = _FEW_POINTS[campaign.spent < _SMALL_COST]
         if n_points < least and not campaign.hierarchy.is_open:
             texts.append(

@@ -54,14 +54,14 @@ class OpenEndedSampler(FixedGroupSampler):
         if (is_biased & (state.bias**2 > noise)).any():
             if self._add_level(limit):
                 return
-            is_sampled = (state.outcome.error.variance <= final)[is_biased].all()
-            if state.tolerances is not None and (
-                is_sampled
-                or (state.outcome.error.variance <= state.bias**2 / 100).all()
-            ):
+            variance = state.outcome.error.variance
+            is_sampled = (variance <= np.maximum(final, state.bias**2 / 100))[
+                is_biased
+            ].all()
+            tolerances = np.inf if state.tolerances is None else state.tolerances
+            if is_sampled and (state.bias > 0.9 * tolerances).any():
                 # More points would not bring the target any closer.
-                if (state.bias > 0.9 * state.tolerances).any():
-                    return
+                return
         super().propose(state, allowance, limit)
 
     def _add_level(self, limit: float) -> bool:

@@ -145,16 +145,15 @@ class Sampler(ABC):
 
     def get_groups(self) -> list[Group]:
         """Return the runs of the blocks, with their surrogates."""
-        return [
-            self.campaign.get_group(
-                block,
-                self.surrogates
-                and self.surrogates.predict(
+        groups = []
+        for block in self.blocks:
+            columns = {}
+            if self.surrogates is not None:
+                columns = self.surrogates.predict(
                     block.stream, block.size, block.surrogate_keys
-                ),
-            )
-            for block in self.blocks
-        ]
+                )
+            groups.append(self.campaign.get_group(block, columns))
+        return groups
 
     def get_pilot_size(self, budget: float, price: float, most: int = 30) -> int:
         """Return the size of a pilot that leaves most of a budget to allocate."""
@@ -171,9 +170,7 @@ class Sampler(ABC):
         campaign = self.campaign
         while True:
             yield self.get_requests()
-            lacks = [
-                max(2 - int(campaign.get_successes(b).sum()), 0) for b in self.blocks
-            ]
+            lacks = [max(2 - campaign.count_successes(b), 0) for b in self.blocks]
             if not any(lacks):
                 return
             lacking = self.blocks[int(np.argmax(lacks))]

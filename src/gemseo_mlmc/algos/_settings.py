@@ -60,7 +60,7 @@ class BaseMultilevelSettings(BaseSettings):
     batch_size: Positive | None = Field(
         default=None,
         description="The least cost of a round, in the unit of the budget. By default, "
-        "a quarter of the budget up to 32, or 4 for each worker if there are over 8.",
+        "32, kept between 4% and 25% of the budget; with over 8 workers, 4 for each.",
     )
     store: Path | None = Field(
         default=None, description="The SQLite file that keeps every run."

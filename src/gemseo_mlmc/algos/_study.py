@@ -210,7 +210,10 @@ class Study:
                 or key is None
                 or not (is_told or (key in pending and 0 <= index < pending[key].stop))
             ):
-                msg = f'The id "{ids[row]}" in row {table.get_row_label(row)} is unknown: ask() did not give it.'
+                msg = (
+                    f'The id "{ids[row]}" in row {table.get_row_label(row)} is unknown: '
+                    "ask() did not give it."
+                )
                 raise ValueError(msg)
             has_failed = not np.isfinite(outputs[row]).all()
             if has_failed and campaign.settings.on_failure == "raise":
@@ -229,7 +232,10 @@ class Study:
                 gaps = np.abs(outputs[row] - earlier)
                 is_same = bool((gaps <= slack[row] + 1e-12 * np.abs(earlier)).all())
             if not is_same:
-                msg = f'The run "{ids[row]}" was told as {earlier}, which conflicts with {outputs[row]}.'
+                msg = (
+                    f'The run "{ids[row]}" was told as {earlier}, which conflicts with '
+                    f"{outputs[row]}."
+                )
                 raise ValueError(msg)
         batches = []
         for key, told in fresh.items():

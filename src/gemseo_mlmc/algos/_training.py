@@ -147,7 +147,7 @@ class Training:
         self, block: Block, signs: Mapping[int, float]
     ) -> tuple[Points, Array]:
         """Return the points of a block, and a sum of levels there."""
-        group = self._campaign.get_group(block)
+        group = self._campaign.get_group(block).get_successes()
         rows = group.indices * block.stream.n_rows
         points = block.stream.get_rows(block.size * block.stream.n_rows)[rows]
         step = block.stream.n_rows

@@ -98,7 +98,7 @@ class MultilevelDiscipline(Discipline):
             )
             raise ValueError(msg)
         self.io.input_grammar.update_from_names(names)
-        defaults = inputs.defaults  # type: ignore[attr-defined]
+        defaults = getattr(inputs, "defaults", {})
         self.io.input_grammar.defaults = {
             name: np.array(defaults[name], dtype=float, ndmin=1)
             for name in names
@@ -125,7 +125,7 @@ class MultilevelDiscipline(Discipline):
     @property
     def statistics(self) -> MultilevelStatistics | None:
         """The result of the last planning study, at the design it was made for."""
-        return self._plan and self._plan.statistics
+        return self._plan.statistics if self._plan else None
 
     def replan(self) -> None:
         """Choose new sample sizes and weights at the next execution."""
@@ -152,7 +152,7 @@ class MultilevelDiscipline(Discipline):
                 np.concatenate(list(x.values())) for x in (self._plan.design, design)
             )
             if np.linalg.norm(new - old) > self._replan_distance * max(
-                np.linalg.norm(old), 1
+                float(np.linalg.norm(old)), 1.0
             ):
                 self.replan()
         if self._plan is None:

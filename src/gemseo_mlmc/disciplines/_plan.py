@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from gemseo.utils.derivatives.finite_differences import FirstOrderFD
@@ -84,7 +85,7 @@ class FrozenPlan:
             )
             successes = track.get_successes(stop)
             if successes.sum() < 2:
-                msg = f'Nearly every run of the level "{self._hierarchy.names[level]}" fails at this design.'
+                msg = f'Nearly every run of "{self._hierarchy.names[level]}" fails at this design.'
                 raise ModelFailureError(msg)
             outputs[stream, level] = np.where(
                 successes[:, None], track.outputs[:stop], np.nan
@@ -140,8 +141,11 @@ class FrozenPlan:
                 columns[level_key(level)] = Column(
                     outputs[group.stream, level][group.indices]
                 )
-            valid = np.all([np.isfinite(c.scores).all(1) for c in columns.values()], 0)
-            if valid.sum() < 2:
+            keys = map(level_key, group.levels)
+            valid: dict[str, Any] = {
+                key: np.isfinite(columns[key].scores).all(1) for key in keys
+            }
+            if np.all(list(valid.values()), axis=0).sum() < 2:
                 msg = "Fewer than two points of a group succeed at this design."
                 raise ModelFailureError(msg)
             groups.append(replace(group, columns=columns).keep(valid))
@@ -166,7 +170,8 @@ class FrozenPlan:
         table = self._tabulate(self._get_outputs(design, evaluator))
         if (table["variance"] < 0).any():
             warn(
-                "The estimate of a variance came out negative and was set to zero: raise the budget."
+                "The estimate of a variance came out negative and was set to zero: "
+                "raise the budget."
             )
             table["variance"] = table["variance"].clip(0)
         return table

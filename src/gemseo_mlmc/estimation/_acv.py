@@ -266,7 +266,8 @@ class AcvPlanner:
         """
         reference = len(self._costs) - 1
         size = min(budget, bounds[1])
-        alone = Structure(self._family, reference, ()), {(reference,): size}
+        sizes: dict[Members, float] = {(reference,): size}
+        alone = Structure(self._family, reference, ()), sizes
         if not reference or structure == alone[0]:
             return alone
         if structure is None:

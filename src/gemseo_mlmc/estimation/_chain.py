@@ -93,7 +93,8 @@ def _regress(levels: list[int], covariances: Covariances) -> Array:
         variance = np.einsum("...i,...ij,...j->...", weights, matrices, weights)
         # On a tie, as when all is constant so far, trust the cheaper level.
         risk = penalty * np.maximum(variance, 1e-15 * variances.max(-1))
-        better = risk <= least if not free else risk < least
+        wins_ties = not free and len(levels) > 1 and base[len(levels) - 2] != 0
+        better = risk <= least if wins_ties else risk < least
         best = np.where(better[..., None], weights, best)
         least = np.minimum(risk, least)
     return best

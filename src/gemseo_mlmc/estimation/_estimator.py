@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
 from gemseo_mlmc.estimation._linearization import Linearization
-from gemseo_mlmc.estimation._unseen import compute_jump_variances
+from gemseo_mlmc.estimation._unseen import find_hidden_jumps
 from gemseo_mlmc.estimation._weights import WeightRule, Weights
 
 N_AUXILIARY_NETS = 2 * N_FOLDS
@@ -59,7 +60,7 @@ class Estimator:
         streams: dict[str, Group] = {}
         for group in sorted(self.groups, key=lambda group: group.size):
             if key in group.columns:
-                streams[group.stream] = group.successes
+                streams[group.stream] = group.get_successes(key)
         return np.hstack([g.columns[key].take(components) for g in streams.values()])
 
     def fit(self, kernel: Kernel, values: Sequence[Array] = ()) -> Weights:
@@ -112,7 +113,7 @@ class Estimator:
         if isinstance(kernel, Exceedance):
             return tail
         for group, series, weight in zip(self.groups, values, weights):
-            misses: dict[int, Array] = defaultdict(lambda: np.zeros_like(tail))
+            misses: dict[int, Array] = defaultdict(partial(np.zeros, len(tail)))
             for column, key in enumerate(group.columns):
                 unseen = self.moments[key].unseen if key in self.moments else None
                 for part, miss in enumerate(() if unseen is None else unseen):
@@ -190,11 +191,32 @@ class Estimator:
                 # Past a few events, the observed variance speaks for itself.
                 few = 3 * (weight**2).max(-1) / group.size
                 floors[index] = np.minimum(variance, few) / group.size
+        if len(self.groups[0].inputs) > self.groups[0].size:
+            # The rows of a pick-freeze point are no sample of the output.
+            return floors
+        heights, frequencies = find_hidden_jumps(self.groups, kernel.components)
+        if not frequencies.any():
+            return floors
+        # What a jump of the output does to the statistic.
+        span = np.max([np.ptp(series[:, 0], axis=1) for series in values], axis=0)
+        if isinstance(kernel, Exceedance):
+            rates = frequencies if len(span) > 1 else frequencies.max(1, keepdims=True)
+            variances = span * rates
         elif isinstance(kernel, Mean):
-            jumps = compute_jump_variances(self.groups, values)
-            for index, group in enumerate(self.groups):
-                weight = weights[index][-1][:, len(group.levels) - 1]
-                floors[index] = weight**2 * jumps[index] / group.size
+            variances = frequencies * heights**2
+        else:
+            firsts = [next(iter(group.columns.values())) for group in self.groups]
+            ranges = [
+                np.ptp(column.take(kernel.components), axis=1) for column in firsts
+            ]
+            variances = (
+                frequencies * (divide(span, np.max(ranges, axis=0)) * heights) ** 2
+            )
+        for index, group in enumerate(self.groups):
+            weight = weights[index][-1][:, len(group.levels) - 1]
+            floors[index] = np.maximum(
+                floors[index], weight**2 * variances[index] / group.size
+            )
         return floors
 
     def iter_weighted_runs(
@@ -207,9 +229,10 @@ class Estimator:
                 by_fold = weight[:N_FOLDS, :, column]
                 shares = _spread(group, by_fold)
                 if group.valid is not None and is_level(key):
-                    kept = shares * group.valid / group.valid.mean()
+                    valid = group.valid[key]
+                    kept = shares * valid / valid.mean()
                     rest = (shares - kept).sum(1, keepdims=True)
-                    shares = kept + rest * group.valid / group.valid.sum()
+                    shares = kept + rest * valid / valid.sum()
                 yield group.columns[key].take(components), shares
                 if not is_level(key):
                     owed[key] = owed.get(key, np.zeros(())) - by_fold
@@ -246,9 +269,10 @@ def _weigh(
             residuals -= (weight * origin).sum(-1, keepdims=True)
             terms[:, rows] += residuals / (N_FOLDS * residuals.shape[1])
         # Folds that fit one another's weights are correlated, by at most the excess
-        # variance due to the fit: half the gap between held-out and fitted residuals.
+        # variance due to the fit. That is half the gap between held-out and fitted
+        # residuals in the Gaussian case; heavy tails call for all of it.
         ratio = divide(centre(fitted).var(-1), centre(terms / shares).var(-1))
-        inflation *= 1 + np.maximum(1 - ratio, 0) / 2
+        inflation *= 1 + np.maximum(1 - ratio, 0)
     total = terms.sum(-1)
     terms -= shares * total[:, None]
     terms *= np.sqrt(inflation / (1 - (shares**2).sum()))[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,8 +83,8 @@ class Group:
     inflation: float = 1.0
     """The factor on the variance that covers surrogates trained on other folds."""
 
-    valid: Array | None = None
-    """Where the runs succeeded, if failed points are kept; see :meth:`keep`."""
+    valid: dict[str, Array] | None = None
+    """Where each level's runs count, if failed points are kept; see :meth:`keep`."""
 
     @property
     def size(self) -> int:
@@ -109,27 +110,50 @@ class Group:
             self, inputs=inputs, columns=columns, indices=indices, valid=None
         )
 
-    def keep(self, valid: Array) -> Group:
-        """Return the group without the runs of the points that failed.
+    def keep(self, valid: Mapping[str, Array]) -> Group:
+        """Return the group without its failed points, given each level's successes.
 
-        A surrogate's statistic is known over the whole space, so it must keep these
-        points. The levels then repeat a good run there, which is given no weight.
+        A point that fails on one level is dropped from all of them, unless the failures
+        depend on the outputs. A cheap level would then have a different mean here and
+        in its other groups, so each level keeps its own successes instead. A surrogate
+        keeps every point, as its statistic is known over the whole space.
         """
-        if valid.all():
+        shared: Array = np.logical_and.reduce(list(valid.values()))
+        if shared.all():
             return replace(self, valid=None)
+        if any(self._is_selective(key, own, shared) for key, own in valid.items()):
+            return self.mask(valid)
         if all(map(is_level, self.columns)):
-            return self._select(valid)
-        rows = self._get_rows(np.where(valid, np.arange(self.size), valid.argmax()))
-        columns = {
-            key: Column(column.scores[rows]) if is_level(key) else column
-            for key, column in self.columns.items()
-        }
-        return replace(self, columns=columns, valid=valid)
+            return self._select(shared)
+        return self.mask(dict.fromkeys(valid, shared))
 
-    @cached_property
-    def successes(self) -> Group:
-        """The group at the points where all the runs succeeded."""
-        return self if self.valid is None else self._select(self.valid)
+    def _is_selective(self, key: str, own: Array, shared: Array) -> bool:
+        """Tell whether a level's outputs differ where the other levels fail."""
+        is_orphan = ~shared[own]
+        if not is_orphan.any() or is_orphan.all():
+            return False
+        scores = self.columns[key].scores[:: len(self.inputs) // self.size]
+        values = centre(scores[own, :: max(scores.shape[1] // 8, 1)].T)
+        values = np.vstack([values, centre(values**2)])
+        count = int(is_orphan.sum())
+        spread = values.std(1) * np.sqrt(count * (1 - is_orphan.mean()))
+        # A false alarm only costs accuracy, so few failures need little evidence.
+        bar = 1.3 + 0.25 * np.log2(count)
+        return bool((np.abs(values[:, is_orphan].sum(1)) > bar * spread).any())
+
+    def mask(self, valid: Mapping[str, Array]) -> Group:
+        """Return the group with each failed run replaced by a good one of no weight."""
+        columns = dict(self.columns)
+        for key, own in valid.items():
+            rows = self._get_rows(np.where(own, np.arange(self.size), own.argmax()))
+            columns[key] = Column(columns[key].scores[rows])
+        return replace(self, columns=columns, valid=dict(valid))
+
+    def get_successes(self, *keys: str) -> Group:
+        """Return the group at the points where some levels, or all, succeeded."""
+        if self.valid is None:
+            return self
+        return self._select(np.all([self.valid[k] for k in keys or self.valid], axis=0))
 
     def split(self, n_parts: int) -> list[Array | slice]:
         """Deal the points into parts; one that would be empty borrows a point."""

@@ -43,10 +43,10 @@ class Kernel(ABC):
         """Return the values, or the influences on a mean over the successes alone."""
         if group.valid is None or not is_level(key):
             return self.evaluate(group, key)
-        values = self.evaluate(group.successes, key)
+        values = self.evaluate(group.get_successes(key), key)
         deviations = centre(values)
         filled = np.repeat(values[:, :1] - deviations[:, :1], group.size, axis=1)
-        filled[:, group.valid] += deviations / group.valid.mean()
+        filled[:, group.valid[key]] += deviations / group.valid[key].mean()
         return filled
 
 

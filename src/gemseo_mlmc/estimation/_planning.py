@@ -207,7 +207,8 @@ class _Planner:
             sizes, variance = self._plan_mlmc(budget)
         else:
             size = self._n_reference or int(budget + SLACK)
-            plans = [({(self._reference,): size}, self._covariance[-1, -1] / size)]
+            alone: dict[Members, int] = {(self._reference,): size}
+            plans = [(alone, self._covariance[-1, -1] / size)]
             if algo_name != "MC":
                 plans.append(self._plan_acv(algo_name, budget))
             if algo_name == "ACV-KL":

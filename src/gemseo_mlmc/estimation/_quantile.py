@@ -99,7 +99,22 @@ class Quantile(Statistic):
         width = np.clip(levels[1, row], 0, 1) - np.clip(levels[0, row], 0, 1)
         slope = divide(table[1, row] - table[0, row], width)
         scaled = Linearization.combine(value, [(-slope, probability)]).assess()
-        scaled = replace(scaled, variance=(slope * spread) ** 2)
+        variance = (slope * spread) ** 2
+
+        # Levels far apart leave plateaus in the distribution function, where its error
+        # at one point says nothing. The reference's own runs then bound the quantile.
+        runs = estimator.get_runs(components)
+        steps = np.sqrt(self.level * (1 - self.level) / runs.shape[1]) * _STEPS
+        own = np.clip(self.level + np.array([-steps, steps]), 0, 1)
+        own = np.quantile(runs, own, axis=1, method="inverted_cdf")
+        margin = np.ptp(runs, axis=1)
+        is_astray = (value < runs.min(1) - margin) | (value > runs.max(1) + margin)
+        is_blurred = (spread > 2 * steps[_STEPS == 1]) | (variance == 0)
+        is_doubtful = (is_astray | is_blurred) & (own[1, row] > own[0, row])
+        hull = np.array([np.minimum(table[0], own[0]), np.maximum(table[1], own[1])])
+        table = np.where(is_doubtful, hull, table)
+        widest = np.abs(table[:, row] - value).max(0) / 2
+        scaled = replace(scaled, variance=np.where(is_doubtful, widest**2, variance))
 
         varies = table[1, -1] > table[0, -1]
         table[(levels < 0) & varies] = -np.inf

@@ -10,8 +10,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._linearization import ErrorBudget
 
-MIN_BIAS_RATE = 0.5
-"""The slowest decay that is assumed, which keeps the extrapolated bias finite."""
+# The slowest decays that are believed, which keep the extrapolated bias finite.
+_MIN_CLEAR_RATE = 0.1
+_MIN_NOISY_RATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,10 @@ def _fit_bias_rates(error: ErrorBudget) -> Array:
 
 def estimate_bias(error: ErrorBudget) -> Array:
     """Return the size of the steps beyond the last level, as a geometric series."""
-    ratio = 2 ** np.maximum(_fit_bias_rates(error), MIN_BIAS_RATE)
     steps = np.abs(error.group_values[1:])
+    is_clear = (steps**2 > 100 * error.group_variances[1:]).all(0)
+    slowest = np.where(is_clear, _MIN_CLEAR_RATE, _MIN_NOISY_RATE)
+    ratio = 2 ** np.maximum(_fit_bias_rates(error), slowest)
     # The last step may be small by chance: the one before has its say too.
     last = np.maximum(steps[-1], steps[-2] / ratio)
     return last / (ratio - 1)

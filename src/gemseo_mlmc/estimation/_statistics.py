@@ -214,8 +214,10 @@ class Probability(Statistic):
             [kernel.evaluate(g, f"f{k}") for g in estimator.groups for k in g.levels]
         )
         is_blind = (events == events[:, :1]).all(1)
-        value = np.where(is_blind, events[:, 0], np.clip(estimate.value, 0, 1))
         n_runs = estimator.get_runs(components[:1]).shape[1]
+        value = np.clip(np.round(estimate.value, 14), 0, 1)
+        # So it is if only levels that got no weight have seen the event.
+        is_blind |= (value * (1 - value) == 0) & (error.variance < (0.01 / n_runs) ** 2)
         if is_blind.any():
             # Look for the event in all the groups, as if the next run would show it.
             unseen = np.array([is_blind / (g.size + 1) ** 2 for g in estimator.groups])

@@ -17,12 +17,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Group, centre, divide
+from gemseo_mlmc.estimation._groups import Column, Group, centre, divide, level_key
 
 _MAX_POINTS = 1024
 _WINDOW = 8
 _MAX_NEIGHBOUR_INPUTS = 10
 _N_EXTREMES = 16
+_FEW_EVENTS = 5
 
 
 def find_gap(values: Array) -> Array:
@@ -69,9 +70,14 @@ def _survey(data: bytes, size: int) -> tuple[Array, Array]:
     trends = divide(trends, trends.std(1, keepdims=True))
     pairs = np.empty((2, 0), dtype=int)
     if len(trends) <= _MAX_NEIGHBOUR_INPUTS:
-        distances, nearest = KDTree(trends.T).query(trends.T, [2])
-        close = np.argsort(distances[:, 0])[: 2 * size // 3]
-        pairs = np.unique(np.sort([close, nearest[close, 0]], axis=0), axis=1)
+        # In few dimensions, too few nearest pairs would straddle a jump.
+        ranks = list(range(2, 2 + max(8 // len(trends), 1)))
+        distances, nearest = KDTree(trends.T).query(trends.T, ranks)
+        close = np.argsort(distances[:, -1])[: 3 * size // 4]
+        ends = [np.repeat(close, len(ranks)), nearest[close].ravel()]
+        pairs = np.array(
+            np.divmod(np.unique(np.sort(ends, axis=0).T @ [size, 1]), size)
+        )
     if size > 16 * len(trends):
         trends = np.vstack([trends, centre(trends**2)])
     return np.linalg.qr(trends.T)[0], pairs
@@ -84,13 +90,11 @@ def find_jump(inputs: Array, values: Array) -> Array:
     the trend: close neighbours that differ far more than the others do, and a gap
     between two parallel sheets, fitted with each point going to the nearer.
     """
-    # Powers of two, so that a growing study seldom surveys its points again.
-    size = min(2 ** (values.shape[1].bit_length() - 1), _MAX_POINTS)
-    values = centre(values[:, :size])
+    values, size = centre(values), values.shape[1]
     height = find_gap(values)
     if size < max(4 * inputs.shape[1], 4 * _WINDOW):
         return height
-    axes, (one, other) = _survey(inputs[:size].tobytes(), size)
+    axes, (one, other) = _survey(inputs.tobytes(), size)
     rough = values - (values @ axes) @ axes.T
     height = np.maximum(height, find_spikes(rough[:, one] - rough[:, other], 1.7, 5)[0])
     flat = values
@@ -111,36 +115,72 @@ def find_jump(inputs: Array, values: Array) -> Array:
     return np.maximum(height, is_split * np.abs(jump))
 
 
-def compute_jump_variances(
-    groups: Sequence[Group], values: Sequence[Array]
-) -> list[Array]:
-    """Return for each group the least variance of a point that unseen jumps imply.
+@lru_cache(maxsize=4)
+def _recall_jump(inputs: bytes, values: bytes, size: int) -> Array:
+    points = np.frombuffer(inputs).reshape(size, -1)
+    return find_jump(points, np.frombuffer(values).reshape(-1, size))
+
+
+def _find_rare_events(blocks: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the value that most runs share exactly, and the size of the others, or 0."""
+    first = np.sort(blocks[0][:, :63])
+    atom = first[:, [first.shape[1] // 2]]
+    if not ((first == atom).mean(1) > 0.5).any():
+        return atom, np.zeros(len(atom))
+    runs = np.hstack(blocks)
+    count = (runs != atom).sum(1)
+    size = np.sqrt(divide(((runs - atom) ** 2).sum(1), count))
+    return atom, size * (count < runs.shape[1] / 2)
+
+
+def find_hidden_jumps(
+    groups: Sequence[Group], components: Array
+) -> tuple[Array, Array]:
+    """Return the height and the frequency of the jumps that each group may have missed.
 
     A group of ``n`` points may hide jumps as frequent as ``1 / n``, but they are no
-    more frequent than in the step before.
+    more frequent than in the step before. An output that is constant but for rare
+    events is treated alike, in the groups that have seen few of them.
     """
-    variances = [np.zeros(len(values[0]))] * len(groups)
+    heights = np.zeros((len(groups), len(components)))
+    frequencies = np.zeros_like(heights)
     if all(len(group.levels) == 1 for group in groups):
-        return variances
+        return heights, frequencies
     order = sorted(range(len(groups)), key=lambda index: -groups[index].size)
-
-    def get_runs(index: int) -> Array:
-        valid = groups[index].valid
-        runs = values[index][..., :_MAX_POINTS]
-        return runs if valid is None else runs[..., valid[:_MAX_POINTS]]
-
-    height = find_jump(groups[order[0]].successes.inputs, get_runs(order[0])[:, 0])
+    largest = groups[order[0]].get_successes()
+    runs = Column(next(iter(largest.columns.values())).scores[:_MAX_POINTS]).take(
+        components
+    )
+    # Powers of two, so that a growing study seldom looks at its points again.
+    size = min(2 ** (largest.size.bit_length() - 1), _MAX_POINTS)
+    height = _recall_jump(
+        largest.inputs[:size].tobytes(), runs[:, :size].tobytes(), size
+    )
+    own = [
+        group.columns[level_key(group.levels[-1])].take(components) for group in groups
+    ]
+    atom, rare = _find_rare_events([runs, *own])
     frequency = np.ones_like(height)
     for index in order:
-        last = len(groups[index].levels) - 1
-        if last:
-            variances[index] = height**2 * np.minimum(frequency, 1 / groups[index].size)
-            runs = get_runs(index)
-            steps = runs[:, last] - runs[:, last - 1]
-            spike, rate = find_spikes(steps - np.median(steps, 1, keepdims=True), 4, 1)
+        group = groups[index].get_successes()
+        if rare.any():
+            heights[index] = rare * ((own[index] != atom).sum(1) < _FEW_EVENTS)
+            frequencies[index] = (heights[index] > 0) / group.size
+        if len(group.levels) > 1:
+            heights[index] = np.maximum(heights[index], height)
+            hidden = np.minimum(frequency, 1 / group.size) * (height > 0)
+            frequencies[index] = np.maximum(frequencies[index], hidden)
+            coarse, fine = (
+                Column(group.columns[level_key(k)].scores[:_MAX_POINTS]).take(
+                    components
+                )
+                for k in group.levels[-2:]
+            )
+            steps = np.sort(fine - coarse)
+            spike, rate = find_spikes(steps - steps[:, [steps.shape[1] // 2]], 4, 1)
             height = np.maximum(height, spike)
             frequency = np.where(rate > 0, rate, frequency)
-    return variances
+    return heights, frequencies
 
 
 def extrapolate_tail(errors: Array) -> Array:

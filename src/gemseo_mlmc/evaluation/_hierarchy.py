@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
@@ -16,8 +16,8 @@ from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._level import Level
 from gemseo_mlmc.evaluation._models import Model, OutputError
 
-LevelLike = Level | BaseDiscipline | Callable[[Array], Any]
-Levels = Sequence[LevelLike] | Callable[[int], LevelLike]
+LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
+Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
 
 N_FIRST_LEVELS = 3
 """An open-ended hierarchy starts with two steps, the least that gives a rate."""
@@ -191,7 +191,7 @@ class Hierarchy:
 
     def get_known_means(self) -> dict[int, Array]:
         """Return the means of the levels that have some, with NaN where unknown."""
-        means = {}
+        means: dict[int, Array] = {}
         columns = locate(self.output_sizes)
         for index, level in enumerate(self.levels):
             for name, value in (level.known_mean or {}).items():

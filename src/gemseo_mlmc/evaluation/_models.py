@@ -102,8 +102,8 @@ class Model:
         self.takes_batches = level.vectorized
         self._sizes = dict(input_sizes)
         self._columns: dict[str, slice] = {}
-        if self.is_discipline:
-            grammar = self._model.io.input_grammar
+        if isinstance(level.model, BaseDiscipline):
+            grammar = level.model.io.input_grammar
             for key, columns in locate(input_sizes).items():
                 if key in grammar:
                     self._columns[key] = slice(columns[0], columns[-1] + 1)

@@ -33,7 +33,7 @@ def _get_pairs(
     groups = [g for g in statistics._estimator.groups if set(keys) <= set(g.columns)]
     if not groups:
         return None
-    group = max(groups, key=lambda group: group.size).successes
+    group = max(groups, key=lambda group: group.size).get_successes()
     return np.vstack([group.columns[key].take(np.array([column])) for key in keys])
 
 

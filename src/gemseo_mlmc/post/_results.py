@@ -41,11 +41,12 @@ def plot_convergence(
     figure, (panel,) = create_figure()
     panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
     panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
+    statistic = report.statistic.replace("_", " ").capitalize()
     unit = literal(report.level_names[0 if report.is_open_ended else -1])
     panel.set(
         xscale="log",
         xlabel=f"Cost, in runs of {unit}",
-        ylabel=f"{report.statistic.replace('_', ' ').capitalize()} of {find_component(statistics, name)[1]}",
+        ylabel=f"{statistic} of {find_component(statistics, name)[1]}",
         title=report.algo_name,
     )
     panel.legend()

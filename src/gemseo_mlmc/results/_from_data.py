@@ -174,7 +174,7 @@ def _read(
     kept = np.flatnonzero(is_complete)
     # Equal rows are copies, unless the inputs are discrete and so bound to repeat.
     distinct = np.sort(np.unique(both[kept], axis=0, return_index=True)[1])
-    if len(distinct) < len(kept) and not is_discrete(inputs[kept]):
+    if len(distinct) < len(kept) and not _can_repeat(inputs[kept]):
         warnings.append(
             f"{len(kept) - len(distinct)} repeated row(s) of the {table.label} were "
             "counted once."
@@ -183,11 +183,16 @@ def _read(
     return inputs[kept], outputs[kept], input_sizes, output_sizes
 
 
-def is_discrete(values: Array) -> bool:
-    """Tell whether points lie on a coarse grid."""
-    return bool(
-        (get_rounding(values).max(0) >= _MAX_ROUNDING * np.ptp(values, axis=0)).all()
-    )
+def _can_repeat(values: Array) -> bool:
+    """Tell whether points have so few digits that two draws could well coincide."""
+    distinct = np.unique(values, axis=0)
+    # The share of each column's values that lie within a few rounding steps of another.
+    crowding = [
+        np.mean(np.diff(np.sort(column)) < 10 * rounding.max())
+        for column, rounding in zip(distinct.T, get_rounding(distinct).T)
+        if len(column) > 1
+    ]
+    return bool(min(crowding, default=1) > 0.05)
 
 
 def estimate_from_data(
@@ -241,16 +246,16 @@ def estimate_from_data(
     for label, (_, _, *sizes) in zip(labels, read):
         for name, size in {**sizes[0], **sizes[1]}.items():
             if size != {**input_sizes, **output_sizes}[name]:
-                msg = f'The column "{name}" has size {size} in the {label}, but not in the {labels[-1]}.'
+                msg = (
+                    f'The column "{name}" has size {size} in the {label}, '
+                    f"but not in the {labels[-1]}."
+                )
                 raise ValueError(msg)
     if len(read[-1][0]) < 2:
         msg = f"The {labels[-1]}, which is the reference, has fewer than two complete rows."
         raise ValueError(msg)
-    if (
-        len(read) > 1
-        and is_discrete(read[-1][0])
-        and len(np.unique(read[-1][0], axis=0)) < len(read[-1][0])
-    ):
+    points = read[-1][0]
+    if len(read) > 1 and len(np.unique(points, axis=0)) < 0.9 * len(points):
         msg = (
             f"The points of the {labels[-1]} repeat in the columns {quote(inputs)}, so its "
             "rows cannot be matched by their inputs. Add a column that numbers the "

@@ -42,7 +42,7 @@ def write_snapshot(
             "n_nets": group.n_nets,
             "inflation": group.inflation,
             "indices": keep(group.indices),
-            "valid": keep(group.valid),
+            "valid": group.valid and {k: keep(v) for k, v in group.valid.items()},
             "inputs": None if group.levels else keep(group.inputs),
             "columns": {
                 key: None
@@ -96,7 +96,8 @@ def _read_snapshot(
                 columns[key] = Column(*map(read, names))
         fields = entry["stream"], entry["n_nets"], entry["inflation"]
         group = Group(inputs, columns, indices, *fields)
-        return group if entry["valid"] is None else group.keep(read(entry["valid"]))
+        valid = entry["valid"]
+        return group.mask({k: read(v) for k, v in valid.items()}) if valid else group
 
     report = Report(**snapshot["report"])
     n_levels = len(report.level_names)

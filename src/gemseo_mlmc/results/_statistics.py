@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gemseo.datasets.io_dataset import IODataset
@@ -24,7 +24,7 @@ from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.results._report import Report, RunBlocks
 from gemseo_mlmc.results._summary import format_html, format_text
 
-Side = BaseToleranceInterval.ToleranceIntervalSide
+Side: TypeAlias = BaseToleranceInterval.ToleranceIntervalSide
 Values = dict[str, Array]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -51,7 +52,7 @@ def create_design(
     unit = np.clip(unit[: distinct[0]], 1e-6, 1 - 1e-6)
     filling = generator.random((distinct[0] - len(unit), space.dimension))
     unit = np.vstack([unit, filling])
-    for outer, inner in zip(distinct, distinct[1:]):
+    for outer, inner in itertools.pairwise(distinct):
         unit[:outer] = _put_best_first(unit[:outer], inner, generator)
     return Stream(name, space.from_unit(unit))
 

@@ -119,9 +119,9 @@ class Auxiliary:
             dict.fromkeys(k for g in groups for k in list(g.columns)[len(g.levels) :])
         )
         largest = max(group.size for group in groups)
-        most = min(2**18, 2**26 // output_size) // stream.n_rows
+        most = min(2**17, 2**26 // output_size) // stream.n_rows
         # Far more points than any group, so that their error is small beside its own.
-        size = max(min(max(64 * largest, 2**12), most), largest, 2**8)
+        size = max(min(max(32 * largest, 2**12), most), largest, 2**8)
         self._size = 2 ** (size - 1).bit_length()
         self._group: Group | None = None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -50,7 +51,7 @@ def _train_fold(
     rows = [np.flatnonzero(mask)[:_MAX_TRAINING_POINTS] for mask in masks]
     outputs = [g.columns[level_key(level)].scores for g, level in zip(groups, levels)]
     samples = [y[r[:N_SAMPLE_ROWS]] for y, r in zip(outputs, rows)]
-    steps = [fine - coarse[: len(fine)] for coarse, fine in zip(samples, samples[1:])]
+    steps = [fine - coarse[: len(fine)] for coarse, fine in itertools.pairwise(samples)]
     reduction = Reduction.fit(samples[:1] + steps)
     fold = _Fold(reduction, {}, {})
     lower: list[Expansion] = []

@@ -194,6 +194,9 @@ class _Search:
         likely = factors.copy()
         for lag in (1, 2):
             likely[lag:] += 0.1 * factors[:-lag] * (basis.degrees[lag:] > lag)
+        # An interaction may come with no main effect to lead to it.
+        for row in np.flatnonzero(basis.degrees == 1).tolist():
+            parents[row,] += 0.1 * noise / (basis.inputs[-1] + 1)
         kept = sorted(parents, key=parents.__getitem__, reverse=True)[:_MAX_PARENTS]
         odds = np.outer([parents[term] for term in kept], likely[self._usable]) ** 0.8
         inputs = np.append(basis.inputs, -1)[index_terms(kept)]

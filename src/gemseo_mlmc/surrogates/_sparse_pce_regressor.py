@@ -53,7 +53,7 @@ class SparsePCERegressor(BaseRegressor):
 
     def _post_init(self) -> None:
         # GEMSEO's API passes scalers by default; the polynomials need the true inputs.
-        self.transformer = {}
+        self.transformer: dict = {}
         super()._post_init()
         space = self._settings.probability_space
         if space is None:
