@@ -1,0 +1,93 @@
+"""Models with exact statistics, and the check of an estimate against them."""
+
+from functools import partial
+
+import numpy as np
+from gemseo.algos.parameter_space import ParameterSpace
+from gemseo.core.discipline import Discipline
+
+from gemseo_mlmc import Level, estimate_statistics
+
+ALGORITHMS = [
+    *("Auto", "MC", "CV", "MLMC", "MLCV", "MLMC-CV", "MLMC-CV[0]", "MLMC-MLCV"),
+    *("MLMC-MLCV[0]", "MFMC", "W-RDiff", "ACV-IS", "ACV-MF", "ACV-KL", "MLBLUE"),
+    "MLBLUE-MLCV",
+]
+MEAN = 1.5
+VARIANCE = 1 / 12 + 4 / 12
+"""The moments of the last of `create_levels`, on `create_space`."""
+
+
+def create_space(names=("a", "b"), law="OTUniformDistribution", **parameters):
+    space = ParameterSpace()
+    for name in names:
+        space.add_random_variable(name, law, **parameters)
+    return space
+
+
+def kink(h, x):
+    """|2a - 1| is uniform, so with h = 0 this is the sum of two uniform variables."""
+    return np.abs(2 * x[:, 0] - 1 + h) + (2 - h) * x[:, 1] + h * np.sin(9 * x[:, 1])
+
+
+def create_levels(wrap=lambda f: f):
+    return [
+        Level(wrap(partial(kink, h)), c) for h, c in ((0.2, 0.04), (0.05, 0.2), (0, 1))
+    ]
+
+
+def run(levels=None, space=None, *arguments, **settings):
+    levels = create_levels() if levels is None else levels
+    return estimate_statistics(levels, space or create_space(), *arguments, **settings)
+
+
+def assert_near(estimate, exact, largest_error=np.inf):
+    """Check that a 99.99% interval holds the exact value, and is not vacuous."""
+    lower, upper = estimate.compute_confidence_interval(0.9999)
+    slack = 1e-12 * np.abs(exact)
+    assert np.all((lower <= exact + slack) & (exact - slack <= upper)), (
+        estimate,
+        exact,
+    )
+
+    assert np.all(estimate.standard_error <= largest_error)
+
+
+def assert_same(first, second):
+    assert first.n_evaluations.tolist() == second.n_evaluations.tolist()
+    for name in ("mean", "variance"):
+        for one, other in zip(
+            first.estimate(name).values(), second.estimate(name).values()
+        ):
+            assert one.value.tolist() == other.value.tolist()
+            assert one.standard_error.tolist() == other.standard_error.tolist()
+
+
+class Counter:
+    """A function that counts the points it is given."""
+
+    def __init__(self, function):
+        self.function = function
+        self.count = 0
+
+    def __call__(self, x):
+        self.count += len(x)
+        return self.function(x)
+
+
+class Formula(Discipline):
+    """A discipline made of a function of keywords, which returns a dictionary."""
+
+    def __init__(self, function, defaults, outputs=("y",), name="formula"):
+        super().__init__(name)
+        self.function = function
+        self.count = 0
+        self.io.input_grammar.update_from_names(list(defaults))
+        self.io.output_grammar.update_from_names(list(outputs))
+        self.io.input_grammar.defaults = {
+            k: np.array(v, float, ndmin=1) for k, v in defaults.items()
+        }
+
+    def _run(self, input_data):
+        self.count += 1
+        return self.function(**{k: input_data[k] for k in self.io.input_grammar})

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from support import assert_near, run
+
+from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc.problems import create_ode_level, create_ode_problem
+
+ODE = create_ode_problem(None)
+
+
+def solve(**settings):
+    return run(
+        create_ode_level, ODE.uncertain_space, **{"algo_name": "MLMC", **settings}
+    )
+
+
+def test_exact_values():
+    assert (ODE.mean, ODE.variance) == pytest.approx((3.79557, 1.54255), abs=1e-5)
+    assert ODE.first_indices == pytest.approx({"u0": 0.374, "a": 0.602}, abs=5e-4)
+
+
+def test_target_accuracy():
+    results = [solve(rmse=0.02, seed=seed) for seed in range(30)]
+    errors = [result.compute_mean()["y"][0] - ODE.mean for result in results]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.3 * 0.02
+    result = results[0]
+    mean = result.estimate("mean")["y"]
+    assert np.hypot(mean.bias, mean.standard_error) <= 0.02
+    bias = create_ode_problem(len(result.n_evaluations)).mean - ODE.mean
+    assert mean.bias[0] == pytest.approx(bias, rel=0.2)
+    assert (
+        result.rates.bias,
+        result.rates.variance,
+        result.rates.cost,
+    ) == pytest.approx((1, 2, 1), abs=0.4)
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
+@pytest.mark.parametrize("statistic", ["mean", "variance"])
+def test_target_cost(algo_name, statistic):
+    small, large = (
+        solve(budget=b, algo_name=algo_name, statistic=statistic) for b in (1e3, 1e5)
+    )
+    assert len(large.n_evaluations) > len(small.n_evaluations)
+    assert (
+        large.cost
+        == large.n_evaluations @ 2 ** np.arange(len(large.n_evaluations))
+        <= 1e5
+    )
+    assert_near(large.estimate(statistic)["y"], getattr(ODE, statistic), 0.02)
+
+
+def test_target_beyond_the_last_level():
+    with pytest.warns(MultilevelWarning) as caught:
+        result = solve(rmse=1e-5, max_n_levels=4)
+    assert "max_n_levels" in str(caught[0].message)
+    assert "was not reached" in str(caught[1].message)
+    assert len(result.n_evaluations) == 4
+    assert_near(result.estimate("mean")["y"], ODE.mean)
+
+
+def test_other_algorithms_need_a_list():
+    with pytest.raises(ValueError, match="needs a list of levels"):
+        solve(budget=100, algo_name="MFMC")
+
+
+@pytest.mark.parametrize(("rate", "known_mean"), [(1, {"y": 11.0}), (0.25, None)])
+def test_bias_of_slow_or_partly_known_hierarchies(rate, known_mean):
+    def create(k):
+        return Level(
+            lambda x: 10 + x[:, 0] * (1 + 2 ** (-rate * k)),
+            2**k,
+            known_mean=None if k else known_mean,
+        )
+
+    assert_near(
+        run(create, algo_name="MLMC", budget=3000).estimate("mean")["y"], 10.5, 0.05
+    )

@@ -1,0 +1,239 @@
+import multiprocessing
+import os
+import resource
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import (
+    MEAN,
+    Counter,
+    assert_near,
+    assert_same,
+    create_levels,
+    create_space,
+    run,
+)
+
+from gemseo_mlmc import (
+    Level,
+    ModelFailureError,
+    MultilevelWarning,
+    StoreError,
+    load_statistics,
+)
+from gemseo_mlmc.problems import create_ode_level, create_ode_problem
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "study.db"
+
+
+def count(levels):
+    return np.array([level.model.count for level in levels])
+
+
+def run_in_child(function):
+    process = multiprocessing.get_context("fork").Process(target=function)
+    process.start()
+    process.join()
+    return process.exitcode
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
+def test_reopen_resume_and_extend(store, algo_name):
+    levels = create_levels(Counter)
+    settings = {"algo_name": algo_name, "store": store}
+    first = run(levels, budget=60, **settings)
+    loaded = load_statistics(store)
+    assert_same(loaded, first)
+    assert str(loaded) == str(first)
+    assert loaded.compute_quantile(0.8)["y"] == first.compute_quantile(0.8)["y"]
+    assert_same(run(levels, budget=60, **settings), first)
+    assert count(levels).tolist() == first.n_evaluations.tolist()
+    for goal in (
+        {"budget": 150},
+        {"rmse": 0.5 * first.estimate("mean")["y"].standard_error[0]},
+    ):
+        larger = run(levels, **goal, **settings)
+        assert count(levels).tolist() == larger.n_evaluations.tolist()
+    assert larger.cost > 140
+    assert_same(run(levels, budget=60, **settings), first)
+    assert [path.name for path in store.parent.iterdir()] == ["study.db"]
+
+
+def test_another_algorithm_reuses_the_runs(store):
+    run(algo_name="MLMC", budget=200, store=store)
+    levels = create_levels(Counter)
+    result = run(levels, algo_name="MLMC-CV[0]", budget=200, store=store)
+    assert_same(result, run(algo_name="MLMC-CV[0]", budget=200))
+    assert (count(levels)[1:] < 0.3 * result.n_evaluations[1:]).all()
+
+
+def test_open_ended_and_measured_costs_resume(store):
+    space = create_ode_problem(None).uncertain_space
+    first = run(create_ode_level, space, rmse=0.02, store=store)
+    assert_same(run(create_ode_level, space, rmse=0.02, store=store), first)
+    assert (
+        load_statistics(store).estimate("mean")["y"].bias
+        == first.estimate("mean")["y"].bias
+    )
+    models, other = (
+        [level.model for level in create_levels()],
+        store.with_name("other.db"),
+    )
+    assert_same(
+        *(run(models, algo_name="MLMC", budget=80, store=other) for _ in range(2))
+    )
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "Auto"])
+def test_killed_study_repeats_only_the_runs_in_flight(store, algo_name):
+    settings = {"algo_name": algo_name, "budget": 100}
+    expected = run(**settings)
+    finished = multiprocessing.get_context("fork").Value("i", 0, lock=False)
+
+    def wrap(function):
+        def model(x):
+            calls.append(1)
+            if len(calls) == 4:
+                os.kill(os.getpid(), signal.SIGKILL)
+            finished.value += len(x)
+            return function(x)
+
+        return model
+
+    calls, n_kills = [], 0
+    while code := run_in_child(
+        lambda: run(create_levels(wrap), store=store, **settings)
+    ):
+        assert code == -signal.SIGKILL
+        n_kills += 1
+    assert n_kills >= 3
+    assert_same(load_statistics(store), expected)
+    assert finished.value == expected.n_evaluations.sum()
+
+
+def test_failed_study_can_be_read_then_resumed(store):
+    def wrap(function):
+        def model(x):
+            return np.where(is_broken and counter.count > 300, np.nan, counter(x))
+
+        counter = Counter(function)
+        return model
+
+    is_broken, settings = True, {"algo_name": "MLMC", "budget": 200}
+    with pytest.raises(ModelFailureError, match="the same call resumes"):
+        run(create_levels(wrap), store=store, **settings)
+    with pytest.warns(MultilevelWarning, match="not finished"):
+        assert_near(load_statistics(store).estimate("mean")["y"], MEAN, 0.08)
+    is_broken = False
+    assert_same(run(create_levels(wrap), store=store, **settings), run(**settings))
+    assert_same(load_statistics(store), run(**settings))
+
+
+def test_skipped_failures_are_not_run_again(store):
+    model = Counter(lambda x: np.where(x[:, 0] > 0.8, np.nan, x[:, 1]))
+    settings = {"algo_name": "MC", "budget": 50, "on_failure": "skip", "store": store}
+    first, second = (run([Level(model, 1)], **settings) for _ in range(2))
+    assert_same(first, second)
+    assert_same(first, load_statistics(store))
+    assert model.count == 50
+
+
+def set_version(path):
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 2")
+
+
+def write_other_database(path):
+    path.unlink()
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TABLE runs (x)")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_text("a,b\n" * 500), "is not a gemseo-mlmc store"),
+        (lambda path: path.write_text("a"), "is not a gemseo-mlmc store"),
+        (write_other_database, "is not a gemseo-mlmc store"),
+        (lambda path: os.truncate(path, 8192), "cut short"),
+        (lambda path: os.truncate(path, path.stat().st_size - 10), "cut short"),
+        (set_version, "newer format 2"),
+    ],
+)
+def test_bad_file_is_left_as_it_was(store, spoil, message):
+    run(algo_name="MLMC", budget=50, store=store)
+    spoil(store)
+    content = store.read_bytes()
+    with pytest.raises(StoreError, match=message):
+        run(algo_name="MLMC", budget=50, store=store)
+    with pytest.raises(StoreError, match=message):
+        load_statistics(store)
+    assert store.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("levels", "space", "message"),
+    [
+        (None, create_space("ac"), "another uncertain space"),
+        (None, create_space(maximum=1.001), "another uncertain space"),
+        (create_levels()[1:], None, "other levels"),
+        (
+            [Level(v.model, v.cost, name=f"new {v.cost}") for v in create_levels()],
+            None,
+            "other levels",
+        ),
+    ],
+)
+def test_other_study_is_refused(store, levels, space, message):
+    run(algo_name="MLMC", budget=50, store=store)
+    content = store.read_bytes()
+    with pytest.raises(StoreError, match=message):
+        run(levels, space, algo_name="MLMC", budget=50, store=store)
+    assert store.read_bytes() == content
+
+
+def test_second_writer_is_refused(store):
+    def model(x):
+        with pytest.raises(StoreError, match="another writer"):
+            run(algo_name="MC", budget=5, store=store)
+        return x[:, 0]
+
+    assert run([Level(model, 1)], algo_name="MC", budget=5, store=store).cost == 5
+
+
+def test_full_disk_keeps_the_runs_so_far(store):
+    def fill():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+        with pytest.raises(StoreError, match="disk may be full"):
+            run(algo_name="MLMC", budget=500, store=store)
+
+    assert run_in_child(fill) == 0
+    levels = create_levels(Counter)
+    result = run(levels, algo_name="MLMC", budget=500, store=store)
+    assert_same(result, run(algo_name="MLMC", budget=500))
+    assert count(levels).sum() < result.n_evaluations.sum() - 500
+
+
+def test_store_of_format_1(store):
+    """The file is the study below, as the first release wrote it. Never rewrite it."""
+    shutil.copy(Path(__file__).parent / "data" / "format_1.db", store)
+    result = load_statistics(store)
+    assert result.n_evaluations.tolist() == [160, 13, 3]
+    assert result.compute_mean()["y"][0] == pytest.approx(1.5484394686370748, rel=1e-9)
+    assert_near(result.estimate("median")["y"], 1.5, 0.2)
+    runs = result.dataset
+    assert runs.output_dataset.to_numpy()[:, 0] == pytest.approx(
+        create_levels()[-1].model(runs.input_dataset.to_numpy())
+    )
+    levels = create_levels(Counter)
+    run(levels, algo_name="MLMC-CV[0]", budget=12, store=store)
+    assert count(levels).sum() < 0.2 * result.n_evaluations.sum()

@@ -1,0 +1,103 @@
+"""Intervals where a sample can miss what matters."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from support import assert_near, create_space, run
+
+from gemseo_mlmc import Level, MultilevelWarning
+
+
+def test_jump_that_the_fine_levels_missed_widens_the_interval():
+    def step(h, x):
+        return (x[:, 0] > 0.5 + h) + (1.5 + h) * x[:, 1]
+
+    levels = [Level(partial(step, 0.01), 0.001), Level(partial(step, 0), 1)]
+    for algo_name in ("MLMC", "Auto"):
+        for seed in range(5):
+            result = run(levels, algo_name=algo_name, budget=100, seed=seed)
+            assert_near(result.estimate("mean")["y"], 1.25, 0.04)
+
+
+@pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
+def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
+    """Its error lies in tails that no run has seen."""
+    levels = [
+        Level(lambda x, k=k: np.exp(k * x[:, 0]), c) for k, c in ((0.6, 0.1), (0.5, 1))
+    ]
+    space, n_covered = create_space("a", "OTNormalDistribution"), 0
+    for seed in range(40):
+        result = run(levels, space, algo_name=algo_name, budget=200, seed=seed)
+        lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
+        n_covered += lower[0] < np.exp(0.125) < upper[0] < lower[0] + 0.05
+    assert n_covered >= 36
+
+
+def count_covered(functions, name, exact, arguments=None, **settings):
+    levels, count = [Level(f, c) for f, c in zip(functions, (0.05, 1))], 0
+    for seed in range(20):
+        result = run(
+            levels,
+            seed=seed,
+            statistic=name,
+            statistic_arguments=arguments or {},
+            **settings,
+        )
+        lower, upper = result.estimate(name, **arguments or {})[
+            "y"
+        ].compute_confidence_interval()
+        count += lower[0] <= exact <= upper[0]
+    return count
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
+def test_rare_events(algo_name):
+    ramps = [lambda x, t=t: np.maximum(x[:, 0] - t, 0) for t in (0.97, 0.95)]
+    assert count_covered(ramps, "mean", 0.00125, algo_name=algo_name, budget=300) >= 17
+    flags = [lambda x, t=t: x[:, 0] > t for t in (0.985, 0.98)]
+    assert (
+        count_covered(flags, "mean", 0.02, algo_name=algo_name, budget=300, rmse=0.002)
+        >= 17
+    )
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
+def test_discrete_outputs(algo_name):
+    stairs = [
+        lambda x: np.floor(4 * x[:, 0] + 0.02),
+        lambda x: np.floor(4 * x[:, 0] + 0.1 * x[:, 1]),
+    ]
+    settings = {"algo_name": algo_name, "budget": 100}
+    assert count_covered(stairs, "variance", 3.5 + 0.2 - 1.55**2, **settings) >= 17
+    assert (
+        count_covered(stairs, "probability", 0.5125, {"thresh": {"y": 2}}, **settings)
+        >= 17
+    )
+
+
+def test_misleading_cheap_level():
+    far = [lambda x: 5 - 3 * x[:, 0] + 0.1 * x[:, 1], lambda x: x[:, 0]]
+    assert (
+        count_covered(far, "quantile", 0.9, {"prob": 0.9}, algo_name="MLMC", budget=100)
+        >= 17
+    )
+    other = [lambda x: x[:, 1] > 0.5, lambda x: x[:, 0] > 0.99]
+    assert (
+        count_covered(
+            other,
+            "probability",
+            0.01,
+            {"thresh": {"y": 0.5}},
+            algo_name="MLBLUE",
+            budget=100,
+        )
+        >= 17
+    )
+
+
+def test_constant_output_is_not_taken_for_granted():
+    with pytest.warns(MultilevelWarning, match="took one value"):
+        assert (
+            run([Level(lambda x: 0 * x[:, 0], 1)], algo_name="MC", rmse=0.1).cost >= 300
+        )
