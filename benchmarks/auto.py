@@ -1,0 +1,92 @@
+"""Auto: accuracy, coverage and its own work. Work is cost times mean squared error."""
+
+import resource
+import time
+
+from harness import Score, estimate_statistics, np, run_sections
+from suite import SUITE
+
+from gemseo_mlmc import Level
+from gemseo_mlmc.problems import create_heat_problem
+
+HEAT = create_heat_problem()
+RIVALS = "MLMC-MLCV", "MLCV", "MLBLUE"
+
+
+def heat():
+    for budget, n_seeds in ((100, 100), (500, 100), (1400, 100), (10_400, 40)):
+        print(f"{budget:6}", Score(HEAT, n_seeds, budget=budget), flush=True)
+
+
+def _compare(budget, n_seeds, n_rival_seeds):
+    for create in SUITE:
+        problem = create()
+        auto = Score(problem, n_seeds, budget=budget)
+        line = f"{create.__name__:16}{budget:5} {auto}"
+        if n_rival_seeds:
+            plain = min(
+                Score(problem, n_seeds, algo_name=k, budget=budget).work
+                for k in ("MC", "MLMC")
+            )
+            works = {
+                k: Score(problem, n_rival_seeds, algo_name=k, budget=budget).work
+                for k in RIVALS
+            }
+            best, name = min((plain, "MC or MLMC"), *zip(works.values(), works))
+            line += f"  over MC or MLMC {auto.work / plain:.2g}  over {name} {auto.work / best:.2g}"
+        print(line, flush=True)
+
+
+def suite_30():
+    _compare(30, 100, 40)
+
+
+def suite_100():
+    _compare(100, 100, 0)
+
+
+def suite_300():
+    _compare(300, 100, 20)
+
+
+def suite_3000():
+    _compare(3000, 40, 10)
+
+
+def own_work():
+    def measure(levels, budget):
+        start = time.process_time()
+        estimate_statistics(levels, HEAT.uncertain_space, budget=budget).estimate(
+            "mean"
+        )
+        return time.process_time() - start
+
+    measure(HEAT.levels, 100)
+    times = {budget: measure(HEAT.levels, budget) for budget in (1400, 10_400)}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(
+        *(f"{t:.1f} s at {budget}," for budget, t in times.items()),
+        f"peak {peak:.2f} GB",
+    )
+
+    angles, spent = np.linspace(0, np.pi, 10_000), []
+
+    def widen(rod):
+        def field(x):
+            start = time.process_time()
+            y = np.outer(rod.compute(x), np.sin(angles)) + 20 * np.exp(
+                np.outer(x[:, 0] / 3, np.cos(angles))
+            )
+            spent.append(time.process_time() - start)
+            return y
+
+        return field
+
+    wide = measure([Level(widen(v.model), v.cost) for v in HEAT.levels], 1400) - sum(
+        spent
+    )
+    print(f"10,000 components: {wide:.1f} s, {wide / times[1400]:.1f} times a scalar")
+
+
+if __name__ == "__main__":
+    run_sections(own_work, heat, suite_30, suite_100, suite_300, suite_3000)
