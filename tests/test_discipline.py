@@ -71,6 +71,15 @@ def test_jacobian(kind, algo_name):
     assert discipline.check_jacobian({"x": np.array([1.3])}, threshold=1e-5)
 
 
+def test_jacobian_of_an_output_that_is_not_random():
+    model = Formula(
+        lambda x, u: {"mass": 0.1 * x**2, "y": u}, {"x": 3, "u": 0}, ("mass", "y")
+    )
+    discipline = MultilevelDiscipline([Level(model, 1)], SPACE, "x", budget=40)
+    jacobian = discipline.linearize(compute_all_jacobians=True)
+    assert jacobian["mass_margin"]["x"][0, 0] == pytest.approx(0.6, rel=1e-5)
+
+
 def test_replanning_and_processes():
     discipline, _ = create(budget=40, replan_distance=0.5)
     parallel, _ = create(budget=40, replan_distance=0.5, n_processes=2)

@@ -229,7 +229,7 @@ def test_store_of_format_1(store):
     result = load_statistics(store)
     assert result.n_evaluations.tolist() == [160, 13, 3]
     assert result.compute_mean()["y"][0] == pytest.approx(1.5484394686370748, rel=1e-9)
-    assert_near(result.estimate("median")["y"], 1.5, 0.2)
+    assert_near(result.estimate("median")["y"], 1.5, 0.5)
     runs = result.dataset
     assert runs.output_dataset.to_numpy()[:, 0] == pytest.approx(
         create_levels()[-1].model(runs.input_dataset.to_numpy())

@@ -7,6 +7,11 @@ import pytest
 from support import assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc.estimation._chain import ChainRule
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import Column, Group
+from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.estimation._weights import ContrastRule
 
 
 def test_jump_that_the_fine_levels_missed_widens_the_interval():
@@ -101,3 +106,17 @@ def test_constant_output_is_not_taken_for_granted():
         assert (
             run([Level(lambda x: 0 * x[:, 0], 1)], algo_name="MC", rmse=0.1).cost >= 300
         )
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_slope_is_not_extrapolated_from_a_single_small_event(pooled):
+    cheap = np.maximum(np.random.default_rng(0).normal(size=(400, 1)), 0)
+    cheap[:8] = 0
+    cheap[3] = 0.002
+    columns = {"f0": Column(cheap[:8]), "f1": Column(25 * cheap[:8])}
+    fine = Group(cheap[:8], columns, np.arange(8), "fine")
+    coarse = Group(cheap, {"f0": Column(cheap)}, np.arange(400), "coarse")
+    contrast = [(0, "f0", 1.0), (1, "f0", -1.0)]
+    rule = ContrastRule([(1, "f1", 1.0)], [contrast], True) if pooled else ChainRule()
+    value = Estimator([coarse, fine], 1, rule).apply(Mean(np.array([0]))).value
+    assert 0 < value < 1.1 * cheap.mean()

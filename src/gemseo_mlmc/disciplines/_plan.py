@@ -223,6 +223,7 @@ class FrozenPlan:
         spread = np.max(
             [np.nanstd(values, axis=0) for values in outputs.values()], axis=0
         )
+        spread = np.maximum(spread, 1e-3 * np.abs(base["mean"]))
         slopes = []
         for column in range(sum(len(design[name]) for name in names)):
             # The estimator is cheap and, for the mean and the variance, at most quadratic
@@ -231,9 +232,7 @@ class FrozenPlan:
                 [np.nanmax(np.abs(j[..., column]), axis=0) for j in jacobians.values()],
                 axis=0,
             )
-            step = divide(
-                1e-4 * np.where(spread > 0, spread, np.abs(base["mean"]) + 1), speed
-            )
+            step = divide(1e-4 * np.where(spread > 0, spread, 1.0), speed)
             ahead, behind = (
                 self._tabulate(
                     {

@@ -13,6 +13,9 @@ from gemseo_mlmc.estimation._groups import N_FOLDS, Group, level_key, surrogate_
 from gemseo_mlmc.estimation._kernels import Kernel
 from gemseo_mlmc.estimation._weights import Weights
 
+_LEAST_SPREAD = 0.05
+"""No slope is fitted at points that show less than this of a cheaper level's variance."""
+
 _SKIP_PENALTY = 1.15
 """Skipping a level must pay clearly, as a small pilot overrates correlations."""
 
@@ -36,11 +39,19 @@ class ChainRule:
     ) -> Weights:
         factors = {level_key(groups[-1].levels[-1]): np.ones((N_FOLDS + 1, 1))}
         weights: Weights = []
-        for group, series in zip(groups[::-1], values[::-1]):
-            covariances = compute_covariances(group, kernel, series)
+        parts = [compute_covariances(g, kernel, v) for g, v in zip(groups, values)]
+        for position, (group, covariances) in reversed(
+            list(enumerate(zip(groups, parts)))
+        ):
             *cheaper, own = map(level_key, group.levels)
             factor = factors[own] * ~known[own] if own in known else factors[own]
-            weight = factor[..., None] * _regress(group.levels, covariances)
+            is_typical = np.array(True)
+            if cheaper:
+                here, below = (
+                    p.select(cheaper[-1:]) for p in (covariances, parts[position - 1])
+                )
+                is_typical = (here >= _LEAST_SPREAD * below)[..., 0, 0]
+            weight = factor[..., None] * _regress(group.levels, covariances, is_typical)
             for key in cheaper:
                 owed = weight[..., covariances.keys.index(key)]
                 factors[key] = factors.get(key, np.zeros(())) - owed
@@ -72,7 +83,7 @@ def _list_models(levels: list[int], keys: list[str]) -> list[tuple[Array, list[A
     return models
 
 
-def _regress(levels: list[int], covariances: Covariances) -> Array:
+def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> Array:
     """Return the weights of the residual with the least expected held-out variance."""
     matrices, dof = covariances.matrices, covariances.dof
     variances = np.einsum("...kk->...k", matrices)
@@ -91,6 +102,8 @@ def _regress(levels: list[int], covariances: Covariances) -> Array:
             # Twice the Gaussian price: residuals of simulators have heavy tails.
             penalty = (dof / (dof - len(free))) ** 4
         variance = np.einsum("...i,...ij,...j->...", weights, matrices, weights)
+        if free:
+            variance = np.where(is_typical, variance, np.inf)
         # On a tie, as when all is constant so far, trust the cheaper level.
         risk = penalty * np.maximum(variance, 1e-15 * variances.max(-1))
         wins_ties = not free and len(levels) > 1 and base[len(levels) - 2] != 0

@@ -12,6 +12,8 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, centre, divide, is_level
 from gemseo_mlmc.estimation._kernels import Kernel
 
+_LEAST_SPREAD = 0.01
+
 
 @dataclass(frozen=True)
 class Covariances:
@@ -106,10 +108,12 @@ def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
         local = np.average(
             [part.select([*parents, key]) for part in donors], axis=0, weights=weights
         )
-        slopes = solve(local[..., :-1, :-1], local[..., :-1, -1])
+        columns = [keys.index(parent) for parent in parents]
+        # A slope fitted where a parent hardly varies would be extrapolated wildly.
+        floors = _LEAST_SPREAD * pooled[..., columns, columns]
+        slopes = solve(local[..., :-1, :-1], local[..., :-1, -1], floors)
         residual = local[..., -1, -1] - (slopes * local[..., :-1, -1]).sum(-1)
         residual = np.maximum(residual, 0) / (1 - len(parents) / sum(weights))
-        columns = [keys.index(parent) for parent in parents]
         cross = np.einsum("...ij,...j->...i", pooled[..., :row, columns], slopes)
         pooled[..., row, :row] = pooled[..., :row, row] = cross
         pooled[..., row, row] = residual + (cross[..., columns] * slopes).sum(-1)

@@ -19,6 +19,8 @@ from gemseo_mlmc.estimation._weights import Weights
 _ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The levels that fit the weights; they serve all levels, so quantiles cannot cross."""
 
+_FEW_RUNS = 10
+
 _STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
 """The distances from the level, in standard errors, at which quantiles are kept."""
 
@@ -38,6 +40,9 @@ class _Distribution:
         self._heights = heights[order]
         self._knots = values[0] + np.append(0, np.cumsum(np.diff(values)[order]))
         self._values = values
+
+    def __len__(self) -> int:
+        return len(self._values)
 
     def invert(self, levels: Array | float) -> Array:
         knots = self._knots[np.searchsorted(self._heights, np.subtract(levels, 1e-12))]
@@ -87,10 +92,17 @@ class Quantile(Statistic):
         distributions, weights, kernel = self._invert(estimator, components)
         value = kernel.thresholds[0]
         probability = estimator.apply(kernel, weights)
+        # In a tail that few runs reach, nothing resolves less than half a run.
+        sizes = [group.size for group in estimator.groups]
+        largest, floors = int(np.argmax(sizes)), probability.floors.copy()
+        if sizes[largest] * min(self.level, 1 - self.level) < _FEW_RUNS:
+            floors[largest] = np.maximum(floors[largest], (0.5 / sizes[largest]) ** 2)
+        probability = replace(probability, floors=floors)
         error = probability.assess()
-        # No estimate resolves a probability finer than its largest group can.
-        size = max(group.size for group in estimator.groups)
-        spread = np.maximum(np.sqrt(error.variance), 0.5 / size)
+        # Nor can a distribution function be inverted between two of its steps.
+        spread = np.maximum(
+            np.sqrt(error.variance), [1 / len(one) for one in distributions]
+        )
         levels = self.level + np.multiply.outer([-_STEPS, _STEPS], spread)
         table = np.stack(
             [one.invert(levels[..., i]) for i, one in enumerate(distributions)], -1

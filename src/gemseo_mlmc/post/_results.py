@@ -44,7 +44,7 @@ def plot_convergence(
     statistic = report.statistic.replace("_", " ").capitalize()
     unit = literal(report.level_names[0 if report.is_open_ended else -1])
     panel.set(
-        xscale="log",
+        xscale="log" if cost[-1] > 20 * cost[0] else "linear",
         xlabel=f"Cost, in runs of {unit}",
         ylabel=f"{statistic} of {find_component(statistics, name)[1]}",
         title=report.algo_name,

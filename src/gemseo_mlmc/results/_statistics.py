@@ -13,6 +13,7 @@ from gemseo.uncertainty.statistics.tolerance_interval.distribution import (
     BaseToleranceInterval,
 )
 
+from gemseo_mlmc._datasets import create_dataset
 from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import create_statistic, locate
@@ -273,16 +274,15 @@ class MultilevelStatistics(BaseStatistics):
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report
         blocks = [(level, *block) for level in levels for block in self._runs[level]]
-        dataset = IODataset()
-        for group, position, sizes in (
-            (dataset.INPUT_GROUP, 1, report.input_sizes),
-            (dataset.OUTPUT_GROUP, 2, report.output_sizes),
-        ):
-            data = np.vstack([block[position] for block in blocks])
-            dataset.add_group(group, data, list(sizes), sizes)
-        indices = np.concatenate([np.full(len(x), level) for level, x, _ in blocks])
-        dataset.add_variable("level", indices[:, None])
-        return dataset
+        indices = [np.full((len(inputs), 1), level) for level, inputs, _ in blocks]
+        _, inputs, outputs = zip(*blocks)
+        return create_dataset(
+            {
+                IODataset.INPUT_GROUP: (np.vstack(inputs), report.input_sizes),
+                IODataset.OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
+                IODataset.PARAMETER_GROUP: (np.vstack(indices), {"level": 1}),
+            }
+        )
 
     @cached_property
     def dataset(self) -> IODataset:  # type: ignore[override]

@@ -93,7 +93,7 @@ def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
         title += f", of which {report.surrogate_cost:.6g} trained the surrogates"
     estimates, lines = _tabulate_estimates(result)
     if report.q2:
-        scores = (f"{np.median(q2):.3f} for {name}" for name, q2 in report.q2.items())
+        scores = (f"{np.median(q2):.4f} for {name}" for name, q2 in report.q2.items())
         lines.append(f"Q2 of the surrogates: {', '.join(scores)}.")
     rates = result.rates if report.is_open_ended else None
     if rates:

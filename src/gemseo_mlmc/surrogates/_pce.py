@@ -259,10 +259,12 @@ class _Search:
         if not neighbours:
             return float(np.sqrt(swing))
         rows = evaluate_terms(self._table, list(neighbours))
-        slopes = np.linalg.solve(model.gram, model.rows @ rows.T)
-        rows -= slopes.T @ model.rows
+        # Only the polynomials have known means, so the extra regressors stay out.
+        own = [i for i, term in enumerate(model.terms) if not term or term[0] >= 0]
+        slopes = np.linalg.solve(model.gram[np.ix_(own, own)], model.rows[own] @ rows.T)
+        rows -= slopes.T @ model.rows[own]
         coefficients = rows @ model.residuals / np.maximum((rows**2).sum(1), 1e-20)
-        shifts = coefficients * slopes[model.terms.index(())]
+        shifts = coefficients * slopes[own.index(model.terms.index(()))]
         return float(np.sqrt(swing + size * shifts @ shifts))
 
 

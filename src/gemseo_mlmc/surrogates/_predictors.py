@@ -11,6 +11,7 @@ from gemseo.datasets.io_dataset import IODataset
 from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
 from gemseo.mlearning.regression.algos.factory import RegressorFactory
 
+from gemseo_mlmc._datasets import create_dataset
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
@@ -133,10 +134,12 @@ class Trainer:
             spread = centre(outputs.T).std(1)
             shift, scale = outputs.mean(0), np.where(spread > 0, spread, 1.0)
         name = "_".join(self._space.sizes) + "_output"
-        data = IODataset()
-        data.add_input_group(points.values, list(self._space.sizes), self._space.sizes)
-        data.add_output_group(
-            (outputs - shift) / scale, [name], {name: outputs.shape[1]}
+        scores = (outputs - shift) / scale
+        data = create_dataset(
+            {
+                IODataset.INPUT_GROUP: (points.values, self._space.sizes),
+                IODataset.OUTPUT_GROUP: (scores, {name: outputs.shape[1]}),
+            }
         )
         data.misc["input_space"] = self._space.parameter_space
         regressor = RegressorFactory().create(
