@@ -38,7 +38,7 @@ def _compare(budget, n_seeds, n_rival_seeds):
 
 
 def suite_30():
-    _compare(30, 100, 40)
+    _compare(30, 100, 20)
 
 
 def suite_100():
