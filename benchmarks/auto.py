@@ -2,6 +2,7 @@
 
 import resource
 import time
+from pathlib import Path
 
 from harness import Score, estimate_statistics, np, run_sections
 from suite import SUITE
@@ -88,5 +89,27 @@ def own_work():
     print(f"10,000 components: {wide:.1f} s, {wide / times[1400]:.1f} times a scalar")
 
 
+def picture():
+    """Draw the README's picture."""
+    import matplotlib.pyplot as plt
+
+    budgets = 100, 300, 1000
+    styles = {"MC": "k:o", "MLMC": "C1--s", "MLMC-MLCV": "C2-.^", "Auto": "C0-D"}
+    plt.style.use("tableau-colorblind10")
+    figure, panel = plt.subplots(figsize=(5.6, 3.6), layout="constrained")
+    for name, style in styles.items():
+        errors = [Score(HEAT, 30, algo_name=name, budget=b).errors for b in budgets]
+        panel.loglog(budgets, np.sqrt(np.mean(np.square(errors), 1)), style, label=name)
+    panel.set_xticks(budgets, map(str, budgets))
+    panel.set_xticks([], minor=True)
+    panel.set(
+        xlabel="Budget, in runs of the finest mesh", ylabel="Observed error of the mean"
+    )
+    panel.set_title("Heat equation, 30 seeds, every run counted")
+    panel.grid(color="0.9")
+    panel.legend()
+    figure.savefig(Path(__file__).parents[1] / "doc" / "heat.png", dpi=130)
+
+
 if __name__ == "__main__":
-    run_sections(own_work, heat, suite_30, suite_100, suite_300, suite_3000)
+    run_sections(own_work, heat, suite_30, suite_100, suite_300, suite_3000, picture)

@@ -89,6 +89,7 @@ def test_incomplete_and_repeated_rows_warn():
     ("spoil", "message"),
     [
         (lambda t: t.assign(b="0,5"), 'column "b" of the table 0 holds text'),
+        (lambda t: t.assign(y=np.nan), 'column "y" of the table 0 is blank'),
         (lambda t: t.drop(columns="a"), 'table 0 has no column "a"'),
         (lambda t: t.assign(a=t.a + 5), '"table 0" share no point .* "a", "b"'),
         (lambda t: t.iloc[:0], '"table 0" share no point'),

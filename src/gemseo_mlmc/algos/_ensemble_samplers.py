@@ -9,8 +9,8 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._campaign import Block, Campaign
-from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
-from gemseo_mlmc.algos._training import Training
+from gemseo_mlmc.algos._sampler import Rounds, State
+from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
 from gemseo_mlmc.estimation._acv import AcvPlanner, Structure
 from gemseo_mlmc.estimation._allocation import SLACK
 from gemseo_mlmc.estimation._blue import (
@@ -29,16 +29,15 @@ _MIN_GROUP_SIZE = 4
 """A smaller group would say too little of its own error."""
 
 
-class EnsembleSampler(Sampler):
+class EnsembleSampler(TrainedSampler):
     """A pilot on all the levels, then groups that are re-planned at each round."""
 
     def __init__(
         self, campaign: Campaign, sums: Mapping[str, Sum] | None = None
     ) -> None:
-        super().__init__(campaign)
+        super().__init__(campaign, sums)
         self._reference = len(campaign.hierarchy) - 1
         self._keys = list(sums or ())
-        self._training = Training(campaign, sums) if sums else None
 
     def _get_sizes(self) -> dict[Members, int]:
         return {block.levels: block.size for block in self.blocks}
@@ -65,36 +64,20 @@ class EnsembleSampler(Sampler):
         ]
 
     def start(self) -> Rounds:
-        campaign, training = self.campaign, self._training
-        levels = tuple(range(len(campaign.hierarchy)))
-        price = campaign.get_price(levels)
-        requests = []
-        if training is not None:
-            training.plan(
-                campaign.left - (campaign.settings.n_initial_samples or 2) * price
-            )
-            requests = training.requests
-        self.surrogate_cost = campaign.get_price_of(requests)
-        most = max(30, 4 * (len(levels) + len(self._keys)))
-        size = self.get_pilot_size(campaign.left - self.surrogate_cost, price, most)
-        self._set_sizes({levels: size})
-        what = (
-            f"{'the training runs and ' * bool(requests)}{size} points on every level"
+        levels = tuple(range(self._reference + 1))
+        yield from self.run_pilot(
+            self.campaign.get_price(levels),
+            lambda size: self._set_sizes({levels: size}),
+            max(30, 4 * (len(levels) + len(self._keys))),
         )
-        campaign.check_affordable(
-            requests + self.get_requests(), what, ", or drop a level"
-        )
-        yield requests + self.get_requests()
-        if training is not None:
-            self.surrogates = training.fit()
-        yield from self.run_blocks()
 
     def build(self) -> Estimator:
         groups = self.get_groups()
         base, contrasts = self._get_terms({tuple(g.levels): g.size for g in groups})
         for index, group in enumerate(groups):
-            most = max(group.size - 2, 0) // 4
-            contrasts += [[(index, key, 1.0)] for key in self._keys[:most]]
+            contrasts += [
+                [(index, key, 1.0)] for key in self._keys[: count_controls(group)]
+            ]
         rule = ContrastRule(base, contrasts, pooled=True)
         return self.campaign.create_estimator(groups, rule, self.surrogates)
 
@@ -111,8 +94,7 @@ class EnsembleSampler(Sampler):
         """Return the unbiased part of the estimator, and its contrasts."""
 
     def finish(self, estimator: Estimator) -> str:
-        if self._training is not None:
-            self.q2 = self._training.compute_q2(self.blocks)
+        super().finish(estimator)
         names = self.campaign.hierarchy.names
         used = {level for block in self.blocks for level in block.levels}
         dropped = [name for level, name in enumerate(names) if level not in used]

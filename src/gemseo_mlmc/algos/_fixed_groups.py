@@ -9,16 +9,13 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc.algos._campaign import Block, Campaign
-from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
-from gemseo_mlmc.algos._training import Training
+from gemseo_mlmc.algos._sampler import Rounds, State
+from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
 from gemseo_mlmc.estimation._allocation import grow
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, level_key, shadow_key, surrogate_key
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
 from gemseo_mlmc.surrogates._columns import Sum
-
-_POINTS_PER_CONTROL = 4
-"""With fewer points for each fitted weight, fitting costs more than it gains."""
 
 _NET_RATE = 1.5
 """Between the rate of random points, 1, and that of nets on smooth functions, 2 or 3."""
@@ -54,7 +51,7 @@ def define_steps(n_levels: int) -> list[dict[int, float]]:
     return [{0: 1.0}] + [{k - 1: -1.0, k: 1.0} for k in range(1, n_levels)]
 
 
-class FixedGroupSampler(Sampler):
+class FixedGroupSampler(TrainedSampler):
     """El Amri et al.'s sequential allocation.
 
     Args:
@@ -71,7 +68,6 @@ class FixedGroupSampler(Sampler):
         definitions: Sequence[GroupDefinition],
         use_nets: bool | None = False,
     ) -> None:
-        super().__init__(campaign)
         totals = np.zeros(len(campaign.hierarchy))
         for definition in definitions:
             totals[list(definition.weights)] += list(definition.weights.values())
@@ -89,7 +85,7 @@ class FixedGroupSampler(Sampler):
                 sums[surrogate_key(level)] = {f"g{level}": 1.0}
             for level in definition.step_surrogates:
                 sums[shadow_key(level)] = {f"g{level}": 1.0, f"h{level}": -1.0}
-        self._training = Training(campaign, sums) if sums else None
+        super().__init__(campaign, sums)
 
     def add_block(self, definition: GroupDefinition, size: int) -> None:
         """Open a group."""
@@ -104,32 +100,17 @@ class FixedGroupSampler(Sampler):
         self.blocks.append(Block(stream, levels, size, list(keys)))
 
     def start(self) -> Rounds:
-        campaign, training = self.campaign, self._training
+        campaign = self.campaign
         price = sum(campaign.get_price(d.weights) for d in self.definitions)
         if self._use_nets is None:
             self._use_nets = N_FOLDS * price <= 0.35 * campaign.left
         self.rate = _NET_RATE if self._use_nets else 1.0
-        requests, what, advice = [], "", ""
-        if training is not None:
-            training.plan(
-                campaign.left - (campaign.settings.n_initial_samples or 2) * price
-            )
-            requests = training.requests
-            what, advice = "the training runs and ", ", use smaller surrogate_sizes"
-        self.surrogate_cost = campaign.get_price_of(requests)
-        size = self.get_pilot_size(campaign.left - self.surrogate_cost, price)
-        for definition in self.definitions:
-            self.add_block(definition, size)
-        campaign.check_affordable(
-            requests + self.get_requests(),
-            f"{what}{self.blocks[0].size} points in each group",
-            f'{advice}, drop a level, or use algo_name="Auto"',
-        )
-        # One round for both, which keeps more workers busy.
-        yield requests + self.get_requests()
-        if training is not None:
-            self.surrogates = training.fit()
-        yield from self.run_blocks()
+
+        def open_blocks(size: int) -> None:
+            for definition in self.definitions:
+                self.add_block(definition, size)
+
+        yield from self.run_pilot(price, open_blocks)
 
     def build(self) -> Estimator:
         groups = self.get_groups()
@@ -137,8 +118,7 @@ class FixedGroupSampler(Sampler):
         contrasts: list[list[Term]] = []
         for index, (definition, group) in enumerate(zip(self.definitions, groups)):
             base += [(index, level_key(k), w) for k, w in definition.weights.items()]
-            most = max(group.size - 2, 0) // _POINTS_PER_CONTROL
-            for control in definition.list_controls()[:most]:
+            for control in definition.list_controls()[: count_controls(group)]:
                 contrasts.append([(index, key, c) for key, c in control.items()])
         rule = ContrastRule(base, contrasts)
         return self.campaign.create_estimator(groups, rule, self.surrogates)
@@ -159,8 +139,3 @@ class FixedGroupSampler(Sampler):
             rates=self.rate,
         )
         self.enlarge(climb, limit, 2)
-
-    def finish(self, estimator: Estimator) -> str:
-        if self._training is not None:
-            self.q2 = self._training.compute_q2(self.blocks)
-        return ""

@@ -23,9 +23,10 @@ from gemseo_mlmc.evaluation._hierarchy import LevelLike, Levels
 from gemseo_mlmc.evaluation._level import Level
 from gemseo_mlmc.evaluation._runs import Request, Runs
 from gemseo_mlmc.evaluation._store import Store
+from gemseo_mlmc.results._matching import get_rounding
 from gemseo_mlmc.results._report import name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results._tables import Table, get_rounding
+from gemseo_mlmc.results._tables import Table
 
 
 def _get_prefix(key: tuple[str, int]) -> str:

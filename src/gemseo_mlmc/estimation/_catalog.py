@@ -54,19 +54,7 @@ def _moment(layout: Layout, order: int) -> Statistic:
     if not isinstance(order, Integral) or order < 1:
         msg = f"order must be a whole number, 1 or more; got {order!r}."
         raise ValueError(msg)
-    if order == 1:
-        return Linear(_NullMoment)
     return Linear(partial(CentralMoment, order=int(order)), order % 2 == 0)
-
-
-class _NullMoment(CentralMoment):
-    """The first central moment."""
-
-    def evaluate(self, group: Any, key: str) -> Array:
-        return np.zeros((len(self.components), group.size))
-
-    def get_known(self, moments: Any) -> Array:
-        return np.zeros((1, len(self.components)))
 
 
 def _quantile(layout: Layout, prob: float) -> Statistic:

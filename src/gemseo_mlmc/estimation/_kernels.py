@@ -74,6 +74,8 @@ class CentralMoment(Kernel):
 
     def evaluate(self, group: Group, key: str) -> Array:
         values, order = group.columns[key].take(self.components), self.order
+        if order == 1:
+            return np.zeros_like(values)
         if order == 2:
             return multiply_deviations(group, values, values)
         deviations = centre(values)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from pandas import DataFrame
-from scipy.spatial import KDTree
 
 from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import quote, warn
@@ -15,53 +14,10 @@ from gemseo_mlmc.estimation._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
+from gemseo_mlmc.results._matching import can_repeat, match_rows
 from gemseo_mlmc.results._report import Report, RunBlocks
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results._tables import Table, get_rounding
-
-_MAX_ROUNDING = 1e-2
-"""A step of more than this share of a column's range is a grid, not a rounding."""
-
-_N_NEIGHBOURS = 4
-
-
-def _match(inputs: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the distinct points, and the row of each in each table, or -1."""
-    spans = np.ptp(np.vstack(inputs), axis=0)
-    spans[spans == 0] = 1
-    points = slack = np.empty((0, len(spans)))
-    rows = np.empty((0, len(inputs)), dtype=int)
-    for level, values in reversed(list(enumerate(inputs))):
-        rounding = get_rounding(values)
-        rounding = (
-            np.where(rounding > _MAX_ROUNDING * spans, 0, rounding) + 1e-13 * spans
-        )
-        is_new = np.ones(len(values), dtype=bool)
-        if len(points) and len(values):
-            scales = rounding.max(0) + slack.max(0)
-            ranks = list(range(1, _N_NEIGHBOURS + 1))
-            tree = KDTree(points / scales)
-            distances, nearest = tree.query(
-                values / scales, ranks, p=np.inf, distance_upper_bound=1
-            )
-            # The closest pairs first, and each point is taken once.
-            pairs = np.argwhere(np.isfinite(distances))
-            row, point = pairs[:, 0], nearest[tuple(pairs.T)]
-            is_close = (
-                np.abs(values[row] - points[point]) <= rounding[row] + slack[point]
-            ).all(1)
-            order = np.argsort(distances[tuple(pairs.T)][is_close], kind="stable")
-            for one, other in zip(
-                row[is_close][order].tolist(), point[is_close][order].tolist()
-            ):
-                if is_new[one] and rows[other, level] < 0:
-                    is_new[one], rows[other, level] = False, one
-        added = np.full((int(is_new.sum()), len(inputs)), -1)
-        added[:, level] = np.flatnonzero(is_new)
-        rows = np.vstack([rows, added])
-        points = np.vstack([points, values[is_new]])
-        slack = np.vstack([slack, rounding[is_new]])
-    return points, rows
+from gemseo_mlmc.results._tables import Table
 
 
 def _merge_lone_points(held: Array) -> None:
@@ -95,7 +51,7 @@ def estimate_from_runs(
         np.empty((0, sum(output_sizes.values()))),
     )
     inputs, outputs = zip(*(map(np.vstack, zip(empty, *blocks)) for blocks in runs))
-    points, rows = _match(inputs)
+    points, rows = match_rows(inputs)
     held = rows >= 0
     linked = np.eye(len(runs), dtype=bool)[-1]
     for _ in runs:
@@ -162,6 +118,10 @@ def _read(
     """Return the complete, distinct runs of a table, and the sizes of its variables."""
     inputs, input_sizes = table.get_variables(input_names)
     outputs, output_sizes = table.get_variables(output_names)
+    for name in (*input_names, *output_names):
+        if len(table) and np.isnan(table.get_numbers(name)).all(0).any():
+            msg = f'The column "{name}" of the {table.label} is blank.'
+            raise ValueError(msg)
     both = np.hstack([inputs, outputs])
     is_complete = np.isfinite(both).all(1)
     partial = np.flatnonzero(~is_complete & ~np.isnan(both).all(1))
@@ -174,25 +134,13 @@ def _read(
     kept = np.flatnonzero(is_complete)
     # Equal rows are copies, unless the inputs are discrete and so bound to repeat.
     distinct = np.sort(np.unique(both[kept], axis=0, return_index=True)[1])
-    if len(distinct) < len(kept) and not _can_repeat(inputs[kept]):
+    if len(distinct) < len(kept) and not can_repeat(inputs[kept]):
         warnings.append(
             f"{len(kept) - len(distinct)} repeated row(s) of the {table.label} were "
             "counted once."
         )
         kept = kept[distinct]
     return inputs[kept], outputs[kept], input_sizes, output_sizes
-
-
-def _can_repeat(values: Array) -> bool:
-    """Tell whether points have so few digits that two draws could well coincide."""
-    distinct = np.unique(values, axis=0)
-    # The share of each column's values that lie within a few rounding steps of another.
-    crowding = [
-        np.mean(np.diff(np.sort(column)) < 10 * rounding.max())
-        for column, rounding in zip(distinct.T, get_rounding(distinct).T)
-        if len(column) > 1
-    ]
-    return bool(min(crowding, default=1) > 0.05)
 
 
 def estimate_from_data(

@@ -116,29 +116,3 @@ class Table:
         blocks = {name: self.get_numbers(name) for name in names}
         sizes = {name: block.shape[1] for name, block in blocks.items()}
         return np.hstack(list(blocks.values())), sizes
-
-
-def get_rounding(values: Array) -> Array:
-    """Return how far each value of a table may be from the one that was written.
-
-    A file has a number of decimals or of significant digits: the fewest that leave a
-    column unchanged give its rounding.
-    """
-    bounds = np.empty_like(values)
-    for column, bound in zip(values.T, bounds.T):
-        sizes = np.abs(column)
-        orders = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1e-300)))
-        bound[:] = 4e-15 * sizes
-        if (column.astype(np.float32) == column).all() and column.std() > 0:
-            bound[:] = 6e-8 * sizes
-        top = orders.max(initial=1e-300)
-        for units in (np.full_like(orders, top), orders):
-            for digits in range(15):
-                steps = units * 10.0**-digits
-                if (
-                    np.abs(column / steps - np.round(column / steps))
-                    < 4e-16 * 10**digits * 50
-                ).all():
-                    np.maximum(bound, 0.500001 * steps, out=bound)
-                    break
-    return bounds

@@ -1,0 +1,72 @@
+"""The start that the named algorithms share: training runs, then a pilot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._sampler import Rounds, Sampler
+from gemseo_mlmc.algos._training import Training
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import Group
+from gemseo_mlmc.surrogates._columns import Sum
+
+_POINTS_PER_CONTROL = 4
+"""With fewer points for each fitted weight, fitting costs more than it gains."""
+
+
+def count_controls(group: Group) -> int:
+    """Return how many control variates a group has the points to fit."""
+    return max(group.size - 2, 0) // _POINTS_PER_CONTROL
+
+
+class TrainedSampler(Sampler):
+    """A sampler whose surrogates, if it has any, are trained once on runs of their own.
+
+    Args:
+        campaign: The study.
+        sums: The surrogates' columns, as combinations of :class:`.Training`'s surrogates.
+    """
+
+    def __init__(self, campaign: Campaign, sums: Mapping[str, Sum] | None) -> None:
+        super().__init__(campaign)
+        self._training = Training(campaign, sums) if sums else None
+
+    def run_pilot(
+        self, price: float, open_blocks: Callable[[int], None], most: int = 30
+    ) -> Rounds:
+        """Ask for the training and pilot runs, once the budget is known to allow them.
+
+        Args:
+            price: The cost of one point in each block.
+            open_blocks: What creates the blocks, given their size.
+            most: The largest default size.
+        """
+        campaign, training = self.campaign, self._training
+        requests, what, advice = [], "", ""
+        if training is not None:
+            training.plan(
+                campaign.left - (campaign.settings.n_initial_samples or 2) * price
+            )
+            requests = training.requests
+            what, advice = "the training runs and ", ", use smaller surrogate_sizes"
+        self.surrogate_cost = campaign.get_price_of(requests)
+        open_blocks(
+            self.get_pilot_size(campaign.left - self.surrogate_cost, price, most)
+        )
+        # One round for both, which keeps more workers busy.
+        requests = requests + self.get_requests()
+        campaign.check_affordable(
+            requests,
+            f"{what}{self.blocks[0].size} points in each group",
+            f'{advice}, drop a level, or use algo_name="Auto"',
+        )
+        yield requests
+        if training is not None:
+            self.surrogates = training.fit()
+        yield from self.run_blocks()
+
+    def finish(self, estimator: Estimator) -> str:
+        if self._training is not None:
+            self.q2 = self._training.compute_q2(self.blocks)
+        return ""

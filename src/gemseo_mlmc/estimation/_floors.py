@@ -1,0 +1,84 @@
+"""The least errors that an estimate admits to, whatever its residuals say."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._covariance import compute_covariances
+from gemseo_mlmc.estimation._groups import Group, Moments, divide
+from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
+from gemseo_mlmc.estimation._unseen import find_hidden_jumps
+from gemseo_mlmc.estimation._weights import Weights
+
+_TAIL_MARGIN = 2
+"""The next degrees of a surrogate hold only a part of what it misses."""
+
+
+def compute_floors(
+    groups: Sequence[Group], kernel: Kernel, values: Sequence[Array], weights: Weights
+) -> Array:
+    """Return the variance of each group that events too rare to be seen imply."""
+    floors = np.zeros((len(groups), len(values[0])))
+    if isinstance(kernel, Exceedance):
+        for index, group in enumerate(groups):
+            weight = weights[index][-1]
+            matrix = compute_covariances(group, kernel, values[index]).matrices[-1]
+            variance = np.einsum("mi,mij,mj->m", weight, matrix, weight)
+            # Past a few events, the observed variance speaks for itself.
+            few = 3 * (weight**2).max(-1) / group.size
+            floors[index] = np.minimum(variance, few) / group.size
+    if len(groups[0].inputs) > groups[0].size:
+        # The rows of a pick-freeze point are no sample of the output.
+        return floors
+    heights, frequencies = find_hidden_jumps(groups, kernel.components)
+    if not frequencies.any():
+        return floors
+    # What a jump of the output does to the statistic.
+    span = np.max([np.ptp(series[:, 0], axis=1) for series in values], axis=0)
+    if isinstance(kernel, Exceedance):
+        rates = frequencies if len(span) > 1 else frequencies.max(1, keepdims=True)
+        variances = span * rates
+    elif isinstance(kernel, Mean):
+        variances = frequencies * heights**2
+    else:
+        firsts = [next(iter(group.columns.values())) for group in groups]
+        ranges = [np.ptp(column.take(kernel.components), axis=1) for column in firsts]
+        variances = frequencies * (divide(span, np.max(ranges, axis=0)) * heights) ** 2
+    for index, group in enumerate(groups):
+        weight = weights[index][-1][:, len(group.levels) - 1]
+        floors[index] = np.maximum(
+            floors[index], weight**2 * variances[index] / group.size
+        )
+    return floors
+
+
+def compute_tail(
+    groups: Sequence[Group],
+    moments: Mapping[str, Moments],
+    kernel: Kernel,
+    values: Sequence[Array],
+    weights: Weights,
+) -> Array:
+    """Return the variance that the surrogates' misses in the far corners imply."""
+    tail = np.zeros(len(values[0]))
+    if isinstance(kernel, Exceedance):
+        return tail
+    for group, series, weight in zip(groups, values, weights):
+        misses: dict[int, Array] = defaultdict(partial(np.zeros, len(tail)))
+        for column, key in enumerate(group.columns):
+            unseen = moments[key].unseen if key in moments else None
+            for part, miss in enumerate(() if unseen is None else unseen):
+                misses[part] += weight[-1, :, column] * miss[kernel.components]
+        if misses:
+            variance = _TAIL_MARGIN * np.square(list(misses.values())).sum(0)
+            if not isinstance(kernel, Mean):
+                # The slope of the statistic in the tails of the output.
+                runs = group.columns[key].take(kernel.components)
+                variance *= divide(4 * np.ptp(series[:, -1], 1), np.ptp(runs, 1)) ** 2
+            tail += variance / group.size
+    return tail

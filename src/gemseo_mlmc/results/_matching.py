@@ -1,0 +1,92 @@
+"""Recognising the same point in tables that were rounded differently."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gemseo_mlmc._typing import Array
+
+_MAX_ROUNDING = 1e-2
+"""A step of more than this share of a column's range is a grid, not a rounding."""
+
+_N_NEIGHBOURS = 4
+
+
+def get_rounding(values: Array) -> Array:
+    """Return how far each value of a table may be from the one that was written.
+
+    A file has a number of decimals or of significant digits: the fewest that leave a
+    column unchanged give its rounding.
+    """
+    bounds = np.empty_like(values)
+    for column, bound in zip(values.T, bounds.T):
+        sizes = np.abs(column)
+        orders = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1e-300)))
+        bound[:] = 4e-15 * sizes
+        if (column.astype(np.float32) == column).all() and column.std() > 0:
+            bound[:] = 6e-8 * sizes
+        top = orders.max(initial=1e-300)
+        for units in (np.full_like(orders, top), orders):
+            for digits in range(15):
+                steps = units * 10.0**-digits
+                if (
+                    np.abs(column / steps - np.round(column / steps))
+                    < 4e-16 * 10**digits * 50
+                ).all():
+                    np.maximum(bound, 0.500001 * steps, out=bound)
+                    break
+    return bounds
+
+
+def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the distinct points, and the row of each in each table, or -1."""
+    spans = np.ptp(np.vstack(inputs), axis=0)
+    spans[spans == 0] = 1
+    points = slack = np.empty((0, len(spans)))
+    rows = np.empty((0, len(inputs)), dtype=int)
+    for level, values in reversed(list(enumerate(inputs))):
+        rounding = get_rounding(values)
+        rounding = (
+            np.where(rounding > _MAX_ROUNDING * spans, 0, rounding) + 1e-13 * spans
+        )
+        is_new = np.ones(len(values), dtype=bool)
+        if len(points) and len(values):
+            scales = rounding.max(0) + slack.max(0)
+            ranks = list(range(1, _N_NEIGHBOURS + 1))
+            tree = KDTree(points / scales)
+            distances, nearest = tree.query(
+                values / scales, ranks, p=np.inf, distance_upper_bound=1
+            )
+            # The closest pairs first, and each point is taken once.
+            pairs = np.argwhere(np.isfinite(distances))
+            row, point = pairs[:, 0], nearest[tuple(pairs.T)]
+            is_close = (
+                np.abs(values[row] - points[point]) <= rounding[row] + slack[point]
+            ).all(1)
+            order = np.argsort(distances[tuple(pairs.T)][is_close], kind="stable")
+            for one, other in zip(
+                row[is_close][order].tolist(), point[is_close][order].tolist()
+            ):
+                if is_new[one] and rows[other, level] < 0:
+                    is_new[one], rows[other, level] = False, one
+        added = np.full((int(is_new.sum()), len(inputs)), -1)
+        added[:, level] = np.flatnonzero(is_new)
+        rows = np.vstack([rows, added])
+        points = np.vstack([points, values[is_new]])
+        slack = np.vstack([slack, rounding[is_new]])
+    return points, rows
+
+
+def can_repeat(values: Array) -> bool:
+    """Tell whether points have so few digits that two draws could well coincide."""
+    distinct = np.unique(values, axis=0)
+    # The share of each column's values that lie within a few rounding steps of another.
+    crowding = [
+        np.mean(np.diff(np.sort(column)) < 10 * rounding.max())
+        for column, rounding in zip(distinct.T, get_rounding(distinct).T)
+        if len(column) > 1
+    ]
+    return bool(min(crowding, default=1) > 0.05)
