@@ -51,7 +51,7 @@ def suite_300():
 
 
 def suite_3000():
-    _compare(3000, 40, 10)
+    _compare(3000, 40, 5)
 
 
 def own_work():

@@ -26,7 +26,7 @@ def table():
     """Sampling cost times variance, as in El Amri et al.'s Table 8."""
     for name in ("MLMC", "MLCV", "MLMC-CV[0]", "MLMC-CV", "MLMC-MLCV[0]", "MLMC-MLCV"):
         sizes = {} if name == "MLMC" else {"surrogate_sizes": SIZES}
-        score = Score(HEAT, 20, algo_name=name, budget=10_400, **sizes)
+        score = Score(HEAT, 12, algo_name=name, budget=10_400, **sizes)
         sampling = score.costs - score.training
         reported = sampling * score.bars**2
         print(
@@ -93,7 +93,7 @@ def correlations():
             )
             return np.sqrt(1 - left / runs.var())
 
-        values = over_seeds(job, 20)
+        values = over_seeds(job, 10)
         print(
             f"{label:18} {values.mean():.3f}, from {values.min():.3f} to {values.max():.3f}"
         )

@@ -98,7 +98,7 @@ def optimum():
         "default, budget 1000": lambda seed: solve_multilevel(seed, 1000),
     }
     for name, job in cases.items():
-        errors, costs, covers = over_seeds(job, 40).T
+        errors, costs, covers = over_seeds(job, 20).T
         print(
             f"{name:22} error of the optimum {np.sqrt(np.mean(errors**2)):.4f}  "
             f"cost {costs.mean():7.0f}  within the reported error {covers.mean():.0%}",

@@ -57,7 +57,7 @@ def coverage():
                 for name, extra, exact in cases
             ]
 
-        tables.append((algo_name, over_seeds(job, 100 if algo_name == "Auto" else 200)))
+        tables.append((algo_name, over_seeds(job, 50 if algo_name == "Auto" else 200)))
     for row, (name, extra, _) in enumerate(cases):
         cells = [
             f"{algo_name} {t[:, row, 2].mean():6.1%} "

@@ -110,3 +110,8 @@ def test_repeats_of_rounded_inputs_are_draws():
     )
     with pytest.raises(ValueError, match="numbers the points"):
         estimate_from_data([table, table[:100]], "x", "y")
+
+
+def test_reversed_order_warns():
+    with pytest.warns(MultilevelWarning, match="order may be reversed"):
+        estimate(create_tables()[::-1])

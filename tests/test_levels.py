@@ -272,3 +272,10 @@ def test_least_budget_that_the_error_names_works(algo_name):
 def test_reversed_order_warns():
     with pytest.warns(MultilevelWarning, match="order may be reversed"):
         run(create_levels()[::-1], algo_name="MLMC", budget=500)
+
+
+def test_variable_that_the_reference_lacks_warns():
+    fine = Formula(lambda a: {"y": a}, {"a": 0})
+    with pytest.warns(MultilevelWarning, match='has no input "b"') as caught:
+        run([Level(_formula(y=1), 0.1), Level(fine, 1)], algo_name="MC", budget=50)
+    assert caught[0].filename.endswith("support.py")

@@ -137,3 +137,8 @@ def test_tunable_covariance():
 def test_bad_input(covariance, costs, budget, message):
     with pytest.raises(ValueError, match=message):
         plan_allocation(covariance, costs, budget)
+
+
+def test_reversed_order_warns():
+    with pytest.warns(MultilevelWarning, match="order may be reversed"):
+        plan_allocation(COVARIANCE, COSTS[::-1], 100)

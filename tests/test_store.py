@@ -64,6 +64,7 @@ def test_reopen_resume_and_extend(store, algo_name):
         assert count(levels).tolist() == larger.n_evaluations.tolist()
     assert larger.cost > 140
     assert_same(run(levels, budget=60, **settings), first)
+    assert_same(load_statistics(store), larger)
     assert [path.name for path in store.parent.iterdir()] == ["study.db"]
 
 

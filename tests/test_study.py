@@ -52,6 +52,8 @@ def test_refusals_record_nothing():
         with pytest.raises(ValueError, match=message):
             study.tell(spoilt)
         assert len(study.ask()) == len(results) - 5
+    with pytest.raises(ValueError, match="mixed up"):
+        study.tell(results[5:].assign(id=results.id[5:].to_numpy()[::-1]))
     study.tell(results)
     assert "not finished" in study.statistics.warnings[0]
     assert_near(study.statistics.estimate("mean")["y"], MEAN)

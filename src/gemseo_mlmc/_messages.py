@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import warnings
 from collections.abc import Iterable
@@ -17,7 +18,11 @@ class MultilevelWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn both ways: a batch job keeps only its log, and a script may mute it."""
     LOGGER.warning("%s", message)
-    warnings.warn(message, MultilevelWarning, stacklevel=3)
+    # Point at the user's line.
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gemseo_mlmc"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, MultilevelWarning, stacklevel=depth)
 
 
 def quote(names: Iterable[object]) -> str:

@@ -173,8 +173,11 @@ class Archive:
                 entry[3] = self._campaign.spent
         self._pending[self._key] = self._study
         self.record([])
-        if statistics is not None:
-            write_snapshot(self.store, statistics, self._campaign.book)
+        # A smaller budget replays a part of the study, whose result is worth keeping.
+        key, cost = self.store.get("result_of", ["", 0])
+        if statistics is not None and (key != self._key or statistics.cost >= cost):
+            extra = {"result_of": [self._key, statistics.cost]}
+            write_snapshot(self.store, statistics, self._campaign.book, extra)
 
 
 def _describe(value: Any) -> Any:

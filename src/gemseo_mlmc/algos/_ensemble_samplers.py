@@ -173,7 +173,7 @@ class AcvSampler(EnsembleSampler):
             budget, (first.size, np.inf), self._structure
         )
         is_new = self._structure is None
-        if known and (is_new or not self._structure.parents):  # type: ignore[union-attr]
+        if known and not (self._structure and self._structure.parents):
             # A known mean makes more runs of its level useless: the optimal control
             # variate is then the alternative to beat.
             links = correlation[known, -1]

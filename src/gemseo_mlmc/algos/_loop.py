@@ -54,7 +54,7 @@ class Loop:
         self._goals = goals
         self._batch_size = batch_size
         self.state: State | None = None
-        self.history: list[tuple[float, float, float, float, float]] = []
+        self.history: list[list[float]] = []
 
     def run(self) -> Rounds:
         """Yield batches; the runs of each must be in the book before the next."""
@@ -159,7 +159,7 @@ class Loop:
                 lower[0] - bias[0],
                 upper[0] + bias[0],
             )
-            self.history.append((campaign.spent, *map(float, first)))  # type: ignore[arg-type]
+            self.history.append([campaign.spent, *map(float, first)])
 
     def _get_excess(self) -> float:
         """Return how many times the squared error is above its target."""

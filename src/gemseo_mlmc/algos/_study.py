@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from gemseo_mlmc.algos._archive import Archive
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._loop import Loop
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._hierarchy import LevelLike, Levels
 from gemseo_mlmc.evaluation._level import Level
 from gemseo_mlmc.evaluation._runs import Request, Runs
@@ -180,11 +182,33 @@ class Study:
             if hierarchy.output_sizes:
                 hierarchy.check_sizes(sizes, "the table of results")
             batches = self._sort(table, ids, outputs, rows)
+            self._check_inputs(table, ids, batches)
             hierarchy.check_sizes(sizes, "the results told before")
             if self._archive is not None and batches:
                 self._archive.record(batches)
             self._campaign.book.add(batches)
             self._advance()
+
+    def _check_inputs(self, table: Table, ids: list[str], batches: list[Runs]) -> None:
+        """Refuse rows whose inputs, if they come back, are not those of their ids."""
+        space, rows = self._campaign.space, {id_: row for row, id_ in enumerate(ids)}
+        spreads = np.array([marginal.get_moments()[1] for marginal in space.marginals])
+        for name, columns in locate(space.sizes).items():
+            if name not in table or name in self._campaign.hierarchy.output_names:
+                continue
+            told = table.get_numbers(name)
+            for runs in batches:
+                own = [rows[f"{_get_prefix(runs.key)}-{index}"] for index in runs.rows]
+                asked = runs.inputs[:, columns]
+                slack = 0.01 * spreads[columns] + 1e-5 * np.abs(asked)
+                for position in np.flatnonzero(
+                    (np.abs(told[own] - asked) > slack).any(1)
+                ):
+                    msg = (
+                        f'The run "{ids[own[position]]}" was asked at {name}={asked[position]}, '
+                        f"but its row has {told[own[position]]}: the rows may be mixed up."
+                    )
+                    raise ValueError(msg)
 
     def _sort(
         self, table: Table, ids: list[str], outputs: Array, rows: list[int]
@@ -199,7 +223,7 @@ class Study:
         for row in rows:
             prefix, _, number = ids[row].rpartition("-")
             key = keys.get(prefix)
-            index = int(number) if number.isdecimal() else -1
+            index = int(number) if re.fullmatch("0|[1-9][0-9]*", number) else -1
             track = book[key] if key else None
             is_told = (
                 track is not None

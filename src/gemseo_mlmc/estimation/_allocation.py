@@ -55,16 +55,15 @@ def grow(
     while spent < allowance:
         best = None
         for index, size in enumerate(current):
-            members = range(0 if nested else index, index + 1)
+            members = list(range(0 if nested else index, index + 1))
             if get_next is None:
                 price = sum(prices[i] for i in members if current[i] <= size)
                 room = (limit - spent + SLACK) // price
                 share = max((allowance - spent) // price, 1)
-                target = size + int(min(max(size // 10, 1), share, room))
+                target = min(size + int(min(max(size // 10, 1), share, room)), max_size)
             else:
                 target = get_next(size)
-            target = min(target, max_size if get_next is None else target)
-            members = [i for i in members if current[i] < target]  # type: ignore[assignment]
+            members = [i for i in members if current[i] < target]
             price = sum(prices[i] * (target - current[i]) for i in members)
             if not size < target <= max_size or spent + price > limit + SLACK:
                 continue

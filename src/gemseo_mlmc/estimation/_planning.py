@@ -124,6 +124,10 @@ def _check(covariance: ArrayLike, costs: ArrayLike) -> tuple[Array, Array]:
     if (prices <= 0).any():
         msg = f"The costs must be positive; got {prices.tolist()}."
         raise ValueError(msg)
+    if prices.max() > prices[-1]:
+        warn(
+            "A level costs more than the last, the reference: the order may be reversed."
+        )
     roots = np.sqrt(np.abs(np.diag(matrix)))
     scales = np.where(roots > 0, roots, roots.max() or 1.0)
     scaled = matrix / scales / scales[:, None]

@@ -228,7 +228,11 @@ class Probability(Statistic):
                 point_variances=np.maximum(error.point_variances, unseen),
             )
         interval = ProbabilityInterval(value, error, 0.0, is_blind * n_runs)
-        return Outcome(value, error, [interval])
+        note = (
+            "The runs all fell on one side of a threshold, so the error is a bound from "
+            f"the {n_runs} runs of the reference."
+        )
+        return Outcome(value, error, [interval], [note] * bool(is_blind.any()))
 
 
 class JointProbability(Probability):

@@ -222,6 +222,11 @@ class Evaluator:
         row = min(runs.failures)
         point = runs.inputs[np.flatnonzero(runs.rows == row)[0]]
         message = describe_failure(self._hierarchy, level, point, runs.failures[row])
+        if (
+            isinstance(cause, (IndexError, TypeError))
+            and not self._hierarchy.models[level].is_discipline
+        ):
+            message += " A function gets one array, with a row for each point."
         if self._settings.on_failure == "raise":
             msg = (
                 f"{message} Fix the model, try such runs again with n_retries=1, or "

@@ -10,7 +10,7 @@ import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 
 from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
-from gemseo_mlmc._messages import quote
+from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._level import Level
@@ -156,18 +156,26 @@ class Hierarchy:
         self.models.append(Model(level, name, self.input_sizes, self.output_names))
 
     def _check_inputs(self) -> None:
-        taken: set[str] = set()
-        for level in self.levels:
-            if not isinstance(level.model, BaseDiscipline):
-                return
-            taken.update(level.model.io.input_grammar)
-        unused = sorted(self._given - taken)
-        if unused:
+        inputs = [
+            set(level.model.io.input_grammar)
+            if isinstance(level.model, BaseDiscipline)
+            else self._given
+            for level in self.levels
+        ]
+        taken = set().union(*inputs)
+        if self._given - taken:
             msg = (
-                f"No level takes the variables {quote(unused)}; "
+                f"No level takes the variables {quote(sorted(self._given - taken))}; "
                 f"the inputs of the levels are {quote(sorted(taken))}."
             )
             raise ValueError(msg)
+        ignored = sorted(set(self.input_sizes) - inputs[-1])
+        if ignored:
+            warn(
+                f'The reference level "{self.names[-1]}" has no input {quote(ignored)}, so '
+                "its statistics ignore this uncertainty; "
+                f"its inputs are {quote(sorted(inputs[-1]))}."
+            )
 
     def check_sizes(self, sizes: Mapping[str, int], reporter: str) -> None:
         """Learn the sizes of the outputs, or check them against the first seen."""

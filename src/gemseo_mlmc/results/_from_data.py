@@ -203,6 +203,11 @@ def estimate_from_data(
         msg = f"The {labels[-1]}, which is the reference, has fewer than two complete rows."
         raise ValueError(msg)
     points = read[-1][0]
+    if len(read) > 1 and len(points) > max(len(entry[0]) for entry in read[:-1]):
+        warnings.append(
+            f"The {labels[-1]} has the most rows: the order may be reversed. The "
+            "statistics are those of the last table."
+        )
     if len(read) > 1 and len(np.unique(points, axis=0)) < 0.9 * len(points):
         msg = (
             f"The points of the {labels[-1]} repeat in the columns {quote(inputs)}, so its "

@@ -34,9 +34,7 @@ class Report:
     is_open_ended: bool = False
     q2: dict[str, list[float]] = field(default_factory=dict)
 
-    history: list[tuple[float, float, float, float, float]] = field(
-        default_factory=list
-    )
+    history: list[list[float]] = field(default_factory=list)
     """After each round: the cost, then the first estimate, its error and its bounds."""
 
     choice: str = ""

@@ -24,9 +24,9 @@ from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
 def write_snapshot(
-    store: Store, statistics: MultilevelStatistics, book: RunBook
+    store: Store, statistics: MultilevelStatistics, book: RunBook, meta: dict[str, Any]
 ) -> None:
-    """Replace the result in a store; the levels' columns are its runs."""
+    """Replace the result in a store, with some metadata; the levels' columns are its runs."""
     estimator = statistics._estimator
     arrays: dict[str, Array] = {}
 
@@ -68,7 +68,7 @@ def write_snapshot(
     plain = json.loads(
         json.dumps(snapshot, default=lambda value: np.asarray(value).tolist())
     )
-    store.put({"result": plain}, arrays=arrays)
+    store.put({**meta, "result": plain}, arrays=arrays)
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,8 @@ def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
     if report.cost is not None:
         unit = report.level_names[0 if report.is_open_ended else -1]
         title += f', at the cost of {report.cost:.6g} runs of "{unit}"'
+    else:
+        title += f', for "{report.level_names[-1]}"'
     if report.surrogate_cost:
         title += f", of which {report.surrogate_cost:.6g} trained the surrogates"
     estimates, lines = _tabulate_estimates(result)
