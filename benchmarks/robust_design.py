@@ -94,7 +94,7 @@ def solve_sampling(seed, n_samples):
 def optimum():
     cases = {
         "Sampling, 1000 points": lambda seed: solve_sampling(seed, 1000),
-        "default, budget 80": lambda seed: solve_multilevel(seed, 80),
+        "default, budget 250": lambda seed: solve_multilevel(seed, 250),
         "default, budget 1000": lambda seed: solve_multilevel(seed, 1000),
     }
     for name, job in cases.items():

@@ -64,7 +64,7 @@ def coverage():
             f"{np.linalg.norm(t[:, row, 1]) / np.linalg.norm(t[:, row, 0]):.2f}"
             for algo_name, t in tables
         ]
-        print(f"{name + ' ' + str(extra or ''):44.44}", *cells, sep="   ")
+        print(f"{name + ' ' + str(extra or ''):60.60}", *cells, sep="   ")
 
 
 def open_ended():

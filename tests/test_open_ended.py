@@ -50,6 +50,12 @@ def test_target_cost(algo_name, statistic):
     assert_near(large.estimate(statistic)["y"], getattr(ODE, statistic), 0.02)
 
 
+def test_tight_target_is_not_given_up_while_levels_are_added():
+    result = solve(rmse=0.002, seed=1)
+    assert not result.warnings
+    assert_near(result.estimate("mean")["y"], ODE.mean, 0.002)
+
+
 def test_target_beyond_the_last_level():
     with pytest.warns(MultilevelWarning) as caught:
         result = solve(rmse=1e-5, max_n_levels=4)

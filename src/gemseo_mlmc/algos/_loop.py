@@ -190,14 +190,8 @@ class Loop:
         allowance = max((settings.sampling_ratio - 1) * spent, batch)
         if state.tolerances is not None:
             needed = spent * excess ** (1 / self.sampler.rate)
-            largest = max(block.size for block in self.sampler.blocks)
-            most = min(MAX_BUDGET, 10 * spent * campaign.max_size / largest)
-            if goal.budget is None and needed > most and spent > _MIN_EFFORT:
-                if not state.bias.any():
-                    return False
-                variance = state.outcome.error.variance
-                if (spent * variance > most * state.tolerances**2).any():
-                    return False
+            if goal.budget is None and spent > _MIN_EFFORT and self._is_hopeless(state):
+                return False
             allowance = min(
                 allowance, max(1.05 * needed - spent, self._batch_size or 0)
             )
@@ -209,6 +203,17 @@ class Loop:
         price = campaign.get_price_of(self.sampler.get_requests())
         assert price <= limit + 1e3 * SLACK or not price
         return price > 0
+
+    def _is_hopeless(self, state: State) -> bool:
+        """Tell whether the target is past the limits, even with the best allocation."""
+        campaign, blocks = self.campaign, self.sampler.blocks
+        assert state.tolerances is not None
+        costs = np.array([b.size * campaign.get_price(b.levels) for b in blocks])
+        roots = np.sqrt(state.outcome.error.group_variances * costs[:, None]).sum(0)
+        largest = max(block.size for block in blocks)
+        most = min(MAX_BUDGET, 10 * campaign.spent * campaign.max_size / largest)
+        reach = campaign.spent * (most / campaign.spent) ** self.sampler.rate
+        return bool((roots**2 > reach * state.tolerances**2).any())
 
     def _list_warnings(self, is_final: bool) -> list[str]:
         campaign, state = self.campaign, self.state

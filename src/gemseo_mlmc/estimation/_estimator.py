@@ -19,7 +19,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._kernels import Kernel
+from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._weights import WeightRule, Weights
 
@@ -129,6 +129,11 @@ class Estimator:
                     one, other = nets[:, :N_FOLDS], nets[:, N_FOLDS:]
                     origin = (one + other).T / 2
                     noises[key] = (one - other) / N_AUXILIARY_NETS
+                if not (is_level(key) or isinstance(kernel, Exceedance)):
+                    origin, doubt = _check_origin(origin, series[:, column])
+                    noises[key] = np.hypot(
+                        noises.get(key, 0), doubt[:, None] / N_FOLDS**0.5
+                    )
                 origins[key] = np.broadcast_to(origin, (N_FOLDS, len(series)))
             keys = list(group.columns)
             for level in set(group.levels) - settled:
@@ -169,6 +174,18 @@ class Estimator:
         for key, by_fold in owed.items():
             auxiliary = self._auxiliary
             yield auxiliary.columns[key].take(components), _spread(auxiliary, by_fold)
+
+
+def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
+    """Return a surrogate's statistic, and a doubt about it.
+
+    A polynomial can be wild where no point falls. Its statistic is then further from
+    its sample's than chance allows, and would spoil the estimate: the sample's stands in.
+    """
+    size, mean = values.shape[1], values.mean(1)
+    gap, error = np.abs(known.mean(0) - mean), centre(values).std(1) / size**0.5
+    is_wild = (gap > 8 * error + 1e-12 * np.abs(mean)) & (error > 0) & (size >= 64)
+    return np.where(is_wild, mean, known), is_wild * gap / 3
 
 
 def _spread(group: Group, weights: Array) -> Array:

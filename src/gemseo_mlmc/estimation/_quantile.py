@@ -91,9 +91,26 @@ class Quantile(Statistic):
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
         distributions, weights, kernel = self._invert(estimator, components)
         value = kernel.thresholds[0]
+        # Where two levels of a small group straddle the threshold, the distribution
+        # function has a narrow spike, which hardly moves its inverse. So its error is
+        # read at the calmest of three thresholds, the others being nearer the median.
+        sizes = [group.size for group in estimator.groups]
+        shift = np.sqrt(self.level * (1 - self.level) / max(sizes))
+        shifts = np.copysign(shift, 0.5 - self.level) * np.array([0, 2, 4])
+        trials = np.transpose(
+            [one.invert(self.level + shifts) for one in distributions]
+        )
+        if len(sizes) > 1:
+            variances = [
+                estimator.apply(replace(kernel, thresholds=row[None]), weights)
+                .assess()
+                .variance
+                for row in trials
+            ]
+            calmest = np.take_along_axis(trials, np.argmin(variances, axis=0)[None], 0)
+            kernel = replace(kernel, thresholds=calmest)
         probability = estimator.apply(kernel, weights)
         # In a tail that few runs reach, nothing resolves less than half a run.
-        sizes = [group.size for group in estimator.groups]
         largest, floors = int(np.argmax(sizes)), probability.floors.copy()
         if sizes[largest] * min(self.level, 1 - self.level) < _FEW_RUNS:
             floors[largest] = np.maximum(floors[largest], (0.5 / sizes[largest]) ** 2)
@@ -103,12 +120,16 @@ class Quantile(Statistic):
         spread = np.maximum(
             np.sqrt(error.variance), [1 / len(one) for one in distributions]
         )
-        levels = self.level + np.multiply.outer([-_STEPS, _STEPS], spread)
+        # The error shrinks towards either end, so a bound nears it without crossing.
+        tails = np.array([self.level, 1 - self.level])[:, None, None]
+        moves = np.outer(_STEPS, spread)
+        tails = np.maximum(tails - moves, tails * np.exp(-divide(2 * moves, tails)))
+        levels = np.array([tails[0], 1 - tails[1]])
         table = np.stack(
             [one.invert(levels[..., i]) for i, one in enumerate(distributions)], -1
         )
-        row = np.searchsorted(_STEPS, 2.0)
-        width = np.clip(levels[1, row], 0, 1) - np.clip(levels[0, row], 0, 1)
+        row = np.searchsorted(_STEPS, 1.5)
+        width = levels[1, row] - levels[0, row]
         slope = divide(table[1, row] - table[0, row], width)
         scaled = Linearization.combine(value, [(-slope, probability)]).assess()
         variance = (slope * spread) ** 2
@@ -125,12 +146,12 @@ class Quantile(Statistic):
         is_doubtful = (is_astray | is_blurred) & (own[1, row] > own[0, row])
         hull = np.array([np.minimum(table[0], own[0]), np.maximum(table[1], own[1])])
         table = np.where(is_doubtful, hull, table)
-        widest = np.abs(table[:, row] - value).max(0) / 2
+        widest = np.abs(table[:, row] - value).max(0) / _STEPS[row]
         scaled = replace(scaled, variance=np.where(is_doubtful, widest**2, variance))
 
         varies = table[1, -1] > table[0, -1]
-        table[(levels < 0) & varies] = -np.inf
-        table[(levels > 1) & varies] = np.inf
+        is_beyond = (tails < 0.5 / sizes[largest]) & varies
+        table[0][is_beyond[0]], table[1][is_beyond[1]] = -np.inf, np.inf
         interval = QuantileInterval(value, error, table=table)
         warnings = []
         if np.isinf(interval.compute(0.95)).any():

@@ -122,15 +122,17 @@ def _recall_jump(inputs: bytes, values: bytes, size: int) -> Array:
 
 
 def _find_rare_events(blocks: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the value that most runs share exactly, and the size of the others, or 0."""
-    first = np.sort(blocks[0][:, :63])
-    atom = first[:, [first.shape[1] // 2]]
-    if not ((first == atom).mean(1) > 0.5).any():
-        return atom, np.zeros(len(atom))
-    runs = np.hstack(blocks)
-    count = (runs != atom).sum(1)
-    size = np.sqrt(divide(((runs - atom) ** 2).sum(1), count))
-    return atom, size * (count < runs.shape[1] / 2)
+    """Return the size of rare departures from one value, or 0, and each block's count."""
+    heads = [np.sort(block[:, :63]) for block in blocks]
+    atoms = [head[:, [head.shape[1] // 2]] for head in heads]
+    is_sparse = (np.hstack([head == atom for head, atom in zip(heads, atoms)])).mean(
+        1
+    ) > 0.5
+    if not is_sparse.any():
+        return np.zeros(len(is_sparse)), np.zeros((len(blocks), len(is_sparse)))
+    counts = np.array([(block != atom).sum(1) for block, atom in zip(blocks, atoms)])
+    squares = np.sum([((b - a) ** 2).sum(1) for b, a in zip(blocks, atoms)], axis=0)
+    return is_sparse * np.sqrt(divide(squares, counts.sum(0))), counts
 
 
 def find_hidden_jumps(
@@ -159,12 +161,12 @@ def find_hidden_jumps(
     own = [
         group.columns[level_key(group.levels[-1])].take(components) for group in groups
     ]
-    atom, rare = _find_rare_events([runs, *own])
+    rare, counts = _find_rare_events(own)
     frequency = np.ones_like(height)
     for index in order:
         group = groups[index].get_successes()
         if rare.any():
-            heights[index] = rare * ((own[index] != atom).sum(1) < _FEW_EVENTS)
+            heights[index] = rare * (counts[index] < _FEW_EVENTS)
             frequencies[index] = (heights[index] > 0) / group.size
         if len(group.levels) > 1:
             heights[index] = np.maximum(heights[index], height)
