@@ -51,7 +51,7 @@ def suite_300():
 
 
 def suite_3000():
-    _compare(3000, 40, 5)
+    _compare(3000, 12, 3)
 
 
 def own_work():
@@ -98,14 +98,14 @@ def picture():
     plt.style.use("tableau-colorblind10")
     figure, panel = plt.subplots(figsize=(5.6, 3.6), layout="constrained")
     for name, style in styles.items():
-        errors = [Score(HEAT, 30, algo_name=name, budget=b).errors for b in budgets]
+        errors = [Score(HEAT, 20, algo_name=name, budget=b).errors for b in budgets]
         panel.loglog(budgets, np.sqrt(np.mean(np.square(errors), 1)), style, label=name)
     panel.set_xticks(budgets, map(str, budgets))
     panel.set_xticks([], minor=True)
     panel.set(
         xlabel="Budget, in runs of the finest mesh", ylabel="Observed error of the mean"
     )
-    panel.set_title("Heat equation, 30 seeds, every run counted")
+    panel.set_title("Heat equation, 20 seeds, every run counted")
     panel.grid(color="0.9")
     panel.legend()
     figure.savefig(Path(__file__).parents[1] / "doc" / "heat.png", dpi=130)
