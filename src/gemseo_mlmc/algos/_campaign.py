@@ -17,7 +17,7 @@ from gemseo_mlmc.estimation._groups import Column, Group, Moments, level_key
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
 from gemseo_mlmc.evaluation._hierarchy import Hierarchy
-from gemseo_mlmc.evaluation._runs import Request, RunBook
+from gemseo_mlmc.evaluation._runs import Request, RunBook, merge_requests
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.sampling._streams import RandomStream, Stream
 from gemseo_mlmc.surrogates._columns import Auxiliary, Surrogates
@@ -151,13 +151,10 @@ class Campaign:
 
     def get_price_of(self, requests: Iterable[Request]) -> float:
         """Return what requests add to the cost."""
-        stops: dict[tuple[str, int], Request] = {}
-        for request in sorted(requests, key=lambda request: request.stop):
-            stops[request.key] = request
         costs = self.costs
         return sum(
             max(r.stop - self.book[r.key].n_used, 0) * r.weight * costs[r.level]
-            for r in stops.values()
+            for r in merge_requests(requests).values()
         )
 
     def check_affordable(
@@ -188,7 +185,7 @@ class Campaign:
 
     def get_missing(self, requests: Iterable[Request]) -> list[tuple[Request, Array]]:
         """Return the rows of requests that have not been run."""
-        longest = {r.key: r for r in sorted(requests, key=lambda request: request.stop)}
+        longest = merge_requests(requests)
         pairs = [(r, self.book[key].get_missing(r.stop)) for key, r in longest.items()]
         return [(request, rows) for request, rows in pairs if len(rows)]
 

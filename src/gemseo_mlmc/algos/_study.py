@@ -23,7 +23,7 @@ from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._hierarchy import LevelLike, Levels
 from gemseo_mlmc.evaluation._level import Level
-from gemseo_mlmc.evaluation._runs import Request, Runs
+from gemseo_mlmc.evaluation._runs import Request, Runs, merge_requests
 from gemseo_mlmc.evaluation._store import Store
 from gemseo_mlmc.results._matching import get_rounding
 from gemseo_mlmc.results._report import name_columns
@@ -216,7 +216,7 @@ class Study:
         """Return the runs that are new, once all the rows are checked."""
         campaign, book = self._campaign, self._campaign.book
         keys = {_get_prefix(key): key for key in book.tracks}
-        pending = {r.key: r for r in sorted(self._requests, key=lambda r: r.stop)}
+        pending = merge_requests(self._requests)
         slack = get_rounding(np.nan_to_num(outputs, posinf=0, neginf=0))
         slack = np.minimum(slack, 1e-5 * np.abs(np.nan_to_num(outputs)))
         fresh: dict[tuple[str, int], dict[int, int]] = defaultdict(dict)

@@ -34,6 +34,11 @@ class Request:
         return 2 if self.differentiated else 1
 
 
+def merge_requests(requests: Iterable[Request]) -> dict[tuple[str, int], Request]:
+    """Return the longest request of each track, which covers the others."""
+    return {r.key: r for r in sorted(requests, key=lambda request: request.stop)}
+
+
 @dataclass(frozen=True)
 class Runs:
     """Finished runs of one level in one stream."""
