@@ -7,11 +7,12 @@ from pathlib import Path
 from harness import Score, estimate_statistics, np, run_sections
 from suite import SUITE
 
-from gemseo_mlmc import Level
+from gemseo_mlmc import Level, MultilevelAlgorithmFactory
 from gemseo_mlmc.problems import create_heat_problem
 
 HEAT = create_heat_problem()
-RIVALS = "MLMC-MLCV", "MLCV", "MLBLUE"
+PLAIN = "MC", "MLMC"
+RIVALS = sorted(set(MultilevelAlgorithmFactory().algorithms) - {"Auto", *PLAIN})
 
 
 def heat():
@@ -19,39 +20,54 @@ def heat():
         print(f"{budget:6}", Score(HEAT, n_seeds, budget=budget), flush=True)
 
 
-def _compare(budget, n_seeds, n_rival_seeds):
-    for create in SUITE:
-        problem = create()
-        auto = Score(problem, n_seeds, budget=budget)
-        line = f"{create.__name__:16}{budget:5} {auto}"
-        if n_rival_seeds:
-            plain = min(
-                Score(problem, n_seeds, algo_name=k, budget=budget).work
-                for k in ("MC", "MLMC")
+def _score(problem, name, algo_name, budget, n_seeds):
+    label = f"{name} {algo_name} {budget}"
+    return Score(problem, n_seeds, label, algo_name=algo_name, budget=budget)
+
+
+def _find_rival(problem, name, budget):
+    """Return the named algorithm that reports the least error in a short trial.
+
+    Picking by observed errors would favour whichever was lucky.
+    """
+    bars = {}
+    for algo_name in RIVALS:
+        try:
+            bars[algo_name] = np.median(
+                _score(problem, name, algo_name, budget, 3).bars
             )
-            works = {
-                k: Score(problem, n_rival_seeds, algo_name=k, budget=budget).work
-                for k in RIVALS
-            }
-            best, name = min((plain, "MC or MLMC"), *zip(works.values(), works))
-            line += f"  over MC or MLMC {auto.work / plain:.2g}  over {name} {auto.work / best:.2g}"
-        print(line, flush=True)
+        except ValueError as error:
+            if "is below" not in str(error):
+                raise
+    return min(bars, key=bars.get)
+
+
+def _compare(budget, n_seeds, has_rivals=True):
+    for create in SUITE:
+        problem, name = create(), create.__name__
+        auto = _score(problem, name, "Auto", budget, n_seeds)
+        print(f"{name:16}{budget:5} {auto}", flush=True)
+        if has_rivals:
+            names = *PLAIN, _find_rival(problem, name, budget)
+            works = {k: _score(problem, name, k, budget, n_seeds).work for k in names}
+            for best in (min(PLAIN, key=works.get), min(works, key=works.get)):
+                print(f"{'':22}over {best}: {auto.work / works[best]:.2g}")
 
 
 def suite_30():
-    _compare(30, 100, 20)
+    _compare(30, 100)
 
 
 def suite_100():
-    _compare(100, 100, 0)
+    _compare(100, 100, has_rivals=False)
 
 
 def suite_300():
-    _compare(300, 100, 20)
+    _compare(300, 100)
 
 
 def suite_3000():
-    _compare(3000, 12, 3)
+    _compare(3000, 40)
 
 
 def own_work():

@@ -13,6 +13,7 @@ import logging
 import multiprocessing
 import time
 import warnings
+from pathlib import Path
 
 import gemseo  # noqa: F401
 import numpy as np
@@ -32,13 +33,19 @@ def run_sections(*sections):
     parser.add_argument("--seeds", type=int, help="replaces the numbers of seeds")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        help="a folder that keeps the suite's scores, so that a long study can resume; "
+        "empty it when the code changes",
+    )
     parser.parse_args(namespace=OPTIONS)
     for name in OPTIONS.sections or names:
         print(f"== {name}", flush=True)
         sections[names.index(name)]()
 
 
-OPTIONS = argparse.Namespace(seeds=None, first_seed=0, processes=2)
+OPTIONS = argparse.Namespace(seeds=None, first_seed=0, processes=2, cache=None)
 
 
 def _call(seed):
@@ -58,6 +65,19 @@ def over_seeds(job, n_seeds):
         return np.array(results + pool.map(_call, seeds, chunksize=1))
 
 
+def recall(label, job, n_seeds):
+    """Return :func:`over_seeds`, from the cache if it has this label."""
+    if not (label and OPTIONS.cache):
+        return over_seeds(job, n_seeds)
+    path = (
+        OPTIONS.cache / f"{label} {OPTIONS.first_seed} {OPTIONS.seeds or n_seeds}.npy"
+    )
+    if not path.exists():
+        OPTIONS.cache.mkdir(exist_ok=True)
+        np.save(path, over_seeds(job, n_seeds))
+    return np.load(path)
+
+
 def judge(estimate, exact):
     """Return the error, the standard error, and whether the 95% interval holds."""
     lower, upper = estimate.compute_confidence_interval(0.95)
@@ -68,7 +88,7 @@ def judge(estimate, exact):
 class Score:
     """The observed quality of an algorithm's mean, over seeds."""
 
-    def __init__(self, problem, n_seeds, **settings):
+    def __init__(self, problem, n_seeds, label="", **settings):
         def job(seed):
             start = time.process_time()
             result = estimate_statistics(
@@ -84,7 +104,7 @@ class Score:
                 bool(result.warnings),
             )
 
-        table = over_seeds(job, n_seeds).T
+        table = recall(label, job, n_seeds).T
         self.errors, self.bars, covers, self.costs, self.training, seconds, warns = (
             table
         )
