@@ -42,7 +42,16 @@ class Archive:
         }
         self._key = f"study/{algo_name}/{campaign.n_rows}/{json.dumps(identity)}"
         self._stored = store.get("problem")
-        self._study = store.get(self._key, {"goals": [], "batch_size": None})
+        blank: Any = {"goals": [], "batch_size": None, "revision": campaign.revision}
+        self._study = store.get(self._key, blank)
+        revision = self._study.get("revision", 1)
+        if revision > campaign.revision:
+            msg = (
+                f'The store "{store.path}" has this study from a newer release, which '
+                "chooses other runs: upgrade gemseo-mlmc to resume it."
+            )
+            raise StoreError(msg)
+        campaign.revision = revision
         self._pending: dict[str, Any] = {}
         self._n_writes = 0
         self._check_problem()
@@ -149,6 +158,7 @@ class Archive:
             self._study = self._pending[self._key] = {
                 "goals": goals,
                 "batch_size": size,
+                "revision": self._campaign.revision,
             }
         return [Goal(*entry[:3]) for entry in goals], size
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -28,8 +29,8 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.surrogates._polynomials import Basis
+from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED
 
-_N_SURROGATE_FOLDS = 4
 _MIN_TRAINING_SIZE = 16
 _REFIT_GROWTH = 1.2
 _INFLATION = 1.3
@@ -62,6 +63,7 @@ class AutoSampler(Sampler):
         self._sizes: dict[int, int] = {}
         """How far each level has been run, be it in the chain or not."""
         self._fitted: CrossFittedSurrogates | None = None
+        self._draft: tuple[list[Block], CrossFittedSurrogates] | None = None
         self._past: dict[int, tuple[int, float]] = {}
         """The size and the variance of a point of each level, at an earlier round."""
         self._rates: dict[int, float] = {}
@@ -96,25 +98,51 @@ class AutoSampler(Sampler):
         campaign.check_affordable(self.get_requests(), f"{size} points", "")
         yield from self.run_blocks()
 
+    def _is_stale(self, counts: Sequence[int]) -> bool:
+        """Tell whether these numbers of points in the blocks call for a new training."""
+        sizes = self._fitted.sizes if self._fitted else {}
+        return list(sizes) != list(self.blocks[-1].levels) or any(
+            new > _REFIT_GROWTH * old for new, old in zip(counts, sizes.values())
+        )
+
+    def _get_draft(self) -> CrossFittedSurrogates:
+        """Return the surrogates of the present blocks, as far as they are trained."""
+        if self._draft is None or self._draft[0] != self.blocks:
+            rotates = self.campaign.revision >= 2
+            draft = CrossFittedSurrogates(
+                self._basis, self._stream, self._fitted, rotates
+            )
+            self._draft = self.blocks, draft
+        return self._draft[1]
+
+    def prepare(self) -> Rounds:
+        campaign, groups = self.campaign, []
+        if (
+            campaign.masks is not None
+            or not self.blocks
+            or self.blocks[0].size < _MIN_TRAINING_SIZE
+            or not self._is_stale([block.size for block in self.blocks])
+        ):
+            return
+        for block in self.blocks[:-1]:
+            yield block.get_requests()
+            is_wide = campaign.hierarchy.output_size > MAX_UNREDUCED
+            if is_wide or campaign.count_successes(block) < _MIN_TRAINING_SIZE // 2:
+                return
+            groups.append(campaign.get_group(block).get_successes())
+            self._get_draft().train(groups)
+
     def build(self) -> Estimator:
         campaign, stream = self.campaign, self._stream
-        sizes = {block.levels[-1]: block.size for block in self.blocks}
-        self._sizes.update(sizes)
+        self._sizes.update({block.levels[-1]: block.size for block in self.blocks})
         groups = [campaign.get_group(block) for block in self.blocks]
         if groups[0].size < _MIN_TRAINING_SIZE or campaign.masks is not None:
             return campaign.create_estimator(groups, ChainRule(), None)
         fitted, successes = self._fitted, [group.get_successes() for group in groups]
-        if (
-            fitted is None
-            or list(fitted.sizes) != list(sizes)
-            or any(
-                g.size > _REFIT_GROWTH * n
-                for g, n in zip(successes, fitted.sizes.values())
-            )
-        ):
-            fitted = self._fitted = CrossFittedSurrogates(
-                self._basis, stream, successes, _N_SURROGATE_FOLDS, fitted
-            )
+        if fitted is None or self._is_stale([group.size for group in successes]):
+            fitted = self._fitted = self._get_draft()
+            fitted.train(successes)
+        self._draft = None
         columns: dict[str, Column] = {}
         groups = []
         for block in self.blocks:

@@ -22,6 +22,13 @@ from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.sampling._streams import RandomStream, Stream
 from gemseo_mlmc.surrogates._columns import Auxiliary, Surrogates
 
+REVISION = 2
+"""The version of the algorithms' choices.
+
+A stored study keeps its own, or its replay would ask for other runs than it has made.
+In revision 1, Auto does not learn the univariate functions of its expansions.
+"""
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -69,6 +76,7 @@ class Campaign:
         """For Sobol' indices, the pick-freeze runs that make a point."""
         self.statistic: Statistic | None = None
         """The statistic to tune for, if it is not that of the settings."""
+        self.revision = REVISION
         self.can_differentiate = True
         self.warnings: list[str] = []
         self._n_evaluations = np.zeros(0, dtype=int)
@@ -95,6 +103,12 @@ class Campaign:
                 successes = track.get_successes(track.n_used).sum()
                 counts[level] += track.attempts[: track.n_used].sum() - successes
         return counts
+
+    @property
+    def has_skipped_points(self) -> bool:
+        """Whether a run has failed for good, among those that the study has taken in."""
+        tracks = self.book.tracks.values()
+        return any(min(t.failures, default=t.n_used) < t.n_used for t in tracks)
 
     @property
     def costs(self) -> Array:
@@ -235,10 +249,9 @@ class Campaign:
         """Return the estimator of some groups."""
         # A mean over the whole space is no control for runs that avoid a part of it,
         # and the bias of an open-ended hierarchy is read from its plain steps.
-        has_failed = any(track.failures for track in self.book.tracks.values())
         means = (
             {}
-            if has_failed or self.hierarchy.is_open
+            if self.has_skipped_points or self.hierarchy.is_open
             else self.hierarchy.get_known_means()
         )
         moments = {

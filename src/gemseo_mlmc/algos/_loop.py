@@ -65,7 +65,7 @@ class Loop:
 
     def _check(self) -> None:
         campaign, hierarchy = self.campaign, self.campaign.hierarchy
-        if any(track.failures for track in campaign.book.tracks.values()):
+        if campaign.has_skipped_points:
             counts = zip(hierarchy.names, campaign.n_failures, campaign.n_evaluations)
             for name, n_failures, n_runs in counts:
                 check_failure_rate(name, n_failures, n_runs, "")
@@ -228,10 +228,7 @@ class Loop:
                 f"{reached:.3g}, and the target is out of reach of the budget or of the "
                 "levels. This is the best estimate."
             )
-        if campaign.settings.on_failure == "skip" and any(
-            track.failures and min(track.failures) < track.n_used
-            for track in campaign.book.tracks.values()
-        ):
+        if campaign.has_skipped_points:
             counts = dict(zip(campaign.hierarchy.names, campaign.n_failures.tolist()))
             texts.append(
                 f"Some runs failed and their points were skipped: {counts}. The estimate "

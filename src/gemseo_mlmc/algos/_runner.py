@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from gemseo_mlmc._messages import warn
+from gemseo_mlmc._pulse import listen
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._archive import Archive
 from gemseo_mlmc.algos._loop import Loop
@@ -95,9 +96,13 @@ def _drive(
             archive.check_points(requests)
         spent, costs = campaign.spent, campaign.costs
         spare = campaign.left - campaign.get_price_of(requests)
-        evaluator.run(
-            campaign.get_missing(requests), record, costs, max(spare, 0), fixed
-        )
+        missing = campaign.get_missing(requests)
+        evaluator.start(missing, record, costs, max(spare, 0), fixed)
+        if missing and evaluator.is_parallel:
+            with listen(evaluator.poll):
+                for part in loop.sampler.prepare():
+                    evaluator.wait(part)
+        evaluator.wait()
     progress.update(campaign.spent, loop.history[-1][2], is_last=True)
 
 

@@ -113,6 +113,14 @@ class Sampler(ABC):
     def propose(self, state: State, allowance: float, limit: float) -> None:
         """Enlarge the blocks, by a cost of about ``allowance`` and at most ``limit``."""
 
+    def prepare(self) -> Rounds:
+        """Yield parts of the round under way, and work on each once it is run.
+
+        This is done only while workers make the other runs. It saves time, and must
+        change no result.
+        """
+        yield from ()
+
     def estimate_bias(self, outcome: Outcome) -> Array:
         """Return the distance from the last level to the quantity of interest."""
         return np.zeros_like(outcome.value)

@@ -62,9 +62,20 @@ class TrainedSampler(Sampler):
             f'{advice}, drop a level, or use algo_name="Auto"',
         )
         yield requests
-        if training is not None:
-            self.surrogates = training.fit()
+        self._fit()
         yield from self.run_blocks()
+
+    def _fit(self) -> None:
+        if self._training is not None and self.surrogates is None:
+            self.surrogates = self._training.fit()
+
+    def prepare(self) -> Rounds:
+        requests = self._training.requests if self._training else []
+        if requests and self.surrogates is None:
+            yield requests
+            # Failures may call for the loop's error, which comes before any fit.
+            if not any(self.campaign.book[r.key].failures for r in requests):
+                self._fit()
 
     def finish(self, estimator: Estimator) -> str:
         if self._training is not None:

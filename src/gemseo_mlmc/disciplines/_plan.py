@@ -113,9 +113,10 @@ class FrozenPlan:
             for key in keys
         ]
         try:
-            evaluator.run(
+            evaluator.start(
                 work, lambda runs: book.add([runs]), self._costs, fixed=design
             )
+            evaluator.wait()
         finally:
             for request, _ in work:
                 n_runs = book[request.key].attempts.sum() * request.weight

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from gemseo_mlmc.evaluation._runs import Request, Runs
 _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
 _HOPELESS_RATE = 0.9
+_POLL_PERIOD = 1e-3
+_LONG_RUN = 0.25
+"""Starting a run of more seconds late would cost more than an early training saves."""
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,21 @@ class Evaluator:
         self._n_runs: Counter[int] = Counter()
         self._n_failures: Counter[int] = Counter()
         self._queue: deque[_Job] = deque()
-        self._spare = 0.0
+        self._running: dict[int, _Job] = {}
+        self._tickets = count()
+        self._error: Exception | None = None
+        self._last_poll = 0.0
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether runs go on while the caller does something else."""
+        return not isinstance(self._workers, SerialWorker)
 
     def close(self) -> None:
         """Stop the workers."""
         self._workers.close()
 
-    def run(
+    def start(
         self,
         work: Sequence[tuple[Request, Array]],
         record: Callable[[Runs], None],
@@ -97,7 +109,7 @@ class Evaluator:
         spare: float = np.inf,
         fixed: Mapping[str, Array] | None = None,
     ) -> None:
-        """Make runs.
+        """Queue runs, which :meth:`wait` and :meth:`poll` then make.
 
         Args:
             work: Requests, each with the rows to run.
@@ -106,34 +118,77 @@ class Evaluator:
             spare: The budget that retries may take.
             fixed: The values of inputs that are not uncertain.
         """
-        self._spare = spare
+        if self._running:
+            # These are left from runs that were interrupted, at other fixed values.
+            self._workers.close()
+            self._running.clear()
+        self._record, self._costs, self._fixed = record, costs, fixed or {}
+        self._spare, self._error = spare, None
         self._queue = self._order(work, costs)
-        running: dict[int, _Job] = {}
-        tickets = count()
-        failure: ModelFailureError | None = None
-        # After a failure, the runs under way are still waited for and recorded.
-        while running or (self._queue and not failure):
-            while self._queue and not failure and len(running) < self._workers.capacity:
-                job = self._cut()
-                request = job.request
-                inputs = request.stream.get_rows(request.stop).values[job.rows]
-                ticket = next(tickets)
-                running[ticket] = job
-                task = Task(
-                    request.level,
-                    inputs,
-                    self._time_slice,
-                    fixed or {},
-                    request.differentiated,
+
+    def wait(self, part: Iterable[Request] | None = None) -> None:
+        """Make all the runs, or return as soon as those of some requests are made."""
+        keys = None if part is None else {request.key for request in part}
+
+        def is_due(job: _Job) -> bool:
+            return keys is None or job.request.key in keys
+
+        while not self._error and any(
+            map(is_due, (*self._queue, *self._running.values()))
+        ):
+            if keys is not None:
+                self._queue = deque(
+                    sorted(
+                        self._queue, key=lambda j: not (is_due(j) or self._is_long(j))
+                    )
                 )
-                self._workers.submit(ticket, task)
-            for ticket, results in self._workers.collect():
-                try:
-                    self._receive(running.pop(ticket), results, record, costs)
-                except ModelFailureError as error:
-                    failure = failure or error
-        if failure:
-            raise failure
+            self._feed()
+            self._gather(block=True)
+        # After a failure, the runs under way are still waited for and recorded.
+        while self._running and isinstance(self._error, ModelFailureError):
+            self._gather(block=True)
+        if self._error:
+            raise self._error
+
+    def poll(self) -> None:
+        """Record the runs that have ended and start others; :meth:`wait` raises errors."""
+        if self._error or perf_counter() < self._last_poll + _POLL_PERIOD:
+            return
+        try:
+            self._gather(block=False)
+            self._feed()
+        except Exception as error:
+            self._error = error
+        self._last_poll = perf_counter()
+
+    def _is_long(self, job: _Job) -> bool:
+        """Tell whether a job keeps its place: a level's first run, or long runs."""
+        pace = self._paces.get(job.request.level)
+        return len(job.rows) == 1 if pace is None else pace > _LONG_RUN
+
+    def _feed(self) -> None:
+        while (
+            self._queue
+            and not self._error
+            and len(self._running) < self._workers.capacity
+        ):
+            job, ticket = self._cut(), next(self._tickets)
+            request, self._running[ticket] = job.request, job
+            task = Task(
+                request.level,
+                request.stream.get_rows(request.stop).values[job.rows],
+                self._time_slice,
+                self._fixed,
+                request.differentiated,
+            )
+            self._workers.submit(ticket, task)
+
+    def _gather(self, block: bool) -> None:
+        for ticket, results in self._workers.collect(block):
+            try:
+                self._receive(self._running.pop(ticket), results)
+            except ModelFailureError as error:
+                self._error = self._error or error
 
     def _order(
         self, work: Sequence[tuple[Request, Array]], costs: Array
@@ -162,9 +217,7 @@ class Evaluator:
             self._queue.appendleft(replace(job, rows=job.rows[size:]))
         return replace(job, rows=job.rows[:size])
 
-    def _receive(
-        self, job: _Job, results: Results, record: Callable[[Runs], None], costs: Array
-    ) -> None:
+    def _receive(self, job: _Job, results: Results) -> None:
         level, n_done = job.request.level, len(results.durations)
         is_interrupted = isinstance(results.cause, KeyboardInterrupt)
         if n_done:
@@ -174,9 +227,9 @@ class Evaluator:
                 reporter = f'the level "{self._hierarchy.names[level]}"'
                 self._hierarchy.check_sizes(results.sizes, reporter)
             self._paces[level] = max(float(results.durations.mean()), 1e-9)
-            runs = self._sort_out(job, results, costs[level] * job.request.weight)
+            runs = self._sort_out(job, results, self._costs[level] * job.request.weight)
             if len(runs.rows):
-                record(runs)
+                self._record(runs)
             if not is_interrupted:
                 self._judge(runs, results.cause)
         elif not is_interrupted:

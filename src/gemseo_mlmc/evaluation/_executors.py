@@ -27,8 +27,8 @@ class Workers(Protocol):
     def submit(self, ticket: Any, task: Task) -> None:
         """Start a task."""
 
-    def collect(self) -> list[tuple[Any, Results]]:
-        """Wait a moment, and return the tasks that have ended."""
+    def collect(self, block: bool) -> list[tuple[Any, Results]]:
+        """Return the tasks that have ended; if blocking, wait a moment for one."""
 
     def close(self) -> None:
         """Drop the tasks under way."""
@@ -46,7 +46,7 @@ class SerialWorker:
     def submit(self, ticket: Any, task: Task) -> None:
         self._ended.append((ticket, self._models[task.level].run(task)))
 
-    def collect(self) -> list[tuple[Any, Results]]:
+    def collect(self, block: bool) -> list[tuple[Any, Results]]:
         ended, self._ended = self._ended, []
         return ended
 
@@ -133,10 +133,10 @@ class ExecutorWorkers:
             self._relief = ProcessWorkers(self._models, self.capacity, self._timeout)
         self._relief.submit(ticket, task)
 
-    def collect(self) -> list[tuple[Any, Results]]:
-        ended = [] if self._relief is None else self._relief.collect()
-        done, _ = futures.wait(self._running, 1.0, futures.FIRST_COMPLETED)
-        if not done and self._relief is None:
+    def collect(self, block: bool) -> list[tuple[Any, Results]]:
+        ended = [] if self._relief is None else self._relief.collect(block)
+        done, _ = futures.wait(self._running, float(block), futures.FIRST_COMPLETED)
+        if block and not done and self._relief is None:
             # A cluster's workers may join at any time.
             self.capacity = max(self.capacity, count_workers(self._source))
         for future in done:

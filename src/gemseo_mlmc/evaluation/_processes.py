@@ -22,6 +22,9 @@ import psutil
 from gemseo_mlmc.evaluation._copies import dump_model, load_model
 from gemseo_mlmc.evaluation._models import Model, OutputError, Results, Task
 
+_CHECK_PERIOD = 0.05
+"""How often a silent worker is checked for a death or a time limit, in seconds."""
+
 
 def _kill_tree(pid: int) -> None:
     """Kill a process, and the executables that it started."""
@@ -93,14 +96,14 @@ class ProcessWorkers:
         self._models = models
         self._timeout = timeout
         self._workers: list[_Worker] = []
+        self._last_check = 0.0
 
     def submit(self, ticket: Any, task: Task) -> None:
         """Start a task."""
         for worker in [w for w in self._workers if not (w.job or w.process.is_alive())]:
             self._remove(worker)
-        self._workers += [
-            _Worker(self._models) for _ in range(self.capacity - len(self._workers))
-        ]
+        if all(worker.job for worker in self._workers):
+            self._workers.append(_Worker(self._models))
         worker = next(worker for worker in self._workers if worker.job is None)
         payload = (
             b"" if task.level in worker.levels else dump_model(self._models[task.level])
@@ -111,10 +114,14 @@ class ProcessWorkers:
         with suppress(OSError):
             worker.connection.send((task, payload))
 
-    def collect(self) -> list[tuple[Any, Results]]:
-        """Wait a moment, and return the tasks that have ended."""
+    def collect(self, block: bool) -> list[tuple[Any, Results]]:
+        """Return the tasks that have ended; if blocking, wait a moment for one."""
         busy = [worker for worker in self._workers if worker.job]
-        wait([worker.connection for worker in busy], 0.05)
+        ready = wait([worker.connection for worker in busy], _CHECK_PERIOD * block)
+        if monotonic() < self._last_check + _CHECK_PERIOD:
+            busy = [worker for worker in busy if worker.connection in ready]
+        else:
+            self._last_check = monotonic()
         ended = []
         for worker in busy:
             assert worker.job is not None
@@ -160,5 +167,8 @@ class ProcessWorkers:
 
     def close(self) -> None:
         """Stop the processes."""
+        # They die together, rather than each while it is waited for.
+        for worker in self._workers:
+            worker.stop()
         for worker in list(self._workers):
             self._remove(worker)

@@ -62,7 +62,8 @@ class FixedSurrogates:
                 parts = ((expansions[name], c * eye) for name, c in terms.items())
                 self._expansions[key] = Expansion.combine(parts)
         self.moments = {
-            k: reduction.get_moments(e) for k, e in self._expansions.items()
+            key: reduction.get_moments(e.coefficients[:1], e.covariance, e.unseen)
+            for key, e in self._expansions.items()
         }
 
     def _compute(self, points: Points, keys: Sequence[str]) -> list[Array]:

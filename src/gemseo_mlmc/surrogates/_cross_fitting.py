@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,148 +15,216 @@ from gemseo_mlmc.estimation._groups import (
     Moments,
     centre,
     level_key,
+    surrogate_key,
 )
+from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.sampling._streams import Stream
 from gemseo_mlmc.surrogates._pce import fit_pce
 from gemseo_mlmc.surrogates._polynomials import Basis, Expansion, Term
 from gemseo_mlmc.surrogates._reduction import N_SAMPLE_ROWS, Reduction
+from gemseo_mlmc.surrogates._rotation import (
+    Rotation,
+    compute_covariance,
+    fit_rotated_pce,
+)
 
+_N_SURROGATE_FOLDS = 4
 _MAX_TRAINING_POINTS = 8192
 _ONE = np.ones((1, 1))
 
 
-@dataclass(frozen=True)
+class _Series:
+    """The surrogates of one score along a chain: each is the last, plus an expansion.
+
+    They are written in the functions learnt on the first level, which has the most runs.
+    """
+
+    def __init__(self, basis: Basis, previous: _Series | None, rotates: bool) -> None:
+        self._basis = basis
+        self._rotates = rotates
+        self.rotation: Rotation = previous.rotation if previous else Rotation()
+        self.expansions: dict[int, Expansion] = {}
+        self._old_hints: dict[int, list[Term]] = previous._hints if previous else {}
+        self._hints: dict[int, list[Term]] = {}
+        """The terms that each level added, for the next training."""
+
+    def start(self, level: int, table: Array, outputs: Array) -> None:
+        """Fit the first level."""
+        hints = self._old_hints.get(level, [])
+        if self._rotates:
+            fit, self.rotation = fit_rotated_pce(
+                self._basis, table, outputs, hints, self.rotation
+            )
+        else:
+            fit = fit_pce(self._basis, table, outputs, hints)
+        self.expansions[level] = self._change = fit.expansion
+        self._hints[level] = fit.expansion.terms
+
+    def extend(self, level: int, table: Array, outputs: Array, parent: Array) -> None:
+        """Fit the next level, given the last one's outputs at the same points."""
+        table = self.rotation.apply(table)
+        below, lower = list(self.expansions.items())[-1]
+        base = float(centre(outputs - parent).var() < centre(outputs).var())
+        # Successive steps often have one shape, which the cheaper one has learnt.
+        extras = parent, self._change.evaluate(table)[:, 0]
+        hints = self._old_hints.get(level) or self._hints[below]
+        fit = fit_pce(self._basis, table, outputs - base * parent, hints, extras)
+        self._change = Expansion.combine(
+            [
+                (fit.expansion.as_part(len(self.expansions)), _ONE),
+                (lower, (base + fit.slopes[0] - 1) * _ONE),
+                (self._change, fit.slopes[1] * _ONE),
+            ]
+        )
+        self.expansions[level] = Expansion.combine(
+            [(lower, _ONE), (self._change, _ONE)]
+        )
+        self._hints[level] = fit.expansion.terms
+
+
 class _Fold:
     """The surrogates that one fold is predicted by, and has had no part in."""
 
-    reduction: Reduction
-
-    expansions: dict[int, Expansion]
-    """The scores of each level."""
-
-    hints: dict[tuple[int, int], list[Term]]
-    """The terms that each level and score added, for the next training."""
-
-
-def _train_fold(
-    basis: Basis,
-    stream: Stream,
-    groups: Sequence[Group],
-    masks: Sequence[Array],
-    hints: dict[tuple[int, int], list[Term]],
-) -> _Fold:
-    """Fit each level of a chain as the level before, plus an expansion."""
-    levels = groups[-1].levels
-    rows = [np.flatnonzero(mask)[:_MAX_TRAINING_POINTS] for mask in masks]
-    outputs = [g.columns[level_key(level)].scores for g, level in zip(groups, levels)]
-    samples = [y[r[:N_SAMPLE_ROWS]] for y, r in zip(outputs, rows)]
-    steps = [fine - coarse[: len(fine)] for coarse, fine in itertools.pairwise(samples)]
-    reduction = Reduction.fit(samples[:1] + steps)
-    fold = _Fold(reduction, {}, {})
-    lower: list[Expansion] = []
-    changes: list[Expansion] = []
-    for position, (group, level, used) in enumerate(zip(groups, levels, rows)):
-        table = basis.tabulate(
-            stream.get_rows(group.indices[-1] + 1)[group.indices[used]]
+    def __init__(
+        self,
+        basis: Basis,
+        index: int,
+        groups: Sequence[Group],
+        previous: _Fold | None,
+        rotates: bool,
+    ) -> None:
+        self._basis = basis
+        self._index = index
+        samples = [
+            group.columns[level_key(group.levels[-1])].scores[
+                self._get_rows(group)[:N_SAMPLE_ROWS]
+            ]
+            for group in groups
+        ]
+        steps = [b - a[: len(b)] for a, b in itertools.pairwise(samples)]
+        self.reduction = Reduction.fit(samples[:1] + steps)
+        earlier: dict[int, _Series] = dict(
+            enumerate(previous._series if previous else ())
         )
-        stop = used[-1] + 1 if len(used) else 0
-        scores = reduction.encode(outputs[position][:stop])[used].T
-        parents = scores
-        if position:
-            cheaper = group.columns[level_key(levels[position - 1])].scores
-            parents = reduction.encode(cheaper[:stop])[used].T
-        upper, new_changes = [], []
-        for index, (y, parent) in enumerate(zip(scores, parents)):
-            tried = hints.get((level, index), [])
-            if not position:
-                fit = fit_pce(basis, table, y, tried)
-                expansion = change = fit.expansion
+        self._series: list[_Series] = [
+            _Series(basis, earlier.get(score), rotates)
+            for score in range(self.reduction.encode(samples[0][:1]).shape[1])
+        ]
+
+    def _get_rows(self, group: Group) -> Array:
+        is_seen = group.indices % _N_SURROGATE_FOLDS != self._index
+        return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
+
+    def train(self, group: Group, points: Points) -> None:
+        """Fit the last level of a group, whose other levels are fitted."""
+        rows, level = self._get_rows(group), group.levels[-1]
+        table = self._basis.tabulate(points[group.indices[rows]])
+        stop = rows[-1] + 1 if len(rows) else 0
+        *parents, scores = (
+            self.reduction.encode(group.columns[level_key(k)].scores[:stop])[rows].T
+            for k in group.levels[-2:]
+        )
+        for index, series in enumerate(self._series):
+            if parents:
+                series.extend(level, table, scores[index], parents[0][index])
             else:
-                base = float(centre(y - parent).var() < centre(y).var())
-                # Successive steps often have one shape, which the cheaper one has learnt.
-                extras = parent, changes[index].evaluate(table)[:, 0]
-                tried = tried or fold.hints[levels[position - 1], index]
-                fit = fit_pce(basis, table, y - base * parent, tried, extras)
-                change = Expansion.combine(
-                    [
-                        (fit.expansion.as_part(position), _ONE),
-                        (lower[index], (base + fit.slopes[0] - 1) * _ONE),
-                        (changes[index], fit.slopes[1] * _ONE),
-                    ]
-                )
-                expansion = Expansion.combine([(lower[index], _ONE), (change, _ONE)])
-            fold.hints[level, index] = fit.expansion.terms
-            upper.append(expansion)
-            new_changes.append(change)
-        lower, changes = upper, new_changes
-        fold.expansions[level] = Expansion.stack(upper)
-    return fold
+                series.start(level, table, scores[index])
+
+    def get_moments(self, level: int) -> Moments:
+        """Return the exact moments of a level's surrogate."""
+        parts = [series.expansions[level] for series in self._series]
+        rotations = [series.rotation for series in self._series]
+        return self.reduction.get_moments(
+            np.hstack([part.coefficients[:1] for part in parts]),
+            compute_covariance(self._basis, rotations, parts),
+            np.hstack([part.unseen for part in parts]),
+        )
+
+    def predict(self, level: int, points: Points) -> Column:
+        """Return a level's surrogate at some points."""
+        blocks = [
+            np.hstack(
+                [
+                    series.expansions[level].evaluate(series.rotation.apply(table))
+                    for series in self._series
+                ]
+            )
+            for table in self._basis.tabulate_blocks(points)
+        ]
+        return self.reduction.to_column(np.vstack(blocks))
 
 
 class CrossFittedSurrogates:
     """A surrogate for each level of a chain and each fold of its stream.
 
-    A point is always predicted by surrogates whose terms, coefficients and principal
-    components all come from the other folds.
+    A point is always predicted by surrogates whose functions, terms, coefficients and
+    principal components all come from the other folds.
 
     Args:
         basis: The univariate polynomials.
         stream: The stream of the groups.
-        groups: The nested groups of the chain.
-        n_folds: The number of folds, a divisor of that of the nets.
-        previous: An earlier training, whose terms are tried first.
+        previous: An earlier training, whose functions and terms are tried first.
+        rotates: Whether to learn the univariate functions.
     """
 
     def __init__(
         self,
         basis: Basis,
         stream: Stream,
-        groups: Sequence[Group],
-        n_folds: int,
         previous: CrossFittedSurrogates | None,
+        rotates: bool,
     ) -> None:
         self._basis = basis
-        self.sizes = {group.levels[-1]: group.size for group in groups}
-        self._folds: list[_Fold] = [
-            _train_fold(
-                basis,
-                stream,
-                groups,
-                [group.indices % n_folds != fold for group in groups],
-                previous._folds[fold].hints if previous else {},
-            )
-            for fold in range(n_folds)
+        self._stream = stream
+        self._rotates = rotates
+        self._earlier: dict[int, _Fold] = dict(
+            enumerate(previous._folds if previous else ())
+        )
+        self._folds: list[_Fold] = []
+        self.sizes: dict[int, int] = {}
+        """The number of points of each level that is fitted."""
+        self.moments: dict[str, Moments] = {}
+
+    def train(self, groups: Sequence[Group]) -> None:
+        """Fit the levels that are not yet fitted.
+
+        Args:
+            groups: The first of the chain's nested groups. Wide outputs need them all
+                at once, for their principal components.
+        """
+        self._folds = self._folds or [
+            _Fold(self._basis, i, groups, self._earlier.pop(i, None), self._rotates)
+            for i in range(_N_SURROGATE_FOLDS)
         ]
-        self.moments = {}
-        for level in self.sizes:
-            parts = [f.reduction.get_moments(f.expansions[level]) for f in self._folds]
-            parts *= N_FOLDS // n_folds
-            self.moments[f"g{level}"] = Moments(
+        for group in groups[len(self.sizes) :]:
+            level, points = (
+                group.levels[-1],
+                self._stream.get_rows(group.indices[-1] + 1),
+            )
+            for fold in self._folds:
+                fold.train(group, points)
+            parts = [fold.get_moments(level) for fold in self._folds]
+            parts *= N_FOLDS // _N_SURROGATE_FOLDS
+            self.moments[surrogate_key(level)] = Moments(
                 np.vstack([part.mean for part in parts]),
                 np.vstack([np.asarray(part.variance) for part in parts]),
                 np.mean([np.asarray(part.unseen) for part in parts], axis=0),
             )
+            self.sizes[level] = group.size
 
     def predict(
         self, stream: Stream, size: int, keys: Sequence[str]
     ) -> dict[str, Column]:
-        points, n_folds = stream.get_rows(size), len(self._folds)
-        columns = {}
-        for key in keys:
-            parts = [
-                fold.reduction.to_column(
-                    fold.expansions[int(key[1:])].predict(
-                        self._basis, points[i::n_folds]
-                    )
-                )
-                for i, fold in enumerate(self._folds)
-            ]
-            bases = [part.basis for part in parts if part.basis is not None]
-            # Each fold has its own principal components, so its own block of scores.
-            widths = [part.scores.shape[1] for part in parts]
-            starts = np.cumsum([0, *widths]) * bool(bases)
-            scores = np.zeros((size, starts[-1] or widths[0]))
-            for i, part in enumerate(parts):
-                scores[i::n_folds, starts[i] : starts[i] + widths[i]] = part.scores
-            columns[key] = Column(scores, np.vstack(bases) if bases else None)
-        return columns
+        return {key: self._predict(stream.get_rows(size), int(key[1:])) for key in keys}
+
+    def _predict(self, points: Points, level: int) -> Column:
+        step = len(self._folds)
+        parts = [f.predict(level, points[i::step]) for i, f in enumerate(self._folds)]
+        bases = [part.basis for part in parts if part.basis is not None]
+        # Each fold has its own principal components, so its own block of scores.
+        widths = [part.scores.shape[1] for part in parts]
+        starts = np.cumsum([0, *widths]) * bool(bases)
+        scores = np.zeros((len(points), starts[-1] or widths[0]))
+        for i, part in enumerate(parts):
+            scores[i::step, starts[i] : starts[i] + widths[i]] = part.scores
+        return Column(scores, np.vstack(bases) if bases else None)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpotrf, dpstrf, dtrtri
 
+from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.surrogates._polynomials import (
     Basis,
@@ -99,6 +100,7 @@ def _solve(
     moments = rows @ outputs
     active = np.arange(len(terms))
     for attempt in range(3):
+        pulse()
         kept, inverse = _factorize(gram[np.ix_(active, active)])
         active = active[kept]
         projected = inverse @ moments[active]
@@ -207,6 +209,7 @@ class _Search:
         self, model: _Model, hints: Sequence[Term], count: int
     ) -> dict[Term, float]:
         """Return the most promising terms, each with the bar that it must pass."""
+        pulse()
         parents, odds = self._rate(model, hints)
         rows = evaluate_terms(self._single, parents)
         size, n_terms = len(self._outputs), len(model.terms)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -121,6 +121,12 @@ class Basis:
         """The degree of each row of a table."""
         spares = [N_SPARE_DEGREES * (f.germ == "normal") for f in self._families]
         self.is_spare = self.degrees > np.repeat(np.subtract(counts, spares), counts)
+        self.bounded_rows = [
+            (stop - count, stop)
+            for stop, count, spare in zip(np.cumsum(counts).tolist(), counts, spares)
+            if count > 1 and not spare
+        ]
+        """The range of rows of each input whose polynomials have no tails to gauge."""
 
     def tabulate(self, points: Points) -> Array:
         """Return each polynomial at each point, and a last row of ones."""
@@ -131,6 +137,11 @@ class Basis:
             family.evaluate(unit, values, table[start:stop])
             start = stop
         return table
+
+    def tabulate_blocks(self, points: Points) -> Iterator[Array]:
+        """Yield the table in blocks of points that bound the memory."""
+        for start in range(0, max(len(points), 1), 8192):
+            yield self.tabulate(points[start : start + 8192])
 
 
 def index_terms(terms: Sequence[Term]) -> Array:
@@ -204,9 +215,9 @@ class Expansion:
 
     def predict(self, basis: Basis, points: Points) -> Array:
         """Return the outputs at points, one row a point."""
-        starts = range(0, max(len(points), 1), 8192)
-        tables = (basis.tabulate(points[start : start + 8192]) for start in starts)
-        return np.vstack([self.evaluate(table) for table in tables])
+        return np.vstack(
+            [self.evaluate(table) for table in basis.tabulate_blocks(points)]
+        )
 
     @property
     def covariance(self) -> Array:

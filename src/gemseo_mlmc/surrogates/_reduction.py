@@ -9,7 +9,6 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Column, Moments, centre, divide
-from gemseo_mlmc.surrogates._polynomials import Expansion
 
 MAX_UNREDUCED = 12
 N_SAMPLE_ROWS = 128
@@ -62,11 +61,10 @@ class Reduction:
             return Column(scores)
         return Column(np.column_stack([np.ones(len(scores)), scores]), self.basis)
 
-    def get_moments(self, expansion: Expansion) -> Moments:
-        """Return the exact moments of the outputs whose scores are an expansion."""
-        mean, covariance = expansion.coefficients[:1], expansion.covariance
+    def get_moments(self, mean: Array, covariance: Array, unseen: Array) -> Moments:
+        """Return the exact moments of the outputs, given those of the scores."""
         if self.basis is None:
-            return Moments(mean, np.diag(covariance)[None], expansion.unseen)
+            return Moments(mean, np.diag(covariance)[None], unseen)
         axes = self.basis[1:]
         variance = (axes * (covariance @ axes)).sum(0, keepdims=True)
-        return Moments(self.basis[0] + mean @ axes, variance, expansion.unseen @ axes)
+        return Moments(self.basis[0] + mean @ axes, variance, unseen @ axes)
