@@ -24,6 +24,7 @@ _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
 _HOPELESS_RATE = 0.9
 _POLL_PERIOD = 1e-3
+_FEED_PERIOD = 0.02
 _LONG_RUN = 0.25
 """Starting a run of more seconds late would cost more than an early training saves."""
 
@@ -167,6 +168,7 @@ class Evaluator:
         return len(job.rows) == 1 if pace is None else pace > _LONG_RUN
 
     def _feed(self) -> None:
+        deadline = perf_counter() + _FEED_PERIOD
         while (
             self._queue
             and not self._error
@@ -182,6 +184,10 @@ class Evaluator:
                 request.differentiated,
             )
             self._workers.submit(ticket, task)
+            if self.is_parallel and perf_counter() > deadline:
+                # Starting a process is slow: the first ones may be waiting already.
+                self._gather(block=False)
+                deadline = perf_counter() + _FEED_PERIOD
 
     def _gather(self, block: bool) -> None:
         for ticket, results in self._workers.collect(block):

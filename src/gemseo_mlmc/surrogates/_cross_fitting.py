@@ -97,7 +97,7 @@ class _Fold:
         self._index = index
         samples = [
             group.columns[level_key(group.levels[-1])].scores[
-                self._get_rows(group)[:N_SAMPLE_ROWS]
+                self.get_rows(group)[:N_SAMPLE_ROWS]
             ]
             for group in groups
         ]
@@ -111,14 +111,15 @@ class _Fold:
             for score in range(self.reduction.encode(samples[0][:1]).shape[1])
         ]
 
-    def _get_rows(self, group: Group) -> Array:
+    def get_rows(self, group: Group) -> Array:
+        """Return the points of a group that it is trained on."""
         is_seen = group.indices % _N_SURROGATE_FOLDS != self._index
         return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
 
-    def train(self, group: Group, points: Points) -> None:
+    def train(self, group: Group, table: Array) -> None:
         """Fit the last level of a group, whose other levels are fitted."""
-        rows, level = self._get_rows(group), group.levels[-1]
-        table = self._basis.tabulate(points[group.indices[rows]])
+        rows, level = self.get_rows(group), group.levels[-1]
+        table = np.take(table, rows, axis=1)
         stop = rows[-1] + 1 if len(rows) else 0
         *parents, scores = (
             self.reduction.encode(group.columns[level_key(k)].scores[:stop])[rows].T
@@ -140,18 +141,14 @@ class _Fold:
             np.hstack([part.unseen for part in parts]),
         )
 
-    def predict(self, level: int, points: Points) -> Column:
-        """Return a level's surrogate at some points."""
-        blocks = [
-            np.hstack(
-                [
-                    series.expansions[level].evaluate(series.rotation.apply(table))
-                    for series in self._series
-                ]
-            )
-            for table in self._basis.tabulate_blocks(points)
-        ]
-        return self.reduction.to_column(np.vstack(blocks))
+    def predict(self, level: int, table: Array) -> Array:
+        """Return the scores of a level's surrogate at the points of a table."""
+        return np.hstack(
+            [
+                series.expansions[level].evaluate(series.rotation.apply(table))
+                for series in self._series
+            ]
+        )
 
 
 class CrossFittedSurrogates:
@@ -197,12 +194,12 @@ class CrossFittedSurrogates:
             for i in range(_N_SURROGATE_FOLDS)
         ]
         for group in groups[len(self.sizes) :]:
-            level, points = (
-                group.levels[-1],
-                self._stream.get_rows(group.indices[-1] + 1),
-            )
+            level = group.levels[-1]
+            last = max(fold.get_rows(group).max(initial=0) for fold in self._folds)
+            points = self._stream.get_rows(group.indices[last] + 1)
+            table = self._basis.tabulate(points[group.indices[: last + 1]])
             for fold in self._folds:
-                fold.train(group, points)
+                fold.train(group, table)
             parts = [fold.get_moments(level) for fold in self._folds]
             parts *= N_FOLDS // _N_SURROGATE_FOLDS
             self.moments[surrogate_key(level)] = Moments(
@@ -219,7 +216,18 @@ class CrossFittedSurrogates:
 
     def _predict(self, points: Points, level: int) -> Column:
         step = len(self._folds)
-        parts = [f.predict(level, points[i::step]) for i, f in enumerate(self._folds)]
+        # A block holds as many points of each fold.
+        blocks = [
+            [
+                fold.predict(level, np.ascontiguousarray(table[:, i::step]))
+                for i, fold in enumerate(self._folds)
+            ]
+            for table in self._basis.tabulate_blocks(points)
+        ]
+        parts = [
+            fold.reduction.to_column(np.vstack(scores))
+            for fold, scores in zip(self._folds, zip(*blocks))
+        ]
         bases = [part.basis for part in parts if part.basis is not None]
         # Each fold has its own principal components, so its own block of scores.
         widths = [part.scores.shape[1] for part in parts]
