@@ -1,3 +1,8 @@
+import itertools
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from gemseo import create_design_space, create_discipline, create_mda, create_scenario
@@ -135,3 +140,24 @@ def test_mdas_in_a_doe_scenario():
 def test_bad_design_names(names, message):
     with pytest.raises(ValueError, match=message):
         MultilevelDiscipline([Part(0)], SPACE, names, budget=10)
+
+
+def test_interrupted_runs_do_not_reach_the_next_design():
+    release, main = threading.Event(), threading.main_thread().ident
+
+    class Stuck(Part):
+        def _run(self, input_data):
+            if input_data["x"][0] == 3:
+                if next(arrivals) == 0:
+                    signal.pthread_kill(main, signal.SIGINT)
+                release.wait(30)
+            return super()._run(input_data)
+
+    settings, arrivals = {"algo_name": "MLMC", "budget": 40}, itertools.count()
+    expected = create(**settings)[0].execute({"x": np.ones(1)})
+    with ThreadPoolExecutor(2) as executor:
+        discipline = create((Part, Stuck), executor=executor, **settings)[0]
+        with pytest.raises(KeyboardInterrupt):
+            discipline.execute({"x": np.full(1, 3.0)})
+        release.set()
+        assert discipline.execute({"x": np.ones(1)})["f_mean"] == expected["f_mean"]

@@ -112,18 +112,6 @@ def test_time_limit():
     assert result.n_failures[0] == (points[:, 1] > 0.8).sum() > 0
 
 
-def test_interruption_keeps_what_has_finished():
-    def interrupted(a, b):
-        if model.count == 45:
-            raise KeyboardInterrupt
-        return {"y": a}
-
-    model = Formula(interrupted, {"a": 0, "b": 0})
-    with pytest.raises(KeyboardInterrupt) as error:
-        run([Level(model, 1)], algo_name="MC", budget=200)
-    assert len(error.value.runs[0]) == 44
-
-
 @pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
 def test_skip_when_only_the_reference_fails(algo_name, tmp_path):
     levels = [

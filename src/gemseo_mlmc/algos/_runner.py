@@ -58,12 +58,12 @@ def run_study(
         loop = Loop(algo_name, sampler, goals, batch_size)
         try:
             _drive(loop, evaluator, archive, fixed)
+            statistics = loop.get_result()
         except KeyboardInterrupt:
             raise _attach_runs(StudyInterrupted(), loop, settings.store) from None
         except ModelFailureError as error:
             _attach_runs(error, loop, settings.store)
             raise
-        statistics = loop.get_result()
         if archive is not None:
             archive.finish(statistics if campaign.masks is None else None, goals[-1])
     for message in statistics.warnings:

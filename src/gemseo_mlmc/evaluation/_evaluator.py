@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._interrupts import restore_handler
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._errors import ModelFailureError
@@ -190,6 +191,8 @@ class Evaluator:
                 deadline = perf_counter() + _FEED_PERIOD
 
     def _gather(self, block: bool) -> None:
+        # A model in another thread may have taken the handler.
+        restore_handler()
         for ticket, results in self._workers.collect(block):
             try:
                 self._receive(self._running.pop(ticket), results)

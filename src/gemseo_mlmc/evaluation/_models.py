@@ -12,6 +12,7 @@ from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from scipy.sparse import issparse
 
+from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.evaluation._level import Level
@@ -151,7 +152,8 @@ class Model:
         size = len(task.inputs)
         start = perf_counter()
         try:
-            data = call(task)
+            with interruptible():
+                data = call(task)
         except Exception as error:
             return Results.lose(task, repr(error), perf_counter() - start, error)
         duration = perf_counter() - start
@@ -186,7 +188,8 @@ class Model:
             inputs.update(fixed)
             start = perf_counter()
             try:
-                data = discipline.execute(inputs)
+                with interruptible():
+                    data = discipline.execute(inputs)
                 stop = perf_counter()
                 values = [self._read(data, name).ravel() for name in self._output_names]
                 sizes = dict(zip(self._output_names, map(len, values)))
@@ -217,6 +220,7 @@ class Model:
         results.durations = np.array(durations)
         return results
 
+    @interruptible()
     def _linearize(
         self, inputs: dict[str, Any], task: Task, sizes: Mapping[str, int]
     ) -> Array:

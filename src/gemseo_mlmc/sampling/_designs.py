@@ -10,6 +10,7 @@ import openturns as ot
 from gemseo.algos.doe.factory import DOELibraryFactory
 from scipy.stats import qmc
 
+from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.sampling._space import InputSpace
@@ -29,6 +30,7 @@ def check_doe_name(algo_name: str) -> None:
         raise ValueError(msg)
 
 
+@interruptible()
 def create_design(
     prefix: str, space: InputSpace, algo_name: str, sizes: Sequence[int]
 ) -> Stream:

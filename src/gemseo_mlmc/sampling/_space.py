@@ -10,6 +10,7 @@ import openturns as ot
 from gemseo.algos.parameter_space import ParameterSpace
 from scipy.special import ndtr, ndtri
 
+from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 
 _EDGE = 2.0**-53
@@ -81,6 +82,7 @@ class Marginal:
 class InputSpace:
     """The uncertain variables of a parameter space, which is left untouched."""
 
+    @interruptible()
     def __init__(self, space: ParameterSpace) -> None:
         if not isinstance(space, ParameterSpace):
             msg = (
@@ -127,6 +129,7 @@ class InputSpace:
             coupled = np.array([method(point) for point in unit.tolist()])
         return np.clip(coupled, _EDGE, 1 - _EDGE)
 
+    @interruptible()
     def from_unit(self, unit: Array) -> Points:
         """Return the points with these coordinates in the unit cube."""
         unit = np.clip(unit, _EDGE, 1 - _EDGE)
@@ -136,6 +139,7 @@ class InputSpace:
             values[:, column] = marginal.compute_quantiles(levels[:, column])
         return Points(unit, values)
 
+    @interruptible()
     def from_values(self, values: Array) -> Points:
         """Return the points with these values."""
         levels = np.column_stack(

@@ -9,6 +9,7 @@ import numpy as np
 import openturns as ot
 from scipy.special import ndtr, ndtri
 
+from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.sampling._space import InputSpace, Marginal, Points
 
@@ -108,6 +109,7 @@ class Basis:
     their products are orthonormal whatever the space.
     """
 
+    @interruptible()
     def __init__(self, space: InputSpace, max_degree: int = _BOUNDED_DEGREE) -> None:
         degree = min(max_degree, max(_MAX_ROWS // space.dimension, 3))
         self._families = [

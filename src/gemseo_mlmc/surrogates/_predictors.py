@@ -12,6 +12,7 @@ from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
 from gemseo.mlearning.regression.algos.factory import RegressorFactory
 
 from gemseo_mlmc._datasets import create_dataset
+from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
@@ -54,7 +55,8 @@ class RegressorPredictor:
             inputs = {
                 name: values[:, columns[name]] for name in self.regressor.input_names
             }
-            outputs = self.regressor.predict(inputs)
+            with interruptible():
+                outputs = self.regressor.predict(inputs)
             blocks.append(
                 np.hstack(
                     [outputs[k].reshape(len(values), -1) for k in self.output_names]
@@ -124,6 +126,7 @@ class Trainer:
         self._space = space
         self.is_polynomial = issubclass(kind, SparsePCERegressor)
 
+    @interruptible()
     def train(
         self, points: Points, outputs: Array, hints: Sequence[Term] = ()
     ) -> Predictor:
