@@ -225,18 +225,12 @@ class AutoSampler(Sampler):
 
     def finish(self, estimator: Estimator) -> str:
         names = self.campaign.hierarchy.names
-        components = np.arange(self.campaign.hierarchy.output_size)
         for group in (group.get_successes() for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:
                 runs, predictions = (
-                    replace(column, scores=column.scores[:_MAX_Q2_POINTS])
-                    .take(components)
-                    .T
-                    for column in map(
-                        group.columns.__getitem__,
-                        (level_key(level), surrogate_key(level)),
-                    )
+                    group.columns[key].get_head(_MAX_Q2_POINTS)
+                    for key in (level_key(level), surrogate_key(level))
                 )
                 self.q2[names[level]] = compute_q2(runs, predictions)
         chain = estimator.groups[-1].levels

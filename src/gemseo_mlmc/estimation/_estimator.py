@@ -13,7 +13,7 @@ from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Group,
     Moments,
-    centre,
+    compute_variance,
     divide,
     is_level,
     level_key,
@@ -142,9 +142,8 @@ class Estimator:
                 if twin in keys and own not in self.moments:
                     # A sharper origin, or weights that vary by fold would add noise.
                     gap = series[:, keys.index(own)] - series[:, keys.index(twin)]
-                    is_sharper = centre(gap).var(-1) < centre(
-                        series[:, keys.index(own)]
-                    ).var(-1)
+                    spread = compute_variance(series[:, keys.index(own)])
+                    is_sharper = compute_variance(gap) < spread
                     sharper = origins[twin].mean(0) + gap.mean(-1)
                     origins[own] = np.where(is_sharper, sharper, origins[own])
         return origins, noises
@@ -183,7 +182,7 @@ def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
     its sample's than chance allows, and would spoil the estimate: the sample's stands in.
     """
     size, mean = values.shape[1], values.mean(1)
-    gap, error = np.abs(known.mean(0) - mean), centre(values).std(1) / size**0.5
+    gap, error = np.abs(known.mean(0) - mean), np.sqrt(compute_variance(values) / size)
     is_wild = (gap > 8 * error + 1e-12 * np.abs(mean)) & (error > 0) & (size >= 64)
     return np.where(is_wild, mean, known), is_wild * gap / 3
 
@@ -218,7 +217,7 @@ def _weigh(
         # Folds that fit one another's weights are correlated, by at most the excess
         # variance due to the fit. That is half the gap between held-out and fitted
         # residuals in the Gaussian case; heavy tails call for all of it.
-        ratio = divide(centre(fitted).var(-1), centre(terms / shares).var(-1))
+        ratio = divide(compute_variance(fitted), compute_variance(terms / shares))
         inflation *= 1 + np.maximum(1 - ratio, 0)
     total = terms.sum(-1)
     terms -= shares * total[:, None]

@@ -44,8 +44,16 @@ class Column:
     def take(self, components: Array) -> Array:
         """Return output components, shaped ``(n_components, n_rows)``."""
         if self.basis is None:
+            if len(components) > 1 and (np.diff(components) == 1).all():
+                # A slice spares a copy of a wide output.
+                return self.scores[:, components[0] : components[-1] + 1].T.copy()
             return np.ascontiguousarray(np.take(self.scores, components, axis=1).T)
         return self.basis[:, components].T @ self.scores.T
+
+    def get_head(self, n_rows: int) -> Array:
+        """Return the first runs, whole, one row a run."""
+        scores = self.scores[:n_rows]
+        return scores if self.basis is None else scores @ self.basis
 
 
 @dataclass(frozen=True)
@@ -191,6 +199,12 @@ def centre(values: Array) -> Array:
     return shifted
 
 
+def compute_variance(values: Array) -> Array:
+    """Return the variance along the last axis; a constant gives an exact zero."""
+    deviations = centre(values)
+    return np.einsum("...n,...n->...", deviations, deviations) / values.shape[-1]
+
+
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """Divide, with zero where the denominator is zero."""
     out = np.zeros(np.broadcast(numerator, denominator).shape)
@@ -199,5 +213,5 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 
 def compute_q2(outputs: Array, predictions: Array) -> Array:
     """Return one minus the mean squared error over the variance, for each column."""
-    variance = centre(outputs.T).var(1)
+    variance = compute_variance(outputs.T)
     return 1 - divide(((outputs - predictions) ** 2).mean(0), variance)

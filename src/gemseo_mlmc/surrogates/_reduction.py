@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Column, Moments, centre, divide
+from gemseo_mlmc.estimation._groups import Column, Moments, divide
 
 MAX_UNREDUCED = 12
 N_SAMPLE_ROWS = 128
@@ -32,12 +33,21 @@ class Reduction:
         """
         if blocks[0].shape[1] <= MAX_UNREDUCED:
             return Reduction()
-        centred = [centre(block[:N_SAMPLE_ROWS].T).T for block in blocks if len(block)]
-        scales = np.max([block.std(0) for block in centred], axis=0)
-        scaled = [block * divide(1.0, scales) for block in centred]
-        matrix = np.vstack([block / (np.linalg.norm(block) or 1) for block in scaled])
-        energies, axes = np.linalg.eigh(matrix @ matrix.T)
-        rank = int(np.clip((energies > 1e-8 * energies[-1]).sum(), 1, _MAX_RANK))
+        heads = [block[:N_SAMPLE_ROWS] for block in blocks if len(block)]
+        # The matrix is large, so it is centred and scaled in place, through these views.
+        matrix = np.vstack(heads)
+        parts = np.split(matrix, np.cumsum(list(map(len, heads)))[:-1])
+        for part, head in zip(parts, heads):
+            part -= head[0]
+            part -= part.mean(0)
+        variances = np.array([np.einsum("nk,nk->k", p, p) / len(p) for p in parts])
+        scales = np.sqrt(variances.max(0))
+        factors = divide(1.0, scales)
+        for part, variance in zip(parts, variances):
+            part *= factors / (np.sqrt(len(part) * (variance * factors) @ factors) or 1)
+        leading = max(len(matrix) - _MAX_RANK, 0), len(matrix) - 1
+        energies, axes = eigh(matrix @ matrix.T, subset_by_index=leading)
+        rank = max(int((energies > 1e-8 * energies[-1]).sum()), 1)
         axes = axes[:, ::-1][:, :rank].T @ matrix
         axes = divide(axes, np.linalg.norm(axes, axis=1, keepdims=True))
         mean = blocks[0][:N_SAMPLE_ROWS].mean(0)
