@@ -1,3 +1,4 @@
+import faulthandler
 import multiprocessing
 import os
 import signal
@@ -8,6 +9,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -102,6 +104,25 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
         result = run(create_levels(wrap), budget=100, executor=client)
     assert marker.exists()
     assert_same(result, run(budget=100))
+
+
+def test_segfault_on_dask_is_a_failed_run():
+    def segfault(x):
+        if (x[:, 1] == largest).any():
+            faulthandler.disable()
+            os.kill(os.getpid(), signal.SIGSEGV)
+        return kink(0, x)
+
+    settings = {"algo_name": "MC", "budget": 10, "on_failure": "skip"}
+    largest = run(create_levels()[-1:], **settings).dataset.to_numpy()[:, 1].max()
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(host="127.0.0.1", **options) as cluster,
+        Client(cluster) as client,
+    ):
+        result = run([Level(segfault, 1)], executor=client, **settings)
+    assert (result.n_evaluations.tolist(), result.n_failures.tolist()) == ([10], [1])
 
 
 def test_spawn(tmp_path):

@@ -87,6 +87,12 @@ def test_gemseo_methods(result):
     assert result.compute_joint_probability({"y": [10, 0]})["y"] == pytest.approx(
         0.25, abs=0.1
     )
+    for values, exact, tolerance in (
+        (result.compute_covariance("b"), [4, -0.6], 0.5),
+        (result.compute_moment(2), [25, 1], 3),
+        (result.compute_probability({"y": [10 + 5 * Z, 0]}, False), [0.9, 0.5], 0.08),
+    ):
+        assert values["y"] == pytest.approx(exact, abs=tolerance)
     runs = result.dataset.get_view(variable_names="y").to_numpy()
     assert result.compute_range()["y"].tolist() == np.ptp(runs, axis=0).tolist()
     assert len(result.to_dataset()) == result.n_evaluations.sum()

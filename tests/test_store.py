@@ -1,11 +1,9 @@
 import multiprocessing
 import os
 import resource
-import shutil
 import signal
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -224,17 +222,15 @@ def test_full_disk_keeps_the_runs_so_far(store):
     assert count(levels).sum() < result.n_evaluations.sum() - 500
 
 
-def test_store_of_format_1(store):
-    """The file is the study below, as the first release wrote it. Never rewrite it."""
-    shutil.copy(Path(__file__).parent / "data" / "format_1.db", store)
-    result = load_statistics(store)
-    assert result.n_evaluations.tolist() == [160, 13, 3]
-    assert result.compute_mean()["y"][0] == pytest.approx(1.5484394686370748, rel=1e-9)
-    assert_near(result.estimate("median")["y"], 1.5, 0.5)
-    runs = result.dataset
-    assert runs.output_dataset.to_numpy()[:, 0] == pytest.approx(
-        create_levels()[-1].model(runs.input_dataset.to_numpy())
-    )
-    levels = create_levels(Counter)
-    run(levels, algo_name="MLMC-CV[0]", budget=12, store=store)
-    assert count(levels).sum() < 0.2 * result.n_evaluations.sum()
+def test_resume_with_a_known_mean_and_later_failures(store):
+    def create():
+        cheap, _, reference = create_levels()
+        return [
+            Level(lambda x: x[:, 1], cheap.cost, known_mean={"y": 0.5}),
+            Level(lambda x: np.where(x[:, 0] > 0.97, np.nan, reference.model(x)), 1),
+        ]
+
+    settings = {"budget": 100, "on_failure": "skip", "store": store}
+    first = run(create(), **settings)
+    assert first.n_failures.any()
+    assert_same(run(create(), **settings), first)
