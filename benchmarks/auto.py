@@ -71,12 +71,19 @@ def suite_3000():
 
 
 def own_work():
+    spent = []
+
     def measure(levels, budget):
-        start = time.process_time()
-        estimate_statistics(levels, HEAT.uncertain_space, budget=budget).estimate(
-            "mean"
-        )
-        return time.process_time() - start
+        """Return the median time over three seeds, less that of the wide models."""
+        times = []
+        for seed in range(3):
+            spent.clear()
+            start = time.process_time()
+            estimate_statistics(
+                levels, HEAT.uncertain_space, budget=budget, seed=seed
+            ).estimate("mean")
+            times.append(time.process_time() - start - sum(spent))
+        return np.median(times)
 
     measure(HEAT.levels, 100)
     times = {budget: measure(HEAT.levels, budget) for budget in (1400, 10_400)}
@@ -86,7 +93,7 @@ def own_work():
         f"peak {peak:.2f} GB",
     )
 
-    angles, spent = np.linspace(0, np.pi, 10_000), []
+    angles = np.linspace(0, np.pi, 10_000)
 
     def widen(rod):
         def field(x):
@@ -99,9 +106,7 @@ def own_work():
 
         return field
 
-    wide = measure([Level(widen(v.model), v.cost) for v in HEAT.levels], 1400) - sum(
-        spent
-    )
+    wide = measure([Level(widen(v.model), v.cost) for v in HEAT.levels], 1400)
     print(f"10,000 components: {wide:.1f} s, {wide / times[1400]:.1f} times a scalar")
 
 

@@ -72,6 +72,15 @@ def compute_covariances(group: Group, kernel: Kernel, values: Array) -> Covarian
     return Covariances(list(group.columns), total / max(len(smoothed), 1), dof)
 
 
+def _diagonalize(correlations: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of matrices with a diagonal of 0 or 1."""
+    if correlations.shape[-1] > 2:
+        return np.linalg.eigh(correlations)
+    # LAPACK's overhead dominates for a pair. An empty row acts as the identity's.
+    axes = np.array([[1.0, 1.0], [-1.0, 1.0]]) / np.sqrt(2)
+    return 1 + correlations[..., 1, :1] * [-1, 1], axes
+
+
 def solve(matrices: Array, vectors: Array, floors: Array | float = 0.0) -> Array:
     """Solve positive semidefinite systems that may be singular, whatever their units.
 
@@ -84,7 +93,7 @@ def solve(matrices: Array, vectors: Array, floors: Array | float = 0.0) -> Array
     scales = divide(1.0, np.sqrt(np.where(diagonal > floors, diagonal, 0.0)))
     if vectors.shape[-1] <= 1:
         return vectors * scales * scales
-    values, axes = np.linalg.eigh(matrices * scales[..., None] * scales[..., None, :])
+    values, axes = _diagonalize(matrices * scales[..., None] * scales[..., None, :])
     inverses = divide(1.0, np.where(values > 1e-12, values, 0.0))
     rotated = np.einsum("...kj,...k->...j", axes, vectors * scales)
     return scales * np.einsum("...kj,...j->...k", axes, rotated * inverses)

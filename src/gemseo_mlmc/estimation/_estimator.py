@@ -26,7 +26,7 @@ from gemseo_mlmc.estimation._weights import WeightRule, Weights
 N_AUXILIARY_NETS = 2 * N_FOLDS
 """Each fold gets two nets, whose difference measures their error."""
 
-_CHUNK_VALUES = 2**21
+_CHUNK_VALUES = 2**20
 
 
 @dataclass(frozen=True)

@@ -121,15 +121,22 @@ def _recall_jump(inputs: bytes, values: bytes, size: int) -> Array:
     return find_jump(points, np.frombuffer(values).reshape(-1, size))
 
 
-def _find_rare_events(blocks: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the size of rare departures from one value, or 0, and each block's count."""
-    heads = [np.sort(block[:, :63]) for block in blocks]
+def _take_head(column: Column, size: int, components: Array) -> Array:
+    return Column(column.scores[:size]).take(components)
+
+
+def _find_rare_events(
+    columns: Sequence[Column], components: Array
+) -> tuple[Array, Array]:
+    """Return the size of rare departures from one value, or 0, and each column's count."""
+    heads = [np.sort(_take_head(column, 63, components)) for column in columns]
     atoms = [head[:, [head.shape[1] // 2]] for head in heads]
     is_sparse = (np.hstack([head == atom for head, atom in zip(heads, atoms)])).mean(
         1
     ) > 0.5
     if not is_sparse.any():
-        return np.zeros(len(is_sparse)), np.zeros((len(blocks), len(is_sparse)))
+        return np.zeros(len(is_sparse)), np.zeros((len(columns), len(is_sparse)))
+    blocks = [column.take(components) for column in columns]
     counts = np.array([(block != atom).sum(1) for block, atom in zip(blocks, atoms)])
     squares = np.sum([((b - a) ** 2).sum(1) for b, a in zip(blocks, atoms)], axis=0)
     return is_sparse * np.sqrt(divide(squares, counts.sum(0))), counts
@@ -150,18 +157,12 @@ def find_hidden_jumps(
         return heights, frequencies
     order = sorted(range(len(groups)), key=lambda index: -groups[index].size)
     largest = groups[order[0]].get_successes()
-    runs = Column(next(iter(largest.columns.values())).scores[:_MAX_POINTS]).take(
-        components
-    )
     # Powers of two, so that a growing study seldom looks at its points again.
     size = min(2 ** (largest.size.bit_length() - 1), _MAX_POINTS)
-    height = _recall_jump(
-        largest.inputs[:size].tobytes(), runs[:, :size].tobytes(), size
-    )
-    own = [
-        group.columns[level_key(group.levels[-1])].take(components) for group in groups
-    ]
-    rare, counts = _find_rare_events(own)
+    runs = _take_head(next(iter(largest.columns.values())), size, components)
+    height = _recall_jump(largest.inputs[:size].tobytes(), runs.tobytes(), size)
+    own = [group.columns[level_key(group.levels[-1])] for group in groups]
+    rare, counts = _find_rare_events(own, components)
     frequency = np.ones_like(height)
     for index in order:
         group = groups[index].get_successes()
@@ -173,9 +174,7 @@ def find_hidden_jumps(
             hidden = np.minimum(frequency, 1 / group.size) * (height > 0)
             frequencies[index] = np.maximum(frequencies[index], hidden)
             coarse, fine = (
-                Column(group.columns[level_key(k)].scores[:_MAX_POINTS]).take(
-                    components
-                )
+                _take_head(group.columns[level_key(k)], _MAX_POINTS, components)
                 for k in group.levels[-2:]
             )
             steps = np.sort(fine - coarse)

@@ -21,7 +21,7 @@ from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.sampling._streams import Stream
 from gemseo_mlmc.surrogates._pce import fit_pce
 from gemseo_mlmc.surrogates._polynomials import Basis, Expansion, Term
-from gemseo_mlmc.surrogates._reduction import N_SAMPLE_ROWS, Reduction
+from gemseo_mlmc.surrogates._reduction import N_SAMPLE_ROWS, Reduction, encode_together
 from gemseo_mlmc.surrogates._rotation import (
     Rotation,
     compute_covariance,
@@ -116,15 +116,11 @@ class _Fold:
         is_seen = group.indices % _N_SURROGATE_FOLDS != self._index
         return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
 
-    def train(self, group: Group, table: Array) -> None:
-        """Fit the last level of a group, whose other levels are fitted."""
+    def train(self, group: Group, table: Array, outputs: Sequence[Array]) -> None:
+        """Fit the last level of a group, given its scores and those of the one before."""
         rows, level = self.get_rows(group), group.levels[-1]
         table = np.take(table, rows, axis=1)
-        stop = rows[-1] + 1 if len(rows) else 0
-        *parents, scores = (
-            self.reduction.encode(group.columns[level_key(k)].scores[:stop])[rows].T
-            for k in group.levels[-2:]
-        )
+        *parents, scores = (block[rows].T for block in outputs)
         for index, series in enumerate(self._series):
             if parents:
                 series.extend(level, table, scores[index], parents[0][index])
@@ -198,8 +194,13 @@ class CrossFittedSurrogates:
             last = max(fold.get_rows(group).max(initial=0) for fold in self._folds)
             points = self._stream.get_rows(group.indices[last] + 1)
             table = self._basis.tabulate(points[group.indices[: last + 1]])
-            for fold in self._folds:
-                fold.train(group, table)
+            reductions = [fold.reduction for fold in self._folds]
+            scores = [
+                encode_together(reductions, group.columns[key].get_head(last + 1))
+                for key in map(level_key, group.levels[-2:])
+            ]
+            for fold, *outputs in zip(self._folds, *scores):
+                fold.train(group, table, outputs)
             parts = [fold.get_moments(level) for fold in self._folds]
             parts *= N_FOLDS // _N_SURROGATE_FOLDS
             self.moments[surrogate_key(level)] = Moments(
