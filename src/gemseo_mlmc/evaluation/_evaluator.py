@@ -24,6 +24,9 @@ from gemseo_mlmc.evaluation._runs import Request, Runs
 _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
 _HOPELESS_RATE = 0.9
+_PROBATION = 30
+"""A batch stops at this many runs of a level, to see whether the level works at all."""
+
 _POLL_PERIOD = 1e-3
 _FEED_PERIOD = 0.02
 _LONG_RUN = 0.25
@@ -219,6 +222,8 @@ class Evaluator:
         if not self._hierarchy.models[level].takes_batches:
             fitting = int(self._time_slice / self._paces.get(level, np.inf))
             size = 1 if self._settings.timeout else min(size, fitting)
+        if self._n_runs[level] < _PROBATION:
+            size = min(size, _PROBATION - self._n_runs[level])
         size = max(
             min(size, _MAX_TASK_VALUES // max(self._hierarchy.output_size, 1)), 1
         )
