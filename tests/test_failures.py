@@ -46,7 +46,7 @@ def test_raise_names_the_point_and_keeps_the_runs(value, reason):
     with pytest.raises(
         ModelFailureError, match=rf'"medium" failed at a=.*, b=0\.9.*{reason}.*skip'
     ) as error:
-        run(levels, algo_name="MLMC", budget=300)
+        run(levels, algo_name="MLMC", budget=300, n_initial_samples=30)
     fine = error.value.runs[-1]
     assert len(fine) == 30
     assert fine.y.tolist() == kink(0, fine[["a", "b"]].to_numpy()).tolist()

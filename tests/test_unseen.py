@@ -25,6 +25,50 @@ def test_jump_that_the_fine_levels_missed_widens_the_interval():
             assert_near(result.estimate("mean")["y"], 1.25, 0.04)
 
 
+def create_hidden_regime():
+    """The levels differ by a ramp in 3% of the space, which 30 points miss 40% of the time."""
+
+    def cheap(x):
+        return x[:, 0] + 1e-3 * x[:, 0] ** 2
+
+    def fine(x):
+        return x[:, 0] + 20 * np.maximum(x[:, 1] - 0.97, 0)
+
+    return [Level(cheap, 0.01), Level(fine, 1)], 0.5 + 10 * 0.03**2
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "MFMC", "MLBLUE"])
+def test_small_regime_is_found_as_the_budget_grows(algo_name):
+    levels, mean = create_hidden_regime()
+    for seed in range(8):
+        result = run(levels, algo_name=algo_name, budget=5000, seed=seed)
+        assert_near(result.estimate("mean")["y"], mean, 0.003)
+
+
+@pytest.mark.parametrize("algo_name", ["MLMC", "MFMC", "MLBLUE", "Auto"])
+def test_pilot_grows_with_an_extended_study(algo_name, tmp_path):
+    """The step looks exact, so nothing else would send runs to the reference."""
+    levels = [
+        Level(lambda x: np.sin(1e4 * x[:, 0]) + 1e-6 * x[:, 1], 0.1),
+        Level(lambda x: np.sin(1e4 * x[:, 0]), 1),
+    ]
+    study = partial(run, levels, algo_name=algo_name)
+    least = 3 * (2000 / 1.1) ** 0.5 / 1.25
+    assert study(budget=100, store=tmp_path / "a.db").n_evaluations[1] < least / 2
+    assert study(budget=2000, store=tmp_path / "a.db").n_evaluations[1] >= least
+    if algo_name != "Auto":
+        assert study(budget=2000, n_initial_samples=16).n_evaluations[1] < least / 2
+
+
+def test_pilot_grows_on_the_way_to_a_target():
+    levels = [
+        Level(lambda x: x[:, 0] + 1e-6 * x[:, 1], 0.1),
+        Level(lambda x: x[:, 0], 1),
+    ]
+    result = run(levels, algo_name="MLMC", rmse=0.002)
+    assert result.n_evaluations[1] >= 2 * (result.cost / 1.2) ** 0.5 > 60
+
+
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
 def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     """Its error lies in tails that no run has seen."""

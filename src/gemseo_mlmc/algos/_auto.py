@@ -17,7 +17,7 @@ from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
 from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
-from gemseo_mlmc.estimation._allocation import grow
+from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import (
@@ -92,11 +92,17 @@ class AutoSampler(Sampler):
                 else np.clip(0.1 * budget / price / N_FOLDS, 1, 4)
             )
             size = N_FOLDS * int(per_net)
+            least = self.get_least_size(price)
+            while (larger := get_next_net_size(size, 3)) <= least:
+                size = larger
         size = size or int(np.clip(0.6 * budget / price, 2, 4))
         self._stream = campaign.get_stream(reference, N_FOLDS * use_nets)
         self._set_chain(chain, [size] * len(chain))
         campaign.check_affordable(self.get_requests(), f"{size} points", "")
         yield from self.run_blocks()
+
+    def get_pilot(self) -> tuple[int, float]:
+        return len(self.blocks), self.campaign.get_price(self.blocks[-1].levels)
 
     def _is_stale(self, counts: Sequence[int]) -> bool:
         """Tell whether these numbers of points in the blocks call for a new training."""

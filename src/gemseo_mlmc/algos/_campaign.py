@@ -26,7 +26,8 @@ REVISION = 2
 """The version of the algorithms' choices.
 
 A stored study keeps its own, or its replay would ask for other runs than it has made.
-In revision 1, Auto does not learn the univariate functions of its expansions.
+In revision 1, the pilot does not grow with the study, and Auto does not learn the
+univariate functions of its expansions.
 """
 
 

@@ -71,6 +71,9 @@ class EnsembleSampler(TrainedSampler):
             max(30, 4 * (len(levels) + len(self._keys))),
         )
 
+    def get_pilot(self) -> tuple[int, float]:
+        return 1, self.campaign.get_price(self.blocks[0].levels)
+
     def build(self) -> Estimator:
         groups = self.get_groups()
         base, contrasts = self._get_terms({tuple(g.levels): g.size for g in groups})

@@ -199,7 +199,8 @@ class Loop:
         limit = left / (1 + settings.n_retries)
         if limit < 1.5 * allowance and not goal.rmse:
             allowance = limit
-        self.sampler.propose(state, min(allowance, limit), limit)
+        if not self.sampler.widen_pilot(limit):
+            self.sampler.propose(state, min(allowance, limit), limit)
         price = campaign.get_price_of(self.sampler.get_requests())
         assert price <= limit + 1e3 * SLACK or not price
         return price > 0

@@ -27,6 +27,11 @@ Rounds = Iterator[list[Request]]
 MAX_PROBES = 16
 """The number of components of an output that steer the allocation."""
 
+_PILOT_SHARE = 0.2
+_PILOT_ROOTS = 3
+_PILOT_LAG = 1.25
+"""A pilot that is less than this behind its least size is not worth a round."""
+
 
 def thin(components: Array) -> Array:
     """Return a few components, evenly spread."""
@@ -168,10 +173,43 @@ class Sampler(ABC):
         size = self.campaign.settings.n_initial_samples
         if size is None:
             affordable = budget / price
-            size = int(
-                np.clip(max(0.2 * affordable, min(5, 0.6 * affordable)), 2, most)
-            )
+            wanted = max(_PILOT_SHARE * affordable, min(5, 0.6 * affordable))
+            size = max(int(np.clip(wanted, 2, most)), self.get_least_size(price))
         return size
+
+    def get_least_size(self, price: float) -> int:
+        """Return the size that the pilot must have in a study as large as this one.
+
+        A step can look exact at a few points, and be far from it in a small part of the
+        space. An allocation by observed variances would never sample it again, and the
+        error would stay whatever the budget. So the pilot grows as the root of the cost.
+        """
+        campaign, goal = self.campaign, self.campaign.goal
+        is_fixed = campaign.settings.n_initial_samples or campaign.hierarchy.is_open
+        if is_fixed or campaign.revision < 2:
+            return 0
+        total = campaign.spent if goal.rmse or not goal.budget else goal.budget
+        count = max(total - self.surrogate_cost, 0) / price
+        size = min(_PILOT_SHARE * count, _PILOT_ROOTS * count**0.5)
+        return min(int(size), campaign.max_size // 2)
+
+    def get_pilot(self) -> tuple[int, float]:
+        """Return how many of the first blocks continue the pilot, and a point's cost."""
+        prices = [self.campaign.get_price(block.levels) for block in self.blocks]
+        return len(prices), sum(prices)
+
+    def widen_pilot(self, limit: float) -> bool:
+        """Enlarge the pilot if the study has outgrown it, and tell whether it had."""
+        (count, price), blocks = self.get_pilot(), self.blocks
+        least, sizes = self.get_least_size(price), [block.size for block in blocks]
+        if _PILOT_LAG * min(sizes[:count]) >= least:
+            return False
+        if blocks[0].stream.n_nets:
+            least = get_next_net_size(least - 1, 2)
+        self.resize([max(size, least) for size in sizes[:count]] + sizes[count:])
+        if self.campaign.get_price_of(self.get_requests()) > limit:
+            self.blocks = blocks
+        return self.blocks != blocks
 
     def run_blocks(self) -> Rounds:
         """Ask for the blocks' runs, and for more where failures leave under two points."""

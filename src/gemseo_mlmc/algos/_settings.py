@@ -51,8 +51,8 @@ class BaseMultilevelSettings(BaseSettings):
     )
     n_initial_samples: Annotated[int, Field(ge=2)] | None = Field(
         default=None,
-        description="The size of the pilot; by default 30, or less if the budget is "
-        "small.",
+        description="The size of the pilot. By default it grows with the study, so that "
+        "no level is judged for good on a few points.",
     )
     sampling_ratio: Ratio = Field(
         default=1.1, description="The factor by which a round makes the study grow."
