@@ -97,17 +97,32 @@ def identity():
 
 
 def busy():
+    """Print the share of 8 workers' time that is in the models, and in their sleep."""
+    inside = multiprocessing.Value("d")
+
+    class TimedRod(SlowRod):
+        def execute(self, input_data):
+            start = time.perf_counter()
+            data = super().execute(input_data)
+            duration = time.perf_counter() - start
+            with inside.get_lock():
+                inside.value += duration
+            return data
+
+    def measure(name, budget, seed):
+        levels = [Level(TimedRod(size, 0.05), size) for size in (15, 30, 60, 120)]
+        inside.value, start = 0, time.perf_counter()
+        result = estimate_statistics(
+            levels, SPACE, algo_name=name, budget=budget, seed=seed, n_processes=8
+        )
+        available = 8 * (time.perf_counter() - start)
+        return inside.value / available, 0.05 * result.cost / available
+
     for name in ("MLMC", "MLMC-MLCV", "Auto"):
         estimate_statistics(HEAT.levels, SPACE, algo_name=name, budget=100)
-        for budget in (300, 1000):
-            start = time.perf_counter()
-            result = estimate_statistics(
-                create_levels(0.05), SPACE, algo_name=name, budget=budget, n_processes=8
-            )
-            print(
-                f"{name:10} budget {budget}: "
-                f"{0.05 * result.cost / 8 / (time.perf_counter() - start):.0%} busy"
-            )
+        for budget in (300, 1000, 3000):
+            running, asleep = np.median([measure(name, budget, k) for k in range(3)], 0)
+            print(f"{name:10} budget {budget}: {running:.0%} busy, {asleep:.0%} asleep")
 
 
 def store():
