@@ -12,6 +12,7 @@ from scipy.stats import norm
 from support import assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc.estimation._covariance import solve
 
 
 def gaussian(h, x):
@@ -169,6 +170,18 @@ def test_probabilities_are_complementary_and_bounded(seed, threshold):
     assert (
         (lower >= 0) & (lower <= above.value) & (above.value <= upper) & (upper <= 1)
     ).all()
+
+
+@given(st.integers(0, 1000), st.integers(3, 7), st.sampled_from([0, 1e-9, 1e-4, 1]))
+def test_regressions_solved_in_bulk_are_those_solved_alone(seed, size, gap):
+    columns = np.random.default_rng(seed).normal(size=(200, size + 1, 20))
+    columns[::2, 1] = columns[::2, 0] + gap * columns[::2, 1]
+    products = columns[:, :-1] @ columns.swapaxes(1, 2)
+    matrices, vectors = products[..., :-1], products[..., -1]
+    alone = np.vstack(
+        [solve(*p) for p in zip(np.split(matrices, 4), np.split(vectors, 4))]
+    )
+    assert solve(matrices, vectors) == pytest.approx(alone, rel=1e-4, abs=1e-4)
 
 
 def test_result_can_be_pickled(result):

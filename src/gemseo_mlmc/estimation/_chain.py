@@ -87,6 +87,7 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
     """Return the weights of the residual with the least expected held-out variance."""
     matrices, dof = covariances.matrices, covariances.dof
     variances = np.einsum("...kk->...k", matrices)
+    rounding = 1e-15 * variances.max(-1)
     best = np.zeros(variances.shape)
     least = np.full(variances.shape[:-1], np.inf)
     for base, free in _list_models(levels, covariances.keys):
@@ -105,7 +106,7 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
         if free:
             variance = np.where(is_typical, variance, np.inf)
         # On a tie, as when all is constant so far, trust the cheaper level.
-        risk = penalty * np.maximum(variance, 1e-15 * variances.max(-1))
+        risk = penalty * np.maximum(variance, rounding)
         wins_ties = not free and len(levels) > 1 and base[len(levels) - 2] != 0
         better = risk <= least if wins_ties else risk < least
         best = np.where(better[..., None], weights, best)

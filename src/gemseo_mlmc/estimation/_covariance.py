@@ -13,6 +13,7 @@ from gemseo_mlmc.estimation._groups import Group, centre, divide, is_level
 from gemseo_mlmc.estimation._kernels import Kernel
 
 _LEAST_SPREAD = 0.01
+_MANY_SYSTEMS = 200
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,27 @@ def _diagonalize(correlations: Array) -> tuple[Array, Array]:
     return 1 + correlations[..., 1, :1] * [-1, 1], axes
 
 
+def _solve_by_eigenvalues(correlations: Array, vectors: Array) -> Array:
+    values, axes = _diagonalize(correlations)
+    inverses = divide(1.0, np.where(values > 1e-12, values, 0.0))
+    rotated = np.einsum("...kj,...k->...j", axes, vectors)
+    return np.einsum("...kj,...j->...k", axes, rotated * inverses)
+
+
+def _solve_in_bulk(correlations: Array, vectors: Array) -> Array:
+    """Keep the eigenvalues, which are slow, for the systems that are nearly singular."""
+    identity = np.broadcast_to(np.eye(vectors.shape[-1]), correlations.shape)
+    sides = np.concatenate([vectors[..., None], identity], axis=-1)
+    try:
+        solved = np.linalg.solve(correlations, sides)
+    except np.linalg.LinAlgError:
+        return _solve_by_eigenvalues(correlations, vectors)
+    solutions, inverses = solved[..., 0], solved[..., 1:]
+    is_poor = ~(np.abs(inverses).sum((-2, -1)) < 1e11)
+    solutions[is_poor] = _solve_by_eigenvalues(correlations[is_poor], vectors[is_poor])
+    return solutions
+
+
 def solve(matrices: Array, vectors: Array, floors: Array | float = 0.0) -> Array:
     """Solve positive semidefinite systems that may be singular, whatever their units.
 
@@ -93,10 +115,10 @@ def solve(matrices: Array, vectors: Array, floors: Array | float = 0.0) -> Array
     scales = divide(1.0, np.sqrt(np.where(diagonal > floors, diagonal, 0.0)))
     if vectors.shape[-1] <= 1:
         return vectors * scales * scales
-    values, axes = _diagonalize(matrices * scales[..., None] * scales[..., None, :])
-    inverses = divide(1.0, np.where(values > 1e-12, values, 0.0))
-    rotated = np.einsum("...kj,...k->...j", axes, vectors * scales)
-    return scales * np.einsum("...kj,...j->...k", axes, rotated * inverses)
+    correlations = matrices * scales[..., None] * scales[..., None, :]
+    is_bulk = vectors.shape[-1] > 2 and scales[..., 0].size >= _MANY_SYSTEMS
+    method = _solve_in_bulk if is_bulk else _solve_by_eigenvalues
+    return scales * method(correlations, vectors * scales)
 
 
 def pool_covariances(parts: Sequence[Covariances]) -> Covariances:

@@ -34,6 +34,14 @@ def is_level(key: str) -> bool:
     return key[0] == "f"
 
 
+def _transpose(matrix: Array, step: int = 256) -> Array:
+    """Transpose by blocks, as each row of a wide output is in another page of memory."""
+    transposed = np.empty(matrix.shape[::-1], matrix.dtype)
+    for start in range(0, len(matrix), step):
+        transposed[:, start : start + step] = matrix[start : start + step].T
+    return transposed
+
+
 @dataclass(frozen=True)
 class Column:
     """The outputs ``scores @ basis`` of a level or surrogate, one row a run."""
@@ -45,8 +53,7 @@ class Column:
         """Return output components, shaped ``(n_components, n_rows)``."""
         if self.basis is None:
             if len(components) > 1 and (np.diff(components) == 1).all():
-                # A slice spares a copy of a wide output.
-                return self.scores[:, components[0] : components[-1] + 1].T.copy()
+                return _transpose(self.scores[:, components[0] : components[-1] + 1])
             return np.ascontiguousarray(np.take(self.scores, components, axis=1).T)
         return self.basis[:, components].T @ self.scores.T
 
