@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from harness import Score, estimate_statistics, np, run_sections
-from suite import SUITE
+from suite import SUITE, hidden_regime
 
 from gemseo_mlmc import Level, MultilevelAlgorithmFactory
 from gemseo_mlmc.problems import create_heat_problem
@@ -68,6 +68,13 @@ def suite_300():
 
 def suite_3000():
     _compare(3000, 40)
+
+
+def unseen():
+    for budget in (100, 300, 3000):
+        for name in ("MLMC", "MLMC-MLCV", "Auto"):
+            score = Score(hidden_regime(), 100, algo_name=name, budget=budget)
+            print(f"{name:10}{budget:5} {score}", flush=True)
 
 
 def own_work():
@@ -133,4 +140,5 @@ def picture():
 
 
 if __name__ == "__main__":
-    run_sections(own_work, heat, suite_30, suite_100, suite_300, suite_3000, picture)
+    suites = suite_30, suite_100, suite_300, suite_3000
+    run_sections(own_work, heat, *suites, unseen, picture)

@@ -130,6 +130,18 @@ def finite_elements():
     return Problem(levels, bracket.uncertain_space, mean)
 
 
+def hidden_regime():
+    """Only the reference has a ramp, in 5% of the space; it is not in the suite."""
+    start = norm.isf(0.05)
+
+    def model(h, x):
+        trend = np.exp(0.3 * x[:, 0]) + 0.5 * x[:, 1] + 0.2 * np.abs(x[:, 2])
+        return trend + h * x[:, 1] ** 2 + (h == 0) * 2 * np.maximum(x[:, 3] - start, 0)
+
+    mean = np.exp(0.045) + 0.4 * norm.pdf(0) + 2 * (norm.pdf(start) - 0.05 * start)
+    return _build(model, (0.03, 0.01, 0), (0.02, 0.15, 1), 4, mean, "Normal")
+
+
 SUITE = (
     smooth,
     kinked,
