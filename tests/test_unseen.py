@@ -69,6 +69,40 @@ def test_pilot_grows_on_the_way_to_a_target():
     assert result.n_evaluations[1] >= 2 * (result.cost / 1.2) ** 0.5 > 60
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"algo_name": "Auto"},
+        {"algo_name": "MLMC-MLCV"},
+        {"algo_name": "MLMC", "batch_size": 4000},
+    ],
+)
+def test_target_is_not_met_by_missing_a_regime(settings):
+    levels, mean = create_hidden_regime()
+    n_covered = 0
+    for seed in range(12):
+        result = run(levels, rmse=7e-4, seed=seed, **settings)
+        n_covered += abs(result.compute_mean()["y"][0] - mean) < 3e-3
+    assert n_covered >= 10
+
+
+@pytest.mark.parametrize("statistic", ["mean", "variance"])
+def test_exact_fit_says_what_it_rests_on(statistic):
+    levels = [Level(lambda x: x[:, 0] - x[:, 1] ** 2, 1)]
+    with pytest.warns(MultilevelWarning, match=r"all 128 runs.*2\.3% of the space"):
+        result = run(levels, rmse=0.01, statistic=statistic)
+    assert result.compute_mean()["y"] == pytest.approx(1 / 6)
+
+
+def test_extension_goes_on_when_the_pilot_grows_for_free(tmp_path):
+    """The runs that timed the model are the pilot's next points."""
+    for budget in (3, 19):
+        result = run(
+            [lambda x: x[:, 0]], algo_name="MC", budget=budget, store=tmp_path / "a.db"
+        )
+        assert result.cost == budget
+
+
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
 def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     """Its error lies in tails that no run has seen."""

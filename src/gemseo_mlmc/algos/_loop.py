@@ -9,6 +9,7 @@ import numpy as np
 from gemseo_mlmc._limits import MAX_BUDGET, get_max_points
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc.algos._campaign import Campaign, Goal
+from gemseo_mlmc.algos._doubts import count_witnesses, list_doubts
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State, thin
 from gemseo_mlmc.estimation._allocation import SLACK
 from gemseo_mlmc.estimation._groups import divide
@@ -18,10 +19,6 @@ from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 _N_TIMING_RUNS = 3
-_SMALL_COST = 80
-_FEW_POINTS = {True: 30, False: 8}
-"""The least reference points behind a sound interval, in a small study or a larger."""
-
 _BLIND_EFFORT = 300
 """The cost that is spent before an output is taken for a constant."""
 
@@ -177,12 +174,14 @@ class Loop:
         campaign, settings, state = self.campaign, self.campaign.settings, self.state
         assert state is not None
         goal, spent, excess = campaign.goal, campaign.spent, self._get_excess()
+        left = campaign.left
+        # Keep enough aside for every run of the round to be tried again.
+        limit = left / (1 + settings.n_retries)
         if excess <= 1:
             if state.outcome.error.variance.any() or spent >= _BLIND_EFFORT:
-                return False
+                return self.sampler.widen_pilot(limit, count_witnesses(campaign, state))
             # An error of zero is more often an event that has not been seen yet.
             excess = 2.0
-        left = campaign.left
         if campaign.hierarchy.given_costs is None and left < 0.01 * spent:
             return False
         budget = goal.budget or 0
@@ -195,8 +194,6 @@ class Loop:
             allowance = min(
                 allowance, max(1.05 * needed - spent, self._batch_size or 0)
             )
-        # Keep enough aside for every run of the round to be tried again.
-        limit = left / (1 + settings.n_retries)
         if limit < 1.5 * allowance and not goal.rmse:
             allowance = limit
         if not self.sampler.widen_pilot(limit):
@@ -229,26 +226,7 @@ class Loop:
                 f"{reached:.3g}, and the target is out of reach of the budget or of the "
                 "levels. This is the best estimate."
             )
-        if campaign.has_skipped_points:
-            counts = dict(zip(campaign.hierarchy.names, campaign.n_failures.tolist()))
-            texts.append(
-                f"Some runs failed and their points were skipped: {counts}. The estimate "
-                "holds only where the models succeed."
-            )
-        runs = state.estimator.get_runs(state.components)
-        n_points = runs.shape[1] // campaign.n_rows
-        if not np.ptp(runs, axis=1).any():
-            texts.append(
-                f"The outputs took one value in all {runs.shape[1]} runs of the reference. "
-                "If they can take others, it is too seldom for these runs to show."
-            )
-        least = _FEW_POINTS[campaign.spent < _SMALL_COST]
-        if n_points < least and not campaign.hierarchy.is_open:
-            texts.append(
-                f"The runs are too few to trust the interval ({n_points} points on the "
-                "reference level). Raise the budget."
-            )
-        return texts
+        return texts + list_doubts(campaign, state)
 
     def get_result(self, is_final: bool = True) -> MultilevelStatistics:
         """Return the statistics of the runs so far."""

@@ -198,16 +198,18 @@ class Sampler(ABC):
         prices = [self.campaign.get_price(block.levels) for block in self.blocks]
         return len(prices), sum(prices)
 
-    def widen_pilot(self, limit: float) -> bool:
-        """Enlarge the pilot if the study has outgrown it, and tell whether it had."""
+    def widen_pilot(self, limit: float, wanted: int = 0) -> bool:
+        """Bring a growing pilot to its least size or a wanted one; tell if that costs."""
         (count, price), blocks = self.get_pilot(), self.blocks
         least, sizes = self.get_least_size(price), [block.size for block in blocks]
+        if least:
+            least = max(least, wanted)
         if _PILOT_LAG * min(sizes[:count]) >= least:
             return False
         if blocks[0].stream.n_nets:
             least = get_next_net_size(least - 1, 2)
         self.resize([max(size, least) for size in sizes[:count]] + sizes[count:])
-        if self.campaign.get_price_of(self.get_requests()) > limit:
+        if not 0 < self.campaign.get_price_of(self.get_requests()) <= limit:
             self.blocks = blocks
         return self.blocks != blocks
 
