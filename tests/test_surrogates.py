@@ -169,3 +169,14 @@ def test_taylor_from_differences_is_exact_on_its_own_kind(
     assert (result.surrogate_cost, counter.count) == (cost, 100)
     assert result.surrogate_q2["f"]["y"] == pytest.approx(1)
     assert_near(result.estimate("mean")["y"], exact, 1e-4)
+
+
+def test_error_of_a_sampled_surrogate_is_the_same_in_a_mirror():
+    # The surrogate is exact, so the error is that of sampling its mean and variance.
+    levels = [Level(lambda x: np.outer(x[:, 0] + 2 * x[:, 1], [1, -1]), 1)]
+    space = create_space(law="OTExponentialDistribution")
+    result = run(levels, space, algo_name="CV", budget=100, surrogate="LinearRegressor")
+    upper, lower = (result.estimate("margin", std_factor=k)["y"] for k in (1, -1))
+    assert upper.standard_error == pytest.approx(lower.standard_error[::-1], rel=1e-4)
+    # A large draw raises both the mean and the deviation.
+    assert upper.standard_error[0] > upper.standard_error[1]

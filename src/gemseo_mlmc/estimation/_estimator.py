@@ -131,9 +131,10 @@ class Estimator:
                     noises[key] = (one - other) / N_AUXILIARY_NETS
                 if not (is_level(key) or isinstance(kernel, Exceedance)):
                     origin, doubt = _check_origin(origin, series[:, column])
-                    noises[key] = np.hypot(
-                        noises.get(key, 0), doubt[:, None] / N_FOLDS**0.5
-                    )
+                    # The signs say how the noises of columns and of statistics add up.
+                    noise = noises.get(key, 0.0)
+                    size = np.hypot(noise, doubt[:, None] / N_FOLDS**0.5)
+                    noises[key] = np.copysign(size, noise)
                 origins[key] = np.broadcast_to(origin, (N_FOLDS, len(series)))
             keys = list(group.columns)
             for level in set(group.levels) - settled:
