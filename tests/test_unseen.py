@@ -210,3 +210,13 @@ def test_wild_surrogate_does_not_spoil_the_estimate():
     estimate = estimator.apply(Mean(np.array([0])))
     assert estimate.value == pytest.approx(runs.mean())
     assert estimate.assess().variance > runs.var() / 400
+
+
+@pytest.mark.parametrize(("budget", "share"), [(100, "3%"), (300, "1%"), (400, "")])
+def test_summary_says_what_the_reference_can_have_missed(budget, share):
+    text = " ".join(str(run(algo_name="MC", budget=budget)).split())
+    sentence = (
+        f"rest on {budget} points of the reference: they can miss what it alone does "
+        f"in under {share} of the space."
+    )
+    assert sentence in text if share else "can miss" not in text

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 _MAX_ROWS = 4
 """The number of components that are shown of a vector."""
 
+_MANY_POINTS = 300
+"""Past this many points, what the reference can have missed is under 1% of the space."""
+
 
 def _format(value: float, error: float) -> str:
     """Write a number down to the second digit of its error."""
@@ -83,6 +86,17 @@ def _tabulate_levels(result: MultilevelStatistics) -> PrettyTable:
     return table
 
 
+def _describe_blind_spot(result: MultilevelStatistics) -> str:
+    """Give the rule of three, as no interval can allow for what no run has shown."""
+    n_points = result._estimator.get_runs(np.array([0])).shape[1]
+    if n_points > _MANY_POINTS or result._report.is_open_ended:
+        return ""
+    return (
+        f"The intervals rest on {n_points} points of the reference: they can miss what "
+        f"it alone does in under {min(300 / n_points, 100):.0f}% of the space."
+    )
+
+
 def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
     report = result._report
     title = report.algo_name
@@ -103,7 +117,8 @@ def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
             f"Rates by level, in powers of 2: bias {rates.bias:.2f}, "
             f"variance {rates.variance:.2f}, cost {rates.cost:.2f}."
         )
-    lines += [report.choice, *(f"Warning: {text}" for text in report.warnings)]
+    lines += [report.choice, _describe_blind_spot(result)]
+    lines += [f"Warning: {text}" for text in report.warnings]
     return [
         title,
         estimates,
