@@ -80,20 +80,20 @@ def unseen():
 def own_work():
     spent = []
 
-    def measure(levels, budget):
-        """Return the median time over three seeds, less that of the wide models."""
-        times = []
-        for seed in range(3):
-            spent.clear()
-            start = time.process_time()
-            estimate_statistics(
-                levels, HEAT.uncertain_space, budget=budget, seed=seed
-            ).estimate("mean")
-            times.append(time.process_time() - start - sum(spent))
-        return np.median(times)
+    def measure(levels, budget, seed):
+        """Return the time of a study, less that of the wide models."""
+        spent.clear()
+        start = time.process_time()
+        estimate_statistics(
+            levels, HEAT.uncertain_space, budget=budget, seed=seed
+        ).estimate("mean")
+        return time.process_time() - start - sum(spent)
 
-    measure(HEAT.levels, 100)
-    times = {budget: measure(HEAT.levels, budget) for budget in (1400, 10_400)}
+    measure(HEAT.levels, 100, 0)
+    times = {
+        budget: np.median([measure(HEAT.levels, budget, seed) for seed in range(3)])
+        for budget in (1400, 10_400)
+    }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
         *(f"{t:.1f} s at {budget}," for budget, t in times.items()),
@@ -113,8 +113,20 @@ def own_work():
 
         return field
 
-    wide = measure([Level(widen(v.model), v.cost) for v in HEAT.levels], 1400)
-    print(f"10,000 components: {wide:.1f} s, {wide / times[1400]:.1f} times a scalar")
+    # The speed of a machine drifts, so each wide study stands between two scalar ones.
+    trio = (
+        HEAT.levels,
+        [Level(widen(v.model), v.cost) for v in HEAT.levels],
+        HEAT.levels,
+    )
+    before, wide, after = np.transpose(
+        [[measure(levels, 1400, seed) for levels in trio] for seed in range(7)]
+    )
+    ratios = 2 * wide / (before + after)
+    print(
+        f"10,000 components: {np.median(wide):.1f} s, {np.median(ratios):.1f} times a "
+        f"scalar, from {ratios.min():.1f} to {ratios.max():.1f}"
+    )
 
 
 def picture():
