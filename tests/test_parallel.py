@@ -121,7 +121,8 @@ def test_segfault_on_dask_is_a_failed_run():
         LocalCluster(host="127.0.0.1", **options) as cluster,
         Client(cluster) as client,
     ):
-        result = run([Level(segfault, 1)], executor=client, **settings)
+        # With a time limit the points go one by one, so only one worker has to restart.
+        result = run([Level(segfault, 1)], executor=client, timeout=600, **settings)
     assert (result.n_evaluations.tolist(), result.n_failures.tolist()) == ([10], [1])
 
 
