@@ -11,7 +11,7 @@ from gemseo_mlmc import Level
 from gemseo_mlmc.problems import Problem, create_bracket_problem
 
 
-def _build(function, steps, costs, dimension, mean, law="Uniform", **parameters):
+def build(function, steps, costs, dimension, mean, law="Uniform", **parameters):
     space = ParameterSpace()
     space.add_random_variable("x", f"OT{law}Distribution", dimension, **parameters)
     levels = [Level(partial(function, h), cost, True) for h, cost in zip(steps, costs)]
@@ -25,7 +25,7 @@ def smooth():
         return np.cos(x @ (rates * (1 - h * rates / 4))) + h * x[:, 0] ** 2
 
     mean = np.prod((np.exp(1j * rates) - 1) / (1j * rates)).real
-    return _build(model, (0.4, 0.1, 0), (1 / 16, 1 / 4, 1), 6, mean)
+    return build(model, (0.4, 0.1, 0), (1 / 16, 1 / 4, 1), 6, mean)
 
 
 def kinked():
@@ -36,7 +36,7 @@ def kinked():
 
     scale = np.linalg.norm(slopes)
     mean = scale * norm.pdf(0.5 / scale) - 0.5 * norm.sf(0.5 / scale)
-    return _build(model, (0.3, 0.1, 0), (0.02, 0.15, 1), 5, mean, "Normal")
+    return build(model, (0.3, 0.1, 0), (0.02, 0.15, 1), 5, mean, "Normal")
 
 
 def discontinuous():
@@ -44,7 +44,7 @@ def discontinuous():
         jump = x[:, 0] + x[:, 1] > 1.2 + h * (0.5 + x[:, 2])
         return jump + (1 + h) * x[:, 2] * x[:, 3]
 
-    return _build(model, (0.1, 0.025, 0), (1 / 16, 1 / 4, 1), 4, 0.32 + 0.25)
+    return build(model, (0.1, 0.025, 0), (1 / 16, 1 / 4, 1), 4, 0.32 + 0.25)
 
 
 def noisy():
@@ -52,7 +52,7 @@ def noisy():
         noise = np.sin(2e5 * np.pi * (1 + 10 * h) * (x @ [1, 3, 7, 13]))
         return np.exp(x[:, 0] * (1 + h)) + x[:, 1] * x[:, 2] + (0.1 + h) * noise
 
-    return _build(model, (0.3, 0.1, 0), (0.05, 0.2, 1), 4, np.e - 0.75)
+    return build(model, (0.3, 0.1, 0), (0.05, 0.2, 1), 4, np.e - 0.75)
 
 
 def hundred_inputs():
@@ -65,7 +65,7 @@ def hundred_inputs():
         )
 
     mean = np.prod(np.sinh(rates / 2) / (rates / 2)) + 20 * (1 - np.cos(3)) / 3
-    return _build(model, (0.2, 0.05, 0), (0.1, 0.3, 1), 100, mean)
+    return build(model, (0.2, 0.05, 0), (0.1, 0.3, 1), 100, mean)
 
 
 def lognormal():
@@ -75,7 +75,7 @@ def lognormal():
         return np.prod(x ** (powers - h * powers[::-1]), axis=1)
 
     mean = np.exp(powers @ powers / 2)
-    return _build(
+    return build(
         model,
         (0.2, 0.05, 0),
         (0.05, 0.25, 1),
@@ -94,7 +94,7 @@ def useless_level():
             return 5 * np.sin(40 * x[:, 4])
         return np.abs(4 * x[:, :4] - 2).prod(1)
 
-    return _build(model, (1, 0), (0.1, 1), 5, 1.0)
+    return build(model, (1, 0), (0.1, 1), 5, 1.0)
 
 
 def finite_elements():
@@ -139,7 +139,7 @@ def hidden_regime():
         return trend + h * x[:, 1] ** 2 + (h == 0) * 2 * np.maximum(x[:, 3] - start, 0)
 
     mean = np.exp(0.045) + 0.4 * norm.pdf(0) + 2 * (norm.pdf(start) - 0.05 * start)
-    return _build(model, (0.03, 0.01, 0), (0.02, 0.15, 1), 4, mean, "Normal")
+    return build(model, (0.03, 0.01, 0), (0.02, 0.15, 1), 4, mean, "Normal")
 
 
 SUITE = (

@@ -17,6 +17,8 @@ _MAX_WITNESSES = 128
 _ROUNDING = 1e-9
 """An error below this share of an output's spread is that of an exact fit."""
 
+_WIDE_STRETCH = 3
+
 
 def _is_exact(campaign: Campaign, state: State) -> bool:
     """Tell whether the outputs vary, and yet their mean seems to have no error."""
@@ -67,6 +69,13 @@ def list_doubts(campaign: Campaign, state: State) -> list[str]:
             f"The surrogates and the cheaper levels explain all {n_points} runs of the "
             "reference exactly. The error bar takes this to hold everywhere, but they "
             f"could have missed {min(300 / n_points, 100):.2g}% of the space."
+        )
+    stretch = state.outcome.error.stretch.max()
+    if stretch > _WIDE_STRETCH:
+        texts.append(
+            "Two levels differ mostly in a small part of the space, which the runs may "
+            f"not have shown whole. The interval is up to {stretch:.0f} times wider to "
+            "allow for it; the standard error, which rmse goes by, may be too small."
         )
     least = _FEW_POINTS[campaign.spent < _SMALL_COST]
     if n_points < least and not campaign.hierarchy.is_open:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._floors import compute_floors, compute_tail
+from gemseo_mlmc.estimation._floors import compute_floors, compute_peaks, compute_tail
 from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Group,
@@ -98,6 +98,7 @@ class Estimator:
             floors,
             np.array(group_values),
             compute_tail(self.groups, self.moments, kernel, values, weights),
+            compute_peaks(self.groups, kernel, values, weights),
         )
 
     def _get_origins(

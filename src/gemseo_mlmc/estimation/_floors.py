@@ -10,8 +10,9 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import compute_covariances
-from gemseo_mlmc.estimation._groups import Group, Moments, divide
+from gemseo_mlmc.estimation._groups import Group, Moments, divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
+from gemseo_mlmc.estimation._tails import extrapolate_peak, measure_steps
 from gemseo_mlmc.estimation._unseen import find_hidden_jumps
 from gemseo_mlmc.estimation._weights import Weights
 
@@ -82,3 +83,36 @@ def compute_tail(
                 variance *= divide(4 * np.ptp(series[:, -1], 1), np.ptp(runs, 1)) ** 2
             tail += variance / group.size
     return tail
+
+
+def compute_peaks(
+    groups: Sequence[Group], kernel: Kernel, values: Sequence[Array], weights: Weights
+) -> Array:
+    """Return the variance that the unseen peaks of heavy-tailed steps imply.
+
+    It reads the plain steps, as a fit of the foot of a peak says nothing of its top.
+    """
+    peaks = np.zeros(len(values[0]))
+    if isinstance(kernel, Exceedance):
+        return peaks
+    for group, series, weight in zip(groups, values, weights):
+        last = len(group.levels) - 1
+        if not last:
+            continue
+        if group.valid is not None:
+            series = series[..., np.all(list(group.valid.values()), axis=0)]
+        if not series.shape[-1]:
+            continue
+        sizes = shape = measure_steps(series[:, last], series[:, last - 1])
+        if not isinstance(kernel, Mean):
+            # Powers and products have heavy tails of their own, which surrogates follow.
+            n_rows = len(group.inputs) // group.size
+            columns = group.get_successes().columns
+            coarse, fine = (
+                columns[level_key(level)].take(kernel.components)[:, ::n_rows]
+                for level in group.levels[-2:]
+            )
+            shape = measure_steps(fine, coarse)
+        peak = extrapolate_peak(shape) * sizes.max(1)
+        peaks += (weight[-1, :, last] * peak / sizes.shape[1]) ** 2
+    return peaks

@@ -27,6 +27,7 @@ class Interval:
         # The first Cornish-Fisher term of a studentised mean.
         shift = np.clip(self.error.skewness * (2 * t**2 + 1) / 6, -t / 2, t / 2)
         scale = np.sqrt(np.maximum(self.error.variance, self.error.tail))
+        scale *= self.error.stretch
         lower = self.value - scale * (t - np.minimum(shift, 0))
         upper = self.value + scale * (t + np.maximum(shift, 0))
         return np.maximum(lower, self.lowest), upper

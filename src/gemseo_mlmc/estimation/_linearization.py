@@ -10,7 +10,10 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, divide
-from gemseo_mlmc.estimation._unseen import extrapolate_tail
+from gemseo_mlmc.estimation._tails import extrapolate_tail
+
+_MAX_STRETCH = 10
+"""A heavy-tailed step that a surrogate fits exactly must not cost all the gain."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,9 @@ class ErrorBudget:
 
     tail: Array
     """The variance that the unseen tail of the surrogates' residuals may add."""
+
+    stretch: Array
+    """The factor on the interval that allows for the unseen peaks of the steps."""
 
     group_variances: Array
     """What each group adds to the variance."""
@@ -55,6 +61,9 @@ class Linearization:
     tail: Array
     """The variance that the surrogates' misses in the far corners imply."""
 
+    peaks: Array
+    """The variance that the unseen peaks of heavy-tailed steps imply."""
+
     @staticmethod
     def combine(
         value: Array, terms: Sequence[tuple[Array, Linearization]]
@@ -77,6 +86,7 @@ class Linearization:
             np.sum([slope**2 * t.floors for slope, t in terms], axis=0),
             np.sum([slope * t.group_values for slope, t in terms], axis=0),
             np.sum([slope**2 * t.tail for slope, t in terms], axis=0),
+            np.sum([slope**2 * t.peaks for slope, t in terms], axis=0),
         )
 
     def assess(self) -> ErrorBudget:
@@ -114,11 +124,13 @@ class Linearization:
                 spread = np.maximum(spread, (fourth - share**2 / size) / 2)
                 skewness += np.einsum("mn,mn->m", squares, scaled)
             inverse_dof += spread
+        stretch = np.sqrt(1 + divide(self.peaks, np.maximum(variance, tail)))
         return ErrorBudget(
             variance,
             1 / np.clip(inverse_dof, 1e-9, 1),
             skewness,
             tail,
+            np.minimum(stretch, _MAX_STRETCH),
             unseen + by_group,
             np.maximum(self.floors, by_point),
             self.group_values,

@@ -3,9 +3,6 @@
 When a jump moves a little from one level to the next, their difference is tiny except
 at a few points. A small group that holds none of them reports a tiny variance. The
 larger groups show that there is a jump, and how high it is.
-
-Likewise, a very good surrogate is wrong only in the far corners of the space. The decay
-of the largest residuals shows how large the next one could be.
 """
 
 from __future__ import annotations
@@ -22,7 +19,6 @@ from gemseo_mlmc.estimation._groups import Column, Group, centre, divide, level_
 _MAX_POINTS = 1024
 _WINDOW = 8
 _MAX_NEIGHBOUR_INPUTS = 10
-_N_EXTREMES = 16
 _FEW_EVENTS = 5
 
 
@@ -182,24 +178,3 @@ def find_hidden_jumps(
             height = np.maximum(height, spike)
             frequency = np.where(rate > 0, rate, frequency)
     return heights, frequencies
-
-
-def extrapolate_tail(errors: Array) -> Array:
-    """Return the variance due to the largest errors, and to the next that may come.
-
-    Nets do nothing for a few extreme points. Hill's estimator fits them a power law,
-    without their widest spacing, as a few spikes are not a tail; it is read at the
-    extreme that one sample in three would show.
-    """
-    count = min(_N_EXTREMES, errors.shape[1] // 4)
-    if count < 4:
-        return np.zeros(len(errors))
-    top = -np.sort(np.partition(-np.abs(errors), count)[:, : count + 1])
-    ratios = np.maximum(divide(top[:, :-1], top[:, 1:]), 1)
-    ranks = np.arange(1, count + 1)
-    spacings = ranks * np.log(ratios)
-    index = (spacings.sum(1) - spacings.max(1)) / (count - (1 / ranks).sum())
-    reach = top[:, -1] * (3.0 * count) ** np.minimum(index, 3)
-    excesses = top - top[:, -1:]
-    unseen = np.minimum(reach - top[:, -1], 10 * top[:, 0])
-    return (excesses**2).sum(1) + unseen**2
