@@ -104,8 +104,8 @@ class Table:
                 except (TypeError, ValueError):
                     msg = (
                         f'The column "{name}" of the {self.label} holds text: {cell!r} '
-                        f"in row {self._labels[row]}. It must hold numbers; for decimal "
-                        'commas, read the file with decimal=",".'
+                        f"in row {self._labels[row]}. It must hold numbers; if they "
+                        'have commas, read the file with decimal="," or thousands=",".'
                     )
                     raise ValueError(msg) from None
             columns.append(values)
