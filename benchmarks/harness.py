@@ -94,17 +94,18 @@ class Score:
             result = estimate_statistics(
                 problem.levels, problem.uncertain_space, seed=seed, **settings
             )
-            verdict = judge(result.estimate("mean")["y"], problem.mean)
+            estimate = result.estimate("mean")["y"]
             seconds = time.process_time() - start
             return (
-                *verdict,
+                *judge(estimate, problem.mean),
                 result.cost,
                 result.surrogate_cost,
                 seconds,
                 bool(result.warnings),
+                np.ptp(estimate.compute_confidence_interval(0.95)),
             )
 
-        table = recall(label, job, n_seeds).T
+        *table, widths = recall(label, job, n_seeds).T
         self.errors, self.bars, covers, self.costs, self.training, seconds, warns = (
             table
         )
@@ -113,6 +114,7 @@ class Score:
         self.noise = works.std() / self.work / len(works) ** 0.5
         self.coverage = covers.mean()
         self.ratio = np.sqrt(np.mean(self.bars**2) / np.mean(self.errors**2))
+        self.width = np.median(widths) / 3.92 / np.sqrt(np.mean(self.errors**2))
         self.seconds = np.median(seconds)
         self.warned = warns.mean()
 
@@ -120,6 +122,7 @@ class Score:
         return (
             f"work {self.work:9.3g} +-{self.noise:4.0%}  coverage {self.coverage:6.1%}  "
             f"reported/observed {self.ratio:5.2f}  cost {self.costs.mean():7.1f}  "
+            f"width {self.width:4.1f}  "
             f"warned {self.warned:4.0%}  {self.seconds:5.2f} s  {len(self.errors)} seeds"
         )
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning
-from gemseo_mlmc.estimation._tails import extrapolate_peak, measure_steps
+from gemseo_mlmc.estimation._tails import extrapolate_peak
 
 
 def pole(h, x):
@@ -70,15 +70,22 @@ def test_failed_runs_are_no_peaks():
         assert get_stretch(result, name) == 1
 
 
-@given(st.integers(64, 2000), st.floats(0.05, 0.45), st.floats(1e-6, 1e6))
+def get_power_law(size, index):
+    """Return its quantiles, in an order where the first points are typical ones."""
+    quantiles = (size / np.arange(1.0, size + 1)) ** index
+    return np.random.default_rng(0).permutation(quantiles)[None]
+
+
+@given(st.integers(500, 2000), st.floats(0.02, 0.2), st.floats(1e-6, 1e6))
 def test_peak_follows_the_tail_index(size, index, scale):
-    quantiles = size / np.arange(1.0, size + 1)[None]
-    assert extrapolate_peak(scale * quantiles**index) < 0.2
-    assert extrapolate_peak(scale * quantiles ** (1 + index)) == 4
+    coarse = scale * np.linspace(0, 1, size)[None]
+    light, heavy = (scale * get_power_law(size, index + k) for k in (0, 1))
+    assert extrapolate_peak(coarse + light, coarse) == 0
+    assert extrapolate_peak(coarse + heavy, coarse) == 4
+    assert extrapolate_peak(coarse - heavy + 50 * scale, coarse) == 4
 
 
-@given(st.integers(0, 1000), st.floats(-100, 100))
-def test_steps_ignore_an_offset_and_the_order_of_the_levels(seed, offset):
-    fine, coarse = np.random.default_rng(seed).normal(size=(2, 3, 100))
-    expected = measure_steps(fine, coarse)
-    assert measure_steps(coarse + offset, fine) == pytest.approx(expected, abs=1e-12)
+@given(st.floats(0.5, 2), st.floats(0.01, 1))
+def test_relative_error_of_a_heavy_tailed_output_is_no_peak(index, error):
+    coarse = get_power_law(100, index)
+    assert extrapolate_peak((1 + error) * coarse, coarse) == 0

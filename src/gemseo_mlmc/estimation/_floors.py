@@ -12,7 +12,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import compute_covariances
 from gemseo_mlmc.estimation._groups import Group, Moments, divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
-from gemseo_mlmc.estimation._tails import extrapolate_peak, measure_steps
+from gemseo_mlmc.estimation._tails import extrapolate_peak, measure_deviations
 from gemseo_mlmc.estimation._unseen import find_hidden_jumps
 from gemseo_mlmc.estimation._weights import Weights
 
@@ -103,7 +103,8 @@ def compute_peaks(
             series = series[..., np.all(list(group.valid.values()), axis=0)]
         if not series.shape[-1]:
             continue
-        sizes = shape = measure_steps(series[:, last], series[:, last - 1])
+        coarse, fine = series[:, last - 1], series[:, last]
+        sizes = measure_deviations(fine - coarse)
         if not isinstance(kernel, Mean):
             # Powers and products have heavy tails of their own, which surrogates follow.
             n_rows = len(group.inputs) // group.size
@@ -112,7 +113,6 @@ def compute_peaks(
                 columns[level_key(level)].take(kernel.components)[:, ::n_rows]
                 for level in group.levels[-2:]
             )
-            shape = measure_steps(fine, coarse)
-        peak = extrapolate_peak(shape) * sizes.max(1)
+        peak = extrapolate_peak(fine, coarse) * sizes.max(1)
         peaks += (weight[-1, :, last] * peak / sizes.shape[1]) ** 2
     return peaks

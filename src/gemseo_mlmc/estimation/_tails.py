@@ -13,6 +13,7 @@ from gemseo_mlmc.estimation._groups import divide
 
 _N_EXTREMES = 16
 _MEDIAN_POINTS = 63
+_INDEX_MARGIN = 0.1
 
 _PEAK_HEIGHT = 4
 """At a tail index of 1, one sample in five has a value this many times another's largest."""
@@ -46,20 +47,24 @@ def extrapolate_tail(errors: Array) -> Array:
     return ((top - top[:, -1:]) ** 2).sum(1) + unseen**2
 
 
-def measure_steps(fine: Array, coarse: Array) -> Array:
-    """Return how far each difference of two levels is from a typical one."""
-    steps = fine - coarse
-    head = np.sort(steps[:, :_MEDIAN_POINTS])
-    steps -= head[:, [head.shape[1] // 2]]
-    return np.abs(steps, out=steps)
+def measure_deviations(values: Array) -> Array:
+    """Return how far each value is from a typical one of its row."""
+    head = np.sort(values[:, :_MEDIAN_POINTS])
+    return np.abs(values - head[:, [head.shape[1] // 2]])
 
 
-def extrapolate_peak(sizes: Array) -> Array:
+def extrapolate_peak(fine: Array, coarse: Array) -> Array:
     """Return the size of a step that the sample may have missed, over the largest seen.
 
     It is zero up to a tail index of 1/2, where a power law loses its variance, and
-    counts in full from 1, where it loses its mean.
+    counts in full from 1, where it loses its mean. A step whose tail is no heavier than
+    the output's is a mere relative error, so a heavier output raises both bounds.
     """
-    if sizes.shape[1] < 8:
-        return np.zeros(len(sizes))
-    return _PEAK_HEIGHT * np.clip(2 * _fit_power_law(sizes)[1] - 1, 0, 1)
+    if fine.shape[1] < 8:
+        return np.zeros(len(fine))
+    index = _fit_power_law(measure_deviations(fine - coarse))[1]
+    bar = np.full(len(index), 0.5)
+    if (is_heavy := index > bar).any():
+        own = _fit_power_law(measure_deviations(coarse[is_heavy]))[1]
+        bar[is_heavy] = np.maximum(own + _INDEX_MARGIN, 0.5)
+    return _PEAK_HEIGHT * np.clip(2 * (index - bar), 0, 1)
