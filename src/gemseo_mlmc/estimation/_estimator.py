@@ -26,7 +26,8 @@ from gemseo_mlmc.estimation._weights import WeightRule, Weights
 N_AUXILIARY_NETS = 2 * N_FOLDS
 """Each fold gets two nets, whose difference measures their error."""
 
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**21
+"""Smaller chunks cost more calls; larger ones get fresh pages for every array."""
 
 
 @dataclass(frozen=True)
