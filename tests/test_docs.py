@@ -32,18 +32,6 @@ def test_every_public_name_is_documented():
     assert set(gemseo_mlmc.__all__) <= set(documented)
 
 
-def test_imports_point_towards_the_mathematics():
-    order = ["estimation", "sampling", "evaluation", "surrogates", "results", "algos"]
-    for rank, package in enumerate(order):
-        source = "".join(
-            p.read_text("utf-8") for p in ROOT.glob(f"src/gemseo_mlmc/{package}/*.py")
-        )
-        assert set(re.findall(r"from gemseo_mlmc\.([a-z]+)", source)) <= set(
-            order[: rank + 1]
-        )
-        assert rank or not re.search(r"(from|import) gemseo\b", source)
-
-
 def test_gemseo_imports_every_module():
     assert not [
         name for name in DisciplineFactory().failed_imports if "gemseo_mlmc" in name

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning
-from gemseo_mlmc.estimation._tails import extrapolate_peak
+from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
 
 
 def pole(h, x):

@@ -4,6 +4,11 @@ The public interface is the names below, :mod:`gemseo_mlmc.post` and
 :mod:`gemseo_mlmc.problems`. Modules whose name starts with an underscore are private.
 """
 
+from gemseo_mlmc._errors import (
+    ModelFailureError,
+    StoreError,
+    StudyInterrupted,
+)
 from gemseo_mlmc._messages import MultilevelWarning
 from gemseo_mlmc.algos._auto import Auto_Settings
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
@@ -20,7 +25,6 @@ from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory, estimate_stat
 from gemseo_mlmc.algos._fixed_groups import GroupDefinition
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
 from gemseo_mlmc.algos._single_level import CV_Settings, MC_Settings, MLCV_Settings
-from gemseo_mlmc.algos._study import Study
 from gemseo_mlmc.algos._telescoping import (
     MLMC_CV0_Settings,
     MLMC_CV_Settings,
@@ -28,24 +32,20 @@ from gemseo_mlmc.algos._telescoping import (
     MLMC_MLCV_Settings,
     MLMC_Settings,
 )
-from gemseo_mlmc.disciplines._multilevel import MultilevelDiscipline
-from gemseo_mlmc.estimation._intervals import Estimate
-from gemseo_mlmc.estimation._planning import (
+from gemseo_mlmc.design._discipline import MultilevelDiscipline
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.planning._planning import (
     Allocation,
     compare_allocations,
     plan_allocation,
 )
-from gemseo_mlmc.estimation._rates import Rates
-from gemseo_mlmc.evaluation._errors import (
-    ModelFailureError,
-    StoreError,
-    StudyInterrupted,
-)
-from gemseo_mlmc.evaluation._level import Level
-from gemseo_mlmc.results._from_data import estimate_from_data
+from gemseo_mlmc.planning._rates import Rates
 from gemseo_mlmc.results._snapshot import load_statistics
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
+from gemseo_mlmc.study._from_data import estimate_from_data
+from gemseo_mlmc.study._study import Study
 from gemseo_mlmc.surrogates._sparse_pce_regressor import (
     SparsePCERegressor,
     SparsePCERegressor_Settings,

@@ -12,12 +12,11 @@ from pydantic import Field
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
 from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
-from gemseo_mlmc.estimation._allocation import get_next_net_size, grow
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import (
@@ -27,6 +26,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
+from gemseo_mlmc.planning._allocation import get_next_net_size, grow
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.surrogates._polynomials import Basis
 from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED
@@ -56,10 +56,10 @@ class AutoSampler(Sampler):
 
     rate = 2.0
 
-    def __init__(self, campaign: Campaign) -> None:
-        super().__init__(campaign)
-        self._basis = Basis(campaign.space)
-        self._reference = len(campaign.hierarchy) - 1
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._basis = Basis(context.space)
+        self._reference = len(context.hierarchy) - 1
         self._sizes: dict[int, int] = {}
         """How far each level has been run, be it in the chain or not."""
         self._fitted: CrossFittedSurrogates | None = None
@@ -75,15 +75,15 @@ class AutoSampler(Sampler):
         ]
 
     def start(self) -> Rounds:
-        campaign, reference = self.campaign, self._reference
-        budget = campaign.left if campaign.goal.budget else 1000.0
-        chain = [int(k) for k in np.argsort(campaign.costs[:-1], kind="stable")]
-        chain = [k for k in chain if campaign.costs[k] < 1] + [reference]
+        context, reference = self.context, self._reference
+        budget = context.left if context.goal.budget else 1000.0
+        chain = [int(k) for k in np.argsort(context.costs[:-1], kind="stable")]
+        chain = [k for k in chain if context.costs[k] < 1] + [reference]
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
-        while len(chain) > 1 and 4 * campaign.get_price(chain) > 0.6 * budget:
+        while len(chain) > 1 and 4 * context.get_price(chain) > 0.6 * budget:
             del chain[-2]
-        price = campaign.get_price(chain)
-        size = campaign.settings.n_initial_samples
+        price = context.get_price(chain)
+        size = context.settings.n_initial_samples
         use_nets = (size or 0.35 * budget / price) >= N_FOLDS
         if use_nets:
             per_net = (
@@ -96,13 +96,13 @@ class AutoSampler(Sampler):
             while (larger := get_next_net_size(size, 3)) <= least:
                 size = larger
         size = size or int(np.clip(0.6 * budget / price, 2, 4))
-        self._stream = campaign.get_stream(reference, N_FOLDS * use_nets)
+        self._stream = context.get_stream(reference, N_FOLDS * use_nets)
         self._set_chain(chain, [size] * len(chain))
-        campaign.check_affordable(self.get_requests(), f"{size} points", "")
+        context.check_affordable(self.get_requests(), f"{size} points", "")
         yield from self.run_blocks()
 
     def get_pilot(self) -> tuple[int, float]:
-        return len(self.blocks), self.campaign.get_price(self.blocks[-1].levels)
+        return len(self.blocks), self.context.get_price(self.blocks[-1].levels)
 
     def _is_stale(self, counts: Sequence[int]) -> bool:
         """Tell whether these numbers of points in the blocks call for a new training."""
@@ -114,7 +114,7 @@ class AutoSampler(Sampler):
     def _get_draft(self) -> CrossFittedSurrogates:
         """Return the surrogates of the present blocks, as far as they are trained."""
         if self._draft is None or self._draft[0] != self.blocks:
-            rotates = self.campaign.revision >= 2
+            rotates = self.context.revision >= 2
             draft = CrossFittedSurrogates(
                 self._basis, self._stream, self._fitted, rotates
             )
@@ -122,9 +122,9 @@ class AutoSampler(Sampler):
         return self._draft[1]
 
     def prepare(self) -> Rounds:
-        campaign, groups = self.campaign, []
+        context, groups = self.context, []
         if (
-            campaign.masks is not None
+            context.masks is not None
             or not self.blocks
             or self.blocks[0].size < _MIN_TRAINING_SIZE
             or not self._is_stale([block.size for block in self.blocks])
@@ -132,18 +132,18 @@ class AutoSampler(Sampler):
             return
         for block in self.blocks[:-1]:
             yield block.get_requests()
-            is_wide = campaign.hierarchy.output_size > MAX_UNREDUCED
-            if is_wide or campaign.count_successes(block) < _MIN_TRAINING_SIZE // 2:
+            is_wide = context.hierarchy.output_size > MAX_UNREDUCED
+            if is_wide or context.count_successes(block) < _MIN_TRAINING_SIZE // 2:
                 return
-            groups.append(campaign.get_group(block).get_successes())
+            groups.append(context.get_group(block).get_successes())
             self._get_draft().train(groups)
 
     def build(self) -> Estimator:
-        campaign, stream = self.campaign, self._stream
+        context, stream = self.context, self._stream
         self._sizes.update({block.levels[-1]: block.size for block in self.blocks})
-        groups = [campaign.get_group(block) for block in self.blocks]
-        if groups[0].size < _MIN_TRAINING_SIZE or campaign.masks is not None:
-            return campaign.create_estimator(groups, ChainRule(), None)
+        groups = [context.get_group(block) for block in self.blocks]
+        if groups[0].size < _MIN_TRAINING_SIZE or context.masks is not None:
+            return context.create_estimator(groups, ChainRule(), None)
         fitted, successes = self._fitted, [group.get_successes() for group in groups]
         if fitted is None or self._is_stale([group.size for group in successes]):
             fitted = self._fitted = self._get_draft()
@@ -155,18 +155,18 @@ class AutoSampler(Sampler):
             key = surrogate_key(block.levels[-1])
             columns.update(fitted.predict(stream, block.size, [key]))
             groups.append(
-                replace(campaign.get_group(block, columns), inflation=_INFLATION)
+                replace(context.get_group(block, columns), inflation=_INFLATION)
             )
-        return campaign.create_estimator(groups, ChainRule(), fitted)
+        return context.create_estimator(groups, ChainRule(), fitted)
 
     def _choose_chain(self, state: State) -> list[int]:
         """Return the levels that pay, judged at all the points that they share."""
-        campaign, sizes = self.campaign, self._sizes
+        context, sizes = self.context, self._sizes
         levels = sorted(sizes)
         unexplained = np.ones((len(levels), len(levels)))
         for i, j in zip(*np.triu_indices(len(levels), 1)):
             pair = levels[i], levels[j]
-            group = campaign.get_group(
+            group = context.get_group(
                 Block(self._stream, pair, min(sizes[level] for level in pair))
             )
             if group.size < 3:
@@ -180,7 +180,7 @@ class AutoSampler(Sampler):
             z = np.arctanh(min(squares.mean() ** 0.5, 1 - 1e-15))
             z += max(group.size - 3, 1) ** -0.5
             unexplained[i, j] = unexplained[j, i] = np.cosh(z) ** -2
-        return [levels[i] for i in choose_chain(unexplained, campaign.costs[levels])]
+        return [levels[i] for i in choose_chain(unexplained, context.costs[levels])]
 
     def _get_outlook(self, state: State) -> tuple[Array, Array]:
         """Return what each group adds to the variance, and how fast that falls."""
@@ -200,37 +200,37 @@ class AutoSampler(Sampler):
         return np.sqrt(by_point * np.clip(by_net, 0.01 * by_point, by_point)), rates
 
     def propose(self, state: State, allowance: float, limit: float) -> None:
-        campaign, blocks = self.campaign, self.blocks
+        context, blocks = self.context, self.blocks
         chain = self._choose_chain(state)
         variances, rates = self._get_outlook(state)
         old = list(blocks[-1].levels)
         if chain != old:
             self._set_chain(chain, [self._sizes[level] for level in chain])
-            price = campaign.get_price_of(self.get_requests())
+            price = context.get_price_of(self.get_requests())
             if price > limit / 2:
                 self.blocks, chain = blocks, old
             else:
                 allowance, limit = max(allowance - price, 0), limit - price
                 # Until it is measured, a new chain's terms take after the old one's.
-                owners = np.searchsorted(campaign.costs[chain], campaign.costs[old])
+                owners = np.searchsorted(context.costs[chain], context.costs[old])
                 owners = np.minimum(owners, len(chain) - 1)
                 variances = np.bincount(owners, variances, len(chain))
                 rates = np.full(len(chain), _RATE)
         climb = partial(
             grow,
             variances,
-            campaign.costs[chain] * campaign.n_rows,
+            context.costs[chain] * context.n_rows,
             [block.size for block in self.blocks],
             allowance,
             limit,
-            campaign.max_size,
+            context.max_size,
             rates=rates,
             nested=True,
         )
         self.enlarge(climb, limit, 3)
 
     def finish(self, estimator: Estimator) -> str:
-        names = self.campaign.hierarchy.names
+        names = self.context.hierarchy.names
         for group in (group.get_successes() for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:
@@ -263,8 +263,8 @@ class Auto(BaseMultilevelAlgorithm):
     Settings = Auto_Settings
     _TAKES_OPEN_HIERARCHY = True
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        if campaign.hierarchy.is_open:
-            settings = cast(Auto_Settings, campaign.settings)
-            return OpenEndedSampler(campaign, settings.max_n_levels, None)
-        return AutoSampler(campaign)
+    def _create_sampler(self, context: Context) -> Sampler:
+        if context.hierarchy.is_open:
+            settings = cast(Auto_Settings, context.settings)
+            return OpenEndedSampler(context, settings.max_n_levels, None)
+        return AutoSampler(context)

@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 from gemseo.algos.parameter_space import ParameterSpace
 
 from gemseo_mlmc._messages import quote, warn
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
-from gemseo_mlmc.algos._runner import run_study
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.evaluation._hierarchy import Hierarchy, Levels
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
+from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.study._runner import run_study
 
 
 class BaseMultilevelAlgorithm:
@@ -51,8 +51,8 @@ class BaseMultilevelAlgorithm:
     ) -> MultilevelStatistics:
         """Estimate the statistics; the arguments are :func:`.estimate_statistics`'s."""
         model = self._create_settings(settings_model, settings)
-        campaign = self._create_campaign(levels, uncertain_space, output_names, model)
-        return run_study(self.ALGO_NAME, self._create_sampler(campaign))
+        context = self._create_context(levels, uncertain_space, output_names, model)
+        return run_study(self.ALGO_NAME, self._create_sampler(context))
 
     def _create_settings(
         self, model: BaseMultilevelSettings | None, settings: dict[str, Any]
@@ -72,14 +72,14 @@ class BaseMultilevelAlgorithm:
             raise ValueError(msg)
         return model
 
-    def _create_campaign(
+    def _create_context(
         self,
         levels: Levels,
         uncertain_space: ParameterSpace,
         output_names: str | Iterable[str] | None,
         settings: BaseMultilevelSettings,
         fixed_names: Sequence[str] = (),
-    ) -> Campaign:
+    ) -> Context:
         space = InputSpace(uncertain_space)
         hierarchy = Hierarchy(levels, space.sizes, output_names, fixed_names)
         if hierarchy.is_open and not self._TAKES_OPEN_HIERARCHY:
@@ -96,9 +96,7 @@ class BaseMultilevelAlgorithm:
                 f"The variables {quote(ignored)} of the space are not random, and are "
                 "ignored: the levels keep their default values."
             )
-        return Campaign(space, hierarchy, settings)
+        return Context(space, hierarchy, settings)
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        return FixedGroupSampler(
-            campaign, self.define_groups(campaign.hierarchy.levels)
-        )
+    def _create_sampler(self, context: Context) -> Sampler:
+        return FixedGroupSampler(context, self.define_groups(context.hierarchy.levels))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import State, thin
 from gemseo_mlmc.estimation._groups import divide, level_key
 from gemseo_mlmc.estimation._kernels import Mean
@@ -20,13 +20,13 @@ _ROUNDING = 1e-9
 _WIDE_STRETCH = 3
 
 
-def _is_exact(campaign: Campaign, state: State) -> bool:
+def _is_exact(context: Context, state: State) -> bool:
     """Tell whether the outputs vary, and yet their mean seems to have no error."""
     estimator, components = state.estimator, state.components
-    if campaign.n_rows > 1 or level_key(estimator.reference) in estimator.moments:
+    if context.n_rows > 1 or level_key(estimator.reference) in estimator.moments:
         return False
     error = state.outcome.error
-    if campaign.settings.statistic != "mean":
+    if context.settings.statistic != "mean":
         components = thin(components)
         error = estimator.apply(Mean(components)).assess()
     spreads = estimator.get_runs(components).std(1)
@@ -34,37 +34,37 @@ def _is_exact(campaign: Campaign, state: State) -> bool:
     return bool(spreads.any() and is_rounding.all())
 
 
-def count_witnesses(campaign: Campaign, state: State) -> int:
+def count_witnesses(context: Context, state: State) -> int:
     """Return the points on the reference that a target needs, to be believed met.
 
     What ``n`` points have missed can shift a mean by about its spread over ``n``.
     """
     assert state.tolerances is not None
-    if _is_exact(campaign, state):
+    if _is_exact(context, state):
         return _MAX_WITNESSES
-    if campaign.settings.statistic != "mean" or campaign.n_rows > 1:
+    if context.settings.statistic != "mean" or context.n_rows > 1:
         return 0
     spreads = state.estimator.get_runs(state.components).std(1)
     return int(min(divide(spreads, 3 * state.tolerances).max(), _MAX_WITNESSES))
 
 
-def list_doubts(campaign: Campaign, state: State) -> list[str]:
+def list_doubts(context: Context, state: State) -> list[str]:
     """Return the warnings about what the runs cannot show."""
     texts = []
-    if campaign.has_skipped_points:
-        counts = dict(zip(campaign.hierarchy.names, campaign.n_failures.tolist()))
+    if context.has_skipped_points:
+        counts = dict(zip(context.hierarchy.names, context.n_failures.tolist()))
         texts.append(
             f"Some runs failed and their points were skipped: {counts}. The estimate "
             "holds only where the models succeed."
         )
     runs = state.estimator.get_runs(state.components)
-    n_points = runs.shape[1] // campaign.n_rows
+    n_points = runs.shape[1] // context.n_rows
     if not np.ptp(runs, axis=1).any():
         texts.append(
             f"The outputs took one value in all {runs.shape[1]} runs of the reference. "
             "If they can take others, it is too seldom for these runs to show."
         )
-    elif _is_exact(campaign, state):
+    elif _is_exact(context, state):
         texts.append(
             f"The surrogates and the cheaper levels explain all {n_points} runs of the "
             "reference exactly. The error bar takes this to hold everywhere, but they "
@@ -77,8 +77,8 @@ def list_doubts(campaign: Campaign, state: State) -> list[str]:
             f"not have shown whole. The interval is up to {stretch:.0f} times wider to "
             "allow for it; the standard error, which rmse goes by, may be too small."
         )
-    least = _FEW_POINTS[campaign.spent < _SMALL_COST]
-    if n_points < least and not campaign.hierarchy.is_open:
+    least = _FEW_POINTS[context.spent < _SMALL_COST]
+    if n_points < least and not context.hierarchy.is_open:
         texts.append(
             f"The runs are too few to trust the interval ({n_points} points on the "
             "reference level). Raise the budget."

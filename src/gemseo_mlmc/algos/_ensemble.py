@@ -5,7 +5,7 @@ from __future__ import annotations
 from pydantic import Field
 
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._ensemble_samplers import AcvSampler, BlueSampler
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import (
@@ -54,8 +54,8 @@ class MLBLUE_MLCV_Settings(BaseEnsembleSettings, BaseSurrogateSettings):
 class BaseACV(BaseMultilevelAlgorithm):
     """An approximate control variate."""
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        return AcvSampler(campaign, self.ALGO_NAME)
+    def _create_sampler(self, context: Context) -> Sampler:
+        return AcvSampler(context, self.ALGO_NAME)
 
 
 class MFMC(BaseACV):
@@ -99,8 +99,8 @@ class MLBLUE(BaseMultilevelAlgorithm):
     ALGO_NAME = "MLBLUE"
     Settings = MLBLUE_Settings
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        return BlueSampler(campaign, use_surrogates=False)
+    def _create_sampler(self, context: Context) -> Sampler:
+        return BlueSampler(context, use_surrogates=False)
 
 
 class MLBLUEMLCV(BaseMultilevelAlgorithm):
@@ -109,5 +109,5 @@ class MLBLUEMLCV(BaseMultilevelAlgorithm):
     ALGO_NAME = "MLBLUE-MLCV"
     Settings = MLBLUE_MLCV_Settings
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        return BlueSampler(campaign, use_surrogates=True)
+    def _create_sampler(self, context: Context) -> Sampler:
+        return BlueSampler(context, use_surrogates=True)

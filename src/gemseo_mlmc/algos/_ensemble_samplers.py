@@ -8,21 +8,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._sampler import Rounds, State
 from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
-from gemseo_mlmc.estimation._acv import AcvPlanner, Structure
-from gemseo_mlmc.estimation._allocation import SLACK
-from gemseo_mlmc.estimation._blue import (
+from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import surrogate_key
+from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.planning._acv import AcvPlanner, Structure
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.planning._blue import (
     BluePlanner,
     Members,
     list_blue_contrasts,
     list_mean_terms,
 )
-from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import surrogate_key
-from gemseo_mlmc.estimation._planning import compute_variance, warn_of_group_limit
-from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.planning._planning import compute_variance, warn_of_group_limit
 from gemseo_mlmc.surrogates._columns import Sum
 
 _MIN_GROUP_SIZE = 4
@@ -32,11 +32,9 @@ _MIN_GROUP_SIZE = 4
 class EnsembleSampler(TrainedSampler):
     """A pilot on all the levels, then groups that are re-planned at each round."""
 
-    def __init__(
-        self, campaign: Campaign, sums: Mapping[str, Sum] | None = None
-    ) -> None:
-        super().__init__(campaign, sums)
-        self._reference = len(campaign.hierarchy) - 1
+    def __init__(self, context: Context, sums: Mapping[str, Sum] | None = None) -> None:
+        super().__init__(context, sums)
+        self._reference = len(context.hierarchy) - 1
         self._keys = list(sums or ())
 
     def _get_sizes(self) -> dict[Members, int]:
@@ -46,17 +44,17 @@ class EnsembleSampler(TrainedSampler):
         """Set the groups; the first holds the reference, and continues the pilot."""
         self.blocks = [
             Block(
-                self.campaign.get_stream(list(group) if index else self._reference),
+                self.context.get_stream(list(group) if index else self._reference),
                 group,
-                min(size, self.campaign.max_size),
+                min(size, self.context.max_size),
                 self._keys,
             )
             for index, (group, size) in enumerate(sizes.items())
         ]
 
     def _get_known_levels(self) -> list[int]:
-        hierarchy = self.campaign.hierarchy
-        if self.campaign.settings.statistic != "mean" or self.campaign.statistic:
+        hierarchy = self.context.hierarchy
+        if self.context.settings.statistic != "mean" or self.context.statistic:
             return []
         means = hierarchy.get_known_means()
         return [
@@ -66,13 +64,13 @@ class EnsembleSampler(TrainedSampler):
     def start(self) -> Rounds:
         levels = tuple(range(self._reference + 1))
         yield from self.run_pilot(
-            self.campaign.get_price(levels),
+            self.context.get_price(levels),
             lambda size: self._set_sizes({levels: size}),
             max(30, 4 * (len(levels) + len(self._keys))),
         )
 
     def get_pilot(self) -> tuple[int, float]:
-        return 1, self.campaign.get_price(self.blocks[0].levels)
+        return 1, self.context.get_price(self.blocks[0].levels)
 
     def build(self) -> Estimator:
         groups = self.get_groups()
@@ -82,7 +80,7 @@ class EnsembleSampler(TrainedSampler):
                 [(index, key, 1.0)] for key in self._keys[: count_controls(group)]
             ]
         rule = ContrastRule(base, contrasts, pooled=True)
-        return self.campaign.create_estimator(groups, rule, self.surrogates)
+        return self.context.create_estimator(groups, rule, self.surrogates)
 
     def _get_correlation(self, state: State, levels: list[int]) -> Array:
         """Return one correlation matrix that stands for all the output components."""
@@ -98,7 +96,7 @@ class EnsembleSampler(TrainedSampler):
 
     def finish(self, estimator: Estimator) -> str:
         super().finish(estimator)
-        names = self.campaign.hierarchy.names
+        names = self.context.hierarchy.names
         used = {level for block in self.blocks for level in block.levels}
         dropped = [name for level, name in enumerate(names) if level not in used]
         return f"Dropped after the pilot, as not paying: {', '.join(dropped)}." * bool(
@@ -110,11 +108,11 @@ class BlueSampler(EnsembleSampler):
     """Any groups, with all the weights free.
 
     Args:
-        campaign: The study.
+        context: The study.
         use_surrogates: Whether each group also holds the surrogates of the levels.
     """
 
-    def __init__(self, campaign: Campaign, use_surrogates: bool) -> None:
+    def __init__(self, context: Context, use_surrogates: bool) -> None:
         # The surrogate of a level is that of level 0 plus those of the steps, so that
         # the columns span both the levels and their differences.
         sums = {
@@ -122,10 +120,10 @@ class BlueSampler(EnsembleSampler):
                 "g0": 1.0,
                 **{f"h{k + 1}": 1.0 for k in range(level)},
             }
-            for level in range(len(campaign.hierarchy))
+            for level in range(len(context.hierarchy))
         }
-        super().__init__(campaign, sums if use_surrogates else None)
-        warn_of_group_limit(len(campaign.hierarchy))
+        super().__init__(context, sums if use_surrogates else None)
+        warn_of_group_limit(len(context.hierarchy))
 
     def _get_terms(
         self, sizes: Mapping[Members, int]
@@ -133,9 +131,9 @@ class BlueSampler(EnsembleSampler):
         return list_mean_terms(sizes, self._reference), list_blue_contrasts(list(sizes))
 
     def propose(self, state: State, allowance: float, limit: float) -> None:
-        campaign, sizes = self.campaign, self._get_sizes()
+        context, sizes = self.context, self._get_sizes()
         correlation = self._get_correlation(state, list(range(self._reference + 1)))
-        costs = campaign.costs * campaign.n_rows
+        costs = context.costs * context.n_rows
         planner = BluePlanner(correlation, costs, self._get_known_levels())
         least_price = _MIN_GROUP_SIZE * costs.sum()
         budget = min(max(allowance, least_price), limit)
@@ -148,12 +146,12 @@ class AcvSampler(EnsembleSampler):
     """The levels and their order are settled after the pilot, the sizes at each round.
 
     Args:
-        campaign: The study.
+        context: The study.
         family: The name of the algorithm.
     """
 
-    def __init__(self, campaign: Campaign, family: str) -> None:
-        super().__init__(campaign)
+    def __init__(self, context: Context, family: str) -> None:
+        super().__init__(context)
         self._family = family
         self._structure: Structure | None = None
 
@@ -165,12 +163,12 @@ class AcvSampler(EnsembleSampler):
 
     def _plan(self, state: State, total: float) -> dict[Members, float]:
         """Return the best sizes for a total cost, sunk runs included."""
-        campaign, known = self.campaign, self._get_known_levels()
-        costs, first = campaign.costs, self.blocks[0]
+        context, known = self.context, self._get_known_levels()
+        costs, first = context.costs, self.blocks[0]
         held = sorted({level for block in self.blocks for level in block.levels})
         correlation = np.eye(len(costs))
         correlation[np.ix_(held, held)] = self._get_correlation(state, held)
-        budget = total / campaign.n_rows
+        budget = total / context.n_rows
         planner = AcvPlanner(self._family, correlation, costs)
         structure, sizes = planner.optimize(
             budget, (first.size, np.inf), self._structure
@@ -199,15 +197,15 @@ class AcvSampler(EnsembleSampler):
         return sizes
 
     def propose(self, state: State, allowance: float, limit: float) -> None:
-        campaign, is_new = self.campaign, self._structure is None
-        useful = sum(b.size * campaign.get_price(b.levels) for b in self.blocks)
-        total = useful + (max(allowance, useful) if campaign.goal.rmse else limit)
+        context, is_new = self.context, self._structure is None
+        useful = sum(b.size * context.get_price(b.levels) for b in self.blocks)
+        total = useful + (max(allowance, useful) if context.goal.rmse else limit)
         targets = self._plan(state, total)
         sizes = self._get_sizes()
         if is_new:
             sizes = {next(iter(targets)): self.blocks[0].size}
             self._set_sizes(sizes)
-        costs = campaign.costs * campaign.n_rows
+        costs = context.costs * context.n_rows
         prices = {group: costs[list(group)].sum() for group in targets}
         lacks = {
             g: n - sizes.get(g, 0) for g, n in targets.items() if n > sizes.get(g, 0)

@@ -11,7 +11,7 @@ from gemseo.core.base_factory import BaseFactory
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.evaluation._hierarchy import Levels
+from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._sampler import Rounds, State
 from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
-from gemseo_mlmc.estimation._allocation import grow
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, level_key, shadow_key, surrogate_key
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.planning._allocation import grow
 from gemseo_mlmc.surrogates._columns import Sum
 
 _NET_RATE = 1.5
@@ -55,7 +55,7 @@ class FixedGroupSampler(TrainedSampler):
     """El Amri et al.'s sequential allocation.
 
     Args:
-        campaign: The study.
+        context: The study.
         definitions: The groups.
         use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
     """
@@ -64,11 +64,11 @@ class FixedGroupSampler(TrainedSampler):
 
     def __init__(
         self,
-        campaign: Campaign,
+        context: Context,
         definitions: Sequence[GroupDefinition],
         use_nets: bool | None = False,
     ) -> None:
-        totals = np.zeros(len(campaign.hierarchy))
+        totals = np.zeros(len(context.hierarchy))
         for definition in definitions:
             totals[list(definition.weights)] += list(definition.weights.values())
         if not np.allclose(totals, np.eye(len(totals))[-1], rtol=0, atol=1e-12):
@@ -85,7 +85,7 @@ class FixedGroupSampler(TrainedSampler):
                 sums[surrogate_key(level)] = {f"g{level}": 1.0}
             for level in definition.step_surrogates:
                 sums[shadow_key(level)] = {f"g{level}": 1.0, f"h{level}": -1.0}
-        super().__init__(campaign, sums)
+        super().__init__(context, sums)
 
     def add_block(self, definition: GroupDefinition, size: int) -> None:
         """Open a group."""
@@ -93,17 +93,17 @@ class FixedGroupSampler(TrainedSampler):
         # Naming a stream after its last level lets other algorithms reuse its runs.
         n_twins = sum(block.levels[-1] == levels[-1] for block in self.blocks)
         name = f"{levels[-1]}.{n_twins}" if n_twins else levels[-1]
-        stream = self.campaign.get_stream(name, N_FOLDS if self._use_nets else 0)
+        stream = self.context.get_stream(name, N_FOLDS if self._use_nets else 0)
         keys = dict.fromkeys(key for sum_ in definition.list_controls() for key in sum_)
         if self._use_nets:
             size = N_FOLDS * 2 ** max(round(np.log2(size / N_FOLDS) - 0.3), 0)
         self.blocks.append(Block(stream, levels, size, list(keys)))
 
     def start(self) -> Rounds:
-        campaign = self.campaign
-        price = sum(campaign.get_price(d.weights) for d in self.definitions)
+        context = self.context
+        price = sum(context.get_price(d.weights) for d in self.definitions)
         if self._use_nets is None:
-            self._use_nets = N_FOLDS * price <= 0.35 * campaign.left
+            self._use_nets = N_FOLDS * price <= 0.35 * context.left
         self.rate = _NET_RATE if self._use_nets else 1.0
 
         def open_blocks(size: int) -> None:
@@ -121,13 +121,13 @@ class FixedGroupSampler(TrainedSampler):
             for control in definition.list_controls()[: count_controls(group)]:
                 contrasts.append([(index, key, c) for key, c in control.items()])
         rule = ContrastRule(base, contrasts)
-        return self.campaign.create_estimator(groups, rule, self.surrogates)
+        return self.context.create_estimator(groups, rule, self.surrogates)
 
     def propose(self, state: State, allowance: float, limit: float) -> None:
-        prices = np.array([self.campaign.get_price(b.levels) for b in self.blocks])
-        if len(self.blocks) == 1 and self.campaign.goal.rmse is None:
+        prices = np.array([self.context.get_price(b.levels) for b in self.blocks])
+        if len(self.blocks) == 1 and self.context.goal.rmse is None:
             # There is nothing to decide: only the history gains from more rounds.
-            allowance = max(allowance, self.campaign.spent)
+            allowance = max(allowance, self.context.spent)
         climb = partial(
             grow,
             state.outcome.error.group_variances @ state.importances,
@@ -135,7 +135,7 @@ class FixedGroupSampler(TrainedSampler):
             [block.size for block in self.blocks],
             allowance,
             limit,
-            self.campaign.max_size,
+            self.context.max_size,
             rates=self.rate,
         )
         self.enlarge(climb, limit, 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import (
     FixedGroupSampler,
     GroupDefinition,
@@ -13,22 +13,22 @@ from gemseo_mlmc.algos._fixed_groups import (
 )
 from gemseo_mlmc.algos._sampler import State
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._rates import estimate_bias
 from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.planning._rates import estimate_bias
 
 
 class OpenEndedSampler(FixedGroupSampler):
     """MLMC over as many levels as it takes to balance the bias and the variance.
 
     Args:
-        campaign: The study.
+        context: The study.
         max_n_levels: The largest number of levels.
         use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
     """
 
-    def __init__(self, campaign: Campaign, max_n_levels: int, use_nets: bool | None):
-        steps = define_steps(len(campaign.hierarchy))
-        super().__init__(campaign, [GroupDefinition(step) for step in steps], use_nets)
+    def __init__(self, context: Context, max_n_levels: int, use_nets: bool | None):
+        steps = define_steps(len(context.hierarchy))
+        super().__init__(context, [GroupDefinition(step) for step in steps], use_nets)
         self._max_n_levels = max_n_levels
         self._is_biased = False
 
@@ -36,12 +36,12 @@ class OpenEndedSampler(FixedGroupSampler):
         return estimate_bias(outcome.error)
 
     def propose(self, state: State, allowance: float, limit: float) -> None:
-        campaign = self.campaign
+        context = self.context
         # The variance at which the study will stop: at its budget, or at half the
         # squared rmse. A level is added when the squared bias is above that.
         final = np.zeros_like(state.bias)
-        if campaign.goal.budget is not None:
-            fraction = campaign.spent / campaign.goal.budget
+        if context.goal.budget is not None:
+            fraction = context.spent / context.goal.budget
             final = state.outcome.error.variance * fraction**self.rate
         if state.tolerances is not None:
             final = np.maximum(final, state.tolerances**2 / 2)
@@ -65,12 +65,12 @@ class OpenEndedSampler(FixedGroupSampler):
         super().propose(state, allowance, limit)
 
     def _add_level(self, limit: float) -> bool:
-        campaign, hierarchy = self.campaign, self.campaign.hierarchy
+        context, hierarchy = self.context, self.context.hierarchy
         if len(hierarchy) >= self._max_n_levels:
             return False
         hierarchy.grow()
         definition = GroupDefinition(define_steps(len(hierarchy))[-1])
-        price = campaign.get_price(definition.weights)
+        price = context.get_price(definition.weights)
         self.add_block(definition, self.get_pilot_size(limit / 4, price))
         if self.blocks[-1].size * price > limit / 2:
             del self.blocks[-1]
@@ -80,9 +80,9 @@ class OpenEndedSampler(FixedGroupSampler):
         return True
 
     def finish(self, estimator: Estimator) -> str:
-        n_levels = len(self.campaign.hierarchy)
+        n_levels = len(self.context.hierarchy)
         if self._is_biased and n_levels >= self._max_n_levels:
-            self.campaign.warnings.append(
+            self.context.warnings.append(
                 f"The bias calls for more than the {n_levels} levels that max_n_levels "
                 "allows. The intervals include it."
             )

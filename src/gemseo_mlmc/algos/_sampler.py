@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 
+from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._campaign import Block, Campaign
-from gemseo_mlmc.estimation._allocation import get_next_net_size
+from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.estimation._covariance import compute_covariances, pool_covariances
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Group, level_key
-from gemseo_mlmc.estimation._planning import to_correlation
 from gemseo_mlmc.estimation._statistics import Outcome, Statistic
-from gemseo_mlmc.evaluation._errors import ModelFailureError
-from gemseo_mlmc.evaluation._runs import Request
+from gemseo_mlmc.planning._allocation import get_next_net_size
+from gemseo_mlmc.planning._planning import to_correlation
+from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.surrogates._columns import Surrogates
 
 Rounds = Iterator[list[Request]]
@@ -89,7 +89,7 @@ class Sampler(ABC):
     """The choices of an algorithm during one study.
 
     Args:
-        campaign: The study.
+        context: The study.
     """
 
     rate: float = 1.0
@@ -98,8 +98,8 @@ class Sampler(ABC):
     is_ordered = False
     """Whether it expects the costs to rise from each level to the next."""
 
-    def __init__(self, campaign: Campaign) -> None:
-        self.campaign = campaign
+    def __init__(self, context: Context) -> None:
+        self.context = context
         self.blocks: list[Block] = []
         self.surrogates: Surrogates | None = None
         self.surrogate_cost = 0.0
@@ -151,7 +151,7 @@ class Sampler(ABC):
             return
         sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits))
         is_stuck = sizes == [block.size for block in self.blocks]
-        if is_stuck and limit > 0.05 * self.campaign.spent:
+        if is_stuck and limit > 0.05 * self.context.spent:
             # Ragged nets are still better than a budget left unspent.
             sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits + 3))
         self.resize(sizes)
@@ -165,12 +165,12 @@ class Sampler(ABC):
                 columns = self.surrogates.predict(
                     block.stream, block.size, block.surrogate_keys
                 )
-            groups.append(self.campaign.get_group(block, columns))
+            groups.append(self.context.get_group(block, columns))
         return groups
 
     def get_pilot_size(self, budget: float, price: float, most: int = 30) -> int:
         """Return the size of a pilot that leaves most of a budget to allocate."""
-        size = self.campaign.settings.n_initial_samples
+        size = self.context.settings.n_initial_samples
         if size is None:
             affordable = budget / price
             wanted = max(_PILOT_SHARE * affordable, min(5, 0.6 * affordable))
@@ -184,18 +184,18 @@ class Sampler(ABC):
         space. An allocation by observed variances would never sample it again, and the
         error would stay whatever the budget. So the pilot grows as the root of the cost.
         """
-        campaign, goal = self.campaign, self.campaign.goal
-        is_fixed = campaign.settings.n_initial_samples or campaign.hierarchy.is_open
-        if is_fixed or campaign.revision < 2:
+        context, goal = self.context, self.context.goal
+        is_fixed = context.settings.n_initial_samples or context.hierarchy.is_open
+        if is_fixed or context.revision < 2:
             return 0
-        total = campaign.spent if goal.rmse or not goal.budget else goal.budget
+        total = context.spent if goal.rmse or not goal.budget else goal.budget
         count = max(total - self.surrogate_cost, 0) / price
         size = min(_PILOT_SHARE * count, _PILOT_ROOTS * count**0.5)
-        return min(int(size), campaign.max_size // 2)
+        return min(int(size), context.max_size // 2)
 
     def get_pilot(self) -> tuple[int, float]:
         """Return how many of the first blocks continue the pilot, and a point's cost."""
-        prices = [self.campaign.get_price(block.levels) for block in self.blocks]
+        prices = [self.context.get_price(block.levels) for block in self.blocks]
         return len(prices), sum(prices)
 
     def widen_pilot(self, limit: float, wanted: int = 0) -> bool:
@@ -209,22 +209,22 @@ class Sampler(ABC):
         if blocks[0].stream.n_nets:
             least = get_next_net_size(least - 1, 2)
         self.resize([max(size, least) for size in sizes[:count]] + sizes[count:])
-        if not 0 < self.campaign.get_price_of(self.get_requests()) <= limit:
+        if not 0 < self.context.get_price_of(self.get_requests()) <= limit:
             self.blocks = blocks
         return self.blocks != blocks
 
     def run_blocks(self) -> Rounds:
         """Ask for the blocks' runs, and for more where failures leave under two points."""
-        campaign = self.campaign
+        context = self.context
         while True:
             yield self.get_requests()
-            lacks = [max(2 - campaign.count_successes(b), 0) for b in self.blocks]
+            lacks = [max(2 - context.count_successes(b), 0) for b in self.blocks]
             if not any(lacks):
                 return
             lacking = self.blocks[int(np.argmax(lacks))]
             self.resize([block.size + max(lacks) for block in self.blocks])
-            if campaign.get_price_of(self.get_requests()) > campaign.left:
-                names = [campaign.hierarchy.names[level] for level in lacking.levels]
+            if context.get_price_of(self.get_requests()) > context.left:
+                names = [context.hierarchy.names[level] for level in lacking.levels]
                 msg = (
                     f"The budget is spent, and the levels {names} have run without "
                     "failing at fewer than two points. Fix them, or raise the budget."

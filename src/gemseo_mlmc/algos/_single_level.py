@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._fixed_groups import GroupDefinition
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 
 
 class MC_Settings(BaseMultilevelSettings):

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import (
     FixedGroupSampler,
     GroupDefinition,
@@ -18,8 +18,8 @@ from gemseo_mlmc.algos._fixed_groups import (
 from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
-from gemseo_mlmc.evaluation._hierarchy import N_FIRST_LEVELS
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._hierarchy import N_FIRST_LEVELS
+from gemseo_mlmc.execution._level import Level
 
 
 class BaseOpenEndedSettings(BaseMultilevelSettings):
@@ -67,12 +67,12 @@ class MLMC(BaseMultilevelAlgorithm):
     def define_groups(self, levels: Sequence[Level]) -> list[GroupDefinition]:
         return [GroupDefinition(step) for step in define_steps(len(levels))]
 
-    def _create_sampler(self, campaign: Campaign) -> Sampler:
-        settings = cast(MLMC_Settings, campaign.settings)
-        if campaign.hierarchy.is_open:
-            return OpenEndedSampler(campaign, settings.max_n_levels, settings.use_qmc)
-        groups = self.define_groups(campaign.hierarchy.levels)
-        return FixedGroupSampler(campaign, groups, settings.use_qmc)
+    def _create_sampler(self, context: Context) -> Sampler:
+        settings = cast(MLMC_Settings, context.settings)
+        if context.hierarchy.is_open:
+            return OpenEndedSampler(context, settings.max_n_levels, settings.use_qmc)
+        groups = self.define_groups(context.hierarchy.levels)
+        return FixedGroupSampler(context, groups, settings.use_qmc)
 
 
 class MLMCCV(BaseMultilevelAlgorithm):

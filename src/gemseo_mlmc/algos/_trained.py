@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 
-from gemseo_mlmc.algos._campaign import Campaign
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import Rounds, Sampler
 from gemseo_mlmc.algos._training import Training
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -24,13 +24,13 @@ class TrainedSampler(Sampler):
     """A sampler whose surrogates, if it has any, are trained once on runs of their own.
 
     Args:
-        campaign: The study.
+        context: The study.
         sums: The surrogates' columns, as combinations of :class:`.Training`'s surrogates.
     """
 
-    def __init__(self, campaign: Campaign, sums: Mapping[str, Sum] | None) -> None:
-        super().__init__(campaign)
-        self._training = Training(campaign, sums) if sums else None
+    def __init__(self, context: Context, sums: Mapping[str, Sum] | None) -> None:
+        super().__init__(context)
+        self._training = Training(context, sums) if sums else None
 
     def run_pilot(
         self, price: float, open_blocks: Callable[[int], None], most: int = 30
@@ -42,21 +42,21 @@ class TrainedSampler(Sampler):
             open_blocks: What creates the blocks, given their size.
             most: The largest default size.
         """
-        campaign, training = self.campaign, self._training
+        context, training = self.context, self._training
         requests, what, advice = [], "", ""
         if training is not None:
             training.plan(
-                campaign.left - (campaign.settings.n_initial_samples or 2) * price
+                context.left - (context.settings.n_initial_samples or 2) * price
             )
             requests = training.requests
             what, advice = "the training runs and ", ", use smaller surrogate_sizes"
-        self.surrogate_cost = campaign.get_price_of(requests)
+        self.surrogate_cost = context.get_price_of(requests)
         open_blocks(
-            self.get_pilot_size(campaign.left - self.surrogate_cost, price, most)
+            self.get_pilot_size(context.left - self.surrogate_cost, price, most)
         )
         # One round for both, which keeps more workers busy.
         requests = requests + self.get_requests()
-        campaign.check_affordable(
+        context.check_affordable(
             requests,
             f"{what}{self.blocks[0].size} points in each group",
             f'{advice}, drop a level, or use algo_name="Auto"',
@@ -74,7 +74,7 @@ class TrainedSampler(Sampler):
         if requests and self.surrogates is None:
             yield requests
             # Failures may call for the loop's error, which comes before any fit.
-            if not any(self.campaign.book[r.key].failures for r in requests):
+            if not any(self.context.book[r.key].failures for r in requests):
                 self._fit()
 
     def finish(self, estimator: Estimator) -> str:

@@ -13,11 +13,11 @@ from gemseo.mlearning.regression.algos.base_regressor_settings import (
 )
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._campaign import Block, Campaign
+from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
 from gemseo_mlmc.estimation._groups import compute_q2
-from gemseo_mlmc.evaluation._models import has_jacobian
-from gemseo_mlmc.evaluation._runs import Request
+from gemseo_mlmc.execution._models import has_jacobian
+from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.sampling._designs import check_doe_name, create_design
 from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.sampling._streams import Stream
@@ -48,13 +48,13 @@ class Training:
     """Surrogates ``g<l>`` of levels and ``h<l>`` of the steps that lead to them.
 
     Args:
-        campaign: The study.
+        context: The study.
         sums: The columns, as combinations of these surrogates.
     """
 
-    def __init__(self, campaign: Campaign, sums: Mapping[str, Sum]) -> None:
-        self._campaign = campaign
-        self._settings = settings = cast(BaseSurrogateSettings, campaign.settings)
+    def __init__(self, context: Context, sums: Mapping[str, Sum]) -> None:
+        self._context = context
+        self._settings = settings = cast(BaseSurrogateSettings, context.settings)
         self._sums = sums
         names = sorted({name for terms in sums.values() for name in terms})
         self._signs = {name: self._get_signs(name) for name in sorted(names, key=_rank)}
@@ -68,13 +68,13 @@ class Training:
 
         surrogate, space, hierarchy = (
             settings.surrogate,
-            campaign.space,
-            campaign.hierarchy,
+            context.space,
+            context.hierarchy,
         )
         if isinstance(surrogate, str) and surrogate in TAYLOR_NAMES:
             for level in self._levels:
                 is_exact = has_jacobian(hierarchy.levels[level].model)
-                is_exact &= campaign.can_differentiate
+                is_exact &= context.can_differentiate
                 self._stencils[level] = Stencil(surrogate, space, is_exact)
         elif isinstance(surrogate, (str, BaseRegressorSettings)):
             check_doe_name(settings.doe_algo_name)
@@ -101,22 +101,22 @@ class Training:
         return {level: 1.0} if name[0] == "g" else {level - 1: -1.0, level: 1.0}
 
     def _get_sizes(self, spare: float) -> dict[int, int]:
-        campaign, sizes = self._campaign, self._settings.surrogate_sizes
+        context, sizes = self._context, self._settings.surrogate_sizes
         if sizes is not None:
-            if len(sizes) != len(campaign.hierarchy) or any(
-                not _MIN_SIZE <= sizes[level] <= campaign.max_size
+            if len(sizes) != len(context.hierarchy) or any(
+                not _MIN_SIZE <= sizes[level] <= context.max_size
                 for level in self._levels
             ):
                 msg = (
                     f"surrogate_sizes must have one size for each of the "
-                    f"{len(campaign.hierarchy)} levels, from {_MIN_SIZE} to "
-                    f"{campaign.max_size} for the levels {self._levels}; got {sizes}."
+                    f"{len(context.hierarchy)} levels, from {_MIN_SIZE} to "
+                    f"{context.max_size} for the levels {self._levels}; got {sizes}."
                 )
                 raise ValueError(msg)
             return {level: sizes[level] for level in self._levels}
         assert self._trainer is not None
-        costs = campaign.costs[self._levels]
-        share = _SHARE * (campaign.goal.budget or _NOMINAL_BUDGET)
+        costs = context.costs[self._levels]
+        share = _SHARE * (context.goal.budget or _NOMINAL_BUDGET)
         # Beyond this, fitting takes longer than more points are worth.
         most = 2000 if self._trainer.is_polynomial else 300
         counts = np.clip(share / len(costs) / costs, _MIN_SIZE, most).astype(int)
@@ -126,12 +126,12 @@ class Training:
 
     def plan(self, spare: float) -> None:
         """Choose the training runs, given what the smallest pilot leaves."""
-        campaign, settings = self._campaign, self._settings
+        context, settings = self._context, self._settings
         if self._trainer is not None:
             sizes = self._get_sizes(spare)
             stream = create_design(
                 str(settings.seed),
-                campaign.space,
+                context.space,
                 settings.doe_algo_name,
                 [*sizes.values()],
             )
@@ -140,14 +140,14 @@ class Training:
             stream = Stream(
                 f"stencil/{settings.surrogate}/{len(stencil.points)}", stencil.points
             )
-            names = tuple(campaign.space.sizes) if stencil.use_jacobian else ()
+            names = tuple(context.space.sizes) if stencil.use_jacobian else ()
             self.requests.append(Request(stream, level, len(stencil.points), names))
 
     def _get_data(
         self, block: Block, signs: Mapping[int, float]
     ) -> tuple[Points, Array]:
         """Return the points of a block, and a sum of levels there."""
-        group = self._campaign.get_group(block).get_successes()
+        group = self._context.get_group(block).get_successes()
         rows = group.indices * block.stream.n_rows
         points = block.stream.get_rows(block.size * block.stream.n_rows)[rows]
         step = block.stream.n_rows
@@ -165,9 +165,9 @@ class Training:
             self._fit_regressors(self._trainer)
             return FixedSurrogates(self._predictors, self._sums, self._reduction)
         by_level = dict(self._given)
-        width = self._campaign.hierarchy.output_size
+        width = self._context.hierarchy.output_size
         for request in self.requests:
-            track = self._campaign.book[request.key]
+            track = self._context.book[request.key]
             if track.failures:
                 self._give_up(f"g{request.level}", "a run of its stencil failed")
                 by_level[request.level] = partial(_predict_zero, width)
@@ -198,11 +198,11 @@ class Training:
             self._predictors[name] = predictor
 
     def _label(self, name: str) -> str:
-        names = self._campaign.hierarchy.names
+        names = self._context.hierarchy.names
         return " - ".join(names[level] for level in reversed(self._signs[name]))
 
     def _give_up(self, name: str, reason: str) -> None:
-        self._campaign.warnings.append(
+        self._context.warnings.append(
             f'The surrogate of "{self._label(name)}" is left out, as {reason}. '
             "The estimate holds, but is less accurate."
         )

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._floors import compute_floors, compute_peaks, compute_tail
 from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Group,
@@ -22,6 +21,11 @@ from gemseo_mlmc.estimation._groups import (
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._weights import WeightRule, Weights
+from gemseo_mlmc.estimation.intervals._floors import (
+    compute_floors,
+    compute_peaks,
+    compute_tail,
+)
 
 N_AUXILIARY_NETS = 2 * N_FOLDS
 """Each fold gets two nets, whose difference measures their error."""

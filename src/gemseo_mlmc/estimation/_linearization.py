@@ -10,7 +10,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, divide
-from gemseo_mlmc.estimation._tails import extrapolate_tail
+from gemseo_mlmc.estimation.intervals._tails import extrapolate_tail
 
 _MAX_STRETCH = 10
 """A heavy-tailed step that a surrogate fits exactly must not cost all the gain."""

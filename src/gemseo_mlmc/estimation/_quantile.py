@@ -10,11 +10,11 @@ from scipy.special import stdtrit
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._intervals import Interval
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import Outcome, Statistic
 from gemseo_mlmc.estimation._weights import Weights
+from gemseo_mlmc.estimation.intervals._bounds import Interval
 
 _ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The levels that fit the weights; they serve all levels, so quantiles cannot cross."""

@@ -11,12 +11,6 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import centre, divide
-from gemseo_mlmc.estimation._intervals import (
-    Estimate,
-    Interval,
-    ProbabilityInterval,
-    RootInterval,
-)
 from gemseo_mlmc.estimation._kernels import (
     CentralMoment,
     Combination,
@@ -26,6 +20,12 @@ from gemseo_mlmc.estimation._kernels import (
     Mean,
 )
 from gemseo_mlmc.estimation._linearization import ErrorBudget, Linearization
+from gemseo_mlmc.estimation.intervals._bounds import (
+    Estimate,
+    Interval,
+    ProbabilityInterval,
+    RootInterval,
+)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import centre, compute_q2, level_key, surrogate_key
-from gemseo_mlmc.estimation._planning import Allocation, to_correlation
+from gemseo_mlmc.planning._planning import Allocation, to_correlation
 from gemseo_mlmc.post._figures import (
     BLUE,
     ORANGE,

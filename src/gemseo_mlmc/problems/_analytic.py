@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.problems._base import (
     BaseFormula,
     Problem,

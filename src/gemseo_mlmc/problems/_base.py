@@ -11,7 +11,7 @@ from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 
 
 @dataclass(frozen=True)

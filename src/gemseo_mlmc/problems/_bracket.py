@@ -12,7 +12,7 @@ from gemseo.core.discipline import Discipline
 from scipy.sparse.linalg import spsolve
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.problems._base import Problem
 
 _LENGTH, _THICKNESS, _TIP_HEIGHT, _DENSITY = 400.0, 10.0, 40.0, 2.7e-6

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.problems._base import BaseFormula, Problem, create_uniform_space
 
 _DIFFUSIVITY = (0.001, 0.009)

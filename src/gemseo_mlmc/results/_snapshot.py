@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Moments, is_level
 from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule
-from gemseo_mlmc.evaluation._errors import StoreError
-from gemseo_mlmc.evaluation._runs import RunBook
-from gemseo_mlmc.evaluation._store import Store
-from gemseo_mlmc.results._from_data import estimate_from_runs
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import RunBook
+from gemseo_mlmc.study._from_data import estimate_from_runs
 
 
 def write_snapshot(

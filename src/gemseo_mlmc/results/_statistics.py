@@ -19,9 +19,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import create_statistic, locate
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._intervals import Estimate
-from gemseo_mlmc.estimation._rates import Rates, estimate_bias, fit_rates
 from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.planning._rates import Rates, estimate_bias, fit_rates
 from gemseo_mlmc.results._report import Report, RunBlocks
 from gemseo_mlmc.results._summary import format_html, format_text
 

@@ -14,7 +14,6 @@ from gemseo.uncertainty.sensitivity.sobol_analysis import SobolAnalysis
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
-from gemseo_mlmc.algos._runner import run_study
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._sobol import (
@@ -23,8 +22,9 @@ from gemseo_mlmc.estimation._sobol import (
     get_pick_freeze_masks,
 )
 from gemseo_mlmc.estimation._statistics import Outcome
-from gemseo_mlmc.evaluation._hierarchy import Levels
+from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.study._runner import run_study
 
 _KEY = "multilevel_sobol"
 
@@ -68,29 +68,29 @@ class MultilevelSobolAnalysis(SobolAnalysis):
         if n_samples is not None:
             settings["budget"] = n_samples
         model = algorithm._create_settings(settings_model, settings)
-        campaign = algorithm._create_campaign(
+        context = algorithm._create_context(
             levels, parameter_space, output_names, model
         )
-        if campaign.space.copula is not None:
+        if context.space.copula is not None:
             msg = (
                 "Sobol' indices need independent inputs, and this space has a copula: "
                 "with dependent inputs the variance does not split among them, and "
                 "pick-freeze would run the models at impossible points."
             )
             raise ValueError(msg)
-        inputs = [(i,) for i in range(campaign.space.dimension)]
-        campaign.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
-        campaign.statistic = SobolIndices(
+        inputs = [(i,) for i in range(context.space.dimension)]
+        context.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
+        context.statistic = SobolIndices(
             [(k, i) for k in ("first", "total") for i in inputs]
         )
-        statistics = run_study(algorithm.ALGO_NAME, algorithm._create_sampler(campaign))
+        statistics = run_study(algorithm.ALGO_NAME, algorithm._create_sampler(context))
         self._algo_name = algorithm.ALGO_NAME
-        self._input_names = list(campaign.space.sizes)
+        self._input_names = list(context.space.sizes)
         self._output_names = list(statistics.names)
         self.dataset = statistics.dataset
         # As in GEMSEO, the dataset is all that another analysis needs, as its samples.
         self.dataset.misc[_KEY] = self._estimate(statistics, compute_second_order)
-        for name, columns in locate(campaign.hierarchy.output_sizes).items():
+        for name, columns in locate(context.hierarchy.output_sizes).items():
             variance = statistics._estimator.apply(PartialVariance(columns)).value.clip(
                 0
             )

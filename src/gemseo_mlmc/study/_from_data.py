@@ -10,14 +10,14 @@ from pandas import DataFrame
 from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
-from gemseo_mlmc.results._matching import can_repeat, match_rows
+from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._report import Report, RunBlocks
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results._tables import Table
+from gemseo_mlmc.runs._matching import can_repeat, match_rows
+from gemseo_mlmc.runs._user_tables import Table
 
 
 def _merge_lone_points(held: Array) -> None:

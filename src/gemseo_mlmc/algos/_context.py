@@ -10,14 +10,14 @@ import numpy as np
 from gemseo_mlmc._limits import MAX_BUDGET, get_max_points
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.estimation._allocation import SLACK
 from gemseo_mlmc.estimation._catalog import Layout, create_statistic
 from gemseo_mlmc.estimation._estimator import N_AUXILIARY_NETS, Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Moments, level_key
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
-from gemseo_mlmc.evaluation._hierarchy import Hierarchy
-from gemseo_mlmc.evaluation._runs import Request, RunBook, merge_requests
+from gemseo_mlmc.execution._hierarchy import Hierarchy
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.runs._table import Request, RunBook, merge_requests
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.sampling._streams import RandomStream, Stream
 from gemseo_mlmc.surrogates._columns import Auxiliary, Surrogates
@@ -55,7 +55,7 @@ class Block:
         return [Request(self.stream, level, stop) for level in self.levels]
 
 
-class Campaign:
+class Context:
     """What a sampler works with. It runs no model.
 
     Args:

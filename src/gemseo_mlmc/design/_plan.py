@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from gemseo.utils.derivatives.finite_differences import FirstOrderFD
 
+from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._campaign import Campaign
-from gemseo_mlmc.algos._runner import run_study
+from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._groups import Column, divide, level_key
 from gemseo_mlmc.estimation._kernels import CentralMoment, Mean
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
-from gemseo_mlmc.evaluation._errors import ModelFailureError
-from gemseo_mlmc.evaluation._evaluator import Evaluator
-from gemseo_mlmc.evaluation._models import has_jacobian
-from gemseo_mlmc.evaluation._runs import JACOBIAN_SUFFIX, Request, RunBook
+from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.execution._models import has_jacobian
+from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Request, RunBook
+from gemseo_mlmc.study._runner import run_study
 
 STATISTIC_NAMES = ("mean", "variance", "standard_deviation", "margin")
 
@@ -38,7 +38,7 @@ class FrozenPlan:
 
     Args:
         algorithm: The algorithm.
-        template: A campaign with the space, the levels and the settings.
+        template: A context with the space, the levels and the settings.
         design: The design.
         std_factor: The factor of the margin.
         evaluator: The workers.
@@ -47,7 +47,7 @@ class FrozenPlan:
     def __init__(
         self,
         algorithm: BaseMultilevelAlgorithm,
-        template: Campaign,
+        template: Context,
         design: Design,
         std_factor: float,
         evaluator: Evaluator,
@@ -56,13 +56,13 @@ class FrozenPlan:
         if any(level.known_mean for level in hierarchy.levels):
             msg = "A known_mean holds for one design only: remove it from the levels."
             raise ValueError(msg)
-        campaign = Campaign(template.space, hierarchy, template.settings)
-        sampler = algorithm._create_sampler(campaign)
+        context = Context(template.space, hierarchy, template.settings)
+        sampler = algorithm._create_sampler(context)
         self.statistics = run_study(algorithm.ALGO_NAME, sampler, design, evaluator)
         self.design = design
         self.cost = self.statistics.cost
         self._hierarchy = hierarchy
-        self._costs = campaign.costs
+        self._costs = context.costs
         self._std_factor = std_factor
         self._estimator = estimator = self.statistics._estimator
         components = np.arange(hierarchy.output_size)
@@ -71,8 +71,8 @@ class FrozenPlan:
         self._rows: dict[tuple[str, int], Array] = {}
         for group in sorted(estimator.groups, key=lambda group: group.size):
             self._rows.update({(group.stream, k): group.indices for k in group.levels})
-        self._streams = campaign.streams
-        self._last = design, self._read(campaign.book, list(self._rows))
+        self._streams = context.streams
+        self._last = design, self._read(context.book, list(self._rows))
 
     def _read(
         self, book: RunBook, keys: Sequence[tuple[str, int]], suffix: str = ""

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._allocation import SLACK
 from gemseo_mlmc.estimation._groups import level_key
 from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.planning._allocation import SLACK
 
 Members = tuple[int, ...]
 _MAX_GROUPS = 4095

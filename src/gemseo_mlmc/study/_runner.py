@@ -6,20 +6,20 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
+from gemseo_mlmc._errors import ModelFailureError, StudyInterrupted
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._pulse import listen
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._archive import Archive
-from gemseo_mlmc.algos._loop import Loop
-from gemseo_mlmc.algos._progress import Progress
 from gemseo_mlmc.algos._sampler import Sampler
-from gemseo_mlmc.evaluation._errors import ModelFailureError, StudyInterrupted
-from gemseo_mlmc.evaluation._evaluator import Evaluator
-from gemseo_mlmc.evaluation._executors import count_workers
-from gemseo_mlmc.evaluation._runs import Runs
-from gemseo_mlmc.evaluation._store import Store
+from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.execution._executors import count_workers
 from gemseo_mlmc.results._report import tabulate_runs
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import Runs
+from gemseo_mlmc.study._archive import Archive
+from gemseo_mlmc.study._loop import Loop
+from gemseo_mlmc.study._progress import Progress
 
 _FEW_WORKERS = 8
 """Up to this many workers, the rounds and so the result are those of a serial run."""
@@ -39,10 +39,10 @@ def run_study(
         fixed: The values of inputs that are not uncertain.
         evaluator: Workers that outlive the study; by default, it has its own.
     """
-    campaign, settings = sampler.campaign, sampler.campaign.settings
+    context, settings = sampler.context, sampler.context.settings
     with ExitStack() as stack:
         if evaluator is None:
-            evaluator = Evaluator(campaign.hierarchy, settings)
+            evaluator = Evaluator(context.hierarchy, settings)
             stack.callback(evaluator.close)
         n_workers = settings.n_processes
         if settings.executor is not None:
@@ -50,10 +50,10 @@ def run_study(
         batch_size = settings.batch_size
         if batch_size is None and n_workers > _FEW_WORKERS:
             batch_size = 4 * n_workers
-        goals, archive = [campaign.goal], None
+        goals, archive = [context.goal], None
         if settings.store:
             store = stack.enter_context(Store(settings.store, writable=True))
-            archive = Archive(store, campaign, algo_name)
+            archive = Archive(store, context, algo_name)
             goals, batch_size = archive.resume(batch_size)
         loop = Loop(algo_name, sampler, goals, batch_size)
         try:
@@ -65,7 +65,7 @@ def run_study(
             _attach_runs(error, loop, settings.store)
             raise
         if archive is not None:
-            archive.finish(statistics if campaign.masks is None else None, goals[-1])
+            archive.finish(statistics if context.masks is None else None, goals[-1])
     for message in statistics.warnings:
         warn(message)
     return statistics
@@ -77,15 +77,15 @@ def _drive(
     archive: Archive | None,
     fixed: Mapping[str, Array] | None,
 ) -> None:
-    campaign = loop.campaign
-    progress = Progress(campaign.goal.budget, campaign.settings.enable_progress_bar)
+    context = loop.context
+    progress = Progress(context.goal.budget, context.settings.enable_progress_bar)
     spent, is_checked = 0.0, False
 
     def record(runs: Runs) -> None:
         nonlocal spent, is_checked
         if archive is not None:
             archive.record([runs])
-        campaign.book.add([runs])
+        context.book.add([runs])
         if not is_checked:
             is_checked = loop.check_request()
         spent += costs[runs.key[1]] * runs.attempts.sum()
@@ -94,25 +94,25 @@ def _drive(
     for requests in loop.run():
         if archive is not None:
             archive.check_points(requests)
-        spent, costs = campaign.spent, campaign.costs
-        spare = campaign.left - campaign.get_price_of(requests)
-        missing = campaign.get_missing(requests)
+        spent, costs = context.spent, context.costs
+        spare = context.left - context.get_price_of(requests)
+        missing = context.get_missing(requests)
         evaluator.start(missing, record, costs, max(spare, 0), fixed)
         if missing and evaluator.is_parallel:
             with listen(evaluator.poll):
                 for part in loop.sampler.prepare():
                     evaluator.wait(part)
         evaluator.wait()
-    progress.update(campaign.spent, loop.history[-1][2], is_last=True)
+    progress.update(context.spent, loop.history[-1][2], is_last=True)
 
 
 def _attach_runs(
     error: ModelFailureError | StudyInterrupted, loop: Loop, store: Path | None
 ) -> BaseException:
     """Give an error the runs so far, and say where they are."""
-    campaign, hierarchy = loop.campaign, loop.campaign.hierarchy
+    context, hierarchy = loop.context, loop.context.hierarchy
     error.runs = [
-        tabulate_runs(campaign.book.get_runs(level), campaign.layout)
+        tabulate_runs(context.book.get_runs(level), context.layout)
         for level in range(len(hierarchy))
     ]
     count = sum(map(len, error.runs))

@@ -16,19 +16,19 @@ from pandas import DataFrame, concat
 
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._archive import Archive
 from gemseo_mlmc.algos._factory import create_algorithm
-from gemseo_mlmc.algos._loop import Loop
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.evaluation._hierarchy import LevelLike, Levels
-from gemseo_mlmc.evaluation._level import Level
-from gemseo_mlmc.evaluation._runs import Request, Runs, merge_requests
-from gemseo_mlmc.evaluation._store import Store
-from gemseo_mlmc.results._matching import get_rounding
+from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
+from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.results._report import name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results._tables import Table
+from gemseo_mlmc.runs._matching import get_rounding
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import Request, Runs, merge_requests
+from gemseo_mlmc.runs._user_tables import Table
+from gemseo_mlmc.study._archive import Archive
+from gemseo_mlmc.study._loop import Loop
 
 
 def _get_prefix(key: tuple[str, int]) -> str:
@@ -68,21 +68,19 @@ class Study:
         given: Any = levels
         if not callable(given):
             given = [Level(None, float(x)) if isinstance(x, Real) else x for x in given]
-        campaign = algorithm._create_campaign(
-            given, uncertain_space, output_names, model
-        )
-        if campaign.hierarchy.given_costs is None:
+        context = algorithm._create_context(given, uncertain_space, output_names, model)
+        if context.hierarchy.given_costs is None:
             msg = "A Study runs no model, so cannot measure costs: give each level one."
             raise ValueError(msg)
-        campaign.can_differentiate = False
-        self._campaign = campaign
+        context.can_differentiate = False
+        self._context = context
         self._archive: Archive | None = None
         self._statistics: MultilevelStatistics | None = None
-        goals, batch_size = [campaign.goal], model.batch_size
-        sampler = algorithm._create_sampler(campaign)
+        goals, batch_size = [context.goal], model.batch_size
+        sampler = algorithm._create_sampler(context)
         if model.store:
             with Store(model.store, writable=True) as store:
-                self._archive = Archive(store, campaign, algorithm.ALGO_NAME)
+                self._archive = Archive(store, context, algorithm.ALGO_NAME)
                 goals, batch_size = self._archive.resume(batch_size)
         self._loop = Loop(algorithm.ALGO_NAME, sampler, goals, batch_size)
         self._rounds = self._loop.run()
@@ -107,7 +105,7 @@ class Study:
         """Go through the rounds whose runs are all known."""
         if self._error is not None:
             raise self._error
-        while self._statistics is None and not self._campaign.get_missing(
+        while self._statistics is None and not self._context.get_missing(
             self._requests
         ):
             try:
@@ -121,7 +119,7 @@ class Study:
             if not self._requests:
                 self._statistics = self._loop.get_result()
                 if self._archive is not None:
-                    self._archive.finish(self._statistics, self._campaign.goal)
+                    self._archive.finish(self._statistics, self._context.goal)
                 for message in self._statistics.warnings:
                     warn(message)
 
@@ -147,10 +145,10 @@ class Study:
 
         The same runs are returned until they are told, and none once it is finished.
         """
-        columns = name_columns(self._campaign.space.sizes)
+        columns = name_columns(self._context.space.sizes)
         tables = []
         with self._synchronize():
-            for request, rows in self._campaign.get_missing(self._requests):
+            for request, rows in self._context.get_missing(self._requests):
                 values = request.stream.get_rows(request.stop).values[rows]
                 table = DataFrame(values, columns=columns)
                 table.insert(0, "level", request.level)
@@ -172,7 +170,7 @@ class Study:
                 ``on_failure="skip"``, a blank output marks a failed run.
         """
         table = Table(results, "table of results")
-        hierarchy = self._campaign.hierarchy
+        hierarchy = self._context.hierarchy
         ids = table.get_text("id")
         outputs, sizes = table.get_variables(hierarchy.output_names)
         rows = [i for i, id_ in enumerate(ids) if id_ or not np.isnan(outputs[i]).all()]
@@ -186,15 +184,15 @@ class Study:
             hierarchy.check_sizes(sizes, "the results told before")
             if self._archive is not None and batches:
                 self._archive.record(batches)
-            self._campaign.book.add(batches)
+            self._context.book.add(batches)
             self._advance()
 
     def _check_inputs(self, table: Table, ids: list[str], batches: list[Runs]) -> None:
         """Refuse rows whose inputs, if they come back, are not those of their ids."""
-        space, rows = self._campaign.space, {id_: row for row, id_ in enumerate(ids)}
+        space, rows = self._context.space, {id_: row for row, id_ in enumerate(ids)}
         spreads = np.array([marginal.get_moments()[1] for marginal in space.marginals])
         for name, columns in locate(space.sizes).items():
-            if name not in table or name in self._campaign.hierarchy.output_names:
+            if name not in table or name in self._context.hierarchy.output_names:
                 continue
             told = table.get_numbers(name)
             for runs in batches:
@@ -214,7 +212,7 @@ class Study:
         self, table: Table, ids: list[str], outputs: Array, rows: list[int]
     ) -> list[Runs]:
         """Return the runs that are new, once all the rows are checked."""
-        campaign, book = self._campaign, self._campaign.book
+        context, book = self._context, self._context.book
         keys = {_get_prefix(key): key for key in book.tracks}
         pending = merge_requests(self._requests)
         slack = get_rounding(np.nan_to_num(outputs, posinf=0, neginf=0))
@@ -241,7 +239,7 @@ class Study:
                 )
                 raise ValueError(msg)
             has_failed = not np.isfinite(outputs[row]).all()
-            if has_failed and campaign.settings.on_failure == "raise":
+            if has_failed and context.settings.on_failure == "raise":
                 msg = (
                     f'The run "{ids[row]}" has a blank or infinite output. Leave its row out '
                     'to tell it later, or make the Study with on_failure="skip".'

@@ -15,7 +15,7 @@ from scipy.sparse import issparse
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.evaluation._level import Level
+from gemseo_mlmc.execution._level import Level
 
 
 class OutputError(ValueError):

@@ -15,10 +15,10 @@ from itertools import combinations
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._allocation import SLACK
-from gemseo_mlmc.estimation._blue import Members
 from gemseo_mlmc.estimation._groups import level_key
 from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.planning._blue import Members
 
 FAMILIES = ("MFMC", "W-RDiff", "ACV-IS", "ACV-MF", "ACV-KL")
 _MAX_EXHAUSTIVE = 4

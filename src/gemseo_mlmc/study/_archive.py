@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc.algos._campaign import Campaign, Goal
-from gemseo_mlmc.evaluation._errors import StoreError
-from gemseo_mlmc.evaluation._runs import Request, Runs
-from gemseo_mlmc.evaluation._store import Store
+from gemseo_mlmc._errors import StoreError
+from gemseo_mlmc.algos._context import Context, Goal
 from gemseo_mlmc.results._snapshot import write_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import Request, Runs
 
 _NOT_IDENTIFYING = {
     *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),
@@ -24,44 +24,44 @@ _N_PROBES = 5
 
 
 class Archive:
-    """Keeps a campaign and its store in step.
+    """Keeps a context and its store in step.
 
     Args:
-        store: The store, which is checked against the campaign and read into it.
-        campaign: The study.
+        store: The store, which is checked against the context and read into it.
+        context: The study.
         algo_name: The name of its algorithm.
     """
 
-    def __init__(self, store: Store, campaign: Campaign, algo_name: str) -> None:
+    def __init__(self, store: Store, context: Context, algo_name: str) -> None:
         self.store = store
-        self._campaign = campaign
-        settings = campaign.settings
+        self._context = context
+        settings = context.settings
         identity = {
             name: _describe(getattr(settings, name))
             for name in sorted(set(type(settings).model_fields) - _NOT_IDENTIFYING)
         }
-        self._key = f"study/{algo_name}/{campaign.n_rows}/{json.dumps(identity)}"
+        self._key = f"study/{algo_name}/{context.n_rows}/{json.dumps(identity)}"
         self._stored = store.get("problem")
-        blank: Any = {"goals": [], "batch_size": None, "revision": campaign.revision}
+        blank: Any = {"goals": [], "batch_size": None, "revision": context.revision}
         self._study = store.get(self._key, blank)
         revision = self._study.get("revision", 1)
-        if revision > campaign.revision:
+        if revision > context.revision:
             msg = (
                 f'The store "{store.path}" has this study from a newer release, which '
                 "chooses other runs: upgrade gemseo-mlmc to resume it."
             )
             raise StoreError(msg)
-        campaign.revision = revision
+        context.revision = revision
         self._pending: dict[str, Any] = {}
         self._n_writes = 0
         self._check_problem()
         self.refresh()
         if settings.on_failure == "raise":
-            for track in campaign.book.tracks.values():
+            for track in context.book.tracks.values():
                 track.forget_failures()
 
     def _describe_problem(self) -> dict[str, Any]:
-        space, hierarchy = self._campaign.space, self._campaign.hierarchy
+        space, hierarchy = self._context.space, self._context.hierarchy
         steps = np.arange(1, _N_PROBES + 1)[:, None] * np.arange(3, space.dimension + 3)
         probes = space.from_unit(0.01 + 0.98 * (steps * 0.6180339887 % 1)).values
         return {
@@ -104,21 +104,21 @@ class Archive:
             if any(theirs[key] != level[key] for key in theirs.keys() & level):
                 self._refuse("other levels", theirs, level)
         if stored["output_sizes"]:
-            self._campaign.hierarchy.check_sizes(stored["output_sizes"], "the store")
+            self._context.hierarchy.check_sizes(stored["output_sizes"], "the store")
 
     def refresh(self) -> None:
         """Read the runs that are new in the store."""
         self._stored = self.store.get("problem")
         self._check_problem()
-        self._campaign.book.add(self.store.read_runs(self._n_writes))
+        self._context.book.add(self.store.read_runs(self._n_writes))
         self._n_writes = self.store.count_writes()
 
     def check_points(self, requests: Sequence[Request]) -> None:
         """Check that the stored runs are at the points that are now drawn."""
-        if self._campaign.hierarchy.is_open:
+        if self._context.hierarchy.is_open:
             self._check_problem()
         for request in requests:
-            track = self._campaign.book[request.key]
+            track = self._context.book[request.key]
             rows = track.n_used + np.flatnonzero(
                 track.attempts[track.n_used : request.stop]
             )
@@ -134,7 +134,7 @@ class Archive:
         A larger study first replays the smaller ones, so that it makes the same early
         choices and finds all their runs.
         """
-        goal = self._campaign.goal
+        goal = self._context.goal
         budget = goal.budget or np.inf
         kept = []
         for *fields, cost in self._study["goals"]:
@@ -147,7 +147,7 @@ class Archive:
             ):
                 break
             kept.append([*fields, cost])
-        is_new = not self._study["goals"] or self._campaign.settings.batch_size
+        is_new = not self._study["goals"] or self._context.settings.batch_size
         size = batch_size if is_new else self._study["batch_size"]
         goals = [*kept, [*astuple(goal), None]]
         known = [entry[:3] for entry in self._study["goals"]]
@@ -158,13 +158,13 @@ class Archive:
             self._study = self._pending[self._key] = {
                 "goals": goals,
                 "batch_size": size,
-                "revision": self._campaign.revision,
+                "revision": self._context.revision,
             }
         return [Goal(*entry[:3]) for entry in goals], size
 
     def record(self, batches: Sequence[Runs]) -> None:
         """Write runs, with what the store does not know yet."""
-        hierarchy, stored = self._campaign.hierarchy, self._stored
+        hierarchy, stored = self._context.hierarchy, self._stored
         meta = dict(self._pending)
         if (
             stored is None
@@ -180,14 +180,14 @@ class Archive:
         """Mark a goal as reached, and write the result."""
         for entry in self._study["goals"]:
             if Goal(*entry[:3]) == goal:
-                entry[3] = self._campaign.spent
+                entry[3] = self._context.spent
         self._pending[self._key] = self._study
         self.record([])
         # A smaller budget replays a part of the study, whose result is worth keeping.
         key, cost = self.store.get("result_of", ["", 0])
         if statistics is not None and (key != self._key or statistics.cost >= cost):
             extra = {"result_of": [self._key, statistics.cost]}
-            write_snapshot(self.store, statistics, self._campaign.book, extra)
+            write_snapshot(self.store, statistics, self._context.book, extra)
 
 
 def _describe(value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 from gemseo.utils.base_name_generator import BaseNameGenerator
 
-from gemseo_mlmc.evaluation._models import Model
+from gemseo_mlmc.execution._models import Model
 
 _PREFIX = "_BaseNameGenerator__"
 

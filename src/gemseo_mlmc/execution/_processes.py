@@ -19,8 +19,8 @@ from typing import Any
 
 import psutil
 
-from gemseo_mlmc.evaluation._copies import dump_model, load_model
-from gemseo_mlmc.evaluation._models import Model, OutputError, Results, Task
+from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._models import Model, OutputError, Results, Task
 
 _CHECK_PERIOD = 0.05
 """How often a silent worker is checked for a death or a time limit, in seconds."""

@@ -12,9 +12,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import compute_covariances
 from gemseo_mlmc.estimation._groups import Group, Moments, divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
-from gemseo_mlmc.estimation._tails import extrapolate_peak, measure_deviations
-from gemseo_mlmc.estimation._unseen import find_hidden_jumps
 from gemseo_mlmc.estimation._weights import Weights
+from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak, measure_deviations
+from gemseo_mlmc.estimation.intervals._unseen import find_hidden_jumps
 
 _TAIL_MARGIN = 2
 """The next degrees of a surrogate hold only a part of what it misses."""

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 from uuid import uuid4
 
 from gemseo_mlmc._messages import LOGGER
-from gemseo_mlmc.evaluation._copies import dump_model, load_model
-from gemseo_mlmc.evaluation._models import Model, Results, Task
-from gemseo_mlmc.evaluation._processes import ProcessWorkers
+from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._processes import ProcessWorkers
 
 _RESIDENT = threading.local()
 """The models of each worker thread: no two threads share a discipline."""

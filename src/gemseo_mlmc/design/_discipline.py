@@ -14,10 +14,10 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.disciplines._plan import STATISTIC_NAMES, FrozenPlan
+from gemseo_mlmc.design._plan import STATISTIC_NAMES, FrozenPlan
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.evaluation._evaluator import Evaluator
-from gemseo_mlmc.evaluation._hierarchy import Levels
+from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
@@ -79,10 +79,10 @@ class MultilevelDiscipline(Discipline):
         if "enable_progress_bar" not in model.model_fields_set:
             model.enable_progress_bar = False
         names = [design_names] if isinstance(design_names, str) else list(design_names)
-        self._campaign = self._algorithm._create_campaign(
+        self._context = self._algorithm._create_context(
             levels, uncertain_space, output_names, model, names
         )
-        hierarchy = self._campaign.hierarchy
+        hierarchy = self._context.hierarchy
         both = [name for name in names if name in hierarchy.input_sizes]
         if both or not names:
             msg = f"Give design variables that are not uncertain; got {quote(both or names)}."
@@ -135,9 +135,7 @@ class MultilevelDiscipline(Discipline):
 
     def _get_evaluator(self) -> Evaluator:
         if getattr(self, "_evaluator", None) is None:
-            self._evaluator = Evaluator(
-                self._campaign.hierarchy, self._campaign.settings
-            )
+            self._evaluator = Evaluator(self._context.hierarchy, self._context.settings)
         return self._evaluator
 
     def _get_design(self, data: Mapping[str, Any]) -> dict[str, Array]:
@@ -158,7 +156,7 @@ class MultilevelDiscipline(Discipline):
         if self._plan is None:
             self._plan = FrozenPlan(
                 self._algorithm,
-                self._campaign,
+                self._context,
                 design,
                 self._std_factor,
                 self._get_evaluator(),
@@ -167,7 +165,7 @@ class MultilevelDiscipline(Discipline):
 
     def _name(self, table: Mapping[str, Array]) -> dict[str, Array]:
         """Split arrays, whose first axis is the output component, by output."""
-        outputs = locate(self._campaign.hierarchy.output_sizes)
+        outputs = locate(self._context.hierarchy.output_sizes)
         return {
             f"{y}_{key}": v[rows]
             for key, v in table.items()

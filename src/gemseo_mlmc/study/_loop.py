@@ -8,15 +8,15 @@ import numpy as np
 
 from gemseo_mlmc._limits import MAX_BUDGET, get_max_points
 from gemseo_mlmc._messages import quote, warn
-from gemseo_mlmc.algos._campaign import Campaign, Goal
+from gemseo_mlmc.algos._context import Context, Goal
 from gemseo_mlmc.algos._doubts import count_witnesses, list_doubts
 from gemseo_mlmc.algos._sampler import Rounds, Sampler, State, thin
-from gemseo_mlmc.estimation._allocation import SLACK
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.evaluation._evaluator import check_failure_rate
-from gemseo_mlmc.evaluation._runs import Request
+from gemseo_mlmc.execution._evaluator import check_failure_rate
+from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._table import Request
 
 _N_TIMING_RUNS = 3
 _BLIND_EFFORT = 300
@@ -47,7 +47,7 @@ class Loop:
     ) -> None:
         self._algo_name = algo_name
         self.sampler = sampler
-        self.campaign: Campaign = sampler.campaign
+        self.context: Context = sampler.context
         self._goals = goals
         self._batch_size = batch_size
         self.state: State | None = None
@@ -57,23 +57,23 @@ class Loop:
         """Yield batches; the runs of each must be in the book before the next."""
         for requests in self._plan():
             yield requests
-            self.campaign.take(requests)
+            self.context.take(requests)
             self._check()
 
     def _check(self) -> None:
-        campaign, hierarchy = self.campaign, self.campaign.hierarchy
-        if campaign.has_skipped_points:
-            counts = zip(hierarchy.names, campaign.n_failures, campaign.n_evaluations)
+        context, hierarchy = self.context, self.context.hierarchy
+        if context.has_skipped_points:
+            counts = zip(hierarchy.names, context.n_failures, context.n_evaluations)
             for name, n_failures, n_runs in counts:
                 check_failure_rate(name, n_failures, n_runs, "")
 
     def check_request(self) -> bool:
         """Check the budget and the statistic; tell if the outputs' sizes allowed it."""
-        campaign = self.campaign
-        if not campaign.hierarchy.output_sizes:
+        context = self.context
+        if not context.hierarchy.output_sizes:
             return False
-        campaign.get_target()
-        most = get_max_points(campaign.space.dimension, campaign.hierarchy.output_size)
+        context.get_target()
+        most = get_max_points(context.space.dimension, context.hierarchy.output_size)
         budget = self._goals[-1].budget
         if budget and budget > most and not self._goals[-1].rmse:
             msg = (
@@ -84,27 +84,27 @@ class Loop:
         return True
 
     def _plan(self) -> Rounds:
-        campaign, sampler = self.campaign, self.sampler
-        campaign.goal = self._goals[0]
-        if campaign.hierarchy.given_costs is None:
-            stream = campaign.get_stream(len(campaign.hierarchy) - 1)
-            levels = range(len(campaign.hierarchy))
+        context, sampler = self.context, self.sampler
+        context.goal = self._goals[0]
+        if context.hierarchy.given_costs is None:
+            stream = context.get_stream(len(context.hierarchy) - 1)
+            levels = range(len(context.hierarchy))
             yield [Request(stream, level, _N_TIMING_RUNS) for level in levels]
         self._check_order()
         yield from sampler.start()
         self._update()
         for goal in self._goals:
-            if goal != campaign.goal:
-                campaign.goal = goal
+            if goal != context.goal:
+                context.goal = goal
                 self._update(is_new=False)
             while self._propose():
                 yield from sampler.run_blocks()
                 self._update()
 
     def _check_order(self) -> None:
-        costs, names = self.campaign.costs, self.campaign.hierarchy.names
+        costs, names = self.context.costs, self.context.hierarchy.names
         # Measured costs are noisy: only a clear fall counts.
-        margin = 1 if self.campaign.hierarchy.given_costs is not None else 2
+        margin = 1 if self.context.hierarchy.given_costs is not None else 2
         falls = costs[:-1] > margin * (
             costs[1:] if self.sampler.is_ordered else costs[-1]
         )
@@ -116,10 +116,10 @@ class Loop:
             )
 
     def _update(self, is_new: bool = True) -> None:
-        campaign, goal = self.campaign, self.campaign.goal
+        context, goal = self.context, self.context.goal
         last = None if is_new else self.state
         estimator = last.estimator if last else self.sampler.build()
-        statistic, columns = campaign.get_target()
+        statistic, columns = context.get_target()
         # An rmse must hold for every component; a few are enough to share a budget.
         is_whole = goal.rmse or statistic.is_joint
         parts = [part if is_whole else thin(part) for part in columns.values()]
@@ -156,7 +156,7 @@ class Loop:
                 lower[0] - bias[0],
                 upper[0] + bias[0],
             )
-            self.history.append([campaign.spent, *map(float, first)])
+            self.history.append([context.spent, *map(float, first)])
 
     def _get_excess(self) -> float:
         """Return how many times the squared error is above its target."""
@@ -171,18 +171,18 @@ class Loop:
 
     def _propose(self) -> bool:
         """Enlarge the study, unless it is over."""
-        campaign, settings, state = self.campaign, self.campaign.settings, self.state
+        context, settings, state = self.context, self.context.settings, self.state
         assert state is not None
-        goal, spent, excess = campaign.goal, campaign.spent, self._get_excess()
-        left = campaign.left
+        goal, spent, excess = context.goal, context.spent, self._get_excess()
+        left = context.left
         # Keep enough aside for every run of the round to be tried again.
         limit = left / (1 + settings.n_retries)
         if excess <= 1:
             if state.outcome.error.variance.any() or spent >= _BLIND_EFFORT:
-                return self.sampler.widen_pilot(limit, count_witnesses(campaign, state))
+                return self.sampler.widen_pilot(limit, count_witnesses(context, state))
             # An error of zero is more often an event that has not been seen yet.
             excess = 2.0
-        if campaign.hierarchy.given_costs is None and left < 0.01 * spent:
+        if context.hierarchy.given_costs is None and left < 0.01 * spent:
             return False
         budget = goal.budget or 0
         batch = self._batch_size or max(min(32, budget / 4 or 32), budget / 25)
@@ -198,66 +198,64 @@ class Loop:
             allowance = limit
         if not self.sampler.widen_pilot(limit):
             self.sampler.propose(state, min(allowance, limit), limit)
-        price = campaign.get_price_of(self.sampler.get_requests())
+        price = context.get_price_of(self.sampler.get_requests())
         assert price <= limit + 1e3 * SLACK or not price
         return price > 0
 
     def _is_hopeless(self, state: State) -> bool:
         """Tell whether the target is past the limits, even with the best allocation."""
-        campaign, blocks = self.campaign, self.sampler.blocks
+        context, blocks = self.context, self.sampler.blocks
         assert state.tolerances is not None
-        costs = np.array([b.size * campaign.get_price(b.levels) for b in blocks])
+        costs = np.array([b.size * context.get_price(b.levels) for b in blocks])
         roots = np.sqrt(state.outcome.error.group_variances * costs[:, None]).sum(0)
         largest = max(block.size for block in blocks)
-        most = min(MAX_BUDGET, 10 * campaign.spent * campaign.max_size / largest)
-        reach = campaign.spent * (most / campaign.spent) ** self.sampler.rate
+        most = min(MAX_BUDGET, 10 * context.spent * context.max_size / largest)
+        reach = context.spent * (most / context.spent) ** self.sampler.rate
         return bool((roots**2 > reach * state.tolerances**2).any())
 
     def _list_warnings(self, is_final: bool) -> list[str]:
-        campaign, state = self.campaign, self.state
+        context, state = self.context, self.state
         assert state is not None
-        texts = list(campaign.warnings)
+        texts = list(context.warnings)
         if not is_final:
             texts.append("The study is not finished: more runs remain to be made.")
-        elif campaign.goal.rmse and self._get_excess() > 1:
-            reached = campaign.goal.rmse * self._get_excess() ** 0.5
+        elif context.goal.rmse and self._get_excess() > 1:
+            reached = context.goal.rmse * self._get_excess() ** 0.5
             texts.append(
-                f"The target rmse of {campaign.goal.rmse:g} was not reached: the error is "
+                f"The target rmse of {context.goal.rmse:g} was not reached: the error is "
                 f"{reached:.3g}, and the target is out of reach of the budget or of the "
                 "levels. This is the best estimate."
             )
-        return texts + list_doubts(campaign, state)
+        return texts + list_doubts(context, state)
 
     def get_result(self, is_final: bool = True) -> MultilevelStatistics:
         """Return the statistics of the runs so far."""
-        campaign, hierarchy, sampler = (
-            self.campaign,
-            self.campaign.hierarchy,
+        context, hierarchy, sampler = (
+            self.context,
+            self.context.hierarchy,
             self.sampler,
         )
         assert self.state is not None
         estimator = self.state.estimator
         choice = sampler.finish(estimator)
-        cost, budget = campaign.spent, campaign.goal.budget
+        cost, budget = context.spent, context.goal.budget
         report = Report(
             algo_name=self._algo_name,
-            input_sizes=campaign.space.sizes,
+            input_sizes=context.space.sizes,
             output_sizes=hierarchy.output_sizes,
             level_names=list(hierarchy.names),
-            level_costs=campaign.costs.tolist(),
-            n_evaluations=campaign.n_evaluations.tolist(),
-            n_failures=campaign.n_failures.tolist(),
+            level_costs=context.costs.tolist(),
+            n_evaluations=context.n_evaluations.tolist(),
+            n_failures=context.n_failures.tolist(),
             cost=budget if budget and abs(cost - budget) < 1e3 * SLACK else cost,
             surrogate_cost=float(sampler.surrogate_cost),
-            statistic=campaign.settings.statistic,
-            statistic_arguments=campaign.settings.statistic_arguments,
+            statistic=context.settings.statistic,
+            statistic_arguments=context.settings.statistic_arguments,
             is_open_ended=hierarchy.is_open,
             q2={name: values.tolist() for name, values in sampler.q2.items()},
             history=list(self.history),
             choice=choice,
             warnings=list(dict.fromkeys(self._list_warnings(is_final))),
         )
-        runs = [
-            campaign.book.get_runs(k, used_only=True) for k in range(len(hierarchy))
-        ]
+        runs = [context.book.get_runs(k, used_only=True) for k in range(len(hierarchy))]
         return MultilevelStatistics(estimator, report, runs)

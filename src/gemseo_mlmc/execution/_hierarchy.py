@@ -13,8 +13,8 @@ from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.evaluation._level import Level
-from gemseo_mlmc.evaluation._models import Model, OutputError
+from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.execution._models import Model, OutputError
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]

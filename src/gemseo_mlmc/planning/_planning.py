@@ -13,9 +13,11 @@ from prettytable import PrettyTable
 from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._acv import FAMILIES, AcvPlanner, round_sizes
-from gemseo_mlmc.estimation._allocation import SLACK
-from gemseo_mlmc.estimation._blue import (
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.planning._acv import FAMILIES, AcvPlanner, round_sizes
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.planning._blue import (
     BluePlanner,
     Members,
     get_max_group_size,
@@ -23,8 +25,6 @@ from gemseo_mlmc.estimation._blue import (
     list_blue_contrasts,
     list_mean_terms,
 )
-from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._weights import Term
 
 PLANNED_ALGORITHMS = ("MC", "MLMC", *FAMILIES, "MLBLUE")
 _MAX_PLANNED_BUDGET = 1e15

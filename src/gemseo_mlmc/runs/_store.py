@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.evaluation._errors import StoreError
-from gemseo_mlmc.evaluation._runs import Runs
+from gemseo_mlmc.runs._table import Runs
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x4D4C4D43

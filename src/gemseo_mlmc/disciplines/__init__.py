@@ -1,1 +1,0 @@
-"""Statistics as a GEMSEO discipline. Private."""

@@ -1,1 +1,0 @@
-"""Running the levels: costs, failures, workers and the store. Private."""

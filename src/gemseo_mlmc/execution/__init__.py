@@ -1,0 +1,1 @@
+"""Levels, and the workers that run them. Private."""

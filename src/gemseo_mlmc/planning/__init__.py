@@ -1,0 +1,1 @@
+"""Allocations from a covariance: MLMC, ACV, MLBLUE and rates. Private."""

@@ -1,0 +1,1 @@
+"""The table of runs, its SQLite file, and users' files. Private."""

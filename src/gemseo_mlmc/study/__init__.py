@@ -1,0 +1,1 @@
+"""The loop, and the ways to drive it. Private."""
