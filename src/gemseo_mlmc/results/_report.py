@@ -40,6 +40,9 @@ class Report:
     choice: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    is_random: bool = False
+    """Whether every run is an independent random draw."""
+
     @property
     def layout(self) -> Layout:
         """The sizes of the variables."""

@@ -274,13 +274,16 @@ class MultilevelStatistics(BaseStatistics):
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report
         blocks = [(level, *block) for level in levels for block in self._runs[level]]
-        indices = [np.full((len(inputs), 1), level) for level, inputs, _ in blocks]
+        # A column, unlike an attribute, survives a file. Failed runs leave holes.
+        is_random = report.is_random and not any(report.n_failures)
+        marks = [np.tile([level, is_random], (len(x), 1)) for level, x, _ in blocks]
+        mark_sizes = {"level": 1, "is_random": 1}
         _, inputs, outputs = zip(*blocks)
         return create_dataset(
             {
                 IODataset.INPUT_GROUP: (np.vstack(inputs), report.input_sizes),
                 IODataset.OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
-                IODataset.PARAMETER_GROUP: (np.vstack(indices), {"level": 1}),
+                IODataset.PARAMETER_GROUP: (np.vstack(marks), mark_sizes),
             }
         )
 
@@ -290,5 +293,9 @@ class MultilevelStatistics(BaseStatistics):
         return self._to_dataset([len(self._runs) - 1])
 
     def to_dataset(self) -> IODataset:
-        """Return all the successful runs, with their level as the variable ``level``."""
+        """Return all the successful runs, with their level as the variable ``level``.
+
+        The variable ``is_random`` is 1 if the points are independent random draws, and
+        otherwise 0: an average over them is then not an estimate of the mean.
+        """
         return self._to_dataset(range(len(self._runs)))

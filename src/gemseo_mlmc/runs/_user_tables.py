@@ -25,7 +25,7 @@ class Table:
         label: What to call it.
     """
 
-    def __init__(self, data: Any, label: str) -> None:
+    def __init__(self, data: Any, label: str, expected: Sequence[str] = ()) -> None:
         if not isinstance(data, pd.DataFrame):
             msg = (
                 f"The {label} must be a pandas DataFrame or a GEMSEO dataset; "
