@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from hashlib import sha256
+from copy import deepcopy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,10 @@ from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.execution._identity import compare_levels, describe_level
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.execution._models import Model, OutputError
+from gemseo_mlmc.execution._models import Model
+from gemseo_mlmc.execution._outputs import OutputError
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
@@ -29,19 +31,14 @@ def _to_level(level: LevelLike) -> Level:
     return level if isinstance(level, Level) else Level(level)
 
 
-def _list_outputs(level: Level) -> list[str]:
-    if isinstance(level.model, BaseDiscipline):
-        return list(level.model.io.output_grammar)
-    return ["y"]
-
-
 class Hierarchy:
     """The levels.
 
     Args:
         levels: The levels, or a function from an index to a level.
         input_sizes: The sizes of the uncertain variables.
-        output_names: The outputs; if empty, those that all the levels share.
+        output_names: The outputs; if empty, those that all the levels share. If all
+            the levels are functions, they are taken to be ``"y"`` until the first run.
         fixed_names: Other inputs that will be given to the levels.
     """
 
@@ -67,12 +64,14 @@ class Hierarchy:
             raise ValueError(msg)
         if isinstance(output_names, str):
             output_names = [output_names] if output_names else []
-        self.output_names = list(dict.fromkeys(output_names or ())) or _share(first)
+        self._wanted = list(dict.fromkeys(output_names or ())) or _share(first)
+        self.output_names = list(self._wanted or ["y"])
         self.input_sizes = dict(input_sizes)
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
         self.models: list[Model] = []
+        self._descriptions: list[dict[str, Any]] = []
         self._given = {*input_sizes, *fixed_names}
         self._first_reporter = ""
         for level in first:
@@ -116,7 +115,7 @@ class Hierarchy:
 
     def shrink(self) -> None:
         """Remove the last level, which was never run."""
-        del self.levels[-1], self.names[-1], self.models[-1]
+        del self.levels[-1], self.names[-1], self.models[-1], self._descriptions[-1]
 
     def _append(self, level: Level) -> None:
         model, index = level.model, len(self)
@@ -134,14 +133,11 @@ class Hierarchy:
                 "Give a cost to every level, or to none to have them measured."
             )
             raise ValueError(msg)
-        outputs = self.output_names if model is None else _list_outputs(level)
-        for output in (*self.output_names, *(level.known_mean or ())):
-            if output not in outputs:
-                msg = (
-                    f'The level "{name}" has no output "{output}"; '
-                    f"its outputs are {quote(outputs)}."
-                )
-                raise ValueError(msg)
+        if isinstance(model, BaseDiscipline):
+            wanted = (*self.output_names, *(level.known_mean or ()))
+            _check_outputs(name, wanted, list(model.io.output_grammar))
+        elif model is None:
+            _check_outputs(name, level.known_mean or (), self.output_names)
         if isinstance(model, BaseDiscipline):
             grammar = model.io.input_grammar
             missing = set(grammar.required_names) - set(grammar.defaults) - self._given
@@ -153,7 +149,11 @@ class Hierarchy:
                 raise ValueError(msg)
         self.levels.append(level)
         self.names.append(name)
-        self.models.append(Model(level, name, self.input_sizes, self.output_names))
+        wanted = (
+            self.output_names if isinstance(model, BaseDiscipline) else self._wanted
+        )
+        self.models.append(Model(level, name, self.input_sizes, wanted))
+        self._descriptions.append(describe_level(level, name, self._given))
 
     def _check_inputs(self) -> None:
         inputs = [
@@ -178,7 +178,19 @@ class Hierarchy:
             )
 
     def check_sizes(self, sizes: Mapping[str, int], reporter: str) -> None:
-        """Learn the sizes of the outputs, or check them against the first seen."""
+        """Learn the names and sizes of the outputs, or check them against the first seen.
+
+        Their order counts, as it is that of the columns.
+        """
+        is_free = not (self._wanted or self.output_sizes)
+        names = sorted(sizes) if is_free else self.output_names
+        if list(sizes) != names:
+            msg = (
+                f"Other outputs were expected: they are {quote(sizes)} in {reporter} but "
+                f"{quote(names)} in {self._first_reporter or 'this study'}. "
+                "Choose the outputs and their order with output_names."
+            )
+            raise OutputError(msg)
         if not self.output_sizes:
             if sum(sizes.values()) > MAX_OUTPUT_SIZE:
                 msg = (
@@ -186,6 +198,7 @@ class Hierarchy:
                     f"the limit is {MAX_OUTPUT_SIZE}."
                 )
                 raise OutputError(msg)
+            self.output_names[:] = names
             self.output_sizes, self._first_reporter = dict(sizes), reporter
             self.get_known_means()
         for name, size in sizes.items():
@@ -203,6 +216,8 @@ class Hierarchy:
         columns = locate(self.output_sizes)
         for index, level in enumerate(self.levels):
             for name, value in (level.known_mean or {}).items():
+                if name not in columns and columns and callable(level.model):
+                    _check_outputs(self.names[index], [name], list(columns))
                 if name in columns:
                     values = np.ravel(np.asarray(value, dtype=float))
                     size = len(columns[name])
@@ -217,28 +232,40 @@ class Hierarchy:
         return means
 
     def describe(self) -> list[dict[str, Any]]:
-        """Return what identifies each level, short of running it."""
-        descriptions = []
-        for name, level in zip(self.names, self.levels):
-            description: dict[str, Any] = {"name": name, "cost": level.cost}
-            if isinstance(level.model, BaseDiscipline):
-                description["class"] = type(level.model).__name__
-                defaults = level.model.io.input_grammar.defaults
-                values = [
-                    (key, np.asarray(defaults[key]).tolist())
-                    for key in sorted(set(defaults) - self._given)
-                    if np.asarray(defaults[key]).dtype != object
-                ]
-                description["defaults"] = sha256(repr(values).encode()).hexdigest()[:12]
-            descriptions.append(description)
-        return descriptions
+        """Return what identified each level before it was run, as JSON."""
+        return deepcopy(self._descriptions)
+
+    def find_difference(self, stored: Sequence[Mapping[str, Any]]) -> str:
+        """Return how the levels that a store describes differ, or nothing if they match."""
+        differences = map(compare_levels, stored, self._descriptions)
+        return next(filter(None, differences), "")
+
+
+def _check_outputs(level: str, wanted: Iterable[str], outputs: Sequence[str]) -> None:
+    for output in wanted:
+        if output not in outputs:
+            msg = (
+                f'The level "{level}" has no output "{output}"; '
+                f"its outputs are {quote(outputs)}."
+            )
+            raise OutputError(msg)
 
 
 def _share(levels: list[Level]) -> list[str]:
-    """Return the numeric outputs that all the levels have."""
-    outputs = [_list_outputs(level) for level in levels]
+    """Return the numeric outputs that all the levels have, or none if a run must tell."""
+    models = [level.model for level in levels]
+    outputs = [
+        ["y"] if model is None else list(model.io.output_grammar)
+        for model in models
+        if not callable(model)
+    ]
+    if not outputs:
+        return []
     shared = [name for name in outputs[-1] if all(name in names for names in outputs)]
-    model = levels[-1].model
+    if len(outputs) < len(models) and "y" in shared:
+        # That is the only output of a function that does not name its own.
+        return ["y"]
+    model = [model for model in models if not callable(model)][-1]
     if isinstance(model, BaseDiscipline):
         is_numeric = model.io.output_grammar.data_converter.is_numeric
         shared = [name for name in shared if name != _RESIDUAL and is_numeric(name)]

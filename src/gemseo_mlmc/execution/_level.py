@@ -20,8 +20,9 @@ class Level:
     model: BaseDiscipline | Callable[[Array], Any] | None
     """A GEMSEO discipline, or a function from ``(n, d)`` to ``(n,)`` or ``(n, m)``.
 
-    The columns of a function's argument follow the uncertain space, and its output is
-    named ``"y"``. In a :class:`.Study`, which runs no model, this can be ``None``.
+    The columns of a function's argument follow the uncertain space. Its output is named
+    ``"y"``, unless it returns a dictionary of such arrays by name.
+    In a :class:`.Study`, which runs no model, this can be ``None``.
     """
 
     cost: float | None = None
@@ -39,6 +40,13 @@ class Level:
 
     known_mean: Mapping[str, Any] | None = None
     """The exact means of some outputs, by name."""
+
+    accept_unconverged: bool = False
+    """Whether a run counts when an MDA of the discipline stops above its tolerance.
+
+    This is for an MDA that is cut short on purpose. Each run then starts afresh, with no
+    warm start, so that its outputs depend on its inputs alone.
+    """
 
     def __post_init__(self) -> None:
         model = self.model

@@ -16,10 +16,7 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.execution._level import Level
-
-
-class OutputError(ValueError):
-    """A model's output has the wrong form: no other point would do better."""
+from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class Model:
         level: The level.
         name: Its name.
         input_sizes: The sizes of the uncertain variables.
-        output_names: The outputs to keep.
+        output_names: The outputs to keep; if empty, all those of a function.
     """
 
     def __init__(
@@ -97,7 +94,7 @@ class Model:
     ) -> None:
         self._model: Any = level.model
         self._name = name
-        self._output_names = output_names
+        self._output_names = tuple(output_names)
         self.is_discipline = isinstance(level.model, BaseDiscipline)
         self._is_timed = level.cost is None
         self.takes_batches = level.vectorized
@@ -125,7 +122,9 @@ class Model:
             self._model.cache = cache
 
     def _call_function(self, task: Task) -> dict[str, Any]:
-        return {"y": self._model(task.inputs.copy())}
+        return name_outputs(
+            self._model(task.inputs.copy()), self._output_names, self._name
+        )
 
     def _get_fixed(self, task: Task) -> dict[str, Any]:
         grammar = self._model.io.input_grammar
@@ -137,14 +136,7 @@ class Model:
         return self._model.execute({**self._get_fixed(task), **data})
 
     def _read(self, data: Mapping[str, Any], name: str) -> Array:
-        try:
-            return np.asarray(np.real(data[name]), dtype=float)
-        except (TypeError, ValueError):
-            msg = (
-                f'The output "{name}" of the level "{self._name}" is not made of '
-                f"numbers: {data[name]!r}."
-            )
-            raise OutputError(msg) from None
+        return read_output(data[name], name, self._name)
 
     def _run_batch(
         self, task: Task, call: Callable[[Task], Mapping[str, Any]]
@@ -154,11 +146,13 @@ class Model:
         try:
             with interruptible():
                 data = call(task)
+        except OutputError:
+            raise
         except Exception as error:
             return Results.lose(task, repr(error), perf_counter() - start, error)
         duration = perf_counter() - start
         blocks = {}
-        for name in self._output_names:
+        for name in self._output_names or data:
             value = self._read(data, name)
             if self.is_discipline:
                 fits = value.size and not value.size % size

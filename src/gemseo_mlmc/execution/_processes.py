@@ -20,7 +20,8 @@ from typing import Any
 import psutil
 
 from gemseo_mlmc.execution._copies import dump_model, load_model
-from gemseo_mlmc.execution._models import Model, OutputError, Results, Task
+from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._outputs import OutputError
 
 _CHECK_PERIOD = 0.05
 """How often a silent worker is checked for a death or a time limit, in seconds."""

@@ -90,8 +90,6 @@ class Archive:
         tolerances = 1e-7 * np.ptp(ours["probes"], 0) + 1e-14 * np.abs(ours["probes"])
         if (gaps > tolerances).any():
             self._refuse("another uncertain space", "some distributions", "others")
-        if stored["output_names"] != ours["output_names"]:
-            self._refuse("other outputs", stored["output_names"], ours["output_names"])
         counts = [
             "an open-ended hierarchy"
             if p["is_open_ended"]
@@ -100,11 +98,22 @@ class Archive:
         ]
         if counts[0] != counts[1]:
             self._refuse("other levels", *counts)
-        for theirs, level in zip(stored["levels"], ours["levels"]):
-            if any(theirs[key] != level[key] for key in theirs.keys() & level):
-                self._refuse("other levels", theirs, level)
+        hierarchy = self._context.hierarchy
+        difference = hierarchy.find_difference(stored["levels"])
+        if difference:
+            msg = (
+                f'The store "{self.store.path}" was made for other levels: {difference}. '
+                "Use another file."
+            )
+            raise StoreError(msg)
         if stored["output_sizes"]:
-            self._context.hierarchy.check_sizes(stored["output_sizes"], "the store")
+            try:
+                hierarchy.check_sizes(stored["output_sizes"], "the store")
+            except ValueError as error:
+                msg = (
+                    f'The store "{self.store.path}" was made for other outputs. {error}'
+                )
+                raise StoreError(msg) from None
 
     def refresh(self) -> None:
         """Read the runs that are new in the store."""

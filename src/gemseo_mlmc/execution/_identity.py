@@ -1,0 +1,143 @@
+"""What identifies a level short of running it, so that a store can tell it again."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Set
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from functools import partial
+from hashlib import sha256
+from pathlib import PurePath
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+from gemseo.disciplines.wrappers.filtering_discipline import FilteringDiscipline
+from gemseo.mda.base_mda import BaseMDA
+from pandas import DataFrame, Series
+from scipy.sparse import issparse
+
+from gemseo_mlmc._gemseo import list_disciplines
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc.execution._level import Level
+
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+
+
+def _hash(text: str) -> str:
+    return sha256(text.encode()).hexdigest()[:12]
+
+
+def _digest(value: Any, parents: tuple[int, ...] = ()) -> str:
+    """Return a hash of a value's content, which is the same in every process."""
+    if id(value) in parents:
+        return "cycle"
+    digest = partial(_digest, parents=(*parents, id(value)))
+    if isinstance(value, Enum):
+        return digest(value.value)
+    if isinstance(value, PurePath):
+        return digest(value.as_posix())
+    if isinstance(value, (np.ndarray, np.generic, int, float, complex)):
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            # GEMSEO casts defaults to complex numbers for the complex step.
+            content = sha256(array.astype(complex).tobytes()).hexdigest()
+            return _hash(f"{array.shape}{content}")
+        item = array.tolist()
+        return _hash(repr(item)) if isinstance(item, int) else digest(item)
+    if issparse(value):
+        matrix = value.tocsr().sorted_indices()
+        return digest([matrix.shape, matrix.indptr, matrix.indices, matrix.data])
+    if isinstance(value, (DataFrame, Series)):
+        return digest([[axis.tolist() for axis in value.axes], value.to_numpy()])
+    if isinstance(value, Mapping):
+        return _hash(repr(sorted(map(digest, list(value.items())))))
+    if isinstance(value, Set):
+        return _hash(repr(sorted(map(digest, value))))
+    if isinstance(value, (list, tuple)):
+        return _hash(repr(list(map(digest, value))))
+    if isinstance(value, (str, bytes)):
+        return _hash(repr(value))
+    if isinstance(value, partial):
+        return digest([value.func, value.args, value.keywords])
+    if isinstance(value, ModuleType) or (
+        callable(value) and hasattr(value, "__name__")
+    ):
+        return digest(value.__name__)
+    if is_dataclass(value):
+        state = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif type(value).__repr__ is object.__repr__ or hasattr(value, "model_dump"):
+        names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
+        state = {k: getattr(value, k, None) for k in names if not k.startswith("_")}
+    else:
+        return _hash(_ADDRESS.sub("", repr(value)))
+    return digest([type(value).__name__, state])
+
+
+def _get_options(level: Level, model: BaseDiscipline) -> dict[str, Any]:
+    """Return the defaults that the outputs depend on."""
+    options = dict(model.io.input_grammar.defaults)
+    for part in list_disciplines(model):
+        if isinstance(part, FilteringDiscipline):
+            for name, value in part.discipline.io.input_grammar.defaults.items():
+                if name not in part.io.input_grammar:
+                    options[f"{part.name}/{name}"] = value
+        if isinstance(part, BaseMDA) and not level.accept_unconverged:
+            # These are first guesses, which an MDA may set by itself.
+            for name in part.io.output_grammar:
+                options.pop(name, None)
+    return options
+
+
+def _hash_arrays(defaults: Mapping[str, Any], given: Collection[str]) -> str:
+    """Return all that release 0.2.0 kept of the defaults."""
+    try:
+        arrays = [
+            (k, np.asarray(defaults[k])) for k in sorted(defaults) if k not in given
+        ]
+    except ValueError:
+        return ""
+    return _hash(repr([(k, v.tolist()) for k, v in arrays if v.dtype != object]))
+
+
+def describe_level(level: Level, name: str, given: Collection[str]) -> dict[str, Any]:
+    """Return a level as JSON, leaving out the inputs that the study gives."""
+    cost = level.cost
+    description: dict[str, Any] = {"name": name, "cost": cost and float(cost)}
+    model = level.model
+    if isinstance(model, BaseDiscipline):
+        options = _get_options(level, model)
+        description["class"] = type(model).__name__
+        description["defaults"] = _hash_arrays(model.io.input_grammar.defaults, given)
+        description["inputs"] = {
+            key: _digest(options[key]) for key in sorted(options) if key not in given
+        }
+        description["accept_unconverged"] = bool(level.accept_unconverged)
+    return description
+
+
+def compare_levels(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
+    """Return how a stored level differs from ours, or nothing if they match."""
+    subject = f'the level "{ours["name"]}"'
+    for key in ("name", "cost", "class"):
+        if key in stored and key in ours and stored[key] != ours[key]:
+            return f"{subject} had the {key} {stored[key]!r}, not {ours[key]!r}"
+    if "inputs" not in ours:
+        return ""
+    if "inputs" not in stored:
+        if stored.get("defaults", ours["defaults"]) == ours["defaults"]:
+            return ""
+        return (
+            f"{subject} had another default for one of its inputs "
+            f"(they are now {quote(ours['inputs'])})"
+        )
+    if stored["accept_unconverged"] != ours["accept_unconverged"]:
+        return f"{subject} had accept_unconverged={stored['accept_unconverged']}"
+    old, new = stored["inputs"], ours["inputs"]
+    names = [key for key in sorted({*old, *new}) if old.get(key) != new.get(key)]
+    if not names:
+        return ""
+    plural = "s" * (len(names) > 1)
+    return f"{subject} had another default for its input{plural} {quote(names)}"
