@@ -25,9 +25,9 @@ warnings.simplefilter("ignore", MultilevelWarning)
 _job = None
 
 
-def run_sections(*sections):
+def run_sections(*sections, parents=()):
     """Run the sections named on the command line, or all; each is a function."""
-    parser = argparse.ArgumentParser()
+    parser = argparse.ArgumentParser(parents=parents)
     names = [section.__name__ for section in sections]
     parser.add_argument("sections", nargs="*", help=", ".join(names))
     parser.add_argument("--seeds", type=int, help="replaces the numbers of seeds")
