@@ -14,6 +14,13 @@ _MAX_ROUNDING = 1e-2
 
 _N_NEIGHBOURS = 4
 
+_SINGLE = 2.4e-7
+"""Two relative steps of single precision."""
+
+
+def _is_single(column: Array) -> bool:
+    return bool((column.astype(np.float32) == column).all() and column.std() > 0)
+
 
 def get_rounding(values: Array) -> Array:
     """Return how far each value of a table may be from the one that was written.
@@ -26,7 +33,7 @@ def get_rounding(values: Array) -> Array:
         sizes = np.abs(column)
         orders = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1e-300)))
         bound[:] = 4e-15 * sizes
-        if (column.astype(np.float32) == column).all() and column.std() > 0:
+        if sizes.max(initial=0) < 1e38 and _is_single(column):
             bound[:] = 6e-8 * sizes
         top = orders.max(initial=1e-300)
         for units in (np.full_like(orders, top), orders):
@@ -41,6 +48,31 @@ def get_rounding(values: Array) -> Array:
     return bounds
 
 
+def _get_slack(values: Array, spans: Array) -> Array:
+    """Return how far each value may be from another spelling of it.
+
+    Each value has its own digits, as a column may mix formats. The slack is just under
+    a whole step, which allows for digits that were cut rather than rounded, and keeps
+    neighbours on a grid apart.
+    """
+    sizes = np.abs(values)
+    orders = 10 ** np.floor(np.log10(np.where(sizes > 1e-290, sizes, 1e-290)))
+    own = np.zeros_like(values)
+    for digits in range(13, -1, -1):
+        ratios = sizes / orders * 10.0**digits
+        is_whole = np.abs(ratios - np.round(ratios)) <= 1e-15 * ratios
+        own[is_whole] = orders[is_whole] * 10.0**-digits
+    # The zeros that end a whole number, such as an id, are digits.
+    own = np.minimum(own, 1)
+    shared = 2 * get_rounding(values)
+    own, shared = (np.where(x > 2 * _MAX_ROUNDING * spans, 0, x) for x in (own, shared))
+    # Text may have gone through single precision, whatever its digits.
+    is_counter = (values % 1 == 0).all(0) & (sizes < 2**24).all(0)
+    single = np.minimum(_SINGLE * sizes, _MAX_ROUNDING * spans)
+    is_short = ((own > 1e-10 * sizes) | (shared > 1e-10 * sizes)) & ~is_counter
+    return 0.999 * np.maximum(own, shared) + is_short * single + 1e-13 * spans
+
+
 def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
     """Return the distinct points, and the row of each in each table, or -1."""
     spans = np.ptp(np.vstack(inputs), axis=0)
@@ -48,13 +80,12 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
     points = slack = np.empty((0, len(spans)))
     rows = np.empty((0, len(inputs)), dtype=int)
     for level, values in reversed(list(enumerate(inputs))):
-        rounding = get_rounding(values)
-        rounding = (
-            np.where(rounding > _MAX_ROUNDING * spans, 0, rounding) + 1e-13 * spans
-        )
+        if not len(values):
+            continue
+        rounding = _get_slack(values, spans)
         is_new = np.ones(len(values), dtype=bool)
-        if len(points) and len(values):
-            scales = rounding.max(0) + slack.max(0)
+        if len(points):
+            scales = np.maximum(rounding.max(0), slack.max(0))
             ranks = list(range(1, _N_NEIGHBOURS + 1))
             tree = KDTree(points / scales)
             distances, nearest = tree.query(
@@ -63,9 +94,8 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
             # The closest pairs first, and each point is taken once.
             pairs = np.argwhere(np.isfinite(distances))
             row, point = pairs[:, 0], nearest[tuple(pairs.T)]
-            is_close = (
-                np.abs(values[row] - points[point]) <= rounding[row] + slack[point]
-            ).all(1)
+            gaps = np.abs(values[row] - points[point])
+            is_close = (gaps <= np.maximum(rounding[row], slack[point])).all(1)
             order = np.argsort(distances[tuple(pairs.T)][is_close], kind="stable")
             for one, other in zip(
                 row[is_close][order].tolist(), point[is_close][order].tolist()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,25 +13,51 @@ import pandas as pd
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.runs._files import read_rows
+from gemseo_mlmc.runs._layout import tabulate
+from gemseo_mlmc.runs._names import Headers, tidy
+from gemseo_mlmc.runs._numbers import CellError, find_decimal_marks, read_column
+
+PARAMETER_PREFIX = "parameters/"
+"""It names a dataset's parameter that has the name of an input or an output."""
 
 
-def _tidy(name: object) -> str:
-    return str(name).strip().lstrip("\ufeff")
+def _list_headers(columns: pd.Index) -> list[str | tuple[str, int]]:
+    if columns.nlevels != 3:
+        return [tidy(column) for column in columns]
+    taken = {name for group, name, _ in columns if group != "parameters"}
+    return [
+        (
+            PARAMETER_PREFIX * (group == "parameters" and name in taken) + tidy(name),
+            int(k),
+        )
+        for group, name, k in columns
+    ]
 
 
 class Table:
-    """A DataFrame or a GEMSEO dataset, with a name for messages.
+    """A DataFrame, a GEMSEO dataset or a file, with a name for messages.
+
+    A column is found whatever its letter case, its spaces and the unit after it.
 
     Args:
-        data: The table.
+        data: The table, or the path of a CSV, TSV or Excel file.
         label: What to call it.
+        expected: Names of its columns, by which the header of a file is found.
     """
 
     def __init__(self, data: Any, label: str, expected: Sequence[str] = ()) -> None:
+        self._expected = [str(name) for name in expected]
+        self._separator: str | None = None
+        if isinstance(data, (str, PathLike)):
+            path = Path(data).expanduser()
+            label = f'{label} (file "{path}")'
+            rows, self._separator = read_rows(path, label, self._expected)
+            data = tabulate(rows, self._separator, label, self._expected)
         if not isinstance(data, pd.DataFrame):
             msg = (
-                f"The {label} must be a pandas DataFrame or a GEMSEO dataset; "
-                f"got a {type(data).__name__}."
+                f"The {label} must be a pandas DataFrame, a GEMSEO dataset, or the path "
+                f"of a CSV, TSV or Excel file; got a {type(data).__name__}."
             )
             raise TypeError(msg)
         self.label = label
@@ -43,72 +71,112 @@ class Table:
             if data.dtypes.nunique() > 1
             else data.to_numpy()
         )
-        self._columns: dict[str, list[tuple[int, int]]] = {}
-        for position, column in enumerate(data.columns):
-            if isinstance(column, tuple) and len(column) == 3:
-                name, component = _tidy(column[1]), int(column[2])
-            elif match := re.fullmatch(r"(.+)\[(\d+)\]", _tidy(column)):
-                name, component = match[1], int(match[2])
-                self._columns.setdefault(match[0], []).append((0, position))
-            else:
-                name, component = _tidy(column), 0
-            self._columns.setdefault(name, []).append((component, position))
+        self._headers = Headers(_list_headers(data.columns), self._expected)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._columns
+        return bool(self._headers.match(str(name)))
 
     def __len__(self) -> int:
         return len(self._frame)
+
+    def has_note(self, name: str) -> bool:
+        """Tell whether a column has this name, no unit, and is not an expected one."""
+        found = self._headers.match(name, with_unit=False)
+        return bool(found) and not any(
+            found.keys() & self._headers.match(other) for other in self._expected
+        )
 
     def get_row_label(self, row: int) -> Hashable:
         """Return what the user calls a row."""
         return self._labels[row]
 
     def _find(self, name: str) -> list[int]:
-        if name not in self._columns:
-            hint = ""
-            if any(mark in column for column in self._columns for mark in ";\t"):
+        found = self._headers.match(str(name))
+        if not found:
+            hint, columns = "", list(self._headers.exact)
+            if self._separator is None and any(x in "".join(columns) for x in ";\t"):
                 hint = " It seems to have been read with the wrong separator."
             msg = (
                 f'The {self.label} has no column "{name}"; '
-                f"its columns are {quote(list(self._columns)[:40])}.{hint}"
+                f"its columns are {quote(x[:60] for x in columns[:40])}.{hint}"
             )
             raise ValueError(msg)
-        components, positions = zip(*sorted(self._columns[name]))
-        if components != tuple(range(len(components))):
-            msg = (
-                f'In the {self.label}, the column "{name}" is repeated or lacks a '
-                f"component: it has the components {list(components)}."
+        components, positions = zip(*sorted(x for xs in found.values() for x in xs))
+        if components == tuple(range(len(components))):
+            rivals = [
+                other
+                for other in self._expected
+                if other != str(name) and self._headers.match(other) == found
+            ]
+            if not rivals:
+                return list(positions)
+            problem = f"could be that of {quote(rivals)} too. Rename it"
+        elif len(found) > 1:
+            problem = f"is ambiguous: it could be any of {quote(found)}. Rename one"
+        else:
+            problem = (
+                "is repeated or lacks a component: it has the components "
+                f"{list(components)}"
             )
-            raise ValueError(msg)
-        return list(positions)
+        msg = f'In the {self.label}, the column "{name}" {problem}.'
+        raise ValueError(msg)
 
     def get_text(self, name: str) -> list[str]:
         """Return a column as text, empty where it is blank."""
         cells = self._frame[self._find(name)[0]]
         return ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
 
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        positions = [k for x in self._expected if x in self for k in self._find(x)]
+        cells = self._frame[positions or self._frame.columns].to_numpy().ravel("F")
+        marks = find_decimal_marks(cells[:: len(cells) // 20000 + 1])
+        # Semicolons come from the countries where 1.234 is a whole number.
+        return marks or (set() if self._separator == ";" else {"."})
+
+    def _read_text(self, cells: pd.Series) -> Array:
+        if self._separator is not None:
+            return read_column(cells.tolist(), self._decimal_marks)
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            text = cell.strip() if isinstance(cell, str) else cell
+            try:
+                values[row] = np.nan if pd.isna(text) or text == "" else float(text)
+            except (TypeError, ValueError):
+                raise CellError(row, False) from None
+        return values
+
+    def _describe(self, name: str, cell: object, error: CellError) -> str:
+        start = f'The column "{name}" of the {self.label} holds'
+        place = f"{cell!r} in row {self._labels[error.row]}"
+        if error.is_ambiguous:
+            return (
+                f"{start} {place}, which is ambiguous: its mark may be a decimal one or "
+                "separate thousands. Save the file with no thousands separator and "
+                "another digit, or read it with pandas.read_csv(decimal=, thousands=)."
+            )
+        advice = (
+            "; if they have commas, give the path of the file, or read it with "
+            'decimal="," or thousands=","'
+            if self._separator is None
+            else ", or be blank for a failed run"
+        )
+        return f"{start} text: {place}. It must hold numbers{advice}."
+
     def get_numbers(self, name: str) -> Array:
         """Return a variable, one column a component, with NaN where it is blank."""
         columns = []
         for position in self._find(name):
             cells = self._frame[position]
-            if cells.dtype.kind in "biuf":
-                columns.append(cells.to_numpy(dtype=float))
-                continue
-            values = np.empty(len(cells))
-            for row, cell in enumerate(cells):
-                text = cell.strip() if isinstance(cell, str) else cell
-                try:
-                    values[row] = np.nan if pd.isna(text) or text == "" else float(text)
-                except (TypeError, ValueError):
-                    msg = (
-                        f'The column "{name}" of the {self.label} holds text: {cell!r} '
-                        f"in row {self._labels[row]}. It must hold numbers; if they "
-                        'have commas, read the file with decimal="," or thousands=",".'
-                    )
-                    raise ValueError(msg) from None
-            columns.append(values)
+            try:
+                columns.append(
+                    cells.to_numpy(dtype=float)
+                    if cells.dtype.kind in "biuf"
+                    else self._read_text(cells)
+                )
+            except CellError as error:
+                msg = self._describe(name, cells[error.row], error)
+                raise ValueError(msg) from None
         return np.column_stack(columns)
 
     def get_variables(self, names: Sequence[str]) -> tuple[Array, dict[str, int]]:

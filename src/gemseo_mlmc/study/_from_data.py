@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from pandas import DataFrame
 
-from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -16,8 +14,13 @@ from gemseo_mlmc.estimation._weights import ContrastRule
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._report import Report, RunBlocks
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.runs._matching import can_repeat, match_rows
-from gemseo_mlmc.runs._user_tables import Table
+from gemseo_mlmc.runs._matching import match_rows
+from gemseo_mlmc.runs._sampling_checks import (
+    check_overlap,
+    fill_failed_runs,
+    has_failed_in_a_region,
+)
+from gemseo_mlmc.runs._user_runs import Tables, UserRuns, read_levels
 
 
 def _merge_lone_points(held: Array) -> None:
@@ -36,35 +39,31 @@ def _merge_lone_points(held: Array) -> None:
         )
 
 
-def estimate_from_runs(
-    runs: Sequence[RunBlocks],
-    input_sizes: dict[str, int],
-    output_sizes: dict[str, int],
-    names: Sequence[str],
-    costs: Sequence[float] | None,
-    warnings: list[str],
-    is_strict: bool = False,
-) -> MultilevelStatistics:
-    """Return the best linear unbiased estimator of runs at random points."""
-    empty = (
-        np.empty((0, sum(input_sizes.values()))),
-        np.empty((0, sum(output_sizes.values()))),
-    )
-    inputs, outputs = zip(*(map(np.vstack, zip(empty, *blocks)) for blocks in runs))
-    points, rows = match_rows(inputs)
-    held = rows >= 0
-    linked = np.eye(len(runs), dtype=bool)[-1]
-    for _ in runs:
+def _find_linked(held: Array) -> Array:
+    """Return which levels share points with the reference, even through others."""
+    linked = np.eye(held.shape[1], dtype=bool)[-1]
+    for _ in linked:
         linked = held[held[:, linked].any(1)].any(0)
-    if is_strict and not linked.all():
+    return linked
+
+
+def _check_linked(held: Array, names: Sequence[str], inputs: Iterable[str]) -> None:
+    linked = _find_linked(held)
+    if not linked.all():
         msg = (
             f"The tables {quote(names[k] for k in np.flatnonzero(~linked))} share no "
             f'point with the reference, "{names[-1]}", even through other tables, in '
-            f"the columns {quote(input_sizes)}. Check their units and digits, or leave "
+            f"the columns {quote(inputs)}. Check their units and digits, or leave "
             "them out."
         )
         raise ValueError(msg)
-    held &= linked
+
+
+def _create_estimator(
+    points: Array, rows: Array, outputs: Sequence[Array]
+) -> Estimator:
+    """Return the best linear unbiased estimator, from each point's row in each level."""
+    held = (rows >= 0) & _find_linked(rows >= 0)
     _merge_lone_points(held)
     groups = []
     # Sorting first makes the result independent of the order of the rows; shuffling
@@ -82,11 +81,21 @@ def estimate_from_runs(
                 Group(points[members], columns, np.arange(len(members)), str(label))
             )
     sizes = {tuple(group.levels): group.size for group in groups}
-    reference = len(runs) - 1
+    reference = len(outputs) - 1
     rule = ContrastRule(
         list_mean_terms(sizes, reference), list_blue_contrasts(list(sizes)), True
     )
-    counts = [len(values) for values in inputs]
+    return Estimator(groups, reference, rule)
+
+
+def _publish(
+    estimator: Estimator,
+    runs: UserRuns,
+    costs: Sequence[float] | None,
+    warnings: list[str],
+    is_random: bool,
+) -> MultilevelStatistics:
+    counts = [len(values) for values in runs.inputs]
     ratios = None if costs is None else [cost / costs[-1] for cost in costs]
     if counts[-1] < 8:
         warnings.append(
@@ -94,59 +103,114 @@ def estimate_from_runs(
         )
     report = Report(
         "MLBLUE",
-        input_sizes,
-        output_sizes,
-        list(names),
+        runs.input_sizes,
+        runs.output_sizes,
+        runs.names,
         ratios,
         counts,
-        [0] * len(runs),
+        [0] * len(counts),
         None if ratios is None else float(np.dot(ratios, counts)),
         choice="This assumes that the points were drawn at random from the distribution "
         "of the inputs, and that the levels to run were chosen blind to the results.",
         warnings=warnings,
+        is_random=is_random,
     )
-    blocks = [[pair] for pair in zip(inputs, outputs)]
-    return MultilevelStatistics(Estimator(groups, reference, rule), report, blocks)
+    blocks = [[pair] for pair in zip(runs.inputs, runs.outputs)]
+    return MultilevelStatistics(estimator, report, blocks)
 
 
-def _read(
-    table: Table,
-    input_names: Sequence[str],
-    output_names: Sequence[str],
+def estimate_from_runs(
+    runs: Sequence[RunBlocks],
+    input_sizes: dict[str, int],
+    output_sizes: dict[str, int],
+    names: Sequence[str],
+    costs: Sequence[float] | None,
     warnings: list[str],
-) -> tuple[Array, Array, dict[str, int], dict[str, int]]:
-    """Return the complete, distinct runs of a table, and the sizes of its variables."""
-    inputs, input_sizes = table.get_variables(input_names)
-    outputs, output_sizes = table.get_variables(output_names)
-    for name in (*input_names, *output_names):
-        if len(table) and np.isnan(table.get_numbers(name)).all(0).any():
-            msg = f'The column "{name}" of the {table.label} is blank.'
-            raise ValueError(msg)
-    both = np.hstack([inputs, outputs])
-    is_complete = np.isfinite(both).all(1)
-    partial = np.flatnonzero(~is_complete & ~np.isnan(both).all(1))
-    if len(partial):
-        warnings.append(
-            f"{len(partial)} row(s) of the {table.label} lack a value and were left out, "
-            f"the first being row {table.get_row_label(partial[0])}. If these runs "
-            "failed, the estimate holds only where the models succeed."
+    is_strict: bool = False,
+) -> MultilevelStatistics:
+    """Return the best linear unbiased estimator of runs at random points."""
+    empty = (
+        np.empty((0, sum(input_sizes.values()))),
+        np.empty((0, sum(output_sizes.values()))),
+    )
+    inputs, outputs = zip(*(map(np.vstack, zip(empty, *blocks)) for blocks in runs))
+    points, rows = match_rows(inputs)
+    if is_strict:
+        _check_linked(rows >= 0, names, input_sizes)
+    levels = UserRuns(
+        list(names),
+        True,
+        None,
+        list(inputs),
+        list(outputs),
+        [empty[0]] * len(runs),
+        input_sizes,
+        output_sizes,
+        True,
+    )
+    estimator = _create_estimator(points, rows, outputs)
+    return _publish(estimator, levels, costs, warnings, False)
+
+
+def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
+    """Refuse runs that cannot be averaged, or matched by their inputs."""
+    points, others, name = runs.inputs[-1], runs.inputs[:-1], runs.names[-1]
+    if not runs.is_random:
+        msg = (
+            "These runs come from a study whose points are not a random sample, so an "
+            "average over each level would be wrong. Give uncertain_space=, which takes "
+            "runs at any points, or read the study's own result with load_statistics."
         )
-    kept = np.flatnonzero(is_complete)
-    # Equal rows are copies, unless the inputs are discrete and so bound to repeat.
-    distinct = np.sort(np.unique(both[kept], axis=0, return_index=True)[1])
-    if len(distinct) < len(kept) and not can_repeat(inputs[kept]):
+        raise ValueError(msg)
+    if len(points) < 2:
+        msg = f'The reference, "{name}", has fewer than two complete rows.'
+        raise ValueError(msg)
+    if others and len(points) > max(map(len, others)):
         warnings.append(
-            f"{len(kept) - len(distinct)} repeated row(s) of the {table.label} were "
-            "counted once."
+            f'The last level, "{name}", has the most rows: the order may be reversed. '
+            "The statistics are those of the last level."
         )
-        kept = kept[distinct]
-    return inputs[kept], outputs[kept], input_sizes, output_sizes
+    if others and len(np.unique(points, axis=0)) < 0.9 * len(points):
+        msg = (
+            f'The points of "{name}" repeat in the columns {quote(runs.input_sizes)}, so '
+            "its rows cannot be matched by their inputs. Add a column that numbers the "
+            "points to every table, and to input_names."
+        )
+        raise ValueError(msg)
+
+
+def _average(
+    runs: UserRuns, costs: Sequence[float] | None, warnings: list[str]
+) -> MultilevelStatistics:
+    """Return the statistics of runs that should be at random points."""
+    _check_runs(runs, warnings)
+    inputs, outputs = list(runs.inputs), list(runs.outputs)
+    for level, failed in enumerate(runs.failed_inputs[:-1]):
+        if len(failed) and len(inputs[level]):
+            filled = fill_failed_runs(inputs[level], outputs[level], failed)
+            inputs[level] = np.vstack([inputs[level], failed])
+            outputs[level] = np.vstack([outputs[level], filled])
+    points, rows = match_rows(inputs)
+    _check_linked(rows >= 0, runs.names, runs.input_sizes)
+    if has_failed_in_a_region(runs, warnings):
+        rows[:, :-1] = -1
+    tables = [np.hstack(pair) for pair in zip(inputs, outputs)]
+    n_warnings = len(warnings)
+    rows = check_overlap(rows, tables, runs, warnings)
+    is_whole = len(warnings) == n_warnings and not any(map(len, runs.failed_inputs))
+    estimator = _create_estimator(points, rows, outputs)
+    return _publish(estimator, runs, costs, warnings, is_whole)
+
+
+def _list_names(names: str | int | Iterable[str | int]) -> list[str]:
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    return [str(name) for name in ([names] if is_one else names)]  # type: ignore[union-attr]
 
 
 def estimate_from_data(
-    tables: Iterable[DataFrame] | Mapping[str, DataFrame],
-    input_names: str | Iterable[str],
-    output_names: str | Iterable[str],
+    tables: Tables,
+    input_names: str | int | Iterable[str | int],
+    output_names: str | int | Iterable[str | int],
     costs: Sequence[float] | None = None,
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
@@ -154,9 +218,12 @@ def estimate_from_data(
     The points must have been drawn at random from the distribution of the inputs.
 
     Args:
-        tables: One pandas DataFrame or GEMSEO dataset a level, possibly by name; the
-            last is the reference. Rows are matched by their inputs. In a DataFrame, a
-            vector ``v`` has the columns ``v[0]``, ``v[1]``, and so on.
+        tables: One table a level, possibly by name; the last is the reference. A table
+            is a pandas DataFrame, a GEMSEO dataset, or the path of a CSV, TSV or Excel
+            file of up to 100 MB. A lone table is split by its column ``level``, if it
+            has one. Rows are matched by their inputs. A vector ``v`` has the columns
+            ``v[0]``, ``v[1]``, and so on. Keep the row of a failed run, with a blank
+            output.
         input_names: The inputs.
         output_names: The outputs.
         costs: The cost of a run of each level, to report the gain over Monte Carlo.
@@ -164,66 +231,28 @@ def estimate_from_data(
     Returns:
         The statistics, each with its error.
     """
-    if isinstance(tables, DataFrame):
-        tables = [tables]
-    named = (
-        tables
-        if isinstance(tables, Mapping)
-        else {f"table {i}": t for i, t in enumerate(tables)}
-    )
-    inputs, outputs = (
-        [x] if isinstance(x, str) else list(x) for x in (input_names, output_names)
-    )
-    if not (0 < len(named) <= MAX_LEVELS and inputs and outputs):
-        msg = (
-            f"Give from 1 to {MAX_LEVELS} tables, with at least an input and an output."
-        )
-        raise ValueError(msg)
-    if costs is not None and not (
-        len(costs) == len(named) and all(0 < c < np.inf for c in costs)
-    ):
-        msg = f"costs must hold a positive cost for each of the {len(named)} tables; got {costs}."
-        raise ValueError(msg)
     warnings: list[str] = []
-    labels = [f'table "{name}"' if named is tables else name for name in named]
-    read = [
-        _read(Table(t, label), inputs, outputs, warnings)
-        for label, t in zip(labels, named.values())
-    ]
-    *_, input_sizes, output_sizes = read[-1]
-    for label, (_, _, *sizes) in zip(labels, read):
-        for name, size in {**sizes[0], **sizes[1]}.items():
-            if size != {**input_sizes, **output_sizes}[name]:
-                msg = (
-                    f'The column "{name}" has size {size} in the {label}, '
-                    f"but not in the {labels[-1]}."
-                )
-                raise ValueError(msg)
-    if len(read[-1][0]) < 2:
-        msg = f"The {labels[-1]}, which is the reference, has fewer than two complete rows."
+    names = _list_names(input_names), _list_names(output_names)
+    runs = read_levels(tables, *names, warnings)
+    n_levels = len(runs.names)
+    if costs is not None and not (
+        len(costs) == n_levels and all(0 < c < np.inf for c in costs)
+    ):
+        msg = f"costs must hold a positive cost for each of the {n_levels} tables; got {costs}."
         raise ValueError(msg)
-    points = read[-1][0]
-    if len(read) > 1 and len(points) > max(len(entry[0]) for entry in read[:-1]):
+    has_order = isinstance(tables, Mapping) or not runs.is_named or runs.indices
+    if n_levels > 1 and not has_order:
+        if len(runs.inputs[-1]) >= len(runs.inputs[-2]):
+            msg = (
+                f'The column "level" does not tell which of {quote(runs.names)} is the '
+                "reference. Number the levels, or give one table a level."
+            )
+            raise ValueError(msg)
         warnings.append(
-            f"The {labels[-1]} has the most rows: the order may be reversed. The "
-            "statistics are those of the last table."
+            f'The level "{runs.names[-1]}" has the fewest rows, so it was taken as the '
+            "reference. To choose, number the levels."
         )
-    if len(read) > 1 and len(np.unique(points, axis=0)) < 0.9 * len(points):
-        msg = (
-            f"The points of the {labels[-1]} repeat in the columns {quote(inputs)}, so its "
-            "rows cannot be matched by their inputs. Add a column that numbers the "
-            "points to every table, and to input_names."
-        )
-        raise ValueError(msg)
-    statistics = estimate_from_runs(
-        [[entry[:2]] for entry in read],
-        input_sizes,
-        output_sizes,
-        list(map(str, named)),
-        costs,
-        warnings,
-        True,
-    )
+    statistics = _average(runs, costs, warnings)
     for message in statistics.warnings:
         warn(message)
     return statistics

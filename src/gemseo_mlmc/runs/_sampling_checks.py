@@ -1,0 +1,136 @@
+"""Whether the tables of several levels can be samples of one distribution."""
+
+from __future__ import annotations
+
+from warnings import catch_warnings, simplefilter
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import ks_2samp
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.runs._user_runs import UserRuns
+
+_DOUBT = 0.01
+"""The p-value below which a level is left out: a false alarm only widens the interval."""
+
+_PROOF = 1e-5
+"""The p-value below which the tables are refused."""
+
+_MAX_COLUMNS = 40
+_MAX_EXACT = 500
+_MAX_ROWS = 5000
+
+
+def fill_failed_runs(inputs: Array, outputs: Array, failed: Array) -> Array:
+    """Return stand-ins for the outputs of a cheap level at its failed points.
+
+    A cheap level only has to be the same function wherever it was run, so any stand-in
+    leaves the estimate unbiased, whereas leaving the points out would not. These are a
+    linear trend plus the residual of the nearest run, which keep the levels correlated.
+    """
+    if not len(failed):
+        return outputs[:0]
+    centre, spread = inputs.mean(0), inputs.std(0)
+    known, wanted = (
+        (x - centre) / np.where(spread, spread, 1) for x in (inputs, failed)
+    )
+    nearest = KDTree(known).query(wanted, eps=0.5)[1]
+    slopes = np.linalg.lstsq(known, outputs - outputs.mean(0), rcond=1e-8)[0]
+    values = outputs[nearest] + (wanted - known[nearest]) @ slopes
+    return np.clip(values, outputs.min(0), outputs.max(0))
+
+
+def _compare_rows(values: Array, is_inside: Array) -> float:
+    """Return the p-value of some rows being a blind choice among those of a table."""
+    if is_inside.all() or not is_inside.any():
+        return 1.0
+    # A column that numbers the points says nothing of where they are.
+    columns = [
+        column
+        for column in values.T[:: values.shape[1] // _MAX_COLUMNS + 1]
+        if (column % 1).any() or len(np.unique(column)) < len(column)
+    ]
+    parts = [np.flatnonzero(is_inside), np.flatnonzero(~is_inside)]
+    first, second = (rows[:: len(rows) // _MAX_ROWS + 1] for rows in parts)
+    # The asymptotic formula gives 0 for a few rows at one end.
+    method = "exact" if min(len(first), len(second)) <= _MAX_EXACT else "asymp"
+    with catch_warnings():
+        # SciPy warns when it falls back on the asymptotic formula.
+        simplefilter("ignore", RuntimeWarning)
+        p_values = [ks_2samp(x[first], x[second], method=method)[1] for x in columns]
+    return min(1.0, len(columns) * min(p_values)) if columns else 1.0
+
+
+def has_failed_in_a_region(runs: UserRuns, warnings: list[str]) -> bool:
+    """Tell whether the reference fails where cheap levels would speak for it; warn."""
+    done, failed = runs.inputs[-1], runs.failed_inputs[-1]
+    if not len(failed):
+        return False
+    is_done = np.arange(len(done) + len(failed)) < len(done)
+    is_regional = _compare_rows(np.vstack([done, failed]), is_done) < _DOUBT
+    start = f'{len(failed)} run(s) of the reference, "{runs.names[-1]}", have no output'
+    warnings.append(
+        f"{start}, and lie in one region. The statistics are those of its other runs "
+        "alone, and hold only where it succeeds."
+        if is_regional
+        else f"{start}. The statistics hold only if it fails by chance, whatever the point."
+    )
+    return is_regional
+
+
+def _is_one_block(is_inside: Array) -> bool:
+    """Tell whether some rows are the start or the end of their table."""
+    return bool(np.count_nonzero(np.diff(is_inside)) <= 1)
+
+
+def check_overlap(
+    rows: Array, tables: list[Array], runs: UserRuns, warnings: list[str]
+) -> Array:
+    """Return the rows of the levels that share their points blindly.
+
+    Args:
+        rows: The row of each point in each table, or -1.
+        tables: The inputs and outputs of each level, side by side.
+        runs: The runs, for their names and their source.
+        warnings: The list to which warnings are added.
+    """
+    rows, names, last = rows.copy(), runs.names, len(tables) - 1
+
+    def find_shared(level: int, others: list[int]) -> Array:
+        is_shared = np.zeros(len(tables[level]), dtype=bool)
+        is_held = (rows[:, level] >= 0) & (rows[:, others] >= 0).any(1)
+        is_shared[rows[is_held, level]] = True
+        return is_shared
+
+    pairs = sorted({(k, other) for k in range(last) for other in (k + 1, last)})[::-1]
+    for cheap, costly in pairs:
+        is_shared = find_shared(costly, [cheap])
+        if _compare_rows(tables[costly], is_shared) < _DOUBT / len(pairs):
+            rows[:, cheap] = -1
+            warnings.append(
+                f'Only {is_shared.sum()} of the {len(is_shared)} rows of "{names[costly]}" '
+                f'match a row of "{names[cheap]}", and the others lie in one region, so '
+                f'"{names[cheap]}" was left out. If its runs failed there, keep their '
+                "rows, with a blank output."
+            )
+    for cheap, costly in pairs:
+        if _compare_rows(tables[cheap], find_shared(cheap, [costly])) < _PROOF:
+            msg = (
+                f'The points of "{names[costly]}" are not a random choice among those of '
+                f'"{names[cheap]}": their inputs or outputs are spread differently. Give '
+                "uncertain_space=, which takes runs at any points."
+            )
+            raise ValueError(msg)
+    # A column of levels comes from a plan, whose groups may overlap in any way.
+    for level in range(1, last + 1) if runs.indices is None else ():
+        is_shared = find_shared(level, [k for k in range(last + 1) if k != level])
+        is_largest = len(is_shared) >= max(map(len, tables))
+        if not (is_largest or _is_one_block(is_shared)):
+            warnings.append(
+                f'Only {is_shared.sum()} of the {len(is_shared)} rows of "{names[level]}" '
+                "match a row of another table. If they all should, check their digits, "
+                "and that no failed run was deleted: its row must stay, with a blank "
+                "output."
+            )
+    return rows

@@ -1,0 +1,273 @@
+"""The runs of each level, from users' tables."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, TypeAlias
+
+import numpy as np
+from pandas import DataFrame
+
+from gemseo_mlmc._limits import MAX_LEVELS
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.runs._matching import can_repeat
+from gemseo_mlmc.runs._numbers import to_number
+from gemseo_mlmc.runs._user_tables import PARAMETER_PREFIX, Table
+
+TableLike: TypeAlias = DataFrame | str | PathLike[str]
+Tables: TypeAlias = (
+    TableLike | Iterable[TableLike | None] | Mapping[str, TableLike | None]
+)
+
+_STUDY_ID = re.compile(r"L\d+-\w+(-\d+)?")
+"""The id of a run that a study asked for."""
+
+
+@dataclass(frozen=True)
+class UserRuns:
+    """Runs that the user brought; each list has one entry a level."""
+
+    names: list[str]
+
+    is_named: bool
+    """Whether the user or the table gave the names."""
+
+    indices: list[int] | None
+    """The levels, if a column gave them as numbers."""
+
+    inputs: list[Array]
+    outputs: list[Array]
+
+    failed_inputs: list[Array]
+    """The points at which an output is blank."""
+
+    input_sizes: dict[str, int]
+    output_sizes: dict[str, int]
+
+    is_random: bool
+    """False if a table is known not to be a random sample."""
+
+
+def _get_notes(table: Table, name: str) -> list[str]:
+    """Return a column that says something of the runs, or nothing if there is none."""
+    for spelling in (PARAMETER_PREFIX + name, name):
+        if table.has_note(spelling):
+            return table.get_text(spelling)
+    return []
+
+
+class _Sheet:
+    """The values of a table, and what its other columns say of them."""
+
+    def __init__(
+        self, table: Table, input_names: Sequence[str], output_names: Sequence[str]
+    ) -> None:
+        self.table = table
+        self.inputs, self.input_sizes = table.get_variables(input_names)
+        self.outputs, self.output_sizes = table.get_variables(output_names)
+        self.sizes = {**self.input_sizes, **self.output_sizes}
+        notes = _get_notes(table, "status") or [""] * len(table)
+        status = np.char.lower(np.array(notes, dtype=str))
+        both = np.hstack([self.inputs, self.outputs])
+        self.is_filled = ~np.isnan(both).all(1)
+        self.is_made = self.is_filled & (status != "asked")
+        self.outputs[status == "failed"] = np.nan
+        rows = both[~np.isin(status, ["asked", "failed"])]
+        names = [*self.input_sizes.items(), *self.output_sizes.items()]
+        owners = [name for name, size in names for _ in range(size)]
+        for name, is_blank in zip(owners, np.isnan(rows).all(0)):
+            if is_blank and len(rows):
+                msg = f'The column "{name}" of the {table.label} is blank.'
+                raise ValueError(msg)
+        self._refuse_total(both)
+
+    def _refuse_total(self, values: Array) -> None:
+        rows = np.flatnonzero(np.isfinite(values).all(1))
+        if len(rows) < 5:
+            return
+        runs, last = values[rows[:-1]], values[rows[-1]]
+        if (np.abs(np.abs(last) - np.abs(runs).max(0)) > 0).any() and (
+            np.abs(runs.sum(0) - last) <= 1e-3 * np.abs(last)
+        ).all():
+            msg = (
+                f"Row {self.table.get_row_label(rows[-1])} of the {self.table.label} is "
+                "the total of the rows above it, not a run. Delete it."
+            )
+            raise ValueError(msg)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether nothing says that the points are not a random sample."""
+        rows = np.flatnonzero(self.is_made)
+        if marks := _get_notes(self.table, "is_random"):
+            return all(to_number(marks[row]) != 0 for row in rows)
+        # A study's own points are designs, nets or choices, unless it says otherwise.
+        ids, origins = (_get_notes(self.table, name) for name in ("id", "origin"))
+        if ids and origins and _get_notes(self.table, "status"):
+            return all(origins[row] == "random" for row in rows)
+        return not (ids and any(_STUDY_ID.fullmatch(ids[row]) for row in rows))
+
+    def split(self) -> dict[Any, Array]:
+        """Return the rows of each level, by index or by name; nothing without levels."""
+        notes = _get_notes(self.table, "level") or _get_notes(self.table, "level_name")
+        rows = np.flatnonzero(self.is_filled)
+        cells = [notes[row] for row in rows] if notes else []
+        if not any(cells):
+            return {}
+        numbers = {cell: to_number(cell) for cell in set(cells) - {""}}
+        values = [x for x in numbers.values() if x is not None]
+        are_indices = len(values) == len(numbers) and all(x % 1 == 0 for x in values)
+        if len(numbers) > max(len(cells) / 2, MAX_LEVELS * (are_indices or not values)):
+            # It is a quantity, such as a level of water.
+            return {}
+        label = self.table.label
+        if "" in cells:
+            row = self.table.get_row_label(rows[cells.index("")])
+            msg = f'The column "level" of the {label} is blank in row {row}.'
+            raise ValueError(msg)
+        if len(values) == len(numbers) > 1 and not (are_indices and min(values) >= 0):
+            msg = (
+                f'The column "level" of the {label} must hold names, or whole numbers '
+                f"that rise towards the reference; got {quote(sorted(numbers)[:8])}."
+            )
+            raise ValueError(msg)
+        keys = [int(numbers[x] or 0) if are_indices else x for x in cells]
+        # Names have no order: the fewer the runs, the costlier the level.
+        order = [key for key, _ in Counter(keys).most_common()]
+        labels = np.array(keys)
+        return {k: rows[labels == k] for k in (sorted(order) if are_indices else order)}
+
+    def select(
+        self, rows: Array, label: str, warnings: list[str]
+    ) -> tuple[Array, Array, Array]:
+        """Return the inputs and outputs of the distinct runs, and the failed points."""
+        rows = rows[self.is_made[rows]]
+        has_inputs = np.isfinite(self.inputs[rows]).all(1)
+        is_complete = has_inputs & np.isfinite(self.outputs[rows]).all(1)
+        if not is_complete.all():
+            first = self.table.get_row_label(rows[~is_complete][0])
+            warnings.append(
+                f"{(~is_complete).sum()} row(s) of the {label} lack a value, the first "
+                f"being row {first}. Their outputs are not used."
+            )
+        kept, failed = rows[is_complete], self.inputs[rows[has_inputs & ~is_complete]]
+        both = np.hstack([self.inputs[kept], self.outputs[kept]])
+        # Equal rows are copies, unless the inputs are discrete and so bound to repeat.
+        distinct = np.sort(np.unique(both, axis=0, return_index=True)[1])
+        has_copies = len(distinct) < len(kept)
+        if (has_copies or len(failed)) and not can_repeat(self.inputs[kept]):
+            if has_copies:
+                warnings.append(
+                    f"{len(kept) - len(distinct)} repeated row(s) of the {label} were "
+                    "counted once."
+                )
+            kept = kept[distinct]
+            # A run that was made again, with success, has not failed.
+            done = set(map(tuple, self.inputs[kept].tolist()))
+            failed = np.unique(failed, axis=0)
+            failed = failed[[tuple(point) not in done for point in failed.tolist()]]
+        return self.inputs[kept], self.outputs[kept], failed
+
+
+def _open(
+    data: Any, label: str, input_names: Sequence[str], output_names: Sequence[str]
+) -> _Sheet | None:
+    if data is None or (isinstance(data, DataFrame) and data.columns.empty):
+        return None
+    table = Table(data, label, [*input_names, *output_names])
+    return _Sheet(table, input_names, output_names)
+
+
+def _check_sizes(sheets: Sequence[_Sheet]) -> None:
+    for sheet in sheets:
+        for name, size in sheet.sizes.items():
+            if size != sheets[-1].sizes[name]:
+                msg = (
+                    f'The column "{name}" has size {size} in the {sheet.table.label}, '
+                    f"but not in the {sheets[-1].table.label}."
+                )
+                raise ValueError(msg)
+
+
+def read_levels(
+    tables: Tables,
+    input_names: Sequence[str],
+    output_names: Sequence[str],
+    warnings: list[str],
+) -> UserRuns:
+    """Return the runs of each level.
+
+    Args:
+        tables: A table a level, as a list or by name, with None for a level that has no
+            runs; or one table, which its column ``level`` splits if it has one.
+        input_names: The inputs.
+        output_names: The outputs.
+        warnings: The list to which warnings are added.
+    """
+    is_named = isinstance(tables, Mapping)
+    if isinstance(tables, Mapping):
+        given = {str(name): table for name, table in tables.items()}
+    else:
+        is_one = isinstance(tables, (DataFrame, str, PathLike, np.ndarray))
+        listed = tables if isinstance(tables, Iterable) and not is_one else [tables]
+        given = {f"table {index}": table for index, table in enumerate(listed)}
+    if not (0 < len(given) <= MAX_LEVELS and input_names and output_names):
+        msg = (
+            f"Give from 1 to {MAX_LEVELS} tables, with at least an input and an output."
+        )
+        raise ValueError(msg)
+    sheets = [
+        _open(table, f'table "{name}"' if is_named else name, input_names, output_names)
+        for name, table in given.items()
+    ]
+    present = [sheet for sheet in sheets if sheet is not None]
+    if not present:
+        msg = "Every table of runs is None or empty."
+        raise ValueError(msg)
+    _check_sizes(present)
+    for sheet in present if len(sheets) > 1 or is_named else ():
+        if len(levels := sheet.split()) > 1:
+            msg = (
+                f"The {sheet.table.label} mixes the levels {quote(levels)} in its column "
+                '"level". Give it alone, or give one table a level.'
+            )
+            raise ValueError(msg)
+    last, names, indices = present[-1], list(given), None
+    if len(sheets) == 1 and not is_named and (levels := last.split()):
+        if len(levels) > MAX_LEVELS:
+            msg = f'The column "level" has {len(levels)} values; the limit is {MAX_LEVELS}.'
+            raise ValueError(msg)
+        names, is_named = list(levels), True
+        if isinstance(names[0], int):
+            indices = list(levels)
+            notes = _get_notes(last.table, "level_name") or [""] * len(last.table)
+            names = [notes[rows[0]] or f"level {k}" for k, rows in levels.items()]
+            is_named = any(notes)
+        runs = [
+            last.select(rows, f'level "{name}" of the {last.table.label}', warnings)
+            for name, rows in zip(names, levels.values())
+        ]
+    else:
+        runs = [
+            sheet.select(np.arange(len(sheet.table)), sheet.table.label, warnings)
+            if sheet
+            else (last.inputs[:0], last.outputs[:0], last.inputs[:0])
+            for sheet in sheets
+        ]
+    inputs, outputs, failed_inputs = map(list, zip(*runs))
+    return UserRuns(
+        names,
+        is_named,
+        indices,
+        inputs,
+        outputs,
+        failed_inputs,
+        last.input_sizes,
+        last.output_sizes,
+        all(sheet.is_random for sheet in present),
+    )
