@@ -26,6 +26,21 @@ def get_pick_freeze_masks(n_inputs: int, with_pairs: bool) -> Array:
     return np.vstack([*rows, ~eye] if with_pairs and n_inputs > 2 else rows)
 
 
+def find_round_off(runs: Array) -> Array:
+    """Tell which columns vary by no more than round-off.
+
+    After a cancellation, or in single precision, the last bit is far above that of the
+    values: they then lie on a few steps of a power of two that is itself negligible.
+    """
+    size, spread = np.abs(runs).max(0), np.ptp(runs, axis=0)
+    fractions, exponents = np.frexp(runs)
+    digits = np.ldexp(np.abs(fractions), 53).astype(np.int64)
+    last_bits = np.ldexp((digits & -digits).astype(float), exponents - 53)
+    step = np.where(runs == 0, np.inf, last_bits).min(0)
+    is_negligible = step <= np.maximum(np.finfo(np.float32).eps * size, 1e-9)
+    return (spread <= 1e-13 * size) | (is_negligible & (spread <= 16 * step))
+
+
 @dataclass(frozen=True)
 class PartialVariance(Kernel):
     """The variance, or the numerator of an index."""

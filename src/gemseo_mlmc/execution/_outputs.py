@@ -14,7 +14,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 
 _ROUND_OFF = 1e-9
-"""An imaginary part below this fraction of an output is noise, as from an inverse FFT."""
+"""An imaginary part below this fraction of its real part changes no statistic."""
 
 
 class OutputError(ValueError):
@@ -73,8 +73,9 @@ def read_output(value: Any, name: str, level: str) -> Array:
         return real
     is_finite = np.isfinite(array)
     values = array[is_finite]
-    noise = max(_ROUND_OFF, 100 * float(np.finfo(array.dtype).eps))
-    if (np.abs(values.imag) > noise * np.abs(values).max(initial=0)).any():
+    # An inverse FFT leaves noise on the scale of the whole output.
+    noise = 100 * np.finfo(array.dtype).eps * np.abs(values).max(initial=0)
+    if (np.abs(values.imag) > noise + _ROUND_OFF * np.abs(values.real)).any():
         msg = (
             f'The output "{name}" of the level "{level}" is complex, such as '
             f"{values[np.abs(values.imag).argmax()]:.6g}. Return its modulus, or its "

@@ -9,11 +9,15 @@ import numpy as np
 import openturns as ot
 from gemseo.algos.parameter_space import ParameterSpace
 from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 
 _EDGE = 2.0**-53
+
+_COPULA_TOLERANCE = 0.03
+"""On a distribution function from 512 points; sound copulas stay within half of it."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,41 @@ class InputSpace:
         self.copula = None
         if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
             self.copula = joint.getCopula()
+            self._check_copula()
+
+    def _check_copula(self) -> None:
+        """Refuse a copula whose conditional quantiles are missing or wrong.
+
+        OpenTURNS gets them from the density, and may not say that there is none.
+        """
+        assert self.copula is not None
+        try:
+            if self.copula.isContinuous() and self._draws_copula():
+                return
+        except (RuntimeError, TypeError):
+            pass
+        msg = (
+            f"The copula {self.copula.getImplementation().getClassName()} cannot be "
+            "sampled: it, or a part of it, has no density. If a variable is a function "
+            "of another, keep one of them and compute the other in the model."
+        )
+        raise ValueError(msg)
+
+    def _draws_copula(self) -> bool:
+        """Tell whether our points follow the copula."""
+        assert self.copula is not None
+        if self._get_correlation_root() is not None:
+            return True
+        unit = qmc.Sobol(self.dimension, seed=0).random(512)
+        probes = self._couple(unit[:32], inverse=True)
+        if np.allclose(self._couple(probes, inverse=False), unit[:32], atol=1e-4):
+            return True
+        # The way back may be all that is wrong, and the slower test then tells.
+        points = self._couple(unit, inverse=True)
+        corners = unit[:32] ** (1 / self.dimension)
+        seen = (points <= corners[:, None]).all(2).mean(1)
+        gaps = np.abs(seen - np.ravel(self.copula.computeCDF(corners)))
+        return bool(gaps.max() < _COPULA_TOLERANCE)
 
     def _get_correlation_root(self) -> Array | None:
         """Return the Cholesky factor of a normal copula, which is much faster."""

@@ -57,8 +57,10 @@ class RandomStream(Stream):
         self._masks = masks
         self._dimension = space.dimension * (1 if masks is None else 2)
         self._generator = create_generator(name)
+        # SciPy has no more dimensions than this; the others are drawn at random.
+        width = min(self._dimension, qmc.Sobol.MAXDIM)
         self._nets = [
-            qmc.Sobol(self._dimension, seed=create_generator(f"{name}/{net}"))
+            qmc.Sobol(width, seed=create_generator(f"{name}/{net}"))
             for net in range(n_nets)
         ]
 
@@ -72,7 +74,9 @@ class RandomStream(Stream):
         count = 2 ** (per_net - 1).bit_length() - size // self.n_nets
         unit = np.stack([net.random(count) for net in self._nets], axis=1)
         # SciPy gives the corners of cells of 30 bits: move to their centres.
-        return unit.reshape(-1, self._dimension) + 2.0**-31
+        unit = unit.reshape(-1, unit.shape[2]) + 2.0**-31
+        rest = self._generator.random((len(unit), self._dimension - unit.shape[1]))
+        return np.hstack([unit, rest]) if rest.size else unit
 
     def get_rows(self, stop: int) -> Points:
         missing = stop - len(self._points)

@@ -11,7 +11,7 @@ from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.datasets.io_dataset import IODataset
 from gemseo.uncertainty.sensitivity.sobol_analysis import SobolAnalysis
 
-from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
@@ -19,6 +19,7 @@ from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._sobol import (
     PartialVariance,
     SobolIndices,
+    find_round_off,
     get_pick_freeze_masks,
 )
 from gemseo_mlmc.estimation._statistics import Outcome
@@ -182,7 +183,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
     def compute_indices(  # type: ignore[override]
         self, output_names: str | Iterable[str] = (), confidence_level: float = 0.95
     ) -> SobolAnalysis.SensitivityIndices:
-        """Compute the indices; being unbiased ratios, they may stray out of [0, 1].
+        """Compute the indices; being ratios of estimates, they may stray out of [0, 1].
 
         Args:
             output_names: The outputs; by default, all of them.
@@ -201,7 +202,23 @@ class MultilevelSobolAnalysis(SobolAnalysis):
             second,
             self._arrange("total", names, False),
         )
+        for name in names:
+            self._check_variation(name)
         return self._indices
+
+    def _check_variation(self, name: str) -> None:
+        """Warn of indices that share out nothing but round-off."""
+        view = self.dataset.get_view(self.dataset.OUTPUT_GROUP, name)
+        runs = view.to_numpy(float)
+        is_flat = find_round_off(runs)
+        # The fixed boundary of a field has indices of exactly 0, which mislead nobody.
+        noisy = np.flatnonzero(is_flat & (np.ptp(runs, axis=0) > 0))
+        if is_flat.all() or len(noisy):
+            part = "" if is_flat.all() else f" in its components {noisy[:10].tolist()}"
+            warn(
+                f'The output "{name}" is constant up to round-off{part} in the runs of '
+                "the reference level: these Sobol' indices mean nothing."
+            )
 
     def get_intervals(self, first_order: bool = True) -> dict[str, Any]:
         """Return the confidence intervals of the first-order or of the total indices.
