@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from gemseo.datasets.io_dataset import IODataset
-from support import MEAN, VARIANCE, assert_near, assert_same, kink
+from support import MEAN, VARIANCE, assert_near, assert_same, kink, run
 
 from gemseo_mlmc import MultilevelWarning, estimate_from_data
+from gemseo_mlmc.runs._user_runs import read_levels
 
 
 def create_tables(seed=0, spans=((0, 2000), (0, 300), (0, 40))):
@@ -24,6 +25,8 @@ def estimate(tables):
 @pytest.mark.parametrize(
     "spans", [((0, 2000), (0, 300), (0, 40)), ((40, 2000), (1, 300), (0, 40))]
 )
+# The test of where the unmatched rows lie raises a false alarm once in a hundred.
+@pytest.mark.filterwarnings("ignore:Only .* lie in one region")
 def test_observed_error_is_the_reported_one(spans):
     estimates = [
         estimate(create_tables(seed, spans)).estimate("mean")["y"] for seed in range(60)
@@ -115,3 +118,153 @@ def test_repeats_of_rounded_inputs_are_draws():
 def test_reversed_order_warns():
     with pytest.warns(MultilevelWarning, match="order may be reversed"):
         estimate(create_tables()[::-1])
+
+
+@pytest.mark.parametrize("levels", [[0], [0, 1]])
+def test_cheap_runs_that_fail_in_a_region_leave_no_bias(levels):
+    errors, reported = [], []
+    for seed in range(25):
+        tables = create_tables(seed)
+        for level in levels:
+            tables[level].loc[tables[level].a > 0.8, "y"] = np.nan
+        with pytest.warns(MultilevelWarning, match="lack a value"):
+            mean = estimate(tables).estimate("mean")["y"]
+        errors.append(mean.value - MEAN)
+        reported.append(mean.standard_error)
+    assert abs(np.mean(errors)) < 4 * np.mean(reported) / 5
+    assert 0.4 < np.mean(np.square(errors)) / np.mean(np.square(reported)) < 2.5
+    assert np.mean(np.square(errors)) < VARIANCE / 40 / 3
+
+
+def create_pair():
+    return create_tables(spans=((0, 2000), (0, 0), (0, 100)))[::2]
+
+
+@pytest.mark.parametrize("n_unmatched", [1, 20])
+def test_a_cheap_table_that_lacks_a_region_is_left_out(n_unmatched):
+    cheap, costly = create_pair()
+    limit = costly.a.nlargest(n_unmatched).min()
+    with pytest.warns(MultilevelWarning, match='"table 0" was left out'):
+        result = estimate([cheap[cheap.a < limit], costly])
+    assert result.compute_mean()["y"] == pytest.approx(costly.y.mean())
+
+
+def test_a_reference_that_fails_in_a_region_is_not_extrapolated():
+    cheap, costly = create_pair()
+    costly.loc[costly.a > 0.8, "y"] = np.nan
+    with pytest.warns(MultilevelWarning) as caught:
+        result = estimate([cheap, costly])
+    assert "only where it succeeds" in str(caught[1].message)
+    assert result.compute_mean()["y"] == pytest.approx(costly.y.mean())
+
+
+def test_a_reference_run_where_the_cheap_level_is_worst_is_refused():
+    cheap, _, costly = create_tables(spans=[(0, 2000)] * 3)
+    with pytest.raises(ValueError, match=r"not a random choice .* uncertain_space="):
+        estimate([cheap, costly[cheap.y > cheap.y.quantile(0.97)]])
+
+
+def test_a_partial_match_is_reported():
+    cheap, costly = create_pair()
+    costly.loc[::3, "b"] += 1e-5
+    with pytest.warns(MultilevelWarning, match='Only 66 of the 100 rows of "table 1"'):
+        estimate([cheap, costly])
+
+
+def test_a_column_that_numbers_the_points():
+    tables = [table.assign(n=table.index) for table in create_tables()]
+    numbered = estimate_from_data(tables, ["n", "a", "b"], "y").estimate("mean")["y"]
+    assert_near(numbered, MEAN, 0.025)
+
+
+@pytest.mark.parametrize(("low", "width"), [(-25, 50), (290, 20), (2e11, 3e10)])
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda k, x: str(np.float32(x)),
+        lambda k, x: float(np.float32(x)),
+        lambda k, x: f"{np.float32(x):.10g}",
+        lambda k, x: f"{x:.{max(7 - len(f'{x:.0f}'), 0)}f}",
+        lambda k, x: f"{x:.{(5, 9, 17)[k % 3]}g}",
+        lambda k, x: f"{x:.12f}"[:-9],
+    ],
+    ids=["single", "single in full", "single in 10 digits", "width", "mixed", "cut"],
+)
+def test_the_same_point_with_other_digits(low, width, spell):
+    tables = [t.assign(a=low + width * t.a, b=low + width * t.b) for t in create_pair()]
+    exact = estimate(tables).estimate("mean")["y"]
+    for level in (0, 1):
+        written = list(tables)
+        written[level] = tables[level].assign(
+            **{c: [spell(*pair) for pair in enumerate(tables[level][c])] for c in "ab"}
+        )
+        mean = estimate(written).estimate("mean")["y"]
+        assert mean.standard_error == pytest.approx(exact.standard_error, rel=0.05)
+        assert abs(mean.value - exact.value) < 0.3 * exact.standard_error
+
+
+def reread(dataset, way, path):
+    if way == "memory":
+        return dataset
+    pd.DataFrame(dataset).to_csv(path, index=way == "csv")
+    return path
+
+
+@pytest.mark.parametrize("way", ["memory", "csv", "bare csv"])
+def test_a_results_own_dataset(way, tmp_path):
+    result = estimate(create_tables())
+    assert_same(
+        estimate(reread(result.to_dataset(), way, tmp_path / "runs.csv")), result
+    )
+    nets = run(algo_name="MLMC", budget=400, use_qmc=True).to_dataset()
+    with pytest.raises(ValueError, match=r"not a random sample.* uncertain_space="):
+        estimate(reread(nets, way, tmp_path / "runs.csv"))
+
+
+def test_a_variable_named_level():
+    tables = [table.rename(columns={"a": "level"}) for table in create_tables()]
+    result = estimate_from_data(tables, ["level", "b"], "y")
+    assert_same(estimate_from_data(result.to_dataset(), ["level", "b"], "y"), result)
+
+
+def stack(levels):
+    return pd.concat(t.assign(Level=k) for t, k in zip(create_tables(), levels))[::-1]
+
+
+def test_a_column_of_levels_splits_a_table():
+    apart = estimate(create_tables())
+    assert_same(estimate(stack([1, 2, 4])), apart)
+    with pytest.warns(MultilevelWarning, match='"fine" has the fewest rows'):
+        assert_same(estimate(stack(["coarse", "medium", "fine"])), apart)
+    with pytest.raises(ValueError, match="names, or whole numbers"):
+        estimate(stack([0.2, 0.05, 0.01]))
+    with pytest.raises(ValueError, match='mixes the levels "0", "1"'):
+        estimate([stack([0, 1, 1]), create_tables()[2]])
+
+
+def test_an_exported_sheet():
+    sheet = pd.DataFrame(
+        [
+            ("r1", 2, "fine", "asked", "chosen/1", 0.1, None),
+            ("r2", 0, "coarse", "done", "chosen/1", 0.2, 5),
+            ("r3", 0, "coarse", "failed", "chosen/1", 0.3, 0),
+        ],
+        columns=["id", "level", "level_name", "status", "origin", "a", "y"],
+    )
+    runs = read_levels(sheet, ["a"], ["y"], [])
+    assert (runs.names, runs.indices, runs.is_named) == (
+        ["coarse", "fine"],
+        [0, 2],
+        True,
+    )
+    assert [y.tolist() for y in runs.outputs] == [[[5]], []]
+    assert [x.tolist() for x in runs.failed_inputs] == [[[0.3]], []]
+    assert not runs.is_random
+
+
+def test_levels_without_runs():
+    tables = [None, create_tables()[2], pd.DataFrame()]
+    runs = read_levels(tables, ["a", "b"], ["y"], [])
+    assert [x.shape for x in runs.inputs] == [(0, 2), (40, 2), (0, 2)]
+    assert runs.is_random
+    assert not runs.is_named

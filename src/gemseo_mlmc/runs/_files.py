@@ -19,7 +19,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc.runs._layout import MAX_TITLE_ROWS, Row, find_header
 
 MAX_FILE_SIZE = 10**8
-"""In bytes, once unpacked. Its cells take about ten times as much memory."""
+"""In bytes, once unpacked. Its cells take about twenty times as much memory."""
 
 _SEPARATORS = ",;\t| "
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -92,9 +92,12 @@ def _find_separator(text: str, expected: Sequence[str]) -> str:
     ]
     if max(counts):
         return _SEPARATORS[counts.index(max(counts))]
+    # Titles would mislead the sniffer.
+    sample = "\n".join(line[:400] for line in start.splitlines()[:50][-5:] if line)
+    sample = sample.partition("\n")[2] or sample
     for separators in (";\t|", ",", " "):
         try:
-            return csv.Sniffer().sniff(start[:4000], separators).delimiter
+            return csv.Sniffer().sniff(sample, separators).delimiter
         except csv.Error:
             continue
     return ","

@@ -18,10 +18,12 @@ Row = tuple[int, list[Any]]
 MAX_TITLE_ROWS = 200
 
 _GROUPS = {"GROUP", "inputs", "outputs", "parameters", "designs", "functions", ""}
-_REMARK = re.compile(r'```|"?sep=|#(?!\d+$|N/A$|NV$|[A-Z/0]+[!?]$)')
+_REMARK = re.compile(
+    r"```|#(?!\d+$|N/A$|NV$|[A-Z/0]+[!?]$)|(?i:(grand |sub-?)?totals? ?:?$)"
+)
 _SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|mean|average|avg|median|std|st\.? ?dev|standard deviation"
-    r"|variance|count|min(imum)?|max(imum)?|somme|moyenne|summe|gesamt|mittelwert) ?:?",
+    r"(sum|mean|average|avg|median|std|st\.? ?dev|standard|variance|count|min(imum)?"
+    r"|max(imum)?|somme|moyenne|summe|gesamt|mittelwert)\.?( value| dev(iation)?)? ?:?",
     re.IGNORECASE,
 )
 
@@ -87,6 +89,38 @@ def _get_first(row: Row) -> str:
     return next(filter(None, map(tidy, row[1])), "")
 
 
+def _drop_summary(body: list[Row]) -> list[Row]:
+    """Return the rows without the means and the like that end them."""
+    is_summary = [bool(_SUMMARY.fullmatch(_get_first(row))) for row in body]
+    stop = len(body)
+    while stop and (
+        is_summary[stop - 1] or not any(map(_is_number, body[stop - 1][1]))
+    ):
+        stop -= 1
+    # Where other rows have such a word too, it is the name of a load case or a level.
+    if not stop or any(is_summary[:stop]):
+        return body
+    return [row for row, is_dropped in zip(body, is_summary) if not is_dropped]
+
+
+def _check_widths(
+    body: list[Row], width: int, last: int, separator: str, label: str
+) -> None:
+    """Refuse a row whose cells may have slid under other headers."""
+    ends = [tidy(cells[width - 1]) for _, cells in body if len(cells) >= width]
+    # A row may leave out blank cells at its end, such as a failed run's outputs.
+    needs_end = bool(ends) and all(ends)
+    for number, cells in body:
+        is_suspect = separator == " " or (needs_end and len(cells) > last)
+        if (is_suspect and len(cells) < width) or any(map(tidy, cells[width:])):
+            msg = (
+                f"Row {number} of the {label} has {len(cells)} cells, but its header has "
+                f"{width}. A cell may be missing, or hold the separator {separator!r} "
+                "without quotes, as with decimal commas between commas."
+            )
+            raise ValueError(msg)
+
+
 def tabulate(
     rows: Sequence[Row], separator: str, label: str, expected: Sequence[str]
 ) -> pd.DataFrame:
@@ -125,23 +159,11 @@ def tabulate(
     ] or list(range(len(names)))
     if body and _is_units(body[0][1], body[:2][-1][1], positions):
         del body[0]
-    stop = len(body)
-    while stop and _SUMMARY.fullmatch(_get_first(body[stop - 1])):
-        stop -= 1
-    # Where other rows have such a word too, it is the name of a load case or a level.
-    if not any(_SUMMARY.fullmatch(_get_first(row)) for row in body[:stop]):
-        del body[stop or len(body) :]
-    width = len(columns)
-    for number, cells in body:
-        is_short = len(cells) < width and separator == " "
-        if (is_short or any(map(tidy, cells[width:]))) and (count or not is_labelled):
-            msg = (
-                f"Row {number} of the {label} has {len(cells)} cells, but its header has "
-                f"{width}. A cell may be missing, or hold the separator {separator!r} "
-                "without quotes, as with decimal commas between commas."
-            )
-            raise ValueError(msg)
-        cells[width:] = [""] * (width - len(cells))
+    body = _drop_summary(body)
+    if count or not is_labelled or not expected:
+        _check_widths(body, len(columns), max(positions), separator, label)
+    for _, cells in body:
+        cells[len(columns) :] = [""] * (len(columns) - len(cells))
     return pd.DataFrame(
         [cells for _, cells in body], [number for number, _ in body], columns, object
     )

@@ -48,7 +48,7 @@ def get_rounding(values: Array) -> Array:
     return bounds
 
 
-def _get_slack(values: Array, spans: Array) -> Array:
+def _get_slack(values: Array, spans: Array, n_rows: int) -> Array:
     """Return how far each value may be from another spelling of it.
 
     Each value has its own digits, as a column may mix formats. The slack is just under
@@ -62,12 +62,12 @@ def _get_slack(values: Array, spans: Array) -> Array:
         ratios = sizes / orders * 10.0**digits
         is_whole = np.abs(ratios - np.round(ratios)) <= 1e-15 * ratios
         own[is_whole] = orders[is_whole] * 10.0**-digits
-    # The zeros that end a whole number, such as an id, are digits.
-    own = np.minimum(own, 1)
+    # In a column that counts, such as an id, the last zeros are digits too.
+    is_counter = (values % 1 == 0).all(0) & (spans < 10 * n_rows)
+    own[:, is_counter] = 1
     shared = 2 * get_rounding(values)
     own, shared = (np.where(x > 2 * _MAX_ROUNDING * spans, 0, x) for x in (own, shared))
     # Text may have gone through single precision, whatever its digits.
-    is_counter = (values % 1 == 0).all(0) & (sizes < 2**24).all(0)
     single = np.minimum(_SINGLE * sizes, _MAX_ROUNDING * spans)
     is_short = ((own > 1e-10 * sizes) | (shared > 1e-10 * sizes)) & ~is_counter
     return 0.999 * np.maximum(own, shared) + is_short * single + 1e-13 * spans
@@ -82,7 +82,7 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
     for level, values in reversed(list(enumerate(inputs))):
         if not len(values):
             continue
-        rounding = _get_slack(values, spans)
+        rounding = _get_slack(values, spans, sum(map(len, inputs)))
         is_new = np.ones(len(values), dtype=bool)
         if len(points):
             scales = np.maximum(rounding.max(0), slack.max(0))

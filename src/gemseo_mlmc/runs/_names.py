@@ -41,7 +41,9 @@ class Headers:
     def __init__(
         self, headers: Iterable[str | tuple[str, int]], reserved: Sequence[str] = ()
     ) -> None:
-        self._reserved = set(reserved)
+        self._reserved: dict[str, set[str]] = {}
+        for name in reserved:
+            self._reserved.setdefault(fold(name), set()).add(name)
         self.exact: dict[str, list[Place]] = {}
         # By folded name, then by spelling: with the whole header, and without its unit.
         self._loose: list[dict[str, dict[str, list[Place]]]] = [{}, {}]
@@ -64,16 +66,14 @@ class Headers:
         """Return the closest spellings of a name, with their columns."""
         if name in self.exact:
             return {name: self.exact[name]}
+        key = fold(name)
+        rivals = tuple(self._reserved.get(key, set()) - {name})
         for tier in self._loose[: 1 + with_unit]:
-            found = {
-                spelling: places
-                for spelling, places in tier.get(fold(name), {}).items()
-                if spelling not in self._reserved
-            }
+            spellings = tier.get(key, {}).items()
             # With "E (Pa)" and "e (m)", the letter case tells which is meant.
-            cased = {k: v for k, v in found.items() if k.startswith(name)}
-            taken = tuple(x for x in self._reserved - {name} if fold(x) == fold(name))
-            found = {k: v for k, v in found.items() if not k.startswith(taken)}
-            if cased or found:
-                return cased or found
+            found = {k: v for k, v in spellings if k.startswith(name)} or {
+                k: v for k, v in spellings if not k.startswith(rivals)
+            }
+            if found := {k: v for k, v in found.items() if k not in rivals}:
+                return found
         return {}

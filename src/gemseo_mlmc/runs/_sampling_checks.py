@@ -6,7 +6,7 @@ from warnings import catch_warnings, simplefilter
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import ks_2samp
+from scipy.stats import binom, ks_2samp
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs._user_runs import UserRuns
@@ -41,25 +41,55 @@ def fill_failed_runs(inputs: Array, outputs: Array, failed: Array) -> Array:
     return np.clip(values, outputs.min(0), outputs.max(0))
 
 
+def _get_distance(first: Array, second: Array) -> float:
+    """Return the largest gap between two empirical distribution functions."""
+    both = np.concatenate([first, second])
+    one, other = (
+        np.searchsorted(np.sort(x), both, "right") / len(x) for x in (first, second)
+    )
+    return float(np.abs(one - other).max())
+
+
+def _list_columns(values: Array) -> list[int]:
+    """Return the columns to test: one that numbers the points does not place them."""
+    return [
+        k
+        for k in range(0, values.shape[1], values.shape[1] // _MAX_COLUMNS + 1)
+        if (values[:, k] % 1).any() or len(np.unique(values[:, k])) < len(values)
+    ]
+
+
+def _compare_ranges(sample: Array, points: Array) -> float:
+    """Return the p-value of so many other points being beyond the range of a sample."""
+    if not (len(points) and (columns := _list_columns(sample))):
+        return 1.0
+    sample, points = sample[:, columns], points[:, columns]
+    is_beyond = ((points < sample.min(0)) | (points > sample.max(0))).any(1)
+    # The range is itself random: twice its mean share outside keeps false alarms rare.
+    chance = min(1, 4 * len(columns) / (len(sample) + 1))
+    return float(binom.sf(is_beyond.sum() - 1, len(points), chance))
+
+
 def _compare_rows(values: Array, is_inside: Array) -> float:
     """Return the p-value of some rows being a blind choice among those of a table."""
     if is_inside.all() or not is_inside.any():
         return 1.0
-    # A column that numbers the points says nothing of where they are.
-    columns = [
-        column
-        for column in values.T[:: values.shape[1] // _MAX_COLUMNS + 1]
-        if (column % 1).any() or len(np.unique(column)) < len(column)
-    ]
+    columns = values.T[_list_columns(values)]
     parts = [np.flatnonzero(is_inside), np.flatnonzero(~is_inside)]
     first, second = (rows[:: len(rows) // _MAX_ROWS + 1] for rows in parts)
     # The asymptotic formula gives 0 for a few rows at one end.
     method = "exact" if min(len(first), len(second)) <= _MAX_EXACT else "asymp"
+    scale = (1 / len(first) + 1 / len(second)) ** 0.5
     with catch_warnings():
         # SciPy warns when it falls back on the asymptotic formula.
         simplefilter("ignore", RuntimeWarning)
-        p_values = [ks_2samp(x[first], x[second], method=method)[1] for x in columns]
-    return min(1.0, len(columns) * min(p_values)) if columns else 1.0
+        p_values = [
+            ks_2samp(x[first], x[second], method=method)[1] * len(columns)
+            for x in columns
+            # The test is slow, and a smaller distance has a p-value of about 0.1 or more.
+            if _get_distance(x[first], x[second]) > 1.2 * scale
+        ]
+    return float(min([1.0, *p_values]))
 
 
 def has_failed_in_a_region(runs: UserRuns, warnings: list[str]) -> bool:
@@ -103,10 +133,18 @@ def check_overlap(
         is_shared[rows[is_held, level]] = True
         return is_shared
 
+    n_inputs = sum(runs.input_sizes.values())
+    is_used: Array = np.asarray((rows >= 0).any(0))
     pairs = sorted({(k, other) for k in range(last) for other in (k + 1, last)})[::-1]
     for cheap, costly in pairs:
         is_shared = find_shared(costly, [cheap])
-        if _compare_rows(tables[costly], is_shared) < _DOUBT / len(pairs):
+        unmatched = tables[costly][~is_shared & is_used[costly], :n_inputs]
+        p_value = min(
+            _compare_rows(tables[costly], is_shared),
+            _compare_ranges(tables[cheap][:, :n_inputs], unmatched),
+        )
+        if is_used[cheap] and p_value < _DOUBT / len(pairs):
+            is_used[cheap] = False
             rows[:, cheap] = -1
             warnings.append(
                 f'Only {is_shared.sum()} of the {len(is_shared)} rows of "{names[costly]}" '

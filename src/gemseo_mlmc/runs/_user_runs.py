@@ -24,8 +24,10 @@ Tables: TypeAlias = (
     TableLike | Iterable[TableLike | None] | Mapping[str, TableLike | None]
 )
 
-_STUDY_ID = re.compile(r"L\d+-\w+(-\d+)?")
+_STUDY_ID = re.compile(r"L\d+-[0-9a-f]{8}-\d+")
 """The id of a run that a study asked for."""
+
+_RANDOM_ORIGIN = re.compile(r"(?!brought/|chosen/)([^/]*/)?random(/.*)?")
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,8 @@ class _Sheet:
         if len(rows) < 5:
             return
         runs, last = values[rows[:-1]], values[rows[-1]]
-        if (np.abs(np.abs(last) - np.abs(runs).max(0)) > 0).any() and (
-            np.abs(runs.sum(0) - last) <= 1e-3 * np.abs(last)
-        ).all():
+        is_sum = np.abs(runs.sum(0) - last) <= 1e-3 * np.abs(last)
+        if is_sum.all() and (runs != last).any(1).all():
             msg = (
                 f"Row {self.table.get_row_label(rows[-1])} of the {self.table.label} is "
                 "the total of the rows above it, not a run. Delete it."
@@ -109,7 +110,7 @@ class _Sheet:
         # A study's own points are designs, nets or choices, unless it says otherwise.
         ids, origins = (_get_notes(self.table, name) for name in ("id", "origin"))
         if ids and origins and _get_notes(self.table, "status"):
-            return all(origins[row] == "random" for row in rows)
+            return all(_RANDOM_ORIGIN.fullmatch(origins[row]) for row in rows)
         return not (ids and any(_STUDY_ID.fullmatch(ids[row]) for row in rows))
 
     def split(self) -> dict[Any, Array]:
