@@ -113,6 +113,7 @@ def test_mdas_in_a_doe_scenario():
                 "MDAGaussSeidel", parts, max_mda_iter=n_iterations, tolerance=1e-12
             ),
             n_iterations,
+            accept_unconverged=n_iterations < 30,
         )
 
     discipline = MultilevelDiscipline(

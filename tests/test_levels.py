@@ -157,7 +157,9 @@ def test_mdas_as_levels():
         )
 
     result = run(
-        [Level(create(1), 1), Level(create(40), 10)], algo_name="MLMC-MLCV", budget=30
+        [Level(create(1), 1, accept_unconverged=True), Level(create(40), 10)],
+        algo_name="MLMC-MLCV",
+        budget=30,
     )
     assert sorted(result.names) == ["u", "v"]
     assert_near(result.estimate("mean")["u"], 1.0, 0.03)

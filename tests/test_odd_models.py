@@ -38,7 +38,7 @@ def mask(a):
     ],
 )
 def test_a_missing_value_is_a_failed_run(model):
-    with pytest.raises(ModelFailureError, match="NaN|must be number"):
+    with pytest.raises(ModelFailureError, match=r"NaN|must be number"):
         sample(model)
     with pytest.warns(MultilevelWarning, match="fail"):
         result = sample(model, on_failure="skip")
@@ -83,7 +83,7 @@ def test_named_outputs_in_any_order():
 
 def test_named_outputs_beside_a_discipline():
     fine = Formula(lambda a, b: {"stress": a}, {"a": 0, "b": 0}, ["stress"])
-    coarse = Level(lambda x: named(0.9 * x), 0.1, known_mean={"stress": 0.45})
+    coarse = Level(lambda x: named(x**2), 0.1, known_mean={"stress": 1 / 3})
     result = run([coarse, Level(fine, 1)], algo_name="MLMC", budget=200)
     assert_near(result.estimate("mean")["stress"], 0.5, 0.03)
 

@@ -1,4 +1,3 @@
-import faulthandler
 import multiprocessing
 import os
 import signal
@@ -12,11 +11,13 @@ from contextlib import nullcontext
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster, get_worker
 from gemseo.disciplines.wrappers.disc_from_exe import DiscFromExe
 from support import Formula, assert_near, assert_same, create_levels, kink, run
 
 from gemseo_mlmc import Level, ModelFailureError
+from gemseo_mlmc.execution import _processes
+from gemseo_mlmc.execution._executors import ExecutorWorkers, count_workers
 
 
 def crash(x):
@@ -84,45 +85,107 @@ def test_dead_worker_is_a_failed_run():
     assert set(multiprocessing.active_children()) <= children
 
 
-def test_dask_with_a_worker_killed_midway(tmp_path):
-    marker = tmp_path / "killed"
+def create_cluster(n_workers, **options):
+    """Workers in this process start at once, and Dask treats them as any others."""
+    options = {"threads_per_worker": 1, "dashboard_address": None, **options}
+    return LocalCluster(n_workers=n_workers, processes=False, **options)
 
-    def wrap(function):
-        def model(x):
-            if len(x) > 40 and not marker.exists():
-                marker.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
-            return function(x)
 
-        return model
+def lose_worker():
+    """Have the scheduler lose the worker of this task, as at the end of its wall time."""
+    worker = get_worker()
+    worker.loop.add_callback(worker.batched_stream.comm.abort)
+    time.sleep(0.1)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+
+@pytest.mark.parametrize("allowed_failures", [0, 3])
+def test_dask_with_a_worker_lost_midway(tmp_path, allowed_failures):
+    marker = tmp_path / "lost"
+    marker.touch()
+
+    def model(x):
+        if (x[:, 1] == largest).any() and marker.exists():
+            marker.unlink()
+            lose_worker()
+        return kink(0, x)
+
+    settings = {"algo_name": "MC", "budget": 30}
+    expected = run(create_levels()[-1:], **settings)
+    largest = expected.dataset.to_numpy()[:, 1].max()
     with (
-        LocalCluster(host="127.0.0.1", **options) as cluster,
+        dask.config.set({"distributed.scheduler.allowed-failures": allowed_failures}),
+        create_cluster(2) as cluster,
         Client(cluster) as client,
     ):
-        result = run(create_levels(wrap), budget=100, executor=client)
-    assert marker.exists()
-    assert_same(result, run(budget=100))
+        result = run([Level(model, 1)], executor=client, **settings)
+        assert count_workers(client) == 1
+    assert_same(result, expected)
 
 
-def test_segfault_on_dask_is_a_failed_run():
-    def segfault(x):
+def test_dask_tasks_that_are_cancelled_are_sent_again():
+    def model(x):
+        time.sleep(0.01 * len(x))
+        return kink(0, x)
+
+    def cancel():
+        while not client.futures:
+            time.sleep(0.01)
+        for _ in range(3):
+            time.sleep(0.05)
+            client.cancel([Future(key, client) for key in list(client.futures)])
+
+    settings = {"algo_name": "MC", "budget": 60}
+    with create_cluster(2) as cluster, Client(cluster) as client:
+        thread = threading.Thread(target=cancel, daemon=True)
+        thread.start()
+        result = run([Level(model, 1)], executor=client, **settings)
+        thread.join()
+    assert_same(result, run(create_levels()[-1:], **settings))
+
+
+def test_the_workers_of_a_dask_executor_are_counted():
+    with create_cluster(1, threads_per_worker=3) as cluster, Client(cluster) as client:
+        executor = client.get_executor()
+        assert count_workers(client) == count_workers(executor) == 3
+        assert ExecutorWorkers([], executor, None).capacity == 3
+        settings = {"algo_name": "MLMC", "budget": 60}
+        assert_same(run(executor=executor, **settings), run(**settings))
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_adaptive_cluster_grows_from_nothing(vectorized):
+    def model(x):
+        time.sleep(0.04 * len(x))
+        return kink(0, x)
+
+    with create_cluster(0) as cluster, Client(cluster) as client:
+        # Runs much shorter than the target duration must queue up to be noticed.
+        adaptive = cluster.adapt(maximum=4, interval="50ms", target_duration="200ms")
+        run([Level(model, 1, vectorized)], algo_name="MC", budget=60, executor=client)
+    assert max(event["n"] for _, event in adaptive.log if event["status"] == "up") > 2
+
+
+def test_more_processes_than_one_wait_can_take(monkeypatch):
+    monkeypatch.setattr(_processes, "_MAX_HANDLES", 2)
+    settings = {"algo_name": "MLMC", "budget": 60}
+    assert_same(run(n_processes=5, **settings), run(**settings))
+
+
+def test_a_run_that_kills_its_dask_workers_is_a_failed_run():
+    def model(x):
         if (x[:, 1] == largest).any():
-            faulthandler.disable()
-            os.kill(os.getpid(), signal.SIGSEGV)
+            lose_worker()
         return kink(0, x)
 
     settings = {"algo_name": "MC", "budget": 10, "on_failure": "skip"}
     largest = run(create_levels()[-1:], **settings).dataset.to_numpy()[:, 1].max()
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(host="127.0.0.1", **options) as cluster,
-        Client(cluster) as client,
+        create_cluster(6) as cluster,
+        # A cluster known by its address gets spare tasks, which die with the culprit.
+        Client(cluster.scheduler_address) as client,
     ):
-        # With a time limit the points go one by one, so only one worker has to restart.
-        result = run([Level(segfault, 1)], executor=client, timeout=600, **settings)
+        result = run([Level(model, 1)], executor=client, **settings)
     assert (result.n_evaluations.tolist(), result.n_failures.tolist()) == ([10], [1])
 
 
@@ -145,7 +208,11 @@ if __name__ == "__main__":
         print(result.compute_mean()["y"].tolist())
 """
     )
-    lines = subprocess.check_output([sys.executable, script], text=True).splitlines()
+    process = subprocess.run(
+        [sys.executable, script], text=True, capture_output=True, check=True
+    )
+    assert "leaked" not in process.stderr
+    lines = process.stdout.splitlines()
     assert lines[-1] == lines[-2] != "[nan]"
 
 

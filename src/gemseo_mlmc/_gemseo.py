@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from gemseo.caches.base_full_cache import BaseFullCache
+from gemseo.caches.simple_cache import SimpleCache
+from gemseo.core.chains.warm_started_chain import MDOWarmStartedChain
+from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
+from gemseo.core.execution_statistics import ExecutionStatistics
+from gemseo.core.namespaces import namespaces_separator
+from gemseo.disciplines.remapping import RemappingDiscipline
+from gemseo.disciplines.wrappers.filtering_discipline import FilteringDiscipline
+from gemseo.mda.base_mda import BaseMDA
+from gemseo.mda.base_mda_solver import BaseMDASolver
 from gemseo.scenarios.base_scenario import BaseScenario
+from gemseo.utils.base_name_generator import BaseNameGenerator
 
 
 def list_parts(owner: Any) -> list[BaseDiscipline]:
@@ -35,3 +48,105 @@ def list_disciplines(discipline: BaseDiscipline) -> list[BaseDiscipline]:
                 seen.add(id(part))
                 found.append(part)
     return found
+
+
+def drop_namespace(name: str) -> str:
+    """Return a variable's name as the discipline's own code knows it."""
+    return name.rsplit(namespaces_separator, 1)[-1]
+
+
+def _computes_jacobian(part: BaseDiscipline) -> bool:
+    return (
+        isinstance(part, Discipline)
+        and type(part)._compute_jacobian is not Discipline._compute_jacobian
+        and part.linearization_mode not in set(Discipline.ApproximationMode)
+        # The first refuses; the others ask their discipline for the wrong blocks.
+        and not isinstance(
+            part, (MDOWarmStartedChain, FilteringDiscipline, RemappingDiscipline)
+        )
+        and getattr(part, "_ArrayBasedFunctionDiscipline__jac_function", 1) is not None
+        # GEMSEO does not put the namespaces on the blocks that a discipline computes.
+        and not part.io.input_grammar.to_namespaced
+        and not part.io.output_grammar.to_namespaced
+    )
+
+
+def has_jacobian(model: object) -> bool:
+    """Tell whether a model, and all that it is made of, has an analytic Jacobian."""
+    return isinstance(model, BaseDiscipline) and all(
+        map(_computes_jacobian, list_disciplines(model))
+    )
+
+
+@contextmanager
+def differentiating(
+    discipline: Discipline, input_names: Sequence[str], output_names: Sequence[str]
+) -> Iterator[None]:
+    """Select blocks of the Jacobian, then give the discipline its own selection back."""
+    inputs = discipline._differentiated_input_names
+    outputs = discipline._differentiated_output_names
+    try:
+        discipline.add_differentiated_inputs(input_names)
+        discipline.add_differentiated_outputs(output_names)
+        yield
+    finally:
+        discipline._differentiated_input_names = inputs
+        discipline._differentiated_output_names = outputs
+
+
+def forget_last_run(part: BaseDiscipline) -> None:
+    """Remove the traces that would be taken for those of the next run."""
+    part.io.data = {}
+    if isinstance(part, BaseMDA):
+        part._current_iter = 0
+
+
+def has_iterated(mda: BaseMDA) -> bool:
+    """Tell whether an MDA has iterated in this process since :func:`forget_last_run`."""
+    return mda._current_iter > 0
+
+
+def get_coupling_names(mda: BaseMDASolver) -> Sequence[str]:
+    """Return the variables that an MDA solves for."""
+    return mda._resolved_variable_names
+
+
+def forget_warm_start(part: BaseDiscipline) -> None:
+    """Have a warm-started chain start from its defaults again."""
+    if isinstance(part, MDOWarmStartedChain):
+        part._warm_start_variable_names_to_values = {}
+
+
+class _Count:
+    """What GEMSEO uses of a shared value, for one thread."""
+
+    value = 0
+
+    def get_lock(self) -> nullcontext[None]:
+        return nullcontext()
+
+
+class _LocalStatistics(ExecutionStatistics):
+    """Execution statistics with no semaphore, which a killed worker would leak."""
+
+    def _init_shared_memory_attrs_before(self) -> None:
+        for name in ("duration", "n_executions", "n_linearizations"):
+            setattr(self, f"_ExecutionStatistics__{name}", _Count())
+
+
+def reduce_for_worker(obj: Any) -> tuple[Any, ...] | None:
+    """Return how to pickle an object of GEMSEO's that must not travel as it is."""
+    classes = type(obj).__mro__
+    if BaseFullCache in classes:
+        # Copies of a file cache would write over one another's entries.
+        return SimpleCache, ()
+    if ExecutionStatistics in classes:
+        return _LocalStatistics, (obj._ExecutionStatistics__name,)
+    if BaseNameGenerator in classes:
+        # Run directories are numbered under a lock that cannot travel, and copies that
+        # counted on their own would write in one another's directories.
+        state = obj.__getstate__()
+        if state.pop("_BaseNameGenerator__lock", None) is not None:
+            state["_BaseNameGenerator__naming_method"] = BaseNameGenerator.Naming.UUID
+        return object.__new__, (type(obj),), state
+    return None

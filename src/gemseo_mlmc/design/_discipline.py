@@ -9,6 +9,7 @@ import numpy as np
 from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
+from gemseo.utils.constants import READ_ONLY_EMPTY_DICT
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
@@ -116,6 +117,10 @@ class MultilevelDiscipline(Discipline):
         self._replan_distance = replan_distance
         self._plan: FrozenPlan | None = None
         self._past_cost = 0.0
+        self._design_names = names
+        self._jacobian: tuple[Any, dict[str, Array]] = None, {}
+        # After a new plan, the designs whose entries in the cache come from it.
+        self._fresh_designs: set[bytes] | None = None
 
     @property
     def cost(self) -> float:
@@ -128,21 +133,44 @@ class MultilevelDiscipline(Discipline):
         return self._plan.statistics if self._plan else None
 
     def replan(self) -> None:
-        """Choose new sample sizes and weights at the next execution."""
+        """Choose new sample sizes and weights at the next execution.
+
+        The cache keeps the entries of the former plans, but they are no longer read.
+        """
         self._past_cost, self._plan = self.cost, None
-        if self.cache is not None:
-            self.cache.clear()
+        self._fresh_designs, self._jacobian = set(), (None, {})
+
+    def execute(self, input_data: Mapping[str, Any] = READ_ONLY_EMPTY_DICT) -> Any:
+        """Estimate the statistics at a design."""
+        cache, fresh = self.cache, self._fresh_designs
+        data = self.io.prepare_input_data(input_data)
+        if cache is None or len(data) < len(self._design_names):
+            return super().execute(input_data)
+        key = np.hstack(list(self._get_values(data).values())).astype(complex).tobytes()
+        if fresh is None or key in fresh or not cache[data].outputs:
+            outputs = super().execute(input_data)
+            if self._fresh_designs is not None:
+                self._fresh_designs.add(key)
+            return outputs
+        self.cache = None
+        try:
+            return super().execute(input_data)
+        finally:
+            self.cache = cache
 
     def _get_evaluator(self) -> Evaluator:
         if getattr(self, "_evaluator", None) is None:
             self._evaluator = Evaluator(self._context.hierarchy, self._context.settings)
         return self._evaluator
 
-    def _get_design(self, data: Mapping[str, Any]) -> dict[str, Array]:
-        return {
-            k: np.array(np.real(data[k]), dtype=float, ndmin=1)
-            for k in self.io.input_grammar
-        }
+    def _get_values(self, data: Mapping[str, Any]) -> dict[str, Array]:
+        """Return the design by the levels' names, whatever our own namespaces."""
+        names = self.io.input_grammar.to_namespaced
+        return {k: np.atleast_1d(data[names.get(k, k)]) for k in self._design_names}
+
+    def _get_design(self) -> dict[str, Array]:
+        values = self._get_values(self.io.data)
+        return {name: value.real.astype(float) for name, value in values.items()}
 
     def _get_plan(self, design: dict[str, Array]) -> FrozenPlan:
         if self._plan is not None and self._replan_distance is not None:
@@ -166,28 +194,43 @@ class MultilevelDiscipline(Discipline):
     def _name(self, table: Mapping[str, Array]) -> dict[str, Array]:
         """Split arrays, whose first axis is the output component, by output."""
         outputs = locate(self._context.hierarchy.output_sizes)
+        names = self.io.output_grammar.to_namespaced
         return {
-            f"{y}_{key}": v[rows]
+            names.get(f"{y}_{key}", f"{y}_{key}"): v[rows]
             for key, v in table.items()
             for y, rows in outputs.items()
         }
 
+    def _differentiate(self, names: list[str]) -> dict[str, Array]:
+        """Return the Jacobian, which the complex step asks for once a component."""
+        design = self._get_design()
+        plan = self._get_plan(design)
+        key = names, [value.tolist() for value in design.values()]
+        if key != self._jacobian[0]:
+            self._jacobian = (
+                key,
+                plan.differentiate(design, names, self._get_evaluator()),
+            )
+        return self._jacobian[1]
+
     def _run(self, input_data: Mapping[str, Any]) -> dict[str, Array]:
-        design = self._get_design(input_data)
-        return self._name(
-            self._get_plan(design).evaluate(design, self._get_evaluator())
-        )
+        design = self._get_design()
+        table = self._get_plan(design).evaluate(design, self._get_evaluator())
+        step = np.hstack(list(self._get_values(self.io.data).values())).imag
+        if step.any():
+            # The levels run on real numbers: the complex step goes through the Jacobian.
+            jacobian = self._differentiate(self._design_names)
+            table = {k: v + 1j * (jacobian[k] @ step) for k, v in table.items()}
+        return self._name(table)
 
     def _compute_jacobian(
         self, input_names: Iterable[str] = (), output_names: Iterable[str] = ()
     ) -> None:
-        design = self._get_design(self.io.data)
-        names = [name for name in design if name in input_names] or list(design)
-        jacobian = self._get_plan(design).differentiate(
-            design, names, self._get_evaluator()
-        )
+        design, namespaced = self._get_design(), self.io.input_grammar.to_namespaced
+        ours = {name: namespaced.get(name, name) for name in design}
+        names = [name for name in design if ours[name] in input_names] or list(design)
         columns = locate({name: len(design[name]) for name in names})
         self.jac = {
-            output: {name: matrix[:, c] for name, c in columns.items()}
-            for output, matrix in self._name(jacobian).items()
+            output: {ours[name]: matrix[:, c] for name, c in columns.items()}
+            for output, matrix in self._name(self._differentiate(names)).items()
         }

@@ -7,23 +7,14 @@ from io import BytesIO
 from typing import Any
 
 import cloudpickle
-from gemseo.utils.base_name_generator import BaseNameGenerator
 
+from gemseo_mlmc._gemseo import reduce_for_worker
 from gemseo_mlmc.execution._models import Model
-
-_PREFIX = "_BaseNameGenerator__"
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
-        if not isinstance(obj, BaseNameGenerator):
-            return super().reducer_override(obj)
-        # GEMSEO numbers run directories under a lock that cannot travel, and copies that
-        # counted on their own would write in one another's directories.
-        state = obj.__getstate__()
-        if state.pop(f"{_PREFIX}lock", None) is not None:
-            state[f"{_PREFIX}naming_method"] = BaseNameGenerator.Naming.UUID
-        return object.__new__, (type(obj),), state
+        return reduce_for_worker(obj) or super().reducer_override(obj)
 
 
 def dump_model(model: Model) -> bytes:
@@ -44,6 +35,7 @@ def load_model(payload: bytes | Model) -> Model:
     if not payload.is_discipline:
         return payload
     try:
-        return deepcopy(payload)
+        # Threads share the full caches, so that each entry has one writer.
+        return deepcopy(payload, {id(cache): cache for cache in payload.full_caches})
     except (RuntimeError, TypeError):
         return cloudpickle.loads(dump_model(payload))

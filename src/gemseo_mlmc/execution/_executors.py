@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 import threading
+from collections import deque
 from collections.abc import Sequence
 from concurrent import futures
+from dataclasses import dataclass, replace
+from time import monotonic
 from typing import Any, Protocol
 from uuid import uuid4
 
 from gemseo_mlmc._messages import LOGGER
 from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._dask import count_tasks, find_client, list_threads
 from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._processes import ProcessWorkers
 
 _RESIDENT = threading.local()
 """The models of each worker thread: no two threads share a discipline."""
 
 _MAX_RESIDENT = 128
+
+_MAX_LOSSES = 5
+"""How often a task is sent again after Dask lost or cancelled it."""
+
+_RESIZE_PERIOD = 0.25
 
 
 class Workers(Protocol):
@@ -87,9 +97,25 @@ def _run_remotely(
 
 def count_workers(executor: Any) -> int:
     """Return how many tasks an executor or a Dask client runs at once."""
-    if hasattr(executor, "nthreads"):
-        return max(sum(executor.nthreads().values()), 1)
-    return int(getattr(executor, "_max_workers", 8))
+    if find_client(executor) is not None:
+        return max(sum(list_threads(executor)), 1)
+    # The second name is mpi4py's.
+    return int(
+        getattr(executor, "_max_workers", 0) or getattr(executor, "num_workers", 8)
+    )
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A task, and what has happened to it."""
+
+    ticket: Any
+    task: Task
+    with_model: bool = False
+    n_losses: int = 0
+
+    is_suspect: bool = False
+    """Whether Dask has blamed it for the death of workers."""
 
 
 class ExecutorWorkers:
@@ -97,64 +123,118 @@ class ExecutorWorkers:
 
     def __init__(self, models: Sequence[Model], executor: Any, timeout: float | None):
         self._models = models
-        self._source = executor
         self._timeout = timeout
-        is_dask = hasattr(executor, "get_executor")
-        self._executor = executor.get_executor(pure=False) if is_dask else executor
+        self._is_dask = find_client(executor) is not None
+        is_client = hasattr(executor, "get_executor")
+        self._executor = executor.get_executor() if is_client else executor
         self._token = uuid4().hex
         self._payloads: dict[int, bytes | Model] = {}
-        self._running: dict[futures.Future[Any], tuple[Any, Task]] = {}
+        self._running: dict[futures.Future[Any], _Job] = {}
+        self._waiting: deque[_Job] = deque()
         self._relief: ProcessWorkers | None = None
+        self._durations: deque[float] = deque(maxlen=16)
+        self._last_resize = -_RESIZE_PERIOD
         self.capacity = count_workers(executor)
+        self._resize()
 
-    def submit(self, ticket: Any, task: Task, with_model: bool = False) -> None:
+    def _resize(self) -> None:
+        """Follow a cluster, whose workers join and leave at any time."""
+        if not self._is_dask or monotonic() < self._last_resize + _RESIZE_PERIOD:
+            return
+        duration = sum(self._durations) / max(len(self._durations), 1)
+        # Batches are cut by the capacity, and show the cluster all their work as it is.
+        has_batches = any(model.takes_batches for model in self._models)
+        self.capacity = count_tasks(self._executor, 0 if has_batches else duration)
+        self._last_resize = monotonic()
+
+    def submit(self, ticket: Any, task: Task) -> None:
+        self._waiting.append(_Job(ticket, task))
+        self._release()
+
+    def _release(self) -> None:
+        """Send the waiting tasks, but a suspect only to an idle cluster.
+
+        Dask blames all the tasks of a worker that dies, be it of its wall time or of
+        another task: a run has failed only if that happens again when it is alone.
+        """
+        while self._waiting:
+            other = next(iter(self._running.values()), None)
+            if other and (other.is_suspect or self._waiting[0].is_suspect):
+                return
+            self._send(self._waiting.popleft())
+
+    def _send(self, job: _Job) -> None:
+        task = job.task
         if self._relief is not None:
-            self._relief.submit(ticket, task)
+            self._relief.submit(job.ticket, task)
             return
         if task.level not in self._payloads:
             model = self._models[task.level]
             is_local = isinstance(self._executor, futures.ThreadPoolExecutor)
             self._payloads[task.level] = model if is_local else dump_model(model)
-        payload = self._payloads[task.level] if with_model else None
+        payload = self._payloads[task.level] if job.with_model else None
         token = f"{self._token}/{task.level}"
+        # Dask would answer a task that it has seen with its former outcome.
+        options = {"pure": False} if self._is_dask else {}
         try:
             future = self._executor.submit(
-                _run_remotely, token, task, payload, self._timeout
+                _run_remotely, token, task, payload, self._timeout, **options
             )
         except futures.BrokenExecutor:
-            self._relieve(ticket, task)
+            self._relieve(job)
         else:
-            self._running[future] = ticket, task
+            self._running[future] = job
 
-    def _relieve(self, ticket: Any, task: Task) -> None:
+    def _relieve(self, job: _Job) -> None:
         """Go on without an executor that a crash has broken for good."""
         if self._relief is None:
             LOGGER.warning("A crash broke the executor: local processes take over.")
             self._relief = ProcessWorkers(self._models, self.capacity, self._timeout)
-        self._relief.submit(ticket, task)
+        self._relief.submit(job.ticket, job.task)
 
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
         ended = [] if self._relief is None else self._relief.collect(block)
-        done, _ = futures.wait(self._running, float(block), futures.FIRST_COMPLETED)
-        if block and not done and self._relief is None:
-            # A cluster's workers may join at any time.
-            self.capacity = max(self.capacity, count_workers(self._source))
+        patience = _RESIZE_PERIOD * block
+        done, _ = futures.wait(self._running, patience, futures.FIRST_COMPLETED)
         for future in done:
-            ticket, task = self._running.pop(future)
-            error = future.exception()
-            if isinstance(error, futures.BrokenExecutor):
-                self._relieve(ticket, task)
-            elif type(error).__name__ == "KilledWorker":
-                ended.append((ticket, Results.lose(task, "it killed its Dask workers")))
-            elif future.result() is None:
-                self.submit(ticket, task, with_model=True)
-            else:
-                ended.append((ticket, future.result()))
+            job = self._running.pop(future)
+            results = self._read(future, job)
+            if results is not None:
+                ended.append((job.ticket, results))
+        self._release()
+        self._resize()
         return ended
+
+    def _read(self, future: futures.Future[Any], job: _Job) -> Results | None:
+        """Return the outcome of a task, or have it sent again."""
+        try:
+            results = future.result()
+        except futures.BrokenExecutor:
+            self._relieve(job)
+        except OutputError:
+            raise
+        except Exception as error:
+            if type(error).__name__ != "KilledWorker":
+                # A worker that leaves with a result gives one of several errors.
+                if not self._is_dask or job.n_losses >= _MAX_LOSSES:
+                    raise
+                self._waiting.appendleft(replace(job, n_losses=job.n_losses + 1))
+            elif job.is_suspect or len(job.task.inputs) > 1:
+                return Results.lose(job.task, "it killed its Dask workers")
+            else:
+                self._waiting.appendleft(replace(job, with_model=True, is_suspect=True))
+        else:
+            if results is None:
+                self._waiting.appendleft(replace(job, with_model=True))
+            else:
+                self._durations.append(float(results.durations.sum()))
+            return results
+        return None
 
     def close(self) -> None:
         for future in self._running:
             future.cancel()
         self._running.clear()
+        self._waiting.clear()
         if self._relief is not None:
             self._relief.close()

@@ -9,22 +9,23 @@ from typing import Any, TypeAlias
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 
+from gemseo_mlmc._gemseo import list_disciplines
 from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.execution._convergence import is_residual
 from gemseo_mlmc.execution._identity import compare_levels, describe_level
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import Model
 from gemseo_mlmc.execution._outputs import OutputError
+from gemseo_mlmc.execution._state import finds_defaults
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
 
 N_FIRST_LEVELS = 3
 """An open-ended hierarchy starts with two steps, the least that gives a rate."""
-
-_RESIDUAL = "MDA residuals norm"
 
 
 def _to_level(level: LevelLike) -> Level:
@@ -141,6 +142,8 @@ class Hierarchy:
         if isinstance(model, BaseDiscipline):
             grammar = model.io.input_grammar
             missing = set(grammar.required_names) - set(grammar.defaults) - self._given
+            for mda in filter(finds_defaults, list_disciplines(model)):
+                missing -= set(mda.io.output_grammar)
             if missing:
                 msg = (
                     f'The inputs {quote(sorted(missing))} of the level "{name}" are not '
@@ -268,7 +271,7 @@ def _share(levels: list[Level]) -> list[str]:
     model = [model for model in models if not callable(model)][-1]
     if isinstance(model, BaseDiscipline):
         is_numeric = model.io.output_grammar.data_converter.is_numeric
-        shared = [name for name in shared if name != _RESIDUAL and is_numeric(name)]
+        shared = [name for name in shared if not is_residual(name) and is_numeric(name)]
     if not shared:
         msg = f"The levels share no output; they have {'; '.join(map(quote, outputs))}."
         raise ValueError(msg)

@@ -8,15 +8,20 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from gemseo.core.discipline import Discipline
+from gemseo.caches.base_full_cache import BaseFullCache
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
 
+from gemseo_mlmc._gemseo import differentiating
+from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.execution._convergence import ConvergenceCheck
+from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
+from gemseo_mlmc.execution._state import DisciplineState
 
 
 @dataclass(frozen=True)
@@ -65,16 +70,6 @@ class Results:
         return {**self.__dict__, "cause": None}
 
 
-def has_jacobian(model: object) -> bool:
-    """Tell whether a model, and all that it is made of, has an analytic Jacobian."""
-    return (
-        isinstance(model, Discipline)
-        and type(model)._compute_jacobian is not Discipline._compute_jacobian
-        and model.linearization_mode not in set(Discipline.ApproximationMode)
-        and all(map(has_jacobian, getattr(model, "disciplines", ())))
-    )
-
-
 class Model:
     """A level's model, seen as a function of arrays.
 
@@ -96,30 +91,75 @@ class Model:
         self._name = name
         self._output_names = tuple(output_names)
         self.is_discipline = isinstance(level.model, BaseDiscipline)
-        self._is_timed = level.cost is None
         self.takes_batches = level.vectorized
         self._sizes = dict(input_sizes)
         self._columns: dict[str, slice] = {}
+        self._converters: dict[str, InputConverter] = {}
+        self._accept_unconverged = level.accept_unconverged
+        # A run read from a cache would look free, and a batch would be cached as a point.
+        self.uses_caches = level.cost is not None and not level.vectorized
+        self._failed_points: set[bytes] = set()
         if isinstance(level.model, BaseDiscipline):
+            self._state = DisciplineState(level.model)
+            self._convergence = ConvergenceCheck(level.model)
             grammar = level.model.io.input_grammar
             for key, columns in locate(input_sizes).items():
                 if key in grammar:
                     self._columns[key] = slice(columns[0], columns[-1] + 1)
 
+    @property
+    def full_caches(self) -> list[BaseFullCache]:
+        """The caches of many entries that the user gave to the discipline or its parts."""
+        return self._state.full_caches
+
     def run(self, task: Task) -> Results:
         """Make the runs of a task, or at least the first of them."""
         if not self.is_discipline:
             return self._run_batch(task, self._call_function)
-        cache = self._model.cache
-        if self._is_timed:
-            # A run read from a cache would look free.
-            self._model.cache = None
-        try:
+        # A cache would answer a retry with its failure, and a Jacobian needs the state
+        # that only a real run leaves in the parts.
+        use_caches = (
+            self.uses_caches
+            and not (task.differentiated or self._accept_unconverged)
+            and self._failed_points.isdisjoint(map(np.ndarray.tobytes, task.inputs))
+        )
+        with self._state.borrow(use_caches, self._is_cold(task)):
             if self.takes_batches and not task.differentiated:
-                return self._run_batch(task, self._call_discipline)
-            return self._run_points(task)
-        finally:
-            self._model.cache = cache
+                results = self._run_batch(task, self._call_discipline)
+            else:
+                results = self._run_points(task)
+            failed = ~np.isfinite(results.outputs).all(1)
+            failed[list(results.failures)] = True
+            if failed.any() or not len(failed):
+                self._state.forget()
+                points = task.inputs[: len(failed)][failed]
+                self._failed_points.update(map(np.ndarray.tobytes, points))
+        return results
+
+    def _is_cold(self, task: Task) -> bool:
+        """Tell whether runs must owe nothing to the previous ones, even within tolerance.
+
+        Differences between two designs would magnify what a warm start leaves.
+        """
+        return self._accept_unconverged or bool(task.fixed or task.differentiated)
+
+    def _execute(self, inputs: Mapping[str, Any], task: Task) -> Mapping[str, Any]:
+        if task.differentiated:
+            self._state.forget()
+        else:
+            self._state.prepare(self._is_cold(task))
+        self._convergence.prepare()
+        data = self._model.execute(inputs)
+        if not self._accept_unconverged:
+            self._convergence.verify()
+        return data
+
+    def _get_converter(self, name: str) -> InputConverter:
+        if name not in self._converters:
+            self._converters[name] = InputConverter(
+                self._model, name, name in self._sizes
+            )
+        return self._converters[name]
 
     def _call_function(self, task: Task) -> dict[str, Any]:
         return name_outputs(
@@ -128,12 +168,18 @@ class Model:
 
     def _get_fixed(self, task: Task) -> dict[str, Any]:
         grammar = self._model.io.input_grammar
-        convert = grammar.data_converter.convert_array_to_value
-        return {k: convert(k, v.copy()) for k, v in task.fixed.items() if k in grammar}
+        return {
+            name: self._get_converter(name).convert(value.copy())
+            for name, value in task.fixed.items()
+            if name in grammar
+        }
 
     def _call_discipline(self, task: Task) -> Mapping[str, Any]:
-        data = {key: task.inputs[:, c].flatten() for key, c in self._columns.items()}
-        return self._model.execute({**self._get_fixed(task), **data})
+        data = {
+            name: self._get_converter(name).cast(task.inputs[:, columns].flatten())
+            for name, columns in self._columns.items()
+        }
+        return self._execute({**self._get_fixed(task), **data}, task)
 
     def _read(self, data: Mapping[str, Any], name: str) -> Array:
         return read_output(data[name], name, self._name)
@@ -171,19 +217,19 @@ class Model:
         return Results(outputs, np.full(size, duration / size), sizes)
 
     def _run_points(self, task: Task) -> Results:
-        discipline, fixed = self._model, self._get_fixed(task)
-        convert = discipline.io.input_grammar.data_converter.convert_array_to_value
+        fixed = self._get_fixed(task)
+        readers = [(k, self._get_converter(k), c) for k, c in self._columns.items()]
         rows: list[Array] = []
         durations = []
         results = Results(np.empty(0), np.empty(0))
         deadline = perf_counter() + task.time_slice
         for point in task.inputs.copy():
-            inputs = {key: convert(key, point[c]) for key, c in self._columns.items()}
+            inputs = {name: one.convert(point[c]) for name, one, c in readers}
             inputs.update(fixed)
             start = perf_counter()
             try:
                 with interruptible():
-                    data = discipline.execute(inputs)
+                    data = self._execute(inputs, task)
                 stop = perf_counter()
                 values = [self._read(data, name).ravel() for name in self._output_names]
                 sizes = dict(zip(self._output_names, map(len, values)))
@@ -208,7 +254,8 @@ class Model:
             results.sizes = sizes
             rows.append(np.concatenate(values))
             durations.append(stop - start)
-            if stop > deadline:
+            # The next run must not start from a NaN.
+            if stop > deadline or not np.isfinite(rows[-1]).all():
                 break
         results.outputs = np.array(rows) if rows else np.empty((0, 0))
         results.durations = np.array(durations)
@@ -218,30 +265,21 @@ class Model:
     def _linearize(
         self, inputs: dict[str, Any], task: Task, sizes: Mapping[str, int]
     ) -> Array:
-        """Return the Jacobian, and leave the discipline's own selection as it was."""
+        """Return the Jacobian of the run that was just made."""
         discipline = self._model
         names = [name for name in task.differentiated if name in inputs]
-        selection = (
-            discipline._differentiated_input_names,
-            discipline._differentiated_output_names,
-        )
         jacobian = {}
         if names:
-            try:
-                discipline.add_differentiated_inputs(names)
-                discipline.add_differentiated_outputs(self._output_names)
+            with differentiating(discipline, names, self._output_names):
                 jacobian = discipline.linearize(inputs, execute=False)
-            finally:
-                (
-                    discipline._differentiated_input_names,
-                    discipline._differentiated_output_names,
-                ) = selection
         widths = {**self._sizes, **{key: len(v) for key, v in task.fixed.items()}}
 
         def get_block(output: str, name: str) -> Array:
             if name not in names:
                 return np.zeros((sizes[output], widths[name]))
             block = jacobian[output][name]
-            return block.toarray() if issparse(block) else np.asarray(block)
+            if isinstance(block, LinearOperator):
+                block = block @ np.eye(widths[name])
+            return read_output(block, f"d{output}/d{name}", self._name)
 
         return np.block([[get_block(o, i) for i in task.differentiated] for o in sizes])

@@ -26,6 +26,22 @@ from gemseo_mlmc.execution._outputs import OutputError
 _CHECK_PERIOD = 0.05
 """How often a silent worker is checked for a death or a time limit, in seconds."""
 
+_MAX_HANDLES = 60
+"""Windows waits on at most 63 handles at once."""
+
+
+def _wait(connections: Sequence[Any], timeout: float) -> list[Any]:
+    """Return the connections that can be read, waiting a moment if there is none."""
+    if len(connections) <= _MAX_HANDLES:
+        return wait(connections, timeout)
+    starts = range(0, len(connections), _MAX_HANDLES)
+    deadline = monotonic() + timeout
+    while True:
+        ready = [c for i in starts for c in wait(connections[i : i + _MAX_HANDLES], 0)]
+        if ready or monotonic() >= deadline:
+            return ready
+        sleep(1e-3)
+
 
 def _kill_tree(pid: int) -> None:
     """Kill a process, and the executables that it started."""
@@ -49,6 +65,9 @@ def _serve(connection: Connection, parent: int, models: dict[int, Model]) -> Non
     # Ctrl-C is for the parent, which records what has finished and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     Thread(target=_watch, args=(parent,), daemon=True).start()
+    for model in models.values():
+        # A worker can be killed at any time: it must not be writing to the user's cache.
+        model.uses_caches = False
     with suppress(EOFError, BrokenPipeError):
         while True:
             task, payload = connection.recv()
@@ -118,7 +137,7 @@ class ProcessWorkers:
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
         """Return the tasks that have ended; if blocking, wait a moment for one."""
         busy = [worker for worker in self._workers if worker.job]
-        ready = wait([worker.connection for worker in busy], _CHECK_PERIOD * block)
+        ready = _wait([worker.connection for worker in busy], _CHECK_PERIOD * block)
         if monotonic() < self._last_check + _CHECK_PERIOD:
             busy = [worker for worker in busy if worker.connection in ready]
         else:

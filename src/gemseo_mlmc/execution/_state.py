@@ -1,0 +1,126 @@
+"""What a discipline carries from one run to the next: caches, a status, first guesses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gemseo.caches.base_cache import BaseCache
+from gemseo.caches.base_full_cache import BaseFullCache
+from gemseo.caches.simple_cache import SimpleCache
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+from gemseo.core.execution_status import ExecutionStatus
+from gemseo.mda.base_mda import BaseMDA
+from gemseo.mda.mda_chain import MDAChain
+
+from gemseo_mlmc._gemseo import forget_warm_start, list_disciplines, list_parts
+from gemseo_mlmc.execution._convergence import hides_convergence
+
+
+def finds_defaults(part: BaseDiscipline) -> bool:
+    """Tell whether a discipline will set its first guesses at its next run."""
+    return isinstance(part, MDAChain) and part.settings.initialize_defaults
+
+
+class _Part:
+    """A discipline, and the cache that stands in for the user's."""
+
+    def __init__(self, discipline: BaseDiscipline) -> None:
+        self.discipline = discipline
+        self.cache = SimpleCache()
+        self.is_composite = bool(list_parts(discipline))
+        self.hides_convergence = hides_convergence(discipline)
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether it starts from the last entry of its cache."""
+        part = self.discipline
+        return isinstance(part, BaseMDA) and part.settings.warm_start
+
+    def choose_cache(self, use_own: bool) -> BaseCache | None:
+        """Return the cache to run with."""
+        own = self.discipline.cache
+        if self.is_warm:
+            return self.cache
+        # With a tolerance, a cache answers with the outputs of another point.
+        if own is None or (
+            use_own and not own.tolerance and not self.hides_convergence
+        ):
+            return own
+        return self.cache
+
+
+class DisciplineState:
+    """The state of a discipline and of its parts, kept from changing the results.
+
+    A user's cache is never cleared: where it would mislead, another stands in for it.
+    """
+
+    def __init__(self, discipline: BaseDiscipline) -> None:
+        self._parts = [_Part(part) for part in list_disciplines(discipline)]
+        self._guesses: list[tuple[Any, dict[str, Any]]] = []
+
+    @property
+    def full_caches(self) -> list[BaseFullCache]:
+        """The user's caches of many entries, which have locks of their own."""
+        caches = [part.discipline.cache for part in self._parts]
+        return [cache for cache in caches if isinstance(cache, BaseFullCache)]
+
+    @contextmanager
+    def borrow(self, use_caches: bool, is_cold: bool) -> Iterator[None]:
+        """Get the discipline ready for runs, then give it back as it was.
+
+        Args:
+            use_caches: Whether the user's caches may be read and filled.
+            is_cold: Whether the first guesses of these runs must not outlast them.
+        """
+        disciplines = [part.discipline for part in self._parts]
+        caches = [discipline.cache for discipline in disciplines]
+        self._guesses = [
+            (mda, dict(mda.io.input_grammar.defaults))
+            for mda in filter(finds_defaults, disciplines)
+        ]
+        try:
+            for part in self._parts:
+                part.discipline.cache = part.choose_cache(use_caches)
+            self._reset_statuses()
+            yield
+        finally:
+            for discipline, cache in zip(disciplines, caches):
+                discipline.cache = cache
+            self._reset_statuses()
+            if is_cold:
+                self._forget_guesses()
+
+    def _reset_statuses(self) -> None:
+        """Let the disciplines run again after an error or an interruption."""
+        for part in self._parts:
+            owner = part.discipline
+            for process in (owner, getattr(owner, "scenario", None)):
+                status = getattr(process, "execution_status", None)
+                if status is not None and status.value != ExecutionStatus.Status.DONE:
+                    status.value = ExecutionStatus.Status.DONE
+
+    def _forget_guesses(self) -> None:
+        for mda, defaults in self._guesses:
+            mda.io.input_grammar.defaults = defaults
+            mda.settings.initialize_defaults = True
+        for part in self._parts:
+            forget_warm_start(part.discipline)
+            if part.is_warm:
+                part.cache.clear()
+
+    def prepare(self, is_cold: bool) -> None:
+        """Have the next run reach the parts, whose state its Jacobian is made of."""
+        if is_cold:
+            self._forget_guesses()
+        for part in self._parts:
+            if (part.is_composite or part is self._parts[0]) and not part.is_warm:
+                part.cache.clear()
+
+    def forget(self) -> None:
+        """Keep nothing of the past runs, such as the NaN that an MDA would start from."""
+        self._forget_guesses()
+        for part in self._parts:
+            part.cache.clear()
