@@ -265,7 +265,8 @@ def test_a_failed_status_does_not_outlast_its_run(monkeypatch):
 def test_a_retry_is_not_answered_by_the_cache():
     model = Formula(lambda u: {"y": u if model.count != 5 else u * np.nan}, {"u": 0})
     result = sample(cached(model), n_retries=1, budget=None, rmse=0.05)
-    assert result.n_failures.tolist() == [0]
+    assert result.n_failures.tolist() == [1]
+    assert model.count == result.cost
 
 
 class Listed(Typed):

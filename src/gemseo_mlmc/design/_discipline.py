@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gemseo.algos.parameter_space import ParameterSpace
+from gemseo.caches.base_cache import BaseCache
 from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from gemseo.utils.constants import READ_ONLY_EMPTY_DICT
@@ -44,6 +45,8 @@ class MultilevelDiscipline(Discipline):
         settings_model: The settings of the algorithm, as a model.
         **settings: Its settings, as keywords.
     """
+
+    cache: BaseCache | None
 
     default_grammar_type = Discipline.GrammarType.SIMPLE
     _ATTR_NOT_TO_SERIALIZE = Discipline._ATTR_NOT_TO_SERIALIZE | {"_evaluator"}

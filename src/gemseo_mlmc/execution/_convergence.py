@@ -44,8 +44,11 @@ def _measure(mda: BaseMDASolver) -> tuple[float, float]:
     if isinstance(mda, MDAQuasiNewton):
         # Its own figure is relative to the last residual of its first run: it starts at 1.
         defaults = mda.io.input_grammar.defaults
-        guesses = [np.linalg.norm(defaults.get(k, 0)) for k in get_coupling_names(mda)]
-        scale = max(size, *guesses, mda.settings.method == "df-sane") or 1.0
+        guesses = [
+            float(np.linalg.norm(defaults.get(k, 0))) for k in get_coupling_names(mda)
+        ]
+        # The tolerance of this method alone is absolute.
+        scale = max(size, *guesses, float(mda.settings.method == "df-sane")) or 1.0
         return norm / scale, max(_SCIPY_SLACK * tolerance, _ROUND_OFF)
     # The scale is the first residual of the first run, which may be next to nothing.
     is_exact = norm <= _ROUND_OFF * size < math.inf

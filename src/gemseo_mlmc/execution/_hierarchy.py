@@ -135,8 +135,8 @@ class Hierarchy:
             )
             raise ValueError(msg)
         if isinstance(model, BaseDiscipline):
-            wanted = (*self.output_names, *(level.known_mean or ()))
-            _check_outputs(name, wanted, list(model.io.output_grammar))
+            needed = (*self.output_names, *(level.known_mean or ()))
+            _check_outputs(name, needed, list(model.io.output_grammar))
         elif model is None:
             _check_outputs(name, level.known_mean or (), self.output_names)
         if isinstance(model, BaseDiscipline):
@@ -256,19 +256,19 @@ def _check_outputs(level: str, wanted: Iterable[str], outputs: Sequence[str]) ->
 
 def _share(levels: list[Level]) -> list[str]:
     """Return the numeric outputs that all the levels have, or none if a run must tell."""
-    models = [level.model for level in levels]
-    outputs = [
-        ["y"] if model is None else list(model.io.output_grammar)
-        for model in models
-        if not callable(model)
+    models: list[Any] = [
+        level.model
+        for level in levels
+        if level.model is None or isinstance(level.model, BaseDiscipline)
     ]
+    outputs = [["y"] if m is None else list(m.io.output_grammar) for m in models]
     if not outputs:
         return []
     shared = [name for name in outputs[-1] if all(name in names for names in outputs)]
-    if len(outputs) < len(models) and "y" in shared:
+    if len(outputs) < len(levels) and "y" in shared:
         # That is the only output of a function that does not name its own.
         return ["y"]
-    model = [model for model in models if not callable(model)][-1]
+    model = models[-1]
     if isinstance(model, BaseDiscipline):
         is_numeric = model.io.output_grammar.data_converter.is_numeric
         shared = [name for name in shared if not is_residual(name) and is_numeric(name)]

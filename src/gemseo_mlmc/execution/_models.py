@@ -128,7 +128,7 @@ class Model:
                 results = self._run_batch(task, self._call_discipline)
             else:
                 results = self._run_points(task)
-            failed = ~np.isfinite(results.outputs).all(1)
+            failed = np.asarray(~np.isfinite(results.outputs).all(1))
             failed[list(results.failures)] = True
             if failed.any() or not len(failed):
                 self._state.forget()
