@@ -1,13 +1,42 @@
 """The configuration of Sphinx."""
 
 import logging
+import warnings
 from importlib import metadata
+
+from sphinx.util.logging import getLogger
 
 import gemseo_mlmc
 
-# GEMSEO logs to the standard output, which would bury what the examples print.
+
+class BuildWarnings(logging.Handler):
+    """Turn what a library logs into Sphinx's warnings, which fail the build."""
+
+    def emit(self, record):
+        # Ours are also Python warnings, which an example can expect: see below.
+        if record.name != "gemseo_mlmc":
+            getLogger(__name__).warning("%s: %s", record.name, record.getMessage())
+
+
+# Importing the theme's a11y_pygments calls logging.basicConfig(level=INFO), which makes
+# every library print its every step, unless the root logger already has a handler.
+logging.root.addHandler(BuildWarnings(logging.WARNING))
+# GEMSEO's own handlers would bury what the examples print.
 for name in ("gemseo", "gemseo_mlmc"):
-    logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger(name).handlers.clear()
+
+# A Python warning fails the build, unless its example expects it.
+warnings.simplefilter("error")
+# GEMSEO caps matplotlib at a version that calls pyparsing by its old names.
+warnings.filterwarnings(
+    "ignore", r"'\w+' (argument is )?deprecated", module="matplotlib|pyparsing"
+)
+# OpenTURNS' bindings, on import.
+warnings.filterwarnings("ignore", "builtin type .* has no __module__")
+# Sphinx's extensions lag behind its own interface.
+warnings.filterwarnings("ignore", module="sphinx|docutils|furo")
+# The gallery collects the figures that plt.show() cannot display.
+warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
 
 project = "gemseo-mlmc"
 release = metadata.version(project)
