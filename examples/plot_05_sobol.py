@@ -11,7 +11,9 @@ from gemseo_mlmc.problems import create_ishigami_problem
 
 problem = create_ishigami_problem()
 analysis = create_sensitivity_analysis("MultilevelSobol")
-analysis.compute_samples(problem.levels, problem.uncertain_space, 500)
+analysis.compute_samples(
+    problem.levels, problem.uncertain_space, 500, algo_name="MLMC-MLCV"
+)
 indices = analysis.compute_indices()
 for name, exact in problem.first_indices.items():
     lower, upper = analysis.get_intervals()["y"][0][name][:, 0]

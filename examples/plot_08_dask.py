@@ -8,9 +8,10 @@ A study starts in serial, then a cluster takes it further. No run is made twice.
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import matplotlib.pyplot as plt
 from distributed import Client
 
-from gemseo_mlmc import estimate_statistics, load_statistics
+from gemseo_mlmc import estimate_statistics, load_statistics, post
 from gemseo_mlmc.problems import create_heat_problem
 
 heat = create_heat_problem()
@@ -29,4 +30,14 @@ with TemporaryDirectory() as folder:
     print("Runs added on Dask:", second.n_evaluations - first.n_evaluations)
 
     # The file alone gives the result.
-    print(load_statistics(store))
+    statistics = load_statistics(store)
+    print(statistics)
+
+# %%
+# The interval goes on shrinking where the cluster takes over.
+figure = post.plot_convergence(statistics, save=False)
+panel = figure.axes[0]
+panel.axvline(first.cost, color="C1", linestyle="--", label="Dask takes over")
+panel.set_ylim(heat.mean - 5, heat.mean + 5)
+panel.legend()
+plt.show()

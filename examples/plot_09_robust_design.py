@@ -5,6 +5,7 @@ Robust design of the bracket
 Find the lightest bracket whose deflection, plus two standard deviations, is under 4 mm.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from gemseo import create_design_space, create_scenario
 
@@ -37,3 +38,19 @@ print(f"Height {height[0]:.1f} mm, mass {data['mass_mean'][0]:.3f} kg")
 print(
     f"Margin {margin:.3f} +- {error:.3f} mm, for {discipline.cost:.0f} runs of the fine mesh"
 )
+
+# %%
+# The mean alone would allow a lighter bracket, which would often bend too much.
+heights = height[0] * np.array([0.82, 0.91, 1, 1.1])
+rows = [dict(discipline.execute({"height": np.array([h])})) for h in heights]
+_, panel = plt.subplots(layout="constrained")
+for name, label in (("mean", "Mean"), ("margin", "Mean + 2 standard deviations")):
+    values = [row[f"deflection_{name}"][0] for row in rows]
+    errors = [2 * row[f"deflection_{name}_standard_error"][0] for row in rows]
+    panel.errorbar(heights, values, errors, capsize=3, label=label)
+panel.axhline(4, color="0.4", linestyle="--", label="Limit")
+panel.plot(height, margin, "k*", markersize=14, label="Optimum", zorder=3)
+panel.set(xlabel="Height at the wall (mm)", ylabel="Deflection (mm)")
+panel.set_title("The bars are two standard errors each way")
+panel.legend()
+plt.show()
