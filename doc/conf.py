@@ -33,6 +33,8 @@ warnings.filterwarnings(
 )
 # OpenTURNS' bindings, on import.
 warnings.filterwarnings("ignore", "builtin type .* has no __module__")
+# GEMSEO's docstring tool mutes these itself, with a filter that "error" overrides.
+warnings.filterwarnings("ignore", "in .* the docstring for the argument")
 # Sphinx's extensions lag behind its own interface.
 warnings.filterwarnings("ignore", module="sphinx|docutils|furo")
 # The gallery collects the figures that plt.show() cannot display.
