@@ -317,6 +317,18 @@ def test_a_file_cache_is_kept_whole(way, tmp_path):
     assert all(entry.outputs["y"] == 2 * entry.inputs["u"] for entry in entries)
 
 
+def test_a_file_cache_does_not_unmask_a_value(tmp_path):
+    class Masked(Typed):
+        def _run(self, input_data):
+            return {"y": np.ma.masked_greater(input_data["u"], 0.8)}
+
+    model = Masked(None, u=np.ones(1))
+    model.set_cache("HDF5Cache", hdf_file_path=str(tmp_path / "cache.h5"))
+    for _ in range(2):
+        with pytest.raises(ModelFailureError, match="NaN"):
+            sample(model)
+
+
 def test_the_tolerance_of_a_cache_is_neither_used_nor_changed():
     mda = cached(coupled("MDANewtonRaphson"), 0.3, part=0)
     robust = MultilevelDiscipline([Level(mda, 1)], SPACE, "x", "y", budget=12)

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gemseo.caches.base_cache import BaseCache
+import numpy as np
 from gemseo.caches.base_full_cache import BaseFullCache
+from gemseo.caches.hdf5_cache import HDF5Cache
 from gemseo.caches.simple_cache import SimpleCache
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from gemseo.core.execution_status import ExecutionStatus
@@ -23,22 +24,45 @@ def finds_defaults(part: BaseDiscipline) -> bool:
     return isinstance(part, MDAChain) and part.settings.initialize_defaults
 
 
+class _MaskGuard:
+    """A file cache that takes no masked output: it would give back the fill values."""
+
+    def __init__(self, cache: HDF5Cache) -> None:
+        self._cache = cache
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _MaskGuard, (self._cache,)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def __getitem__(self, input_data: Any) -> Any:
+        return self._cache[input_data]
+
+    def __len__(self) -> int:
+        return len(self._cache)
+
+    def cache_outputs(self, input_data: Any, output_data: Any) -> None:
+        if not any(map(np.ma.is_masked, output_data.values())):
+            self._cache.cache_outputs(input_data, output_data)
+
+
 class _Part:
     """A discipline, and the cache that stands in for the user's."""
 
     def __init__(self, discipline: BaseDiscipline) -> None:
         self.discipline = discipline
         self.cache = SimpleCache()
+        self._mda = discipline if isinstance(discipline, BaseMDA) else None
         self.is_composite = bool(list_parts(discipline))
         self.hides_convergence = hides_convergence(discipline)
 
     @property
     def is_warm(self) -> bool:
         """Whether it starts from the last entry of its cache."""
-        part = self.discipline
-        return isinstance(part, BaseMDA) and part.settings.warm_start
+        return self._mda is not None and self._mda.settings.warm_start
 
-    def choose_cache(self, use_own: bool) -> BaseCache | None:
+    def choose_cache(self, use_own: bool) -> Any:
         """Return the cache to run with."""
         own = self.discipline.cache
         if self.is_warm:
@@ -47,7 +71,7 @@ class _Part:
         if own is None or (
             use_own and not own.tolerance and not self.hides_convergence
         ):
-            return own
+            return _MaskGuard(own) if isinstance(own, HDF5Cache) else own
         return self.cache
 
 
@@ -116,7 +140,8 @@ class DisciplineState:
         if is_cold:
             self._forget_guesses()
         for part in self._parts:
-            if (part.is_composite or part is self._parts[0]) and not part.is_warm:
+            is_outer = part.is_composite or part is self._parts[0]
+            if is_outer and part.discipline.cache is part.cache and not part.is_warm:
                 part.cache.clear()
 
     def forget(self) -> None:
