@@ -1,6 +1,6 @@
 """What ``small_budgets.py`` compares with; each section rewrites its rows in ``figures/``.
 
-``release`` must be run with release 0.2.0 on ``PYTHONPATH``. ``mfk`` needs SMT.
+``release`` must be run with release 0.2.0 on ``PYTHONPATH``. ``mfk`` needs SMT 2.15.
 """
 
 from harness import OPTIONS, np, run_sections
