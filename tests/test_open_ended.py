@@ -59,7 +59,7 @@ def test_tight_target_is_not_given_up_while_levels_are_added():
 def test_target_beyond_the_last_level():
     with pytest.warns(MultilevelWarning) as caught:
         result = solve(rmse=1e-5, max_n_levels=4)
-    assert "max_n_levels" in str(caught[0].message)
+    assert any("max_n_levels" in str(warning.message) for warning in caught)
     assert "was not reached" in str(caught[1].message)
     assert len(result.n_evaluations) == 4
     assert_near(result.estimate("mean")["y"], ODE.mean)

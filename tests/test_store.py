@@ -147,7 +147,7 @@ def test_skipped_failures_are_not_run_again(store):
 
 def set_version(path):
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
 
 
 def write_other_database(path):
@@ -164,7 +164,7 @@ def write_other_database(path):
         (write_other_database, "is not a gemseo-mlmc store"),
         (lambda path: os.truncate(path, 8192), "cut short"),
         (lambda path: os.truncate(path, path.stat().st_size - 10), "cut short"),
-        (set_version, "newer format 2"),
+        (set_version, "newer format 3"),
     ],
 )
 def test_bad_file_is_left_as_it_was(store, spoil, message):
@@ -211,7 +211,7 @@ def test_second_writer_is_refused(store):
 def test_full_disk_keeps_the_runs_so_far(store):
     def fill():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
         with pytest.raises(StoreError, match="disk may be full"):
             run(algo_name="MLMC", budget=500, store=store)
 

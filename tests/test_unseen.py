@@ -9,7 +9,13 @@ from support import assert_near, create_space, run
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import Column, Group, Moments
+from gemseo_mlmc.estimation._groups import (
+    Column,
+    Group,
+    Moments,
+    level_key,
+    surrogate_key,
+)
 from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._weights import ContrastRule
 
@@ -191,11 +197,15 @@ def test_slope_is_not_extrapolated_from_a_single_small_event(pooled):
     cheap = np.maximum(np.random.default_rng(0).normal(size=(400, 1)), 0)
     cheap[:8] = 0
     cheap[3] = 0.002
-    columns = {"f0": Column(cheap[:8]), "f1": Column(25 * cheap[:8])}
+    columns = {level_key(0): Column(cheap[:8]), level_key(1): Column(25 * cheap[:8])}
     fine = Group(cheap[:8], columns, np.arange(8), "fine")
-    coarse = Group(cheap, {"f0": Column(cheap)}, np.arange(400), "coarse")
-    contrast = [(0, "f0", 1.0), (1, "f0", -1.0)]
-    rule = ContrastRule([(1, "f1", 1.0)], [contrast], True) if pooled else ChainRule()
+    coarse = Group(cheap, {level_key(0): Column(cheap)}, np.arange(400), "coarse")
+    contrast = [(0, level_key(0), 1.0), (1, level_key(0), -1.0)]
+    rule = (
+        ContrastRule([(1, level_key(1), 1.0)], [contrast], True)
+        if pooled
+        else ChainRule()
+    )
     value = Estimator([coarse, fine], 1, rule).apply(Mean(np.array([0]))).value
     assert 0 < value < 1.1 * cheap.mean()
 
@@ -203,10 +213,15 @@ def test_slope_is_not_extrapolated_from_a_single_small_event(pooled):
 def test_wild_surrogate_does_not_spoil_the_estimate():
     runs = np.random.default_rng(0).normal(size=(400, 1))
     group = Group(
-        runs, {"f0": Column(runs), "g0": Column(runs)}, np.arange(400), "only"
+        runs,
+        {level_key(0): Column(runs), surrogate_key(0): Column(runs)},
+        np.arange(400),
+        "only",
     )
-    rule = ContrastRule([(0, "f0", 1.0)], [[(0, "g0", 1.0)]])
-    estimator = Estimator([group], 0, rule, {"g0": Moments(np.array([[3.0]]))})
+    rule = ContrastRule([(0, level_key(0), 1.0)], [[(0, surrogate_key(0), 1.0)]])
+    estimator = Estimator(
+        [group], 0, rule, {surrogate_key(0): Moments(np.array([[3.0]]))}
+    )
     estimate = estimator.apply(Mean(np.array([0])))
     assert estimate.value == pytest.approx(runs.mean())
     assert estimate.assess().variance > runs.var() / 400

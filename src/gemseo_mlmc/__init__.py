@@ -10,7 +10,6 @@ from gemseo_mlmc._errors import (
     StudyInterrupted,
 )
 from gemseo_mlmc._messages import MultilevelWarning
-from gemseo_mlmc.algos._auto import Auto_Settings
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._ensemble import (
     ACV_IS_Settings,
@@ -21,7 +20,7 @@ from gemseo_mlmc.algos._ensemble import (
     MLBLUE_Settings,
     W_RDiff_Settings,
 )
-from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory, estimate_statistics
+from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory
 from gemseo_mlmc.algos._fixed_groups import GroupDefinition
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
 from gemseo_mlmc.algos._single_level import CV_Settings, MC_Settings, MLCV_Settings
@@ -32,6 +31,7 @@ from gemseo_mlmc.algos._telescoping import (
     MLMC_MLCV_Settings,
     MLMC_Settings,
 )
+from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
@@ -41,10 +41,11 @@ from gemseo_mlmc.planning._planning import (
     plan_allocation,
 )
 from gemseo_mlmc.planning._rates import Rates
-from gemseo_mlmc.results._snapshot import load_statistics
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
+from gemseo_mlmc.study._estimate import estimate_statistics
 from gemseo_mlmc.study._from_data import estimate_from_data
+from gemseo_mlmc.study._load import load_statistics
 from gemseo_mlmc.study._study import Study
 from gemseo_mlmc.surrogates._sparse_pce_regressor import (
     SparsePCERegressor,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 from gemseo.algos.parameter_space import ParameterSpace
@@ -14,9 +14,7 @@ from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.study._runner import run_study
 
 
 class BaseMultilevelAlgorithm:
@@ -29,6 +27,9 @@ class BaseMultilevelAlgorithm:
     """Its settings; with surrogates, a subclass of :class:`.BaseSurrogateSettings`."""
 
     _TAKES_OPEN_HIERARCHY: ClassVar[bool] = False
+
+    _run_study: ClassVar[Callable[[str, Sampler], Any]]
+    """The loop, which the package ``study`` lends: an algorithm runs no model itself."""
 
     def define_groups(self, levels: Sequence[Level]) -> list[GroupDefinition]:
         """Say which levels are run together, with which weights and surrogates.
@@ -48,11 +49,11 @@ class BaseMultilevelAlgorithm:
         output_names: str | Iterable[str] | None = (),
         settings_model: BaseMultilevelSettings | None = None,
         **settings: Any,
-    ) -> MultilevelStatistics:
-        """Estimate the statistics; the arguments are :func:`.estimate_statistics`'s."""
+    ) -> Any:
+        """Estimate the statistics, as :func:`.estimate_statistics` does."""
         model = self._create_settings(settings_model, settings)
         context = self._create_context(levels, uncertain_space, output_names, model)
-        return run_study(self.ALGO_NAME, self._create_sampler(context))
+        return type(self)._run_study(self.ALGO_NAME, self._create_sampler(context))
 
     def _create_settings(
         self, model: BaseMultilevelSettings | None, settings: dict[str, Any]

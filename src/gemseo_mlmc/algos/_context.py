@@ -1,4 +1,4 @@
-"""The state of a study: its points, its runs and what they have cost."""
+"""What an algorithm works with: the problem, the goal, the runs and their cost."""
 
 from __future__ import annotations
 
@@ -12,23 +12,16 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import Layout, create_statistic
 from gemseo_mlmc.estimation._estimator import N_AUXILIARY_NETS, Estimator
-from gemseo_mlmc.estimation._groups import Column, Group, Moments, level_key
+from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, level_key
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
-from gemseo_mlmc.execution._hierarchy import Hierarchy
+from gemseo_mlmc.execution._hierarchy import N_FIRST_LEVELS, Hierarchy
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.runs._table import Request, RunBook, merge_requests
+from gemseo_mlmc.runs._table import Request, RunTable, merge_requests
+from gemseo_mlmc.sampling._designs import open_design
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.sampling._streams import RandomStream, Stream
 from gemseo_mlmc.surrogates._columns import Auxiliary, Surrogates
-
-REVISION = 2
-"""The version of the algorithms' choices.
-
-A stored study keeps its own, or its replay would ask for other runs than it has made.
-In revision 1, the pilot does not grow with the study, and Auto does not learn the
-univariate functions of its expansions.
-"""
 
 
 @dataclass(frozen=True)
@@ -47,7 +40,7 @@ class Block:
     stream: Stream
     levels: tuple[int, ...]
     size: int
-    surrogate_keys: Sequence[str] = ()
+    surrogate_keys: Sequence[Key] = ()
 
     def get_requests(self) -> list[Request]:
         """Return the runs that it is made of."""
@@ -56,7 +49,7 @@ class Block:
 
 
 class Context:
-    """What a sampler works with. It runs no model.
+    """A problem and its table of runs, which an algorithm reads and never writes.
 
     Args:
         space: The uncertain space.
@@ -70,18 +63,28 @@ class Context:
         self.space = space
         self.hierarchy = hierarchy
         self.settings = settings
-        self.book = RunBook()
+        self.table = RunTable()
         self.streams: dict[str, Stream] = {}
         self.goal = Goal(settings.budget, settings.rmse, settings.relative_rmse)
         self.masks: Array | None = None
         """For Sobol' indices, the pick-freeze runs that make a point."""
         self.statistic: Statistic | None = None
         """The statistic to tune for, if it is not that of the settings."""
-        self.revision = REVISION
+        self.batch_size = settings.batch_size
         self.can_differentiate = True
-        self.warnings: list[str] = []
-        self._n_evaluations = np.zeros(0, dtype=int)
-        self._durations: Array | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Count the table's rows again, with the levels that they call for."""
+        hierarchy = self.hierarchy
+        self.sizes = self.table.sizes
+        """The number of rows that the study has asked of each series."""
+        if hierarchy.is_open:
+            n_levels = max([N_FIRST_LEVELS, *(key.level + 1 for key in self.sizes)])
+            while len(hierarchy) != n_levels:
+                hierarchy.grow() if len(hierarchy) < n_levels else hierarchy.shrink()
+        self._counts, self.n_failures = self.table.count(len(hierarchy))
+        self._costs = np.empty(0)
 
     @property
     def n_rows(self) -> int:
@@ -91,47 +94,31 @@ class Context:
     @property
     def n_evaluations(self) -> Array:
         """The number of runs of each level, failed ones included."""
-        counts = np.zeros(len(self.hierarchy), dtype=int)
-        counts[: len(self._n_evaluations)] = self._n_evaluations
-        return counts
-
-    @property
-    def n_failures(self) -> Array:
-        """The number of failed runs of each level."""
-        counts = np.zeros(len(self.hierarchy), dtype=int)
-        for (_, level), track in self.book.tracks.items():
-            if track.n_used:
-                successes = track.get_successes(track.n_used).sum()
-                counts[level] += track.attempts[: track.n_used].sum() - successes
-        return counts
+        return np.pad(self._counts, (0, len(self.hierarchy) - len(self._counts)))
 
     @property
     def has_skipped_points(self) -> bool:
-        """Whether a run has failed for good, among those that the study has taken in."""
-        tracks = self.book.tracks.values()
-        return any(min(t.failures, default=t.n_used) < t.n_used for t in tracks)
+        """Whether one of the study's runs has failed for good."""
+        return any(self.table[key].get_failed(n) for key, n in self.sizes.items())
 
     @property
     def costs(self) -> Array:
         """The cost of a run of each level, in the unit of the budget."""
-        costs = self.hierarchy.given_costs
-        if costs is None:
-            counts = self.n_evaluations
-            if self._durations is None or len(self._durations) != len(counts):
+        if len(self._costs) != len(self.hierarchy):
+            costs = self.hierarchy.given_costs
+            if costs is None:
                 known: list[float] = []
-                for level, count in enumerate(counts):
-                    if count:
-                        known.append(self.book.measure_cost(level))
-                    elif level > 1:
-                        # A level that is not yet run continues the trend.
-                        known.append(known[-1] * max(known[-1] / known[-2], 1))
-                    else:
-                        known.append(1.0)
-                self._durations = np.array(known)
-            costs = self._durations
-        costs = costs / costs[0 if self.hierarchy.is_open else -1]
-        # Without this, the unit of the costs could tip the rounding of a count.
-        return np.array([float(f"{cost:.13g}") for cost in costs])
+                for level in range(len(self.hierarchy)):
+                    # A level that is not yet run continues the trend.
+                    trend = (
+                        known[-1] * max(known[-1] / known[-2], 1) if level > 1 else 1
+                    )
+                    known.append(self.table.measure_cost(level) or trend)
+                costs = np.array(known)
+            costs = costs / costs[0 if self.hierarchy.is_open else -1]
+            # Without this, the unit of the costs could tip the rounding of a count.
+            self._costs = np.array([float(f"{cost:.13g}") for cost in costs])
+        return self._costs
 
     @property
     def spent(self) -> float:
@@ -166,10 +153,11 @@ class Context:
 
     def get_price_of(self, requests: Iterable[Request]) -> float:
         """Return what requests add to the cost."""
-        costs = self.costs
         return sum(
-            max(r.stop - self.book[r.key].n_used, 0) * r.weight * costs[r.level]
-            for r in merge_requests(requests).values()
+            max(r.stop - self.sizes.get(r.key, 0), 0)
+            * r.key.weight
+            * self.costs[r.level]
+            for r in merge_requests(requests)
         )
 
     def check_affordable(
@@ -186,43 +174,54 @@ class Context:
             )
             raise ValueError(msg)
 
-    def get_stream(self, name: object, n_nets: int = 0) -> Stream:
-        """Return a stream; algorithms that use the same name share its runs."""
+    @property
+    def seed(self) -> str:
+        """The start of the names of the study's streams."""
+        return f"{self.settings.seed}{self.table.salt}"
+
+    def name_stream(self, name: object, n_nets: int = 0) -> str:
+        """Return the origin of a stream's runs; algorithms that use it share them."""
         kind = f"nets{n_nets}" if n_nets else "random"
         if self.masks is not None:
             kind = f"pick-freeze{self.n_rows}-{kind}"
-        full_name = f"{self.settings.seed}/{kind}/{name}"
-        if full_name not in self.streams:
-            self.streams[full_name] = RandomStream(
-                full_name, self.space, n_nets, self.masks
+        return f"{self.seed}/{kind}/{name}"
+
+    def get_stream(self, name: object, n_nets: int = 0) -> Stream:
+        """Return a stream of random points, or of scrambled nets."""
+        return self.open_stream(self.name_stream(name, n_nets))
+
+    def open_stream(self, origin: str) -> Stream:
+        """Return the stream or the design that an origin names."""
+        if origin not in self.streams:
+            kind = origin.split("/")[1]
+            n_nets = int(kind.partition("nets")[2] or 0)
+            self.streams[origin] = (
+                open_design(origin, self.space)
+                if kind == "design"
+                else RandomStream(origin, self.space, n_nets, self.masks)
             )
-        return self.streams[full_name]
+        return self.streams[origin]
 
-    def get_missing(self, requests: Iterable[Request]) -> list[tuple[Request, Array]]:
-        """Return the rows of requests that have not been run."""
-        longest = merge_requests(requests)
-        pairs = [(r, self.book[key].get_missing(r.stop)) for key, r in longest.items()]
-        return [(request, rows) for request, rows in pairs if len(rows)]
+    def count_points(self, origin: str) -> dict[int, int]:
+        """Return at how many points of an origin the study has asked for each level."""
+        return {
+            key.level: -(-size // self.n_rows)
+            for key, size in sorted(self.sizes.items())
+            if key.origin == origin
+        }
 
-    def take(self, requests: Iterable[Request]) -> None:
-        """Count finished requests in."""
-        counts = self.n_evaluations
-        for request in requests:
-            track = self.book[request.key]
-            attempts = track.attempts[track.n_used : request.stop]
-            counts[request.level] += attempts.sum() + (request.weight - 1) * len(
-                attempts
-            )
-            track.n_used = max(track.n_used, request.stop)
-        self._n_evaluations, self._durations = counts, None
+    def read_block(
+        self, stream: Stream, levels: Iterable[int], keys: Sequence[Key] = ()
+    ) -> Block:
+        """Return the block that holds all the study's runs of some levels in a stream."""
+        counts, levels = self.count_points(stream.name), tuple(levels)
+        return Block(stream, levels, max(counts.get(k, 0) for k in levels), keys)
 
-    def get_successes(self, block: Block) -> dict[str, Array]:
+    def get_successes(self, block: Block) -> dict[Key, Array]:
         """Return for each level of a block a mask of the points where it succeeded."""
         masks = {}
         for request in block.get_requests():
-            rows = [
-                row for row in self.book[request.key].failures if row < request.stop
-            ]
+            rows = self.table[request.key].get_failed(request.stop)
             valid = masks[level_key(request.level)] = np.ones(block.size, dtype=bool)
             valid[[row // block.stream.n_rows for row in rows]] = False
         return masks
@@ -232,15 +231,15 @@ class Context:
         return int(np.all(list(self.get_successes(block).values()), axis=0).sum())
 
     def get_group(
-        self, block: Block, extra: Mapping[str, Column] | None = None
+        self, block: Block, extra: Mapping[Key, Column] | None = None
     ) -> Group:
         """Return the runs of a block, with more columns that cover its points."""
         stream, stop = block.stream, block.size * block.stream.n_rows
-        tracks = {r.level: self.book[r.key] for r in block.get_requests()}
-        columns = {level_key(k): Column(t.outputs[:stop]) for k, t in tracks.items()}
+        series = {r.level: self.table[r.key] for r in block.get_requests()}
+        columns = {level_key(k): Column(t.outputs[:stop]) for k, t in series.items()}
         for key, column in (extra or {}).items():
             columns[key] = replace(column, scores=column.scores[:stop])
-        inputs, indices = tracks[block.levels[0]].inputs[:stop], np.arange(block.size)
+        inputs, indices = series[block.levels[0]].inputs[:stop], np.arange(block.size)
         group = Group(inputs, columns, indices, stream.name, stream.n_nets)
         return group.keep(self.get_successes(block))
 

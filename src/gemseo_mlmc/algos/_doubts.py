@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._sampler import State, thin
+from gemseo_mlmc.algos._state import State, thin
 from gemseo_mlmc.estimation._groups import divide, level_key
 from gemseo_mlmc.estimation._kernels import Mean
 
@@ -51,12 +51,6 @@ def count_witnesses(context: Context, state: State) -> int:
 def list_doubts(context: Context, state: State) -> list[str]:
     """Return the warnings about what the runs cannot show."""
     texts = []
-    if context.has_skipped_points:
-        counts = dict(zip(context.hierarchy.names, context.n_failures.tolist()))
-        texts.append(
-            f"Some runs failed and their points were skipped: {counts}. The estimate "
-            "holds only where the models succeed."
-        )
     runs = state.estimator.get_runs(state.components)
     n_points = runs.shape[1] // context.n_rows
     if not np.ptp(runs, axis=1).any():

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Block, Context
-from gemseo_mlmc.algos._sampler import Rounds, State
+from gemseo_mlmc.algos._sampler import Conclusion
+from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import surrogate_key
+from gemseo_mlmc.estimation._groups import Key, step_key, surrogate_key
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
 from gemseo_mlmc.planning._acv import AcvPlanner, Structure
 from gemseo_mlmc.planning._allocation import SLACK
@@ -32,7 +35,7 @@ _MIN_GROUP_SIZE = 4
 class EnsembleSampler(TrainedSampler):
     """A pilot on all the levels, then groups that are re-planned at each round."""
 
-    def __init__(self, context: Context, sums: Mapping[str, Sum] | None = None) -> None:
+    def __init__(self, context: Context, sums: Mapping[Key, Sum] | None = None) -> None:
         super().__init__(context, sums)
         self._reference = len(context.hierarchy) - 1
         self._keys = list(sums or ())
@@ -61,9 +64,27 @@ class EnsembleSampler(TrainedSampler):
             k for k in means if k < self._reference and not np.isnan(means[k]).any()
         ]
 
-    def start(self) -> Rounds:
+    def _get_first_levels(self, counts: Mapping[int, int]) -> Members:
+        """Return the levels that continue the pilot, given the points of each."""
+        return tuple(range(self._reference + 1))
+
+    def read(self) -> None:
+        context = self.context
+        stream = context.get_stream(self._reference)
+        first = self._get_first_levels(context.count_points(stream.name))
+        self.blocks = [context.read_block(stream, first, self._keys)]
+        prefix = context.name_stream("[")
+        for origin in dict.fromkeys(key.origin for key in context.sizes):
+            if origin.startswith(prefix):
+                levels = map(int, origin.removeprefix(prefix)[:-1].split(","))
+                stream = context.open_stream(origin)
+                self.blocks.append(context.read_block(stream, levels, self._keys))
+        self.blocks[1:] = [replace(b, size=max(b.size, 2)) for b in self.blocks[1:]]
+        self.settle()
+
+    def start(self) -> None:
         levels = tuple(range(self._reference + 1))
-        yield from self.run_pilot(
+        self.open_pilot(
             self.context.get_price(levels),
             lambda size: self._set_sizes({levels: size}),
             max(30, 4 * (len(levels) + len(self._keys))),
@@ -94,21 +115,22 @@ class EnsembleSampler(TrainedSampler):
     ) -> tuple[list[Term], list[list[Term]]]:
         """Return the unbiased part of the estimator, and its contrasts."""
 
-    def finish(self, estimator: Estimator) -> str:
-        super().finish(estimator)
+    def explain(self, state: State, conclusion: Conclusion) -> None:
+        super().explain(state, conclusion)
         names = self.context.hierarchy.names
         used = {level for block in self.blocks for level in block.levels}
         dropped = [name for level, name in enumerate(names) if level not in used]
-        return f"Dropped after the pilot, as not paying: {', '.join(dropped)}." * bool(
-            dropped
-        )
+        if dropped:
+            conclusion.choice = (
+                f"Dropped after the pilot, as not paying: {', '.join(dropped)}."
+            )
 
 
 class BlueSampler(EnsembleSampler):
     """Any groups, with all the weights free.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         use_surrogates: Whether each group also holds the surrogates of the levels.
     """
 
@@ -117,8 +139,8 @@ class BlueSampler(EnsembleSampler):
         # the columns span both the levels and their differences.
         sums = {
             surrogate_key(level): {
-                "g0": 1.0,
-                **{f"h{k + 1}": 1.0 for k in range(level)},
+                surrogate_key(0): 1.0,
+                **{step_key(k + 1): 1.0 for k in range(level)},
             }
             for level in range(len(context.hierarchy))
         }
@@ -130,7 +152,7 @@ class BlueSampler(EnsembleSampler):
     ) -> tuple[list[Term], list[list[Term]]]:
         return list_mean_terms(sizes, self._reference), list_blue_contrasts(list(sizes))
 
-    def propose(self, state: State, allowance: float, limit: float) -> None:
+    def extend(self, state: State, allowance: float, limit: float) -> None:
         context, sizes = self.context, self._get_sizes()
         correlation = self._get_correlation(state, list(range(self._reference + 1)))
         costs = context.costs * context.n_rows
@@ -146,7 +168,7 @@ class AcvSampler(EnsembleSampler):
     """The levels and their order are settled after the pilot, the sizes at each round.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         family: The name of the algorithm.
     """
 
@@ -155,11 +177,29 @@ class AcvSampler(EnsembleSampler):
         self._family = family
         self._structure: Structure | None = None
 
+    def get_note(self) -> dict[str, Any]:
+        if self._structure is None:
+            return {}
+        return {"parents": self._structure.parents, "first": self.blocks[0].levels}
+
+    def _get_first_levels(self, counts: Mapping[int, int]) -> Members:
+        note, self._structure = self.context.table.note, None
+        if "parents" in note:
+            parents = tuple(map(tuple, note["parents"]))
+            self._structure = Structure(self._family, self._reference, parents)
+            return tuple(note["first"])
+        # Without a note, the levels that have stayed behind were dropped.
+        least = 0.7 * counts.get(self._reference, 0)
+        levels = range(self._reference + 1)
+        return tuple(k for k in levels if counts.get(k, least) >= least)
+
     def _get_terms(
         self, sizes: Mapping[Members, int]
     ) -> tuple[list[Term], list[list[Term]]]:
-        structure = self._structure or Structure(self._family, self._reference, ())
-        return list_mean_terms(sizes, self._reference), structure.list_contrasts(sizes)
+        terms = list_mean_terms(sizes, self._reference)
+        if self._structure is None:
+            return terms, list_blue_contrasts(list(sizes))
+        return terms, self._structure.list_contrasts(sizes)
 
     def _plan(self, state: State, total: float) -> dict[Members, float]:
         """Return the best sizes for a total cost, sunk runs included."""
@@ -196,14 +236,15 @@ class AcvSampler(EnsembleSampler):
         self._structure = self._structure or structure
         return sizes
 
-    def propose(self, state: State, allowance: float, limit: float) -> None:
+    def extend(self, state: State, allowance: float, limit: float) -> None:
         context, is_new = self.context, self._structure is None
         useful = sum(b.size * context.get_price(b.levels) for b in self.blocks)
         total = useful + (max(allowance, useful) if context.goal.rmse else limit)
         targets = self._plan(state, total)
         sizes = self._get_sizes()
         if is_new:
-            sizes = {next(iter(targets)): self.blocks[0].size}
+            size = sizes.pop(self.blocks[0].levels)
+            sizes = {next(iter(targets)): size, **sizes}
             self._set_sizes(sizes)
         costs = context.costs * context.n_rows
         prices = {group: costs[list(group)].sum() for group in targets}

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gemseo_mlmc.algos._context import Block, Context
-from gemseo_mlmc.algos._sampler import Rounds, State
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import N_FOLDS, level_key, shadow_key, surrogate_key
+from gemseo_mlmc.estimation._groups import (
+    N_FOLDS,
+    Key,
+    level_key,
+    shadow_key,
+    step_key,
+    surrogate_key,
+)
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
 from gemseo_mlmc.planning._allocation import grow
 from gemseo_mlmc.surrogates._columns import Sum
@@ -38,7 +45,7 @@ class GroupDefinition:
     step_surrogates: Sequence[int] = ()
     """The same for the surrogates of the steps from level ``l - 1`` to level ``l``."""
 
-    def list_controls(self) -> list[dict[str, float]]:
+    def list_controls(self) -> list[dict[Key, float]]:
         """Return each control variate as a combination of columns."""
         return [{surrogate_key(level): 1.0} for level in self.level_surrogates] + [
             {surrogate_key(level): 1.0, shadow_key(level): -1.0}
@@ -55,7 +62,7 @@ class FixedGroupSampler(TrainedSampler):
     """El Amri et al.'s sequential allocation.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         definitions: The groups.
         use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
     """
@@ -78,39 +85,53 @@ class FixedGroupSampler(TrainedSampler):
             )
             raise ValueError(msg)
         self.definitions = list(definitions)
-        self._use_nets = use_nets
-        sums: dict[str, Sum] = {}
+        self._wants_nets = use_nets
+        self._use_nets = bool(use_nets)
+        sums: dict[Key, Sum] = {}
         for definition in definitions:
             for level in (*definition.level_surrogates, *definition.step_surrogates):
-                sums[surrogate_key(level)] = {f"g{level}": 1.0}
+                sums[surrogate_key(level)] = {surrogate_key(level): 1.0}
             for level in definition.step_surrogates:
-                sums[shadow_key(level)] = {f"g{level}": 1.0, f"h{level}": -1.0}
+                sums[shadow_key(level)] = {
+                    surrogate_key(level): 1.0,
+                    step_key(level): -1.0,
+                }
         super().__init__(context, sums)
 
-    def add_block(self, definition: GroupDefinition, size: int) -> None:
-        """Open a group."""
+    def add_block(self, definition: GroupDefinition, size: int = 0) -> None:
+        """Open a group, with the points that it has in the table or more."""
         levels = tuple(sorted(definition.weights))
         # Naming a stream after its last level lets other algorithms reuse its runs.
         n_twins = sum(block.levels[-1] == levels[-1] for block in self.blocks)
         name = f"{levels[-1]}.{n_twins}" if n_twins else levels[-1]
-        stream = self.context.get_stream(name, N_FOLDS if self._use_nets else 0)
+        stream = self.context.get_stream(name, N_FOLDS * self._use_nets)
         keys = dict.fromkeys(key for sum_ in definition.list_controls() for key in sum_)
-        if self._use_nets:
+        if size and self._use_nets:
             size = N_FOLDS * 2 ** max(round(np.log2(size / N_FOLDS) - 0.3), 0)
-        self.blocks.append(Block(stream, levels, size, list(keys)))
+        block = self.context.read_block(stream, levels, list(keys))
+        self.blocks.append(replace(block, size=max(size, block.size)))
 
-    def start(self) -> Rounds:
+    def _open_blocks(self, size: int) -> None:
+        self.rate = _NET_RATE if self._use_nets else 1.0
+        self.blocks = []
+        for definition in self.definitions:
+            self.add_block(definition, size)
+
+    def read(self) -> None:
+        if self._wants_nets is None:
+            prefix = self.context.name_stream("", N_FOLDS)
+            self._use_nets = any(
+                k.origin.startswith(prefix) for k in self.context.sizes
+            )
+        self._open_blocks(0)
+        self.settle()
+
+    def start(self) -> None:
         context = self.context
         price = sum(context.get_price(d.weights) for d in self.definitions)
-        if self._use_nets is None:
-            self._use_nets = N_FOLDS * price <= 0.35 * context.left
-        self.rate = _NET_RATE if self._use_nets else 1.0
-
-        def open_blocks(size: int) -> None:
-            for definition in self.definitions:
-                self.add_block(definition, size)
-
-        yield from self.run_pilot(price, open_blocks)
+        if self._wants_nets is None:
+            self._use_nets |= bool(N_FOLDS * price <= 0.35 * context.left)
+        self.open_pilot(price, self._open_blocks)
 
     def build(self) -> Estimator:
         groups = self.get_groups()
@@ -123,7 +144,7 @@ class FixedGroupSampler(TrainedSampler):
         rule = ContrastRule(base, contrasts)
         return self.context.create_estimator(groups, rule, self.surrogates)
 
-    def propose(self, state: State, allowance: float, limit: float) -> None:
+    def extend(self, state: State, allowance: float, limit: float) -> None:
         prices = np.array([self.context.get_price(b.levels) for b in self.blocks])
         if len(self.blocks) == 1 and self.context.goal.rmse is None:
             # There is nothing to decide: only the history gains from more rounds.

@@ -11,8 +11,8 @@ from gemseo_mlmc.algos._fixed_groups import (
     GroupDefinition,
     define_steps,
 )
-from gemseo_mlmc.algos._sampler import State
-from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.algos._sampler import Conclusion
+from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.planning._rates import estimate_bias
 
@@ -21,7 +21,7 @@ class OpenEndedSampler(FixedGroupSampler):
     """MLMC over as many levels as it takes to balance the bias and the variance.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         max_n_levels: The largest number of levels.
         use_nets: Whether to use scrambled nets; ``None`` if the budget allows.
     """
@@ -30,27 +30,31 @@ class OpenEndedSampler(FixedGroupSampler):
         steps = define_steps(len(context.hierarchy))
         super().__init__(context, [GroupDefinition(step) for step in steps], use_nets)
         self._max_n_levels = max_n_levels
-        self._is_biased = False
+
+    def read(self) -> None:
+        steps = define_steps(len(self.context.hierarchy))
+        self.definitions = [GroupDefinition(step) for step in steps]
+        super().read()
 
     def estimate_bias(self, outcome: Outcome) -> Array:
         return estimate_bias(outcome.error)
 
-    def propose(self, state: State, allowance: float, limit: float) -> None:
+    def _compare(self, state: State) -> tuple[Array, Array]:
+        """Return the variance at which the study will stop, and where the bias tops it."""
         context = self.context
-        # The variance at which the study will stop: at its budget, or at half the
-        # squared rmse. A level is added when the squared bias is above that.
         final = np.zeros_like(state.bias)
         if context.goal.budget is not None:
             fraction = context.spent / context.goal.budget
             final = state.outcome.error.variance * fraction**self.rate
         if state.tolerances is not None:
             final = np.maximum(final, state.tolerances**2 / 2)
+        is_real = state.bias > 1e-14 * abs(state.outcome.value)
+        return final, (state.bias**2 > final) & is_real
+
+    def extend(self, state: State, allowance: float, limit: float) -> None:
+        final, is_biased = self._compare(state)
         # A step that is lost in its own noise is no evidence of a bias.
         noise = state.outcome.error.group_variances[-1]
-        is_biased = (state.bias**2 > final) & (
-            state.bias > 1e-14 * abs(state.outcome.value)
-        )
-        self._is_biased = bool(is_biased.any())
         if (is_biased & (state.bias**2 > noise)).any():
             if self._add_level(limit):
                 return
@@ -62,7 +66,7 @@ class OpenEndedSampler(FixedGroupSampler):
             if is_sampled and (state.bias > 0.9 * tolerances).any():
                 # More points would not bring the target any closer.
                 return
-        super().propose(state, allowance, limit)
+        super().extend(state, allowance, limit)
 
     def _add_level(self, limit: float) -> bool:
         context, hierarchy = self.context, self.context.hierarchy
@@ -79,11 +83,11 @@ class OpenEndedSampler(FixedGroupSampler):
         self.definitions.append(definition)
         return True
 
-    def finish(self, estimator: Estimator) -> str:
+    def explain(self, state: State, conclusion: Conclusion) -> None:
         n_levels = len(self.context.hierarchy)
-        if self._is_biased and n_levels >= self._max_n_levels:
-            self.context.warnings.append(
+        if self._compare(state)[1].any() and n_levels >= self._max_n_levels:
+            conclusion.warnings.append(
                 f"The bias calls for more than the {n_levels} levels that max_n_levels "
                 "allows. The intervals include it."
             )
-        return f"MLMC on {n_levels} levels of an open-ended hierarchy."
+        conclusion.choice = f"MLMC on {n_levels} levels of an open-ended hierarchy."

@@ -65,6 +65,16 @@ class BaseMultilevelSettings(BaseSettings):
     store: Path | None = Field(
         default=None, description="The SQLite file that keeps every run."
     )
+    runs: Any = Field(
+        default=None,
+        description="Runs made before, at any points, which cost nothing: a store's path, "
+        "an earlier result, or tables in a list by level or a dictionary by level name.",
+    )
+    max_time: Positive | None = Field(
+        default=None,
+        description="The seconds after which no run is started, and the estimate so far "
+        "is returned. With a store, the same call resumes.",
+    )
     on_failure: Literal["raise", "skip"] = Field(
         default="raise",
         description="Whether a failed run stops the study, or its point is left out.",

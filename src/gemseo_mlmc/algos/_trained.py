@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._sampler import Rounds, Sampler
+from gemseo_mlmc.algos._groups import GroupSampler
+from gemseo_mlmc.algos._sampler import Conclusion
+from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._training import Training
-from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import Group
+from gemseo_mlmc.estimation._groups import Group, Key
+from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.surrogates._columns import Sum
 
 _POINTS_PER_CONTROL = 4
@@ -20,22 +22,41 @@ def count_controls(group: Group) -> int:
     return max(group.size - 2, 0) // _POINTS_PER_CONTROL
 
 
-class TrainedSampler(Sampler):
+class TrainedSampler(GroupSampler):
     """A sampler whose surrogates, if it has any, are trained once on runs of their own.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         sums: The surrogates' columns, as combinations of :class:`.Training`'s surrogates.
     """
 
-    def __init__(self, context: Context, sums: Mapping[str, Sum] | None) -> None:
+    def __init__(self, context: Context, sums: Mapping[Key, Sum] | None) -> None:
         super().__init__(context)
         self._training = Training(context, sums) if sums else None
+        self.learns = self._training is not None and self._training.learns
 
-    def run_pilot(
+    def settle(self) -> None:
+        """Finish reading the blocks: there are none until the pilot is asked for whole."""
+        context, training = self.context, self._training
+        is_trained = training is None or training.read()
+        is_open = min(block.size for block in self.blocks) >= 2
+        if context.table.note.get("is_timing") or not (is_trained and is_open):
+            self.blocks = []
+        elif training is not None:
+            self.surrogate_cost = sum(
+                r.stop * r.key.weight * context.costs[r.level]
+                for r in training.requests
+            )
+
+    def get_requests(self) -> list[Request]:
+        # One round for both, which keeps more workers busy.
+        training = self._training.requests if self._training else []
+        return training + super().get_requests()
+
+    def open_pilot(
         self, price: float, open_blocks: Callable[[int], None], most: int = 30
-    ) -> Rounds:
-        """Ask for the training and pilot runs, once the budget is known to allow them.
+    ) -> None:
+        """Choose the training and pilot runs.
 
         Args:
             price: The cost of one point in each block.
@@ -43,41 +64,40 @@ class TrainedSampler(Sampler):
             most: The largest default size.
         """
         context, training = self.context, self._training
-        requests, what, advice = [], "", ""
+        what, advice = "", ""
         if training is not None:
             training.plan(
                 context.left - (context.settings.n_initial_samples or 2) * price
             )
-            requests = training.requests
+            self.surrogate_cost = context.get_price_of(training.requests)
             what, advice = "the training runs and ", ", use smaller surrogate_sizes"
-        self.surrogate_cost = context.get_price_of(requests)
         open_blocks(
             self.get_pilot_size(context.left - self.surrogate_cost, price, most)
         )
-        # One round for both, which keeps more workers busy.
-        requests = requests + self.get_requests()
         context.check_affordable(
-            requests,
+            self.get_requests(),
             f"{what}{self.blocks[0].size} points in each group",
             f'{advice}, drop a level, or use algo_name="Auto"',
         )
-        yield requests
+
+    def get_groups(self) -> list[Group]:
         self._fit()
-        yield from self.run_blocks()
+        return super().get_groups()
 
     def _fit(self) -> None:
         if self._training is not None and self.surrogates is None:
             self.surrogates = self._training.fit()
 
-    def prepare(self) -> Rounds:
-        requests = self._training.requests if self._training else []
+    def prepare(self) -> Iterator[Sequence[Request]]:
+        self.read()
+        requests = self._training.requests if self._training and self.blocks else []
         if requests and self.surrogates is None:
             yield requests
             # Failures may call for the loop's error, which comes before any fit.
-            if not any(self.context.book[r.key].failures for r in requests):
+            if not any(self.context.table[r.key].failures for r in requests):
                 self._fit()
 
-    def finish(self, estimator: Estimator) -> str:
+    def explain(self, state: State, conclusion: Conclusion) -> None:
         if self._training is not None:
-            self.q2 = self._training.compute_q2(self.blocks)
-        return ""
+            conclusion.q2 = self._training.compute_q2(self.blocks)
+            conclusion.warnings += self._training.warnings

@@ -15,10 +15,18 @@ from gemseo.mlearning.regression.algos.base_regressor_settings import (
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
-from gemseo_mlmc.estimation._groups import compute_q2
+from gemseo_mlmc.estimation._groups import (
+    Key,
+    compute_q2,
+    level_key,
+    step_key,
+    surrogate_key,
+)
 from gemseo_mlmc.execution._models import has_jacobian
+from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.sampling._designs import check_doe_name, create_design
+from gemseo_mlmc.sampling._designs import check_doe_name, name_design
+from gemseo_mlmc.sampling._laws import find_inside
 from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.sampling._streams import Stream
 from gemseo_mlmc.surrogates._columns import FixedSurrogates, Sum
@@ -45,14 +53,14 @@ def _predict_zero(width: int, points: Points) -> Array:
 
 
 class Training:
-    """Surrogates ``g<l>`` of levels and ``h<l>`` of the steps that lead to them.
+    """Surrogates of levels, and of the steps that lead to them.
 
     Args:
-        context: The study.
+        context: The problem and its runs.
         sums: The columns, as combinations of these surrogates.
     """
 
-    def __init__(self, context: Context, sums: Mapping[str, Sum]) -> None:
+    def __init__(self, context: Context, sums: Mapping[Key, Sum]) -> None:
         self._context = context
         self._settings = settings = cast(BaseSurrogateSettings, context.settings)
         self._sums = sums
@@ -60,11 +68,12 @@ class Training:
         self._signs = {name: self._get_signs(name) for name in sorted(names, key=_rank)}
         self._levels = sorted({level for s in self._signs.values() for level in s})
         self._reduction = Reduction()
-        self._predictors: dict[str, Predictor] = {}
+        self._predictors: dict[Key, Predictor] = {}
         self._given: dict[int, Predictor] = {}
         self._stencils: dict[int, Stencil] = {}
         self._trainer: Trainer | None = None
         self.requests: list[Request] = []
+        self.warnings: list[str] = []
 
         surrogate, space, hierarchy = (
             settings.surrogate,
@@ -96,9 +105,14 @@ class Training:
                 self._given[level] = adopt_regressor(one, space, hierarchy.output_names)
 
     @staticmethod
-    def _get_signs(name: str) -> dict[int, float]:
-        level = int(name[1:])
-        return {level: 1.0} if name[0] == "g" else {level - 1: -1.0, level: 1.0}
+    def _get_signs(name: Key) -> dict[int, float]:
+        level = name.level
+        return {level - 1: -1.0, level: 1.0} if name.kind == "step" else {level: 1.0}
+
+    @property
+    def learns(self) -> bool:
+        """Whether the surrogates are fitted to runs at any points."""
+        return self._trainer is not None
 
     def _get_sizes(self, spare: float) -> dict[int, int]:
         context, sizes = self._context, self._settings.surrogate_sizes
@@ -124,24 +138,76 @@ class Training:
             counts[:] = _MIN_SIZE
         return dict(zip(self._levels, counts.tolist()))
 
+    def _request_stencils(self) -> list[Request]:
+        requests = []
+        for level, stencil in self._stencils.items():
+            size = len(stencil.points)
+            stream = Stream(
+                f"stencil/{self._settings.surrogate}/{size}", stencil.points
+            )
+            requests.append(Request(stream, level, size, stencil.use_jacobian))
+        return requests
+
+    def read(self) -> bool:
+        """Find the training runs in the table; tell whether every level has some."""
+        context = self._context
+        self.requests = self._request_stencils()
+        if self._trainer is None:
+            return True
+        designs = [key for key in context.sizes if "/design/" in key.origin]
+        self.requests = [
+            Request(context.open_stream(key.origin), key.level, context.sizes[key])
+            for key in sorted(designs)
+            if key.origin == designs[-1].origin and context.sizes[key] >= _MIN_SIZE
+        ]
+        return {request.level for request in self.requests} >= set(self._levels)
+
     def plan(self, spare: float) -> None:
         """Choose the training runs, given what the smallest pilot leaves."""
-        context, settings = self._context, self._settings
+        context = self._context
         if self._trainer is not None:
             sizes = self._get_sizes(spare)
-            stream = create_design(
-                str(settings.seed),
-                context.space,
-                settings.doe_algo_name,
-                [*sizes.values()],
+            name = name_design(
+                context.seed, self._settings.doe_algo_name, [*sizes.values()]
             )
+            stream = context.open_stream(name)
             self.requests = [Request(stream, level, n) for level, n in sizes.items()]
-        for level, stencil in self._stencils.items():
-            stream = Stream(
-                f"stencil/{settings.surrogate}/{len(stencil.points)}", stencil.points
+
+    def _predict_level(self, level: int, points: Points) -> Array | None:
+        """Return a level's outputs, from the surrogates that are trained so far."""
+        own, step = map(self._predictors.get, (surrogate_key(level), step_key(level)))
+        if own is not None:
+            return self._reduction.decode(own(points))
+        below = None if step is None else self._predict_level(level - 1, points)
+        if step is None or below is None:
+            return None
+        return below + self._reduction.decode(step(points), True)
+
+    def _add_brought(
+        self, name: Key, points: Points, outputs: Array
+    ) -> tuple[Points, Array]:
+        """Return training data with the user's runs, completed by the cheaper surrogates."""
+        table, space = self._context.table, self._context.space
+        for x, y in table.get_runs(name.level, brought=True):
+            is_inside = find_inside(space, x)
+            if not is_inside.any():
+                continue
+            new, y = space.from_values(x[is_inside]), y[is_inside]
+            if name.kind == "step":
+                below = self._predict_level(name.level - 1, new)
+                below = np.full_like(y, np.nan) if below is None else below.copy()
+                for other, values in table.get_runs(name.level - 1, brought=True):
+                    rows = match_rows([other, new.values])[1]
+                    rows = rows[(rows >= 0).all(1)]
+                    below[rows[:, 1]] = values[rows[:, 0]]
+                is_known = np.flatnonzero(np.isfinite(below).all(1))
+                new, y = new[is_known], (y - below)[is_known]
+            points = Points(
+                np.vstack([points.unit, new.unit]),
+                np.vstack([points.values, new.values]),
             )
-            names = tuple(context.space.sizes) if stencil.use_jacobian else ()
-            self.requests.append(Request(stream, level, len(stencil.points), names))
+            outputs = np.vstack([outputs, y])
+        return points, outputs
 
     def _get_data(
         self, block: Block, signs: Mapping[int, float]
@@ -151,10 +217,12 @@ class Training:
         rows = group.indices * block.stream.n_rows
         points = block.stream.get_rows(block.size * block.stream.n_rows)[rows]
         step = block.stream.n_rows
-        outputs = [s * group.columns[f"f{k}"].scores[::step] for k, s in signs.items()]
+        outputs = [
+            s * group.columns[level_key(k)].scores[::step] for k, s in signs.items()
+        ]
         return points, np.sum(outputs, axis=0)
 
-    def _get_training_data(self, name: str) -> tuple[Points, Array]:
+    def _get_training_data(self, name: Key) -> tuple[Points, Array]:
         signs = self._signs[name]
         size = min(r.stop for r in self.requests if r.level in signs)
         return self._get_data(Block(self.requests[0].stream, tuple(signs), size), signs)
@@ -167,12 +235,14 @@ class Training:
         by_level = dict(self._given)
         width = self._context.hierarchy.output_size
         for request in self.requests:
-            track = self._context.book[request.key]
-            if track.failures:
-                self._give_up(f"g{request.level}", "a run of its stencil failed")
+            series = self._context.table[request.key]
+            if series.failures:
+                self._give_up(
+                    surrogate_key(request.level), "a run of its stencil failed"
+                )
                 by_level[request.level] = partial(_predict_zero, width)
             else:
-                outputs = track.outputs[: request.stop]
+                outputs = series.outputs[: request.stop]
                 by_level[request.level] = self._stencils[request.level].build(outputs)
         for name, signs in self._signs.items():
             parts = [(sign, by_level[level]) for level, sign in signs.items()]
@@ -184,25 +254,26 @@ class Training:
         blocks = [outputs for _, outputs in data.values() if len(outputs) > 1]
         if blocks:
             self._reduction = Reduction.fit(blocks)
-        hints: dict[str, list[Term]] = {"g": [], "h": []}
-        for name, (points, outputs) in data.items():
-            scores = self._reduction.encode(outputs, is_step=name[0] == "h")
+        hints: dict[str, list[Term]] = {"surrogate": [], "step": []}
+        for name, own in data.items():
+            points, outputs = self._add_brought(name, *own)
+            scores = self._reduction.encode(outputs, is_step=name.kind == "step")
             try:
-                predictor = trainer.train(points, scores, hints[name[0]])
+                predictor = trainer.train(points, scores, hints[name.kind])
             except Exception as error:
                 # The runs are paid for: the estimate can do without this surrogate.
                 self._give_up(name, f"{trainer.name} raised {error!r}")
                 predictor = partial(_predict_zero, scores.shape[1])
             if isinstance(predictor, Polynomial):
-                hints[name[0]] = predictor.expansion.terms
+                hints[name.kind] = predictor.expansion.terms
             self._predictors[name] = predictor
 
-    def _label(self, name: str) -> str:
+    def _label(self, name: Key) -> str:
         names = self._context.hierarchy.names
         return " - ".join(names[level] for level in reversed(self._signs[name]))
 
-    def _give_up(self, name: str, reason: str) -> None:
-        self._context.warnings.append(
+    def _give_up(self, name: Key, reason: str) -> None:
+        self.warnings.append(
             f'The surrogate of "{self._label(name)}" is left out, as {reason}. '
             "The estimate holds, but is less accurate."
         )
@@ -224,20 +295,20 @@ class Training:
                 points, outputs = self._get_training_data(name)
                 cut = len(points) - max(len(points) // 5, 2)
                 try:
-                    seen = self._reduction.encode(outputs[:cut], name[0] == "h")
+                    seen = self._reduction.encode(outputs[:cut], name.kind == "step")
                     predictor = self._trainer.train(points[:cut], seen)
                 except Exception:
                     continue
                 points, outputs = points[cut:], outputs[cut:]
             else:
                 continue
-            predictions = self._reduction.decode(predictor(points), name[0] == "h")
+            predictions = self._reduction.decode(predictor(points), name.kind == "step")
             scores[self._label(name)] = compute_q2(outputs, predictions)
         return scores
 
 
-def _rank(name: str) -> tuple[str, int]:
-    return name[0], int(name[1:])
+def _rank(name: Key) -> tuple[bool, int]:
+    return name.kind == "step", name.level
 
 
 def _predict_sum(parts: Sequence[tuple[float, Predictor]], points: Points) -> Array:

@@ -21,8 +21,8 @@ from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.execution._models import has_jacobian
-from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Request, RunBook
-from gemseo_mlmc.study._runner import run_study
+from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Runs, RunTable, SeriesKey
+from gemseo_mlmc.study._estimate import run_study
 
 STATISTIC_NAMES = ("mean", "variance", "standard_deviation", "margin")
 
@@ -72,23 +72,23 @@ class FrozenPlan:
         for group in sorted(estimator.groups, key=lambda group: group.size):
             self._rows.update({(group.stream, k): group.indices for k in group.levels})
         self._streams = context.streams
-        self._last = design, self._read(context.book, list(self._rows))
+        self._last = design, self._read(context.table, list(self._rows))
 
     def _read(
-        self, book: RunBook, keys: Sequence[tuple[str, int]], suffix: str = ""
+        self, table: RunTable, keys: Sequence[tuple[str, int]], suffix: str = ""
     ) -> Outputs:
         outputs = {}
         for stream, level in keys:
-            track, stop = (
-                book[stream + suffix, level],
+            series, stop = (
+                table[stream + suffix, level],
                 self._rows[stream, level][-1] + 1,
             )
-            successes = track.get_successes(stop)
+            successes = series.get_successes(stop)
             if successes.sum() < 2:
                 msg = f'Nearly every run of "{self._hierarchy.names[level]}" fails at this design.'
                 raise ModelFailureError(msg)
             outputs[stream, level] = np.where(
-                successes[:, None], track.outputs[:stop], np.nan
+                successes[:, None], series.outputs[:stop], np.nan
             )
         return outputs
 
@@ -99,34 +99,27 @@ class FrozenPlan:
         evaluator: Evaluator,
         differentiated: Sequence[str] = (),
     ) -> Outputs:
-        book = RunBook()
-        work = [
-            (
-                Request(
-                    self._streams[key[0]],
-                    key[1],
-                    self._rows[key][-1] + 1,
-                    differentiated,
-                ),
-                self._rows[key],
-            )
-            for key in keys
-        ]
+        table, work = RunTable(), []
+        for stream, level in keys:
+            rows = self._rows[stream, level]
+            inputs = self._streams[stream].get_rows(rows[-1] + 1).values[rows]
+            key = SeriesKey(stream + JACOBIAN_SUFFIX * bool(differentiated), level)
+            work.append(Runs.ask(key, rows, inputs))
         try:
             evaluator.start(
-                work, lambda runs: book.add([runs]), self._costs, fixed=design
+                work, table.add, self._costs, np.inf, design, differentiated
             )
             evaluator.wait()
         finally:
-            for request, _ in work:
-                n_runs = book[request.key].attempts.sum() * request.weight
-                self.cost += float(n_runs * self._costs[request.level])
-        if any(track.failures for track in book.tracks.values()):
+            for key, series in table.series.items():
+                n_runs = series.attempts.sum() * key.weight
+                self.cost += float(n_runs * self._costs[key.level])
+        if any(series.failures for series in table.series.values()):
             warn(
                 "Some runs failed at this design and their points were skipped: the "
                 "statistics hold only where the models succeed, and may not be smooth."
             )
-        return self._read(book, keys, JACOBIAN_SUFFIX * bool(differentiated))
+        return self._read(table, keys, JACOBIAN_SUFFIX * bool(differentiated))
 
     def _get_outputs(self, design: Design, evaluator: Evaluator) -> Outputs:
         if any((design[name] != value).any() for name, value in self._last[0].items()):
@@ -143,7 +136,7 @@ class FrozenPlan:
                     outputs[group.stream, level][group.indices]
                 )
             keys = map(level_key, group.levels)
-            valid: dict[str, Any] = {
+            valid: dict[Any, Any] = {
                 key: np.isfinite(columns[key].scores).all(1) for key in keys
             }
             if np.all(list(valid.values()), axis=0).sum() < 2:

@@ -35,6 +35,15 @@ def locate(sizes: Mapping[str, int]) -> dict[str, Array]:
     }
 
 
+def name_columns(sizes: Mapping[str, int]) -> list[str]:
+    """Return one name for each component: ``x`` for a scalar, ``v[0]`` in a vector."""
+    return [
+        name if size == 1 else f"{name}[{index}]"
+        for name, size in sizes.items()
+        for index in range(size)
+    ]
+
+
 @dataclass(frozen=True)
 class Layout:
     """The sizes of the inputs and of the outputs, in the order of their columns."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import Covariances, compute_covariances, solve
-from gemseo_mlmc.estimation._groups import N_FOLDS, Group, level_key, surrogate_key
+from gemseo_mlmc.estimation._groups import N_FOLDS, Group, Key, level_key, surrogate_key
 from gemseo_mlmc.estimation._kernels import Kernel
 from gemseo_mlmc.estimation._weights import Weights
 
@@ -35,7 +35,7 @@ class ChainRule:
         groups: Sequence[Group],
         kernel: Kernel,
         values: Sequence[Array],
-        known: Mapping[str, Array],
+        known: Mapping[Key, Array],
     ) -> Weights:
         factors = {level_key(groups[-1].levels[-1]): np.ones((N_FOLDS + 1, 1))}
         weights: Weights = []
@@ -59,7 +59,7 @@ class ChainRule:
         return weights
 
 
-def _list_models(levels: list[int], keys: list[str]) -> list[tuple[Array, list[Array]]]:
+def _list_models(levels: list[int], keys: list[Key]) -> list[tuple[Array, list[Array]]]:
     """Return the candidate residuals, as a fixed part and free directions."""
     unit = dict(zip(keys, np.eye(len(keys))))
     zero = np.zeros(len(keys))

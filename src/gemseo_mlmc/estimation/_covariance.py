@@ -9,7 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Group, centre, divide, is_level
+from gemseo_mlmc.estimation._groups import (
+    Group,
+    Key,
+    centre,
+    divide,
+    is_level,
+)
 from gemseo_mlmc.estimation._kernels import Kernel
 
 _LEAST_SPREAD = 0.01
@@ -20,7 +26,7 @@ _MANY_SYSTEMS = 200
 class Covariances:
     """Covariance matrices, one for each fold left out and a last one for all points."""
 
-    keys: list[str]
+    keys: list[Key]
 
     matrices: Array
     """Shaped ``(N_FOLDS + 1, n_components, n_columns, n_columns)``."""
@@ -28,7 +34,7 @@ class Covariances:
     dof: int
     """The degrees of freedom of the poorest matrix."""
 
-    def select(self, keys: Sequence[str]) -> Array:
+    def select(self, keys: Sequence[Key]) -> Array:
         """Return the matrices of some columns."""
         rows = [self.keys.index(key) for key in keys]
         return self.matrices[..., rows, :][..., rows]
@@ -128,7 +134,7 @@ def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
     most sampled column to the least, each is regressed on those before it, over all
     the groups that hold them. For nested groups this is the maximum likelihood.
     """
-    counts: Counter[str] = Counter()
+    counts: Counter[Key] = Counter()
     for part in parts:
         counts.update(dict.fromkeys(part.keys, part.dof + 1))
     keys = sorted(counts, key=lambda key: (is_level(key), -counts[key]))
@@ -152,8 +158,8 @@ def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
 
 
 def _choose_parents(
-    key: str, earlier: list[str], parts: Sequence[Covariances]
-) -> tuple[list[str], list[Covariances]]:
+    key: Key, earlier: list[Key], parts: Sequence[Covariances]
+) -> tuple[list[Key], list[Covariances]]:
     """Return the most columns that the points allow to regress on, and their groups."""
     holders = [part for part in parts if key in part.keys]
     options = []

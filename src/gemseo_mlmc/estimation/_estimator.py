@@ -11,6 +11,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Group,
+    Key,
     Moments,
     compute_variance,
     divide,
@@ -42,7 +43,7 @@ class Estimator:
     reference: int
     rule: WeightRule
 
-    moments: Mapping[str, Moments] = field(default_factory=dict)
+    moments: Mapping[Key, Moments] = field(default_factory=dict)
     """The exact moments of the columns that have some."""
 
     get_auxiliary: Callable[[], Group] | None = None
@@ -108,13 +109,13 @@ class Estimator:
 
     def _get_origins(
         self, kernel: Kernel, values: Sequence[Array]
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
+    ) -> tuple[dict[Key, Array], dict[Key, Array]]:
         """Return what each column is measured from in each fold, and its noise.
 
         It is the known statistic if there is one. Otherwise it cancels between the
         groups, and is only there to keep the arithmetic small.
         """
-        origins: dict[str, Array] = {}
+        origins: dict[Key, Array] = {}
         noises = {}
         settled: set[int] = set()
         pairs = sorted(zip(self.groups, values), key=lambda pair: -pair[0].size)
@@ -164,7 +165,7 @@ class Estimator:
         self, components: Array, weights: Weights
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the outputs of each column with the weight of each of its points."""
-        owed: dict[str, Array] = {}
+        owed: dict[Key, Array] = {}
         for group, weight in zip(self.groups, weights):
             for column, key in enumerate(group.columns):
                 by_fold = weight[:N_FOLDS, :, column]

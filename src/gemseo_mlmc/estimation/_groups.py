@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,24 +15,41 @@ N_FOLDS = 8
 """The number of folds that cross-fit the weights, and of scrambled nets."""
 
 
-def level_key(level: int) -> str:
+class Key(NamedTuple):
+    """The name of a column."""
+
+    kind: Literal["level", "surrogate", "step", "shadow"]
+    """A level's runs, its surrogate, that of the step to it, or their difference."""
+
+    level: int
+
+    family: int = 0
+    """The kind of surrogate, where several serve at once."""
+
+
+def level_key(level: int) -> Key:
     """Return the name of a level's column."""
-    return f"f{level}"
+    return Key("level", int(level))
 
 
-def surrogate_key(level: int) -> str:
+def surrogate_key(level: int) -> Key:
     """Return the name of the column of a level's surrogate."""
-    return f"g{level}"
+    return Key("surrogate", int(level))
 
 
-def shadow_key(level: int) -> str:
+def step_key(level: int) -> Key:
+    """Return the name of the surrogate of the step to a level."""
+    return Key("step", int(level))
+
+
+def shadow_key(level: int) -> Key:
     """Return the name of the column of a level's surrogate minus that of its step."""
-    return f"t{level}"
+    return Key("shadow", int(level))
 
 
-def is_level(key: str) -> bool:
+def is_level(key: Key) -> bool:
     """Tell whether a column holds model runs."""
-    return key[0] == "f"
+    return key.kind == "level"
 
 
 def _transpose(matrix: Array, step: int = 256) -> Array:
@@ -84,7 +102,7 @@ class Group:
     inputs: Array
     """The inputs, one row a run; a pick-freeze point takes several rows."""
 
-    columns: dict[str, Column]
+    columns: dict[Key, Column]
 
     indices: Array
     """The position of each point in its stream."""
@@ -98,7 +116,7 @@ class Group:
     inflation: float = 1.0
     """The factor on the variance that covers surrogates trained on other folds."""
 
-    valid: dict[str, Array] | None = None
+    valid: dict[Key, Array] | None = None
     """Where each level's runs count, if failed points are kept; see :meth:`keep`."""
 
     @property
@@ -109,7 +127,7 @@ class Group:
     @property
     def levels(self) -> list[int]:
         """The levels that were run."""
-        return [int(key[1:]) for key in self.columns if is_level(key)]
+        return [key.level for key in self.columns if is_level(key)]
 
     def _get_rows(self, points: Array) -> Array:
         n_rows = len(self.inputs) // self.size
@@ -125,7 +143,7 @@ class Group:
             self, inputs=inputs, columns=columns, indices=indices, valid=None
         )
 
-    def keep(self, valid: Mapping[str, Array]) -> Group:
+    def keep(self, valid: Mapping[Key, Array]) -> Group:
         """Return the group without its failed points, given each level's successes.
 
         A point that fails on one level is dropped from all of them, unless the failures
@@ -142,7 +160,7 @@ class Group:
             return self._select(shared)
         return self.mask(dict.fromkeys(valid, shared))
 
-    def _is_selective(self, key: str, own: Array, shared: Array) -> bool:
+    def _is_selective(self, key: Key, own: Array, shared: Array) -> bool:
         """Tell whether a level's outputs differ where the other levels fail."""
         is_orphan = ~shared[own]
         if not is_orphan.any() or is_orphan.all():
@@ -156,7 +174,7 @@ class Group:
         bar = 1.3 + 0.25 * np.log2(count)
         return bool((np.abs(values[:, is_orphan].sum(1)) > bar * spread).any())
 
-    def mask(self, valid: Mapping[str, Array]) -> Group:
+    def mask(self, valid: Mapping[Key, Array]) -> Group:
         """Return the group with each failed run replaced by a good one of no weight."""
         columns = dict(self.columns)
         for key, own in valid.items():
@@ -164,7 +182,7 @@ class Group:
             columns[key] = Column(columns[key].scores[rows])
         return replace(self, columns=columns, valid=dict(valid))
 
-    def get_successes(self, *keys: str) -> Group:
+    def get_successes(self, *keys: Key) -> Group:
         """Return the group at the points where some levels, or all, succeeded."""
         if self.valid is None:
             return self

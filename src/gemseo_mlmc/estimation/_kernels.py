@@ -14,7 +14,14 @@ import numpy as np
 from scipy.special import expit
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Group, Moments, centre, divide, is_level
+from gemseo_mlmc.estimation._groups import (
+    Group,
+    Key,
+    Moments,
+    centre,
+    divide,
+    is_level,
+)
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,7 @@ class Kernel(ABC):
     components: Array
 
     @abstractmethod
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         """Return the values on a column, shaped ``(n_components, n_points)``."""
 
     def get_known(self, moments: Moments) -> Array | None:
@@ -39,7 +46,7 @@ class Kernel(ABC):
         """Return the values shaped ``(n_components, n_columns, n_points)``."""
         return np.stack([self._fill(group, key) for key in group.columns], axis=1)
 
-    def _fill(self, group: Group, key: str) -> Array:
+    def _fill(self, group: Group, key: Key) -> Array:
         """Return the values, or the influences on a mean over the successes alone."""
         if group.valid is None or not is_level(key):
             return self.evaluate(group, key)
@@ -53,7 +60,7 @@ class Kernel(ABC):
 class Mean(Kernel):
     """The mean."""
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         return group.columns[key].take(self.components)
 
     def get_known(self, moments: Moments) -> Array | None:
@@ -72,7 +79,7 @@ class CentralMoment(Kernel):
 
     order: int = 2
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         values, order = group.columns[key].take(self.components), self.order
         if order == 1:
             return np.zeros_like(values)
@@ -102,7 +109,7 @@ class Covariance(Kernel):
     other: int
     is_input: bool
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         column = group.columns[key]
         if self.is_input:
             other = group.inputs[None, :, self.other]
@@ -120,11 +127,11 @@ class Exceedance(Kernel):
 
     greater: bool = True
 
-    def _get_margins(self, group: Group, key: str, threshold: Array) -> Array:
+    def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = group.columns[key].take(self.components) - threshold[:, None]
         return margins if self.greater else -margins
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         return (self._get_margins(group, key, self.thresholds[0]) >= 0).astype(float)
 
     def smooth(self, group: Group) -> list[Array]:
@@ -149,7 +156,7 @@ class JointExceedance(Exceedance):
     scales: Array | float = 1.0
     """The spread of each component, which puts their margins in one unit."""
 
-    def _get_margins(self, group: Group, key: str, threshold: Array) -> Array:
+    def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = super()._get_margins(group, key, threshold)
         return (margins / np.reshape(self.scales, (-1, 1))).min(0, keepdims=True)
 
@@ -160,7 +167,7 @@ class Combination(Kernel):
 
     terms: Sequence[tuple[Array, Kernel]]
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         values = [
             factor[:, None] * kernel.evaluate(group, key)
             for factor, kernel in self.terms

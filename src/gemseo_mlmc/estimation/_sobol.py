@@ -13,7 +13,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import Group, divide
+from gemseo_mlmc.estimation._groups import Group, Key, divide
 from gemseo_mlmc.estimation._kernels import Kernel, multiply_deviations
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import Outcome, Statistic, conclude
@@ -48,7 +48,7 @@ class PartialVariance(Kernel):
     kind: str = "variance"
     inputs: tuple[int, ...] = ()
 
-    def evaluate(self, group: Group, key: str) -> Array:
+    def evaluate(self, group: Group, key: Key) -> Array:
         n_inputs = group.inputs.shape[1]
         runs = group.columns[key].take(self.components)
         runs = runs.reshape(len(runs), group.size, -1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import centre, divide
+from gemseo_mlmc.estimation._groups import centre, divide, level_key
 from gemseo_mlmc.estimation._kernels import (
     CentralMoment,
     Combination,
@@ -211,7 +211,11 @@ class Probability(Statistic):
         estimate = estimator.apply(kernel)
         error = estimate.assess()
         events = np.hstack(
-            [kernel.evaluate(g, f"f{k}") for g in estimator.groups for k in g.levels]
+            [
+                kernel.evaluate(g, level_key(k))
+                for g in estimator.groups
+                for k in g.levels
+            ]
         )
         is_blind = (events == events[:, :1]).all(1)
         n_runs = estimator.get_runs(components[:1]).shape[1]

@@ -14,10 +14,10 @@ from gemseo_mlmc.estimation._covariance import (
     pool_covariances,
     solve,
 )
-from gemseo_mlmc.estimation._groups import Group
+from gemseo_mlmc.estimation._groups import Group, Key
 from gemseo_mlmc.estimation._kernels import Kernel
 
-Term = tuple[int, str, float]
+Term = tuple[int, Key, float]
 """A group's index, a column's name and its coefficient."""
 
 Weights = list[Array]
@@ -36,7 +36,7 @@ class WeightRule(Protocol):
         groups: Sequence[Group],
         kernel: Kernel,
         values: Sequence[Array],
-        known: Mapping[str, Array],
+        known: Mapping[Key, Array],
     ) -> Weights:
         """Return the weights.
 
@@ -67,7 +67,7 @@ class ContrastRule:
         groups: Sequence[Group],
         kernel: Kernel,
         values: Sequence[Array],
-        known: Mapping[str, Array],
+        known: Mapping[Key, Array],
     ) -> Weights:
         n_components = len(values[0])
         contrasts = list(self.contrasts)

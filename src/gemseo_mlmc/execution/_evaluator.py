@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from time import perf_counter
@@ -19,7 +19,7 @@ from gemseo_mlmc.execution._executors import ExecutorWorkers, SerialWorker, Work
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._models import Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
-from gemseo_mlmc.runs._table import Request, Runs
+from gemseo_mlmc.runs._table import Runs, SeriesKey
 
 _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
@@ -35,11 +35,15 @@ _LONG_RUN = 0.25
 
 @dataclass(frozen=True)
 class _Job:
-    """Rows of a request that remain to be run."""
+    """Rows of a series that remain to be run."""
 
-    request: Request
+    key: SeriesKey
     rows: Array
+    inputs: Array
     attempt: int = 1
+
+    def __getitem__(self, part: Any) -> _Job:
+        return replace(self, rows=self.rows[part], inputs=self.inputs[part])
 
 
 def describe_failure(
@@ -96,6 +100,7 @@ class Evaluator:
         self._tickets = count()
         self._error: Exception | None = None
         self._last_poll = 0.0
+        self._finished: list[Runs] = []
 
     @property
     def is_parallel(self) -> bool:
@@ -108,35 +113,39 @@ class Evaluator:
 
     def start(
         self,
-        work: Sequence[tuple[Request, Array]],
-        record: Callable[[Runs], None],
+        work: Sequence[Runs],
+        record: Callable[[list[Runs]], None],
         costs: Array,
         spare: float = np.inf,
         fixed: Mapping[str, Array] | None = None,
+        differentiated: Sequence[str] = (),
+        deadline: float = np.inf,
     ) -> None:
         """Queue runs, which :meth:`wait` and :meth:`poll` then make.
 
         Args:
-            work: Requests, each with the rows to run.
+            work: The runs that are asked.
             record: What to call with runs as soon as they finish.
             costs: The costs of the levels.
             spare: The budget that retries may take.
             fixed: The values of inputs that are not uncertain.
+            differentiated: The inputs of a Jacobian; by default, the uncertain ones.
+            deadline: The value of ``perf_counter`` after which no run is started.
         """
         if self._running:
             # These are left from runs that were interrupted, at other fixed values.
             self._workers.close()
             self._running.clear()
         self._record, self._costs, self._fixed = record, costs, fixed or {}
-        self._spare, self._error = spare, None
+        self._differentiated = tuple(differentiated or self._hierarchy.input_sizes)
+        self._spare, self._deadline, self._error = spare, deadline, None
         self._queue = self._order(work, costs)
 
-    def wait(self, part: Iterable[Request] | None = None) -> None:
-        """Make all the runs, or return as soon as those of some requests are made."""
-        keys = None if part is None else {request.key for request in part}
+    def wait(self, keys: Container[SeriesKey] | None = None) -> None:
+        """Make all the runs, or return as soon as those of some series are made."""
 
         def is_due(job: _Job) -> bool:
-            return keys is None or job.request.key in keys
+            return keys is None or job.key in keys
 
         while not self._error and any(
             map(is_due, (*self._queue, *self._running.values()))
@@ -148,7 +157,8 @@ class Evaluator:
                     )
                 )
             self._feed()
-            self._gather(block=True)
+            if self._running:
+                self._gather(block=True)
         # After a failure, the runs under way are still waited for and recorded.
         while self._running and isinstance(self._error, ModelFailureError):
             self._gather(block=True)
@@ -168,10 +178,12 @@ class Evaluator:
 
     def _is_long(self, job: _Job) -> bool:
         """Tell whether a job keeps its place: a level's first run, or long runs."""
-        pace = self._paces.get(job.request.level)
+        pace = self._paces.get(job.key.level)
         return len(job.rows) == 1 if pace is None else pace > _LONG_RUN
 
     def _feed(self) -> None:
+        if perf_counter() > self._deadline:
+            self._queue.clear()
         deadline = perf_counter() + _FEED_PERIOD
         while (
             self._queue
@@ -179,13 +191,13 @@ class Evaluator:
             and len(self._running) < self._workers.capacity
         ):
             job, ticket = self._cut(), next(self._tickets)
-            request, self._running[ticket] = job.request, job
+            self._running[ticket] = job
             task = Task(
-                request.level,
-                request.stream.get_rows(request.stop).values[job.rows],
+                job.key.level,
+                job.inputs,
                 self._time_slice,
                 self._fixed,
-                request.differentiated,
+                self._differentiated * job.key.has_jacobian,
             )
             self._workers.submit(ticket, task)
             if self.is_parallel and perf_counter() > deadline:
@@ -196,28 +208,33 @@ class Evaluator:
     def _gather(self, block: bool) -> None:
         # A model in another thread may have taken the handler.
         restore_handler()
-        for ticket, results in self._workers.collect(block):
-            try:
-                self._receive(self._running.pop(ticket), results)
-            except ModelFailureError as error:
-                self._error = self._error or error
+        try:
+            for ticket, results in self._workers.collect(block):
+                try:
+                    self._receive(self._running.pop(ticket), results)
+                except ModelFailureError as error:
+                    self._error = self._error or error
+        finally:
+            # Runs that end together share one write.
+            finished, self._finished = self._finished, []
+            if finished:
+                self._record(finished)
 
-    def _order(
-        self, work: Sequence[tuple[Request, Array]], costs: Array
-    ) -> deque[_Job]:
+    def _order(self, work: Sequence[Runs], costs: Array) -> deque[_Job]:
         """Put first one run of each untried level, then the longest runs."""
         trials, jobs = {}, []
-        for request, rows in sorted(work, key=lambda pair: -costs[pair[0].level]):
-            if request.level not in self._paces and request.level not in trials:
-                trials[request.level], rows = _Job(request, rows[:1]), rows[1:]
-            if len(rows):
-                jobs.append(_Job(request, rows))
+        for runs in sorted(work, key=lambda runs: -costs[runs.key.level]):
+            job, level = _Job(runs.key, runs.rows, runs.inputs), runs.key.level
+            if level not in self._paces and level not in trials:
+                trials[level], job = job[:1], job[1:]
+            if len(job.rows):
+                jobs.append(job)
         return deque([*reversed(trials.values()), *jobs])
 
     def _cut(self) -> _Job:
         """Take from the queue about one time slice of runs."""
         job = self._queue.popleft()
-        level = job.request.level
+        level = job.key.level
         size = -(-len(job.rows) // self._workers.capacity)
         if not self._hierarchy.models[level].takes_batches:
             fitting = int(self._time_slice / self._paces.get(level, np.inf))
@@ -228,28 +245,28 @@ class Evaluator:
             min(size, _MAX_TASK_VALUES // max(self._hierarchy.output_size, 1)), 1
         )
         if size < len(job.rows):
-            self._queue.appendleft(replace(job, rows=job.rows[size:]))
-        return replace(job, rows=job.rows[:size])
+            self._queue.appendleft(job[size:])
+        return job[:size]
 
     def _receive(self, job: _Job, results: Results) -> None:
-        level, n_done = job.request.level, len(results.durations)
+        level, n_done = job.key.level, len(results.durations)
         is_interrupted = isinstance(results.cause, KeyboardInterrupt)
         if n_done:
             if n_done < len(job.rows):
-                self._queue.appendleft(replace(job, rows=job.rows[n_done:]))
+                self._queue.appendleft(job[n_done:])
             if results.sizes:
                 reporter = f'the level "{self._hierarchy.names[level]}"'
                 self._hierarchy.check_sizes(results.sizes, reporter)
             self._paces[level] = max(float(results.durations.mean()), 1e-9)
-            runs = self._sort_out(job, results, self._costs[level] * job.request.weight)
+            runs = self._sort_out(job, results, self._costs[level] * job.key.weight)
             if len(runs.rows):
-                self._record(runs)
+                self._finished.append(runs)
             if not is_interrupted:
                 self._judge(runs, results.cause)
         elif not is_interrupted:
             # The batch failed as a whole: halve it until the culprits stand alone.
-            halves = np.array_split(job.rows, 2)[::-1]
-            self._queue.extendleft(replace(job, rows=rows) for rows in halves)
+            half = -(-len(job.rows) // 2)
+            self._queue.extendleft([job[half:], job[:half]])
         if is_interrupted:
             raise KeyboardInterrupt
 
@@ -265,14 +282,14 @@ class Evaluator:
             again = sorted(reasons)[: int(min(self._spare / cost + 1e-9, len(reasons)))]
             if again:
                 self._spare -= cost * len(again)
-                self._queue.appendleft(_Job(job.request, rows[again], job.attempt + 1))
+                self._queue.appendleft(replace(job[again], attempt=job.attempt + 1))
                 final = np.delete(np.arange(len(rows)), again)
                 for row in again:
                     del reasons[row]
         return Runs(
-            job.request.key,
+            job.key,
             rows[final],
-            job.request.stream.get_rows(job.request.stop).values[rows[final]],
+            job.inputs[: len(rows)][final],
             outputs[final],
             results.durations[final],
             np.full(len(rows), job.attempt)[final],

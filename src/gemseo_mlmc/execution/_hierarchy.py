@@ -88,6 +88,11 @@ class Hierarchy:
         return self._create is not None
 
     @property
+    def has_free_outputs(self) -> bool:
+        """Whether the first run will tell the names of the outputs."""
+        return not (self._wanted or self.output_sizes)
+
+    @property
     def given_costs(self) -> Array | None:
         """The costs, unless they must be measured."""
         if self.levels[0].cost is None:
@@ -185,8 +190,7 @@ class Hierarchy:
 
         Their order counts, as it is that of the columns.
         """
-        is_free = not (self._wanted or self.output_sizes)
-        names = sorted(sizes) if is_free else self.output_names
+        names = sorted(sizes) if self.has_free_outputs else self.output_names
         if list(sizes) != names:
             msg = (
                 f"Other outputs were expected: they are {quote(sizes)} in {reporter} but "

@@ -162,7 +162,7 @@ def compute_variance(
     columns = np.zeros((1 + len(contrasts), len(sizes), len(root)))
     for column, terms in zip(columns, [base, *contrasts]):
         for index, key, coefficient in terms:
-            column[index] += coefficient * root[:, int(key[1:])] / counts[index] ** 0.5
+            column[index] += coefficient * root[:, key.level] / counts[index] ** 0.5
     residual, *others = columns.reshape(len(columns), -1)
     if others:
         matrix = divide(np.transpose(others), np.linalg.norm(others, axis=1))

@@ -10,7 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import centre, compute_q2, level_key, surrogate_key
+from gemseo_mlmc.estimation._groups import (
+    Key,
+    centre,
+    compute_q2,
+    level_key,
+    surrogate_key,
+)
 from gemseo_mlmc.planning._planning import Allocation, to_correlation
 from gemseo_mlmc.post._figures import (
     BLUE,
@@ -27,7 +33,7 @@ _MAX_MARKERS = 500
 
 
 def _get_pairs(
-    statistics: MultilevelStatistics, column: int, *keys: str
+    statistics: MultilevelStatistics, column: int, *keys: Key
 ) -> Array | None:
     """Return columns in the largest group that has them all."""
     groups = [g for g in statistics._estimator.groups if set(keys) <= set(g.columns)]

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.results._report import name_columns
+from gemseo_mlmc.estimation._catalog import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.

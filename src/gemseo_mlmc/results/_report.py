@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pandas import DataFrame
 
-from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import Layout
-
-RunBlocks = Sequence[tuple[Array, Array]]
-"""The runs of a level, as blocks of inputs and outputs."""
+from gemseo_mlmc.estimation._catalog import Layout, name_columns
+from gemseo_mlmc.runs._table import RunBlocks
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,10 @@ class Report:
     choice: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    settings: dict[str, Any] = field(default_factory=dict)
+    goal: list[Any] = field(default_factory=list)
+    """The budget, the rmse, and whether that is relative."""
+
     is_random: bool = False
     """Whether every run is an independent random draw."""
 
@@ -47,15 +47,6 @@ class Report:
     def layout(self) -> Layout:
         """The sizes of the variables."""
         return Layout(self.input_sizes, self.output_sizes)
-
-
-def name_columns(sizes: Mapping[str, int]) -> list[str]:
-    """Return one name for each component: ``x`` for a scalar, ``v[0]`` in a vector."""
-    return [
-        name if size == 1 else f"{name}[{index}]"
-        for name, size in sizes.items()
-        for index in range(size)
-    ]
 
 
 def tabulate_runs(blocks: RunBlocks, layout: Layout) -> DataFrame:

@@ -22,8 +22,10 @@ from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.planning._rates import Rates, estimate_bias, fit_rates
-from gemseo_mlmc.results._report import Report, RunBlocks
+from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._summary import format_html, format_text
+from gemseo_mlmc.runs._table import RunBlocks, RunTable
+from gemseo_mlmc.sampling._space import InputSpace
 
 Side: TypeAlias = BaseToleranceInterval.ToleranceIntervalSide
 Values = dict[str, Array]
@@ -37,16 +39,44 @@ class MultilevelStatistics(BaseStatistics):
     from :func:`.estimate_statistics` and its kin.
     """
 
-    def __init__(self, estimator: Estimator, report: Report, runs: Sequence[RunBlocks]):
+    def __init__(
+        self,
+        estimator: Estimator,
+        report: Report,
+        runs: Sequence[RunBlocks],
+        space: InputSpace | None = None,
+        brought: Sequence[RunBlocks] = (),
+        failed: Sequence[Sequence[Array]] = (),
+    ):
         # The base class wants a dataset, which is built only if it is asked for.
         self._estimator = estimator
         self._report = report
         self._runs = runs
+        self._space = space
+        self._brought = brought or [[] for _ in runs]
+        self._failed = failed or [[] for _ in runs]
         self._outcomes: dict[str, dict[str, Outcome]] = {}
         self.name = f"MultilevelStatistics({report.algo_name})"
         self.names = list(report.output_sizes)
         self.n_variables = len(self.names)
         self.n_samples = sum(len(inputs) for inputs, _ in runs[-1])
+
+    @classmethod
+    def read(
+        cls, estimator: Any, report: Report, table: RunTable, space: InputSpace | None
+    ) -> MultilevelStatistics:
+        levels = range(len(report.level_names))
+        own, brought = (
+            [table.get_runs(k, flag) for k in levels] for flag in (False, True)
+        )
+        return cls(
+            estimator,
+            report,
+            own,
+            space,
+            brought,
+            [table.get_failed_inputs(k) for k in levels],
+        )
 
     def __repr__(self) -> str:
         return format_text(self)
@@ -83,6 +113,11 @@ class MultilevelStatistics(BaseStatistics):
     def n_evaluations(self) -> Array:
         """The number of runs of each level, failed ones included."""
         return np.array(self._report.n_evaluations)
+
+    @property
+    def n_reused(self) -> Array:
+        """The number of runs of each level that were brought, at no cost."""
+        return np.array([sum(len(x) for x, _ in blocks) for blocks in self._brought])
 
     @property
     def n_failures(self) -> Array:
@@ -273,7 +308,9 @@ class MultilevelStatistics(BaseStatistics):
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report
-        blocks = [(level, *block) for level in levels for block in self._runs[level]]
+        blocks = [
+            (k, *block) for k in levels for block in (*self._runs[k], *self._brought[k])
+        ]
         # A column, unlike an attribute, survives a file. Failed runs leave holes.
         is_random = report.is_random and not any(report.n_failures)
         marks = [np.tile([level, is_random], (len(x), 1)) for level, x, _ in blocks]

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from html import escape
 from textwrap import fill
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from prettytable import PrettyTable
 
 from gemseo_mlmc.estimation._catalog import create_statistic
-
-if TYPE_CHECKING:
-    from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 _MAX_ROWS = 4
 """The number of components that are shown of a vector."""
@@ -30,7 +27,7 @@ def _format(value: float, error: float) -> str:
     return f"{value:.{int(np.clip(digits, floor, 16))}g}"
 
 
-def _tabulate_estimates(result: MultilevelStatistics) -> tuple[PrettyTable, list[str]]:
+def _tabulate_estimates(result: Any) -> tuple[PrettyTable, list[str]]:
     report = result._report
     columns = ["Output", "Statistic", "Value", "Standard error", "95% interval"]
     table = PrettyTable(columns + ["Bias"] * report.is_open_ended, align="r")
@@ -71,7 +68,7 @@ def _tabulate_estimates(result: MultilevelStatistics) -> tuple[PrettyTable, list
     return table, lines
 
 
-def _tabulate_levels(result: MultilevelStatistics) -> PrettyTable:
+def _tabulate_levels(result: Any) -> PrettyTable:
     table = PrettyTable(align="r")
     table.add_column("Level", result.level_names, "l")
     table.add_column("Runs", result.n_evaluations.tolist(), "r")
@@ -86,7 +83,7 @@ def _tabulate_levels(result: MultilevelStatistics) -> PrettyTable:
     return table
 
 
-def _describe_blind_spot(result: MultilevelStatistics) -> str:
+def _describe_blind_spot(result: Any) -> str:
     """Give the rule of three, as no interval can allow for what no run has shown."""
     n_points = result._estimator.get_runs(np.array([0])).shape[1]
     if n_points > _MANY_POINTS or result._report.is_open_ended:
@@ -97,7 +94,7 @@ def _describe_blind_spot(result: MultilevelStatistics) -> str:
     )
 
 
-def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
+def _list_parts(result: Any) -> list[str | PrettyTable]:
     report = result._report
     title = report.algo_name
     if report.cost is not None:
@@ -127,13 +124,13 @@ def _list_parts(result: MultilevelStatistics) -> list[str | PrettyTable]:
     ]
 
 
-def format_text(result: MultilevelStatistics) -> str:
+def format_text(result: Any) -> str:
     """Return the summary for a terminal."""
     parts = _list_parts(result)
     return "\n".join(fill(p, 88) if isinstance(p, str) else str(p) for p in parts)
 
 
-def format_html(result: MultilevelStatistics) -> str:
+def format_html(result: Any) -> str:
     """Return the summary for a notebook, with every name escaped."""
 
     def render(cells: list[str], tag: str) -> str:

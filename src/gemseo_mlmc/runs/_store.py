@@ -1,58 +1,93 @@
-"""The SQLite file that keeps every run; doc/costly.rst describes its format."""
+"""The table of runs in SQLite; doc/store_format.rst describes the tables."""
 
 from __future__ import annotations
 
 import json
-import sqlite3
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from io import BytesIO
+from itertools import chain, repeat
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.runs._table import Runs
+from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.runs import _format_1
+from gemseo_mlmc.runs._database import APPLICATION_ID, FORMAT_VERSION, Database
+from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = 0x4D4C4D43
-"""The letters MLMC."""
+_MAX_COLUMNS = 500
+"""Wider inputs or outputs are packed into one value: SQLite allows 2,000 columns."""
 
-_MAX_BLOB_VALUES = 2**22
-_SCHEMA = (
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-    "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE arrays (name TEXT PRIMARY KEY, data BLOB NOT NULL)",
-    "CREATE TABLE runs (id INTEGER PRIMARY KEY, stream TEXT NOT NULL,"
-    " level INTEGER NOT NULL, n_inputs INTEGER NOT NULL, n_outputs INTEGER NOT NULL,"
-    " data BLOB NOT NULL, failures TEXT)",
+_MAX_PART = 2**27
+"""The bytes in a part of an array: SQLite allows 1 GB in a value."""
+
+_SPAN = 2**32
+"""A row's number is that of its series times this, plus its position."""
+
+_RESERVED = (
+    *("id", "level", "origin", "position", "number", "batch", "status", "attempts"),
+    *("duration", "failure", "inputs", "outputs", "rowid", "oid", "_rowid_"),
 )
+_SCHEMA = f"""
+    PRAGMA application_id = {APPLICATION_ID};
+    PRAGMA user_version = {FORMAT_VERSION};
+    CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE series (number INTEGER PRIMARY KEY, origin TEXT NOT NULL,
+        level INTEGER NOT NULL, prefix TEXT NOT NULL, UNIQUE (origin, level));
+    CREATE TABLE run_rows (number INTEGER PRIMARY KEY, batch INTEGER,
+        status TEXT NOT NULL, attempts INTEGER NOT NULL, duration REAL NOT NULL,
+        failure TEXT, inputs BLOB, outputs BLOB);
+    CREATE VIEW runs AS SELECT prefix || '-' || (r.number % {_SPAN}) AS id, level, origin,
+        r.number % {_SPAN} AS position, r.*
+        FROM run_rows AS r JOIN series AS s ON s.number = r.number / {_SPAN};
+    CREATE TABLE studies (number INTEGER PRIMARY KEY, algorithm TEXT NOT NULL,
+        settings TEXT NOT NULL, goal TEXT NOT NULL, state TEXT NOT NULL);
+    CREATE TABLE batches (study INTEGER, number INTEGER, stops TEXT NOT NULL,
+        note TEXT NOT NULL, cost REAL NOT NULL, estimate TEXT, PRIMARY KEY (study, number));
+    CREATE TABLE arrays (name TEXT, part INTEGER, data BLOB NOT NULL,
+        PRIMARY KEY (name, part))
+"""
+
+
+def to_json(value: Any) -> str:
+    """Return a value as JSON, with arrays as lists."""
+    return json.dumps(value, default=lambda item: np.asarray(item).tolist())
+
+
+@dataclass
+class StoredStudy:
+    """One algorithm, with one set of settings, towards one goal."""
+
+    algorithm: str
+    settings: dict[str, Any]
+    goal: list[Any]
+    state: dict[str, Any] = field(default_factory=dict)
+    batches: list[Batch] = field(default_factory=list)
+    number: int | None = None
 
 
 class Store:
-    """An open store.
+    """An open store. One of format 1 is read from a copy, and migrated by a write.
 
     Args:
         path: The file.
         writable: Whether to create the file if need be, and be its only writer.
+        check: Whether to read every page, to find a damaged one.
     """
 
-    def __init__(self, path: str | Path, writable: bool) -> None:
-        self.path = Path(path)
-        self._lock: sqlite3.Connection | None = None
-        self._connection: sqlite3.Connection | None = None
-        self._last_sync = -np.inf
-        if not writable and not self.path.is_file():
-            msg = f'There is no store at "{path}".'
-            raise FileNotFoundError(msg)
+    def __init__(self, path: str | Path, writable: bool, check: bool = True) -> None:
+        self._database = database = Database(path, writable, check)
+        self.path = database.path
+        self._connection = database.file
         try:
-            with self._explain():
-                self._open(writable)
+            if database.version < FORMAT_VERSION:
+                with database.explain():
+                    self._connection = database.copy()
+                    self._upgrade()
         except BaseException:
             self.close()
             raise
@@ -63,204 +98,227 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @property
-    def _lock_path(self) -> Path:
-        return Path(f"{self.path.resolve()}.lock")
+    def close(self) -> None:
+        """Close the file and free the lock."""
+        self._database.close()
 
-    @property
-    def _database(self) -> sqlite3.Connection:
-        assert self._connection is not None
-        return self._connection
+    def _execute(self, statement: str, *values: Any) -> Any:
+        return self._connection.execute(statement, values)
 
-    def _fail(self, reason: str) -> StoreError:
-        return StoreError(f'The store "{self.path}" {reason}')
-
-    @contextmanager
-    def _explain(self) -> Iterator[None]:
-        """Turn SQLite's errors into ones that say what to do."""
-        try:
-            yield
-        except sqlite3.Error as error:
-            text = str(error)
-            if "locked" in text:
-                reason = (
-                    "is in use by another writer: wait for it, or use another file."
-                )
-            elif "full" in text or "I/O" in text:
-                reason = (
-                    f"cannot be written ({text}): the disk may be full. It keeps the "
-                    "runs so far; make room, and make the same call again."
-                )
-            elif "unable to open" in text or "readonly" in text:
-                reason = f"cannot be opened ({text}): check its folder and permissions."
-            else:
-                reason = f"is damaged or cut short ({text}): restore it from a copy."
-            raise self._fail(reason) from error
-
-    def _open(self, writable: bool) -> None:
-        if writable:
-            # The system frees this lock when its process dies, and forks do not hold it.
-            lock = sqlite3.connect(self._lock_path, timeout=0, isolation_level=None)
-            try:
-                lock.execute("PRAGMA journal_mode = OFF")
-                lock.execute("BEGIN EXCLUSIVE")
-            except sqlite3.Error:
-                lock.close()
-                raise
-            self._lock = lock
-        foreign = self._fail("is not a gemseo-mlmc store: choose another path.")
-        if self.path.is_file() and self.path.stat().st_size == 1:
-            # SQLite takes a file of one byte for an empty database.
-            raise foreign
-        database = sqlite3.connect(self.path, timeout=60, isolation_level=None)
-        self._connection = database
-        try:
-            application, version, page_size = (
-                database.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version", "page_size")
-            )
-        except sqlite3.DatabaseError as error:
-            if "not a database" in str(error):
-                raise foreign from None
-            raise
-        size = self.path.stat().st_size
-        if writable and not size:
-            with self._write():
-                for statement in _SCHEMA:
-                    database.execute(statement)
-            return
-        if application != _APPLICATION_ID:
-            raise foreign
-        if version > FORMAT_VERSION:
-            msg = (
-                f"has the newer format {version}, and this release reads up to format "
-                f"{FORMAT_VERSION}: upgrade gemseo-mlmc."
-            )
-            raise self._fail(msg)
-        if (
-            size % page_size
-            or database.execute("PRAGMA quick_check").fetchone()[0] != "ok"
-        ):
-            msg = "its pages do not add up"
-            raise sqlite3.DatabaseError(msg)
+    def _upgrade(self) -> None:
+        """Create the tables, with what format 1 had, in one transaction."""
+        self._execute("BEGIN IMMEDIATE")
+        with self._connection:
+            is_old = self._database.version == 1
+            if is_old:
+                meta, runs, studies, arrays = _format_1.read(self._connection)
+                for name in ("meta", "runs", "arrays"):
+                    self._execute(f"DROP TABLE {name}")
+            for statement in _SCHEMA.split(";"):
+                self._execute(statement)
+            if is_old:
+                for key, value in meta.items():
+                    self.put(key, value)
+                self.put_runs(runs)
+                for fields in studies:
+                    self.put_study(StoredStudy(*fields), 0)
+                self.put_arrays(arrays)
 
     @contextmanager
-    def _write(self) -> Iterator[sqlite3.Connection]:
-        """Write all or nothing."""
+    def write(self) -> Iterator[None]:
+        """Make the writes that follow all or nothing."""
         database = self._database
-        # Waiting for the disk once a second is enough: a kill loses nothing either way.
-        is_due = monotonic() > self._last_sync + 1
-        with self._explain():
-            database.execute(f"PRAGMA synchronous = {'FULL' if is_due else 'OFF'}")
-            database.execute("BEGIN IMMEDIATE")
-            with database:
-                yield database
-        if is_due:
-            self._last_sync = monotonic()
+        with database.explain():
+            if self._connection is not database.file:
+                self._connection = database.file
+                self._upgrade()
+            self._execute("BEGIN IMMEDIATE")
+            with self._connection:
+                yield
+                self.put("n_writes", self.get("n_writes", 0) + 1)
 
     @contextmanager
-    def freeze(self) -> Iterator[None]:
+    def read(self) -> Iterator[None]:
         """Make the reads that follow see one state, whatever a writer does."""
-        with self._explain(), self._database:
-            self._database.execute("BEGIN")
+        with self._database.explain(), self._connection:
+            self._execute("BEGIN")
             yield
 
     def get(self, key: str, default: Any = None) -> Any:
         """Return a piece of metadata."""
-        with self._explain():
-            query = "SELECT value FROM meta WHERE key = ?"
-            row = self._database.execute(query, (key,)).fetchone()
+        row = self._execute("SELECT value FROM meta WHERE key = ?", key).fetchone()
         return default if row is None else json.loads(row[0])
 
-    def get_array(self, name: str) -> Array:
-        """Return an array of the last result."""
-        with self._explain():
-            query = "SELECT data FROM arrays WHERE name = ?"
-            (data,) = self._database.execute(query, (name,)).fetchone()
-        return np.load(BytesIO(data), allow_pickle=False)
+    def put(self, key: str, value: Any) -> None:
+        """Write a piece of metadata."""
+        self._execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", key, to_json(value))
+        if key == "problem":
+            self._add_columns(
+                {"inputs": dict(value["inputs"]), "outputs": value["output_sizes"]}
+            )
 
-    def put(
-        self,
-        meta: Mapping[str, Any] | None = None,
-        runs: Sequence[Runs] = (),
-        arrays: Mapping[str, Array] | None = None,
-    ) -> None:
-        """Write metadata, add runs and replace the arrays, in one transaction."""
-        with self._write() as database:
-            for key, value in (meta or {}).items():
-                statement = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
-                database.execute(statement, (key, json.dumps(value)))
-            for batch in runs:
-                statement = "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)"
-                database.executemany(statement, _encode(batch))
-            if arrays is not None:
-                database.execute("DELETE FROM arrays")
-                for name, array in arrays.items():
-                    buffer = BytesIO()
-                    np.save(buffer, array, allow_pickle=False)
-                    statement = "INSERT INTO arrays VALUES (?, ?)"
-                    database.execute(statement, (name, buffer.getvalue()))
-
-    def count_writes(self) -> int:
-        """Return a number that grows whenever runs are added."""
-        with self._explain():
-            return self._database.execute("SELECT max(id) FROM runs").fetchone()[0] or 0
-
-    def read_runs(self, after: int = 0) -> list[Runs]:
-        """Return the runs added after a number of writes; successes come last."""
-        blobs: dict[tuple[Any, ...], list[bytes]] = defaultdict(list)
-        failures: dict[tuple[str, int], dict[int, str]] = defaultdict(dict)
-        query = (
-            "SELECT stream, level, n_inputs, n_outputs, data, failures FROM runs"
-            " WHERE id > ? ORDER BY id"
-        )
-        with self._explain():
-            for row in self._database.execute(query, (after,)):
-                blobs[row[:4]].append(row[4])
-                if row[5]:
-                    reasons = json.loads(row[5]).items()
-                    failures[row[:2]].update({int(k): v for k, v in reasons})
-        batches = []
-        for (stream, level, n_inputs, n_outputs), parts in blobs.items():
-            table = np.frombuffer(b"".join(parts), "<f8")
-            table = table.reshape(-1, 4 + n_inputs + n_outputs)
-            has_failed = table[:, 3] > 0
-            for block in (table[has_failed], table[~has_failed]):
-                if len(block):
-                    rows = block[:, 0].astype(int)
-                    failed = rows.tolist() if block[0, 3] else []
-                    batches.append(
-                        Runs(
-                            (stream, level),
-                            rows,
-                            block[:, 4 : 4 + n_inputs],
-                            block[:, 4 + n_inputs :],
-                            block[:, 2],
-                            block[:, 1].astype(int),
-                            {row: failures[stream, level][row] for row in failed},
-                        )
+    def _add_columns(self, sizes: Mapping[str, Mapping[str, int]]) -> None:
+        columns = self.get("columns", {"inputs": [], "outputs": []})
+        taken = {name.lower() for name in chain(_RESERVED, *columns.values())}
+        for role, variables in sizes.items():
+            if not columns[role] and sum(variables.values()) <= _MAX_COLUMNS:
+                for name in name_columns(variables):
+                    while name.lower() in taken:
+                        name += "_"
+                    taken.add(name.lower())
+                    columns[role].append(name)
+                    self._execute(
+                        f"ALTER TABLE run_rows ADD COLUMN {_quote(name)} REAL"
                     )
-        return sorted(batches, key=lambda runs: not runs.failures)
+        self.put("columns", columns)
 
-    def close(self) -> None:
-        """Close the file and free the lock."""
-        if self._connection is not None:
-            self._connection.close()
-        if self._lock is not None:
-            with suppress(OSError):
-                self._lock_path.unlink()
-            self._lock.close()
-        self._connection = self._lock = None
+    def get_arrays(self) -> dict[str, Array]:
+        """Return the arrays of the result."""
+        buffers: dict[str, BytesIO] = {}
+        query = "SELECT name, data FROM arrays ORDER BY name, part"
+        for name, data in self._execute(query):
+            buffers.setdefault(name, BytesIO()).write(data)
+        for buffer in buffers.values():
+            buffer.seek(0)
+        return {k: np.load(buffer, allow_pickle=False) for k, buffer in buffers.items()}
+
+    def put_arrays(self, arrays: Mapping[str, Array]) -> None:
+        """Replace the arrays of the result."""
+        self._execute("DELETE FROM arrays")
+        for name, array in arrays.items():
+            buffer = BytesIO()
+            np.save(buffer, array, allow_pickle=False)
+            data = buffer.getbuffer()
+            for part, start in enumerate(range(0, len(data), _MAX_PART)):
+                piece = data[start : start + _MAX_PART]
+                self._execute("INSERT INTO arrays VALUES (?, ?, ?)", name, part, piece)
+
+    def get_studies(self) -> list[StoredStudy]:
+        """Return the studies, with their batches."""
+        studies = {
+            number: StoredStudy(name, *map(json.loads, texts), [], number)  # type: ignore[call-arg]
+            for number, name, *texts in self._execute("SELECT * FROM studies")
+        }
+        query = "SELECT * FROM batches ORDER BY study, number"
+        for study, _, text, note, cost, estimate in self._execute(query):
+            stops = {SeriesKey(*key): stop for *key, stop in json.loads(text)}
+            studies[study].batches.append(
+                Batch(stops, json.loads(note), cost, json.loads(estimate))
+            )
+        return list(studies.values())
+
+    def put_study(self, study: StoredStudy, start: int) -> None:
+        """Write a study, and its batches from some number on."""
+        texts = map(to_json, (study.settings, study.goal, study.state))
+        statement = "INSERT OR REPLACE INTO studies VALUES (?, ?, ?, ?, ?)"
+        start = 0 if study.number is None else max(start, 0)
+        cursor = self._execute(statement, study.number, study.algorithm, *texts)
+        study.number = cursor.lastrowid
+        for number, batch in enumerate(study.batches[start:], start):
+            self._execute(
+                "INSERT OR REPLACE INTO batches VALUES (?, ?, ?, ?, ?, ?)",
+                study.number,
+                number,
+                to_json([[*key, stop] for key, stop in batch.stops.items()]),
+                to_json(batch.note),
+                batch.cost,
+                to_json(batch.estimate),
+            )
+        self.put("last_study", study.number)
+
+    def _get_start(self, key: SeriesKey) -> int:
+        """Return the number of the first row of a series."""
+        self._execute(
+            "INSERT OR IGNORE INTO series VALUES (NULL, ?, ?, ?)", *key, key.prefix
+        )
+        query = "SELECT number FROM series WHERE origin = ? AND level = ?"
+        return self._execute(query, *key).fetchone()[0] * _SPAN
+
+    def put_runs(self, parts: Iterable[Runs], batch: int | None = None) -> None:
+        """Write rows, or the outcomes of rows that were asked."""
+        columns = self.get("columns")
+        for runs in parts:
+            statuses = np.where(runs.attempts > 0, "done", "asked").astype(object)
+            reasons = [runs.failures.get(row) for row in runs.rows.tolist()]
+            statuses[np.isin(runs.rows, list(runs.failures))] = "failed"
+            cells = {
+                "number": (runs.rows + self._get_start(runs.key)).tolist(),
+                "batch": repeat(batch),
+                **_split(runs.inputs, columns["inputs"], "inputs"),
+            }
+            outcomes = {
+                "status": statuses.tolist(),
+                "attempts": runs.attempts.tolist(),
+                "duration": runs.durations.tolist(),
+                "failure": reasons,
+                **_split(runs.outputs, columns["outputs"], "outputs"),
+            }
+            names = ", ".join(map(_quote, [*cells, *outcomes]))
+            marks = ", ".join("?" * (len(cells) + len(outcomes)))
+            updates = ", ".join(f"{k} = excluded.{k}" for k in map(_quote, outcomes))
+            self._connection.executemany(
+                f"INSERT INTO run_rows ({names}) VALUES ({marks}) "
+                f"ON CONFLICT (number) DO UPDATE SET {updates}",
+                zip(*cells.values(), *outcomes.values()),
+            )
+
+    def _get_values(self, names: list[str], packed: str, where: str) -> Array:
+        """Return the columns of some rows, or else their packed values."""
+        if names:
+            query = (
+                f"SELECT {', '.join(map(_quote, names))} FROM run_rows WHERE {where}"
+            )
+            cells = chain.from_iterable(self._execute(query))
+            return np.fromiter(cells, float).reshape(-1, len(names))
+        query = f"SELECT {packed} FROM run_rows WHERE {where}"
+        blobs = [blob for (blob,) in self._execute(query)]
+        blank = np.full(max(len(blob or b"") for blob in blobs) // 8, np.nan)
+        return np.array([np.frombuffer(b, "<f8") if b else blank for b in blobs])
+
+    def get_table(self) -> RunTable:
+        """Return all the rows."""
+        table, columns = RunTable(), self.get("columns")
+        for number, origin, level, _ in self._execute(
+            "SELECT * FROM series"
+        ).fetchall():
+            key, start = SeriesKey(origin, level), number * _SPAN
+            where = f"number BETWEEN {start} AND {start + _SPAN - 1}"
+            head = self._get_values(["number", "attempts", "duration"], "", where)
+            if not len(head):
+                continue
+            names = [] if key.has_jacobian else columns["outputs"]
+            query = f"SELECT number - {start}, failure FROM run_rows WHERE {where}"
+            table[key].add(
+                Runs(
+                    key,
+                    head[:, 0].astype(int) - start,
+                    self._get_values(columns["inputs"], "inputs", where),
+                    self._get_values(names, "outputs", where),
+                    head[:, 2],
+                    head[:, 1].astype(int),
+                    dict(self._execute(f"{query} AND status = 'failed'")),
+                )
+            )
+        return table
+
+    def count_runs(self) -> list[tuple[SeriesKey, str, int, float]]:
+        """Return the number and the total duration of the rows, by series and status."""
+        query = (
+            "SELECT origin, level, status, count, duration FROM series JOIN (SELECT "
+            f"number / {_SPAN} AS owner, status, count(*) AS count, sum(duration) AS "
+            "duration FROM run_rows GROUP BY 1, 2) ON owner = number"
+        )
+        return [(SeriesKey(a, b), c, d, e) for a, b, c, d, e in self._execute(query)]
 
 
-def _encode(runs: Runs) -> Iterator[tuple[Any, ...]]:
-    has_failed = (
-        np.isin(runs.rows, list(runs.failures)) if runs.failures else 0 * runs.rows
-    )
-    columns = runs.rows, runs.attempts, runs.durations, has_failed
-    table = np.column_stack([*columns, runs.inputs, runs.outputs]).astype("<f8")
-    failures = json.dumps(runs.failures) if runs.failures else None
-    step = max(_MAX_BLOB_VALUES // table.shape[1], 1)
-    for start in range(0, len(table), step):
-        data = table[start : start + step].tobytes()
-        yield *runs.key, runs.inputs.shape[1], runs.outputs.shape[1], data, failures
+def _quote(name: str) -> str:
+    return '"' + name.replace('"', '""').replace("\0", "") + '"'
+
+
+def _split(values: Array, names: list[str], packed: str) -> dict[str, Any]:
+    """Return the cells of each column, or of the one that packs them."""
+    if not values.shape[1]:
+        return {}
+    if values.shape[1] == len(names):
+        return dict(zip(names, values.T.tolist()))
+    return {packed: (row.astype("<f8").tobytes() for row in values)}

@@ -1,9 +1,17 @@
-"""The record of the runs: what has been asked for, and what is known."""
+"""The table of runs: the whole state of a study.
+
+A row is a run of one level at one point. Its *origin* says where the point comes from,
+and so what an unbiased estimator may do with it. The rows of one origin and one level
+make a *series*, and are numbered by their position in it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from hashlib import sha256
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +19,40 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.sampling._streams import Stream
 
 JACOBIAN_SUFFIX = "/jacobian"
+BROUGHT = "brought/"
+CHOSEN = "chosen/"
+"""The prefixes of the origins whose points were not drawn from a stream."""
+
+RunBlocks = Sequence[tuple[Array, Array]]
+"""The successful runs of a level, as blocks of inputs and outputs."""
+
+
+def digest(*arrays: Array) -> str:
+    """Return a short name for some values."""
+    data = b"".join(np.ascontiguousarray(a, "<f8").tobytes() for a in arrays)
+    return sha256(data).hexdigest()[:12]
+
+
+class SeriesKey(NamedTuple):
+    """The name of a series."""
+
+    origin: str
+    level: int
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether the outputs of each run are followed by their Jacobian."""
+        return self.origin.endswith(JACOBIAN_SUFFIX)
+
+    @property
+    def weight(self) -> int:
+        """The runs charged for each row: a Jacobian counts as one more."""
+        return 1 + self.has_jacobian
+
+    @property
+    def prefix(self) -> str:
+        """The start of its rows' ids; it is text that no spreadsheet alters."""
+        return f"L{self.level}-{sha256(self.origin.encode()).hexdigest()[:8]}"
 
 
 @dataclass(frozen=True)
@@ -20,30 +62,46 @@ class Request:
     stream: Stream
     level: int
     stop: int
-    differentiated: Sequence[str] = ()
+    with_jacobian: bool = False
 
     @property
-    def key(self) -> tuple[str, int]:
-        """The name of the track that holds these runs."""
-        suffix = JACOBIAN_SUFFIX if self.differentiated else ""
-        return self.stream.name + suffix, self.level
-
-    @property
-    def weight(self) -> int:
-        """The runs charged for each row: a Jacobian counts as one more."""
-        return 2 if self.differentiated else 1
+    def key(self) -> SeriesKey:
+        """The series that holds these runs."""
+        suffix = JACOBIAN_SUFFIX * self.with_jacobian
+        return SeriesKey(self.stream.name + suffix, int(self.level))
 
 
-def merge_requests(requests: Iterable[Request]) -> dict[tuple[str, int], Request]:
-    """Return the longest request of each track, which covers the others."""
-    return {r.key: r for r in sorted(requests, key=lambda request: request.stop)}
+def merge_requests(requests: Iterable[Request]) -> list[Request]:
+    """Return the longest request of each series, which covers the others."""
+    longest: dict[SeriesKey, Request] = {}
+    for request in requests:
+        if request.stop > longest.setdefault(request.key, request).stop:
+            longest[request.key] = request
+    return list(longest.values())
+
+
+@dataclass
+class Batch:
+    """Runs that are asked for together."""
+
+    stops: dict[SeriesKey, int]
+    """The sizes to which it brings some series."""
+
+    note: dict[str, Any] = field(default_factory=dict)
+    """The algorithm's decisions, as JSON."""
+
+    cost: float = 0.0
+    """The cost of the study up to its end."""
+
+    estimate: list[float] | None = None
+    """Once it is run: the first estimate, its standard error and its bounds."""
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Finished runs of one level in one stream."""
+    """Rows of one series; those with no attempt are asked, and have no outputs."""
 
-    key: tuple[str, int]
+    key: SeriesKey
     rows: Array
     inputs: Array
     outputs: Array
@@ -51,26 +109,42 @@ class Runs:
     attempts: Array
 
     failures: dict[int, str] = field(default_factory=dict)
-    """The reason of each failure, by row of the stream."""
+    """The reason of each failure, by position."""
+
+    @staticmethod
+    def ask(key: SeriesKey, rows: Array, inputs: Array) -> Runs:
+        """Return runs that remain to be made."""
+        zeros = np.zeros(len(rows))
+        return Runs(key, rows, inputs, inputs[:, :0], zeros, zeros.astype(int))
+
+    @staticmethod
+    def tell(key: SeriesKey, rows: Array, inputs: Array, outputs: Array) -> Runs:
+        """Return runs that the user has made; a blank output marks a failure."""
+        failed = rows[~np.isfinite(outputs).all(1)].tolist()
+        ones = np.ones(len(rows), dtype=int)
+        failures = dict.fromkeys(failed, "it was told as failed")
+        return Runs(key, rows, inputs, outputs, 0.0 * ones, ones, failures)
 
 
-class Track:
-    """The runs of one level in one stream, in the order of the stream."""
+class Series:
+    """The rows of one origin and one level, by position."""
 
     def __init__(self) -> None:
-        self.n_used = 0
-        """The rows that the study has taken in; a store may hold more."""
         self.failures: dict[int, str] = {}
         self.inputs = np.empty((0, 0))
         self.outputs = np.empty((0, 0))
         self.durations = np.empty(0)
         self.attempts = np.empty(0, dtype=int)
+        self.is_listed = np.empty(0, dtype=bool)
+
+    def __len__(self) -> int:
+        return int(np.flatnonzero(self.is_listed).max(initial=-1)) + 1
 
     def reserve(self, size: int) -> None:
         """Make room for a number of rows."""
         if size > len(self.attempts):
             size = max(size, 2 * len(self.attempts))
-            for name in ("inputs", "outputs", "durations", "attempts"):
+            for name in ("inputs", "outputs", "durations", "attempts", "is_listed"):
                 old = getattr(self, name)
                 # Unlike np.pad, this takes no memory for rows until they are written.
                 new = np.zeros((size, *old.shape[1:]), old.dtype)
@@ -78,9 +152,9 @@ class Track:
                 setattr(self, name, new)
 
     def add(self, runs: Runs) -> None:
-        """Record runs; a later outcome replaces an earlier one."""
+        """Write rows; a later outcome replaces an earlier one."""
         rows = runs.rows
-        self.reserve(int(rows.max()) + 1)
+        self.reserve(int(rows.max(initial=-1)) + 1)
         for name in ("inputs", "outputs"):
             values = getattr(runs, name)
             if values.shape[1]:
@@ -89,67 +163,134 @@ class Track:
                 getattr(self, name)[rows] = values
         self.durations[rows] = runs.durations
         self.attempts[rows] = runs.attempts
+        self.is_listed[rows] = True
         if self.failures:
             for row in rows.tolist():
                 self.failures.pop(row, None)
         self.failures.update(runs.failures)
 
-    def forget_failures(self) -> None:
-        """Have the failed runs made again."""
-        self.attempts[list(self.failures)] = 0
-        self.failures.clear()
+    def get_failed(self, stop: int) -> list[int]:
+        """Return the positions of the failed runs."""
+        return sorted(row for row in self.failures if row < stop)
 
-    def get_missing(self, stop: int) -> Array:
-        """Return the rows that remain to be run."""
-        self.reserve(stop)
-        return self.n_used + np.flatnonzero(self.attempts[self.n_used : stop] == 0)
-
-    def get_successes(self, stop: int | None = None) -> Array:
+    def get_successes(self, stop: int) -> Array:
         """Return a mask of the rows that have outputs."""
+        self.reserve(stop)
         mask = self.attempts[:stop] > 0
-        mask[[row for row in self.failures if row < len(mask)]] = False
+        mask[self.get_failed(stop)] = False
         return mask
 
+    def get_block(self, stop: int) -> tuple[Array, Array]:
+        """Return the inputs and outputs of the successful runs."""
+        mask = self.get_successes(stop)
+        rows = slice(stop) if mask.all() else np.flatnonzero(mask)
+        return self.inputs[rows], self.outputs[rows]
 
-class RunBook:
-    """All the tracks of a study."""
+
+class RunTable:
+    """The rows of a problem, and the batches in which one study has asked for some.
+
+    Studies that share a store share its rows: a study's own are those of its batches.
+    """
 
     def __init__(self) -> None:
-        self.tracks: dict[tuple[str, int], Track] = {}
+        self.series: dict[SeriesKey, Series] = {}
+        self.batches: list[Batch] = []
+        self.salt = ""
+        """What keeps the streams away from the points of the runs that were brought."""
 
-    def __getitem__(self, key: tuple[str, int]) -> Track:
-        if key not in self.tracks:
-            self.tracks[key] = Track()
-        return self.tracks[key]
+    def __getitem__(self, key: tuple[str, int]) -> Series:
+        if key not in self.series:
+            self.series[SeriesKey(*key)] = Series()
+        return self.series[SeriesKey(*key)]
 
-    def add(self, batches: Iterable[Runs]) -> None:
-        """Record runs."""
-        for runs in batches:
+    def add(self, parts: Iterable[Runs]) -> None:
+        """Write rows."""
+        for runs in parts:
             self[runs.key].add(runs)
 
-    def get_runs(
-        self, level: int, used_only: bool = False
-    ) -> list[tuple[Array, Array]]:
-        """Return the inputs and outputs of a level's successful runs, by track."""
-        blocks = []
-        for (name, other), track in self.tracks.items():
-            if other == level and not name.endswith(JACOBIAN_SUFFIX):
-                mask = track.get_successes(track.n_used if used_only else None)
-                rows = slice(len(mask)) if mask.all() else np.flatnonzero(mask)
-                if mask.any():
-                    blocks.append((track.inputs[rows], track.outputs[rows]))
-        return blocks
+    @property
+    def sizes(self) -> dict[SeriesKey, int]:
+        """The number of rows that the study has asked of each series."""
+        sizes: dict[SeriesKey, int] = {}
+        for batch in self.batches:
+            sizes.update(batch.stops)
+        return sizes
 
-    def measure_cost(self, level: int) -> float:
+    @property
+    def brought(self) -> dict[SeriesKey, int]:
+        """The number of rows of each series that the user brought."""
+        keys = sorted(key for key in self.series if key.origin.startswith(BROUGHT))
+        return {key: len(self[key]) for key in keys}
+
+    @property
+    def note(self) -> dict[str, Any]:
+        """The algorithm's last decisions."""
+        return self.batches[-1].note if self.batches else {}
+
+    def list_asked(self) -> list[Runs]:
+        """Return the study's runs that remain to be made."""
+        parts = []
+        for key, size in self.sizes.items():
+            rows = np.flatnonzero(self[key].attempts[:size] == 0)
+            if len(rows):
+                parts.append(Runs.ask(key, rows, self[key].inputs[rows]))
+        return parts
+
+    @contextmanager
+    def hide_open_batch(self) -> Iterator[None]:
+        """Leave out a batch under way: the runs that end first are no fair sample."""
+        batches = self.batches
+        while self.list_asked():
+            self.batches = self.batches[:-1]
+        try:
+            yield
+        finally:
+            self.batches = batches
+
+    def forget_failures(self) -> None:
+        """Have the failed runs made again."""
+        for key, series in self.series.items():
+            if not key.origin.startswith(BROUGHT):
+                series.attempts[list(series.failures)] = 0
+                series.failures.clear()
+
+    def count(self, n_levels: int) -> tuple[Array, Array]:
+        """Return the runs of each level, asked ones included, and the failed ones."""
+        counts = np.zeros((2, n_levels), dtype=int)
+        for key, size in self.sizes.items():
+            charged = int(np.maximum(self[key].attempts[:size], 1).sum())
+            counts[0, key.level] += charged + (key.weight - 1) * size
+            counts[1, key.level] += charged - size + len(self[key].get_failed(size))
+        return counts[0], counts[1]
+
+    def _select(self, level: int, brought: bool) -> Iterator[tuple[Series, int]]:
+        for key, size in (self.brought if brought else self.sizes).items():
+            if key.level == level and not key.has_jacobian:
+                yield self[key], size
+
+    def get_runs(self, level: int, brought: bool = False) -> RunBlocks:
+        """Return a level's successful runs: the study's own, or those brought."""
+        blocks = (s.get_block(size) for s, size in self._select(level, brought))
+        return [block for block in blocks if len(block[0])]
+
+    def get_failed_inputs(self, level: int) -> list[Array]:
+        """Return the points at which a level has failed, by series."""
+        return [
+            series.inputs[rows]
+            for brought in (False, True)
+            for series, size in self._select(level, brought)
+            if (rows := series.get_failed(size))
+        ]
+
+    def measure_cost(self, level: int) -> float | None:
         """Return the mean duration of a run, less set-ups and stalls."""
-        durations = np.concatenate(
-            [
-                track.durations[: track.n_used]
-                for (name, other), track in self.tracks.items()
-                if other == level and not name.endswith(JACOBIAN_SUFFIX)
-            ]
-        )
+        parts = [
+            s.durations[:n][s.attempts[:n] > 0] for s, n in self._select(level, False)
+        ]
+        durations = np.concatenate([[], *parts])
+        if not len(durations):
+            return None
         durations = durations[len(durations) > 1 :]
-        return max(
-            float(np.minimum(durations, 10 * np.median(durations)).mean()), 1e-10
-        )
+        mean = np.minimum(durations, 10 * np.median(durations)).mean()
+        return max(float(mean), 1e-10)

@@ -30,13 +30,17 @@ def check_doe_name(algo_name: str) -> None:
         raise ValueError(msg)
 
 
-@interruptible()
-def create_design(
-    prefix: str, space: InputSpace, algo_name: str, sizes: Sequence[int]
-) -> Stream:
-    """Return a design whose first points, for each size, fill the space well."""
+def name_design(prefix: str, algo_name: str, sizes: Sequence[int]) -> str:
+    """Return the name of a design whose first points, for each size, fill the space."""
     distinct = sorted({size for size in sizes if size}, reverse=True)
-    name = f"{prefix}/design/{algo_name}/{'-'.join(map(str, distinct))}"
+    return f"{prefix}/design/{algo_name}/{'-'.join(map(str, distinct))}"
+
+
+@interruptible()
+def open_design(name: str, space: InputSpace) -> Stream:
+    """Return the design that has a name."""
+    algo_name, sizes = name.split("/")[2:]
+    distinct = list(map(int, sizes.split("-")))
     generator = create_generator(name)
     library = DOELibraryFactory().create(algo_name)
     fields = library.ALGORITHM_INFOS[algo_name].Settings.model_fields

@@ -87,7 +87,10 @@ class InputSpace:
     """The uncertain variables of a parameter space, which is left untouched."""
 
     @interruptible()
-    def __init__(self, space: ParameterSpace) -> None:
+    def __init__(self, space: ParameterSpace | InputSpace) -> None:
+        if isinstance(space, InputSpace):
+            vars(self).update(vars(space))
+            return
         if not isinstance(space, ParameterSpace):
             msg = (
                 "The uncertain space must be a GEMSEO ParameterSpace; "
@@ -97,7 +100,7 @@ class InputSpace:
         if not space.uncertain_variables:
             msg = "The uncertain space has no random variable: use add_random_variable."
             raise ValueError(msg)
-        self.parameter_space = space
+        self.parameter_space: Any = space
         self.sizes = {name: space.get_size(name) for name in space.uncertain_variables}
         self.marginals = [
             Marginal(marginal.distribution)
@@ -110,6 +113,16 @@ class InputSpace:
         if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
             self.copula = joint.getCopula()
             self._check_copula()
+
+    @classmethod
+    def assemble(
+        cls, sizes: dict[str, int], marginals: list[Marginal], copula: Any
+    ) -> InputSpace:
+        """Return a space that no parameter space stands behind."""
+        space = cls.__new__(cls)
+        space.sizes, space.marginals, space.copula = sizes, marginals, copula
+        space.dimension, space.parameter_space = len(marginals), space
+        return space
 
     def _check_copula(self) -> None:
         """Refuse a copula whose conditional quantiles are missing or wrong.

@@ -79,7 +79,7 @@ class RandomStream(Stream):
         return np.hstack([unit, rest]) if rest.size else unit
 
     def get_rows(self, stop: int) -> Points:
-        missing = stop - len(self._points)
+        missing = int(stop) - len(self._points)
         if missing > 0:
             unit = self._draw(-(-missing // self.n_rows))
             if self._masks is None:

@@ -25,7 +25,7 @@ from gemseo_mlmc.estimation._sobol import (
 from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.study._runner import run_study
+from gemseo_mlmc.study._estimate import run_study
 
 _KEY = "multilevel_sobol"
 

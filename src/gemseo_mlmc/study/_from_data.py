@@ -12,7 +12,7 @@ from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
-from gemseo_mlmc.results._report import Report, RunBlocks
+from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._sampling_checks import (
@@ -20,6 +20,7 @@ from gemseo_mlmc.runs._sampling_checks import (
     fill_failed_runs,
     has_failed_in_a_region,
 )
+from gemseo_mlmc.runs._table import RunBlocks
 from gemseo_mlmc.runs._user_runs import Tables, UserRuns, read_levels
 
 

@@ -1,261 +1,291 @@
-"""The one loop: propose points, wait for their runs, update the estimate."""
+"""The one loop: write a batch down, wait for its runs, and ask the algorithm again."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._limits import MAX_BUDGET, get_max_points
+from gemseo_mlmc._limits import get_max_points
 from gemseo_mlmc._messages import quote, warn
-from gemseo_mlmc.algos._context import Context, Goal
-from gemseo_mlmc.algos._doubts import count_witnesses, list_doubts
-from gemseo_mlmc.algos._sampler import Rounds, Sampler, State, thin
-from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.algos._sampler import Proposal, Sampler
 from gemseo_mlmc.execution._evaluator import check_failure_rate
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._snapshot import read_snapshot, take_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.runs._table import Request
+from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
+from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
+from gemseo_mlmc.study._brought import read_brought
+from gemseo_mlmc.study._conclusion import conclude
+from gemseo_mlmc.study._problem import (
+    check_problem,
+    describe_problem,
+    describe_settings,
+    has_settings,
+    refuse,
+)
 
 _N_TIMING_RUNS = 3
-_BLIND_EFFORT = 300
-"""The cost that is spent before an output is taken for a constant."""
-
-_MIN_EFFORT = 1000
-"""The cost that is spent before a target is declared out of reach."""
 
 
 class Loop:
-    """A study as a sequence of batches of runs.
+    """Keeps the table of runs, and its store if it has one, in step with an algorithm.
 
-    Given the same runs it makes the same choices, so replaying it resumes it.
+    It runs no model: its driver makes the runs that :meth:`advance` returns, and gives
+    them to :meth:`record`.
 
     Args:
         algo_name: The name of the algorithm.
         sampler: The algorithm's choices.
-        goals: The goals to reach in turn; a study that is extended has several.
-        batch_size: The least cost of a round, if it is not the default.
+        store: The store, which is checked against the problem and read.
     """
 
-    def __init__(
-        self,
-        algo_name: str,
-        sampler: Sampler,
-        goals: Sequence[Goal],
-        batch_size: float | None,
-    ) -> None:
-        self._algo_name = algo_name
+    def __init__(self, algo_name: str, sampler: Sampler, store: Store | None) -> None:
         self.sampler = sampler
-        self.context: Context = sampler.context
-        self._goals = goals
-        self._batch_size = batch_size
-        self.state: State | None = None
-        self.history: list[list[float]] = []
+        self.context = context = sampler.context
+        self.store = store
+        self.study = StoredStudy(
+            algo_name,
+            describe_settings(context),
+            list(astuple(context.goal)),
+            {"batch_size": context.batch_size},
+        )
+        self.n_writes = 0
+        """The number of writes that the store has had, as far as this loop knows."""
+        self.was_format_1 = False
+        self._problem: dict[str, Any] | None = None
+        self._result: MultilevelStatistics | None = None
+        self._is_checked = False
+        self._warnings: list[str] = []
+        if store is not None:
+            with store.read():
+                self._open(store)
+        self.table = table = context.table
+        table.batches, table.salt = self.study.batches, self.study.state.get("salt", "")
+        context.batch_size = (
+            context.settings.batch_size or self.study.state["batch_size"]
+        )
+        context.refresh()
+        if context.settings.on_failure == "raise":
+            table.forget_failures()
+        self._bring()
+        # Format 1 did not list the runs that were waiting.
+        gaps = (k for k, n in table.sizes.items() if table[k].is_listed[:n].sum() < n)
+        self.add_requests(
+            [
+                Request(context.open_stream(k.origin), k.level, table.sizes[k])
+                for k in gaps
+            ]
+        )
 
-    def run(self) -> Rounds:
-        """Yield batches; the runs of each must be in the book before the next."""
-        for requests in self._plan():
-            yield requests
-            self.context.take(requests)
-            self._check()
+    def _open(self, store: Store) -> None:
+        """Read the rows, and the study that has this goal or else the nearest."""
+        context, new = self.context, self.study
+        self._problem, self.n_writes = store.get("problem"), store.get("n_writes", 0)
+        check_problem(context, self._problem, store.path)
+        context.table = store.get_table()
+        self.was_format_1 = store.get("was_format_1", False)
+        budget = (context.goal.budget or np.inf) + 1e3 * SLACK
+        for study in store.get_studies():
+            if study.algorithm != new.algorithm or not has_settings(study, context):
+                continue
+            if study.goal == new.goal:
+                self.study = study
+                return
+            fitting = [batch for batch in study.batches if batch.cost <= budget]
+            if fitting and fitting[-1].cost >= (new.batches or fitting)[-1].cost:
+                new.batches = fitting
+                new.state = {**study.state, "is_finished": False}
 
-    def _check(self) -> None:
-        context, hierarchy = self.context, self.context.hierarchy
-        if context.has_skipped_points:
-            counts = zip(hierarchy.names, context.n_failures, context.n_evaluations)
-            for name, n_failures, n_runs in counts:
-                check_failure_rate(name, n_failures, n_runs, "")
+    def _bring(self) -> None:
+        """Add the user's runs that the table does not have yet."""
+        context, table = self.context, self.table
+        parts = read_brought(context, self._warnings)
+        if parts and not table.batches:
+            # The streams of an earlier study with this seed would repeat its points.
+            table.salt = self.study.state["salt"] = "+" + digest(parts[0].inputs)[:6]
+        if parts:
+            self.study.state["is_finished"] = False
+            self._write(parts)
+        if table.brought and not self.sampler.learns:
+            self._warnings.append(
+                f"{self.study.algorithm} trains no surrogate, so its estimates cannot use "
+                'the runs that were brought: use algo_name="Auto" or "MLMC-MLCV".'
+            )
 
-    def check_request(self) -> bool:
-        """Check the budget and the statistic; tell if the outputs' sizes allowed it."""
+    @contextmanager
+    def _transaction(self, store: Store) -> Iterator[None]:
+        """Write to the store, with what it does not know yet of the problem."""
+        hierarchy, problem = self.context.hierarchy, self._problem
+        is_stale = (
+            problem is None
+            or "laws" not in problem
+            or problem["output_sizes"] != hierarchy.output_sizes
+            or len(problem["levels"]) < len(hierarchy)
+        )
+        if is_stale:
+            check_problem(self.context, problem, store.path)
+            problem = describe_problem(self.context, problem)
+        with store.write():
+            if is_stale:
+                store.put("problem", problem)
+            yield
+        self._problem, self.n_writes = problem, self.n_writes + 1
+
+    def _write(self, parts: Sequence[Runs], with_study: bool = True) -> None:
+        """Add rows to the table, once the store has them with the last batches."""
+        if self.store is not None:
+            last = len(self.table.batches) - 1
+            with self._transaction(self.store):
+                self.store.put_runs(parts, last if last >= 0 else None)
+                if with_study:
+                    self.store.put_study(self.study, last - 1)
+        self.table.add(parts)
+
+    def record(self, parts: Sequence[Runs]) -> None:
+        """Keep runs that have ended."""
+        self._write(parts, with_study=False)
         context = self.context
-        if not context.hierarchy.output_sizes:
-            return False
-        context.get_target()
-        most = get_max_points(context.space.dimension, context.hierarchy.output_size)
-        budget = self._goals[-1].budget
-        if budget and budget > most and not self._goals[-1].rmse:
-            msg = (
-                f"The budget of {budget:g} is above the limit of {most} runs that fit in "
-                "memory with these inputs and outputs."
+        if not self._is_checked and context.hierarchy.output_sizes:
+            # The first run gives the sizes of the outputs.
+            context.get_target()
+            most = get_max_points(
+                context.space.dimension, context.hierarchy.output_size
             )
-            raise ValueError(msg)
-        return True
+            if (context.goal.budget or 0) > most and not context.goal.rmse:
+                msg = (
+                    f"The budget of {context.goal.budget:g} is above the limit of {most} "
+                    "runs that fit in memory with these inputs and outputs."
+                )
+                raise ValueError(msg)
+            self._is_checked = True
 
-    def _plan(self) -> Rounds:
-        context, sampler = self.context, self.sampler
-        context.goal = self._goals[0]
-        if context.hierarchy.given_costs is None:
-            stream = context.get_stream(len(context.hierarchy) - 1)
-            levels = range(len(context.hierarchy))
-            yield [Request(stream, level, _N_TIMING_RUNS) for level in levels]
-        self._check_order()
-        yield from sampler.start()
-        self._update()
-        for goal in self._goals:
-            if goal != context.goal:
-                context.goal = goal
-                self._update(is_new=False)
-            while self._propose():
-                yield from sampler.run_blocks()
-                self._update()
-
-    def _check_order(self) -> None:
-        costs, names = self.context.costs, self.context.hierarchy.names
-        # Measured costs are noisy: only a clear fall counts.
-        margin = 1 if self.context.hierarchy.given_costs is not None else 2
-        falls = costs[:-1] > margin * (
-            costs[1:] if self.sampler.is_ordered else costs[-1]
+    def add_requests(self, requests: Iterable[Request], note: Any = None) -> None:
+        """Write runs down: in a new batch if it has a note, and else in the last."""
+        context, table, parts = self.context, self.table, []
+        requests = merge_requests(requests)
+        if not requests:
+            return
+        for request in requests:
+            series, stop = table[request.key], request.stop
+            series.reserve(stop)
+            drawn, is_listed = (
+                request.stream.get_rows(stop).values,
+                series.is_listed[:stop],
+            )
+            start = context.sizes.get(request.key, 0)
+            shared = start + np.flatnonzero(is_listed[start:])
+            if self.store is not None and len(shared):
+                gaps = np.abs(series.inputs[shared] - drawn[shared])
+                if (gaps > 1e-7 * np.abs(drawn[shared]).max(0)).any():
+                    raise refuse(self.store.path, "other points with the same seed")
+            rows = np.flatnonzero(~is_listed)
+            if len(rows):
+                parts.append(Runs.ask(request.key, rows, drawn[rows]))
+        if note is not None or not table.batches:
+            table.batches.append(Batch({}, json.loads(to_json(note or {}))))
+        batch = table.batches[-1]
+        batch.cost = context.spent + context.get_price_of(requests)
+        batch.stops.update(
+            {r.key: r.stop for r in requests if r.stop > context.sizes.get(r.key, 0)}
         )
-        if falls.any():
-            levels = quote(names[level] for level in np.flatnonzero(falls))
-            warn(
-                f"The levels {levels} cost more than a later one: the order may be "
-                f'reversed. The statistics are those of the last level, "{names[-1]}".'
-            )
+        self.study.state["is_finished"] = False
+        self._write(parts)
+        context.refresh()
 
-    def _update(self, is_new: bool = True) -> None:
-        context, goal = self.context, self.context.goal
-        last = None if is_new else self.state
-        estimator = last.estimator if last else self.sampler.build()
-        statistic, columns = context.get_target()
-        # An rmse must hold for every component; a few are enough to share a budget.
-        is_whole = goal.rmse or statistic.is_joint
-        parts = [part if is_whole else thin(part) for part in columns.values()]
-        outcome = statistic.estimate_outputs(estimator, parts)
-        bias = self.sampler.estimate_bias(outcome)
-        variance, size = outcome.error.variance, np.abs(outcome.value)
-        tolerances = None
-        if goal.rmse:
-            tolerances = goal.rmse * (
-                size if goal.relative_rmse else np.ones_like(size)
+    def advance(self) -> list[Runs]:
+        """Return the runs to make, after asking for more if need be; none at the end."""
+        while not (asked := self.table.list_asked()) and self._result is None:
+            self.context.refresh()
+            self._result = self._recall()
+            if self._result is None:
+                self._close_batch()
+                is_over = self.study.state.get("is_finished")
+                proposal = (
+                    None if is_over and self.sampler.estimate() else self._propose()
+                )
+                if proposal is None:
+                    self._finish()
+                else:
+                    self.add_requests(proposal.requests, proposal.note)
+        if asked:
+            self.study.state["is_finished"], self._result = False, None
+        return asked
+
+    def _close_batch(self) -> None:
+        context = self.context
+        if context.has_skipped_points:
+            counts = context.n_failures, context.n_evaluations
+            for name, n_failures, n_runs in zip(context.hierarchy.names, *counts):
+                check_failure_rate(name, n_failures, n_runs, "")
+        if self.table.batches:
+            batch, estimate = self.table.batches[-1], self.sampler.estimate()
+            batch.cost = context.spent
+            if estimate is not None:
+                bounds = estimate.compute_confidence_interval()
+                figures = estimate.value, estimate.standard_error, *bounds
+                batch.estimate = [float(figure[0]) for figure in figures]
+
+    def _propose(self) -> Proposal | None:
+        context, hierarchy = self.context, self.context.hierarchy
+        is_timed = hierarchy.given_costs is None
+        if is_timed and not self.table.batches:
+            stream = context.get_stream(len(hierarchy) - 1)
+            requests = [
+                Request(stream, k, _N_TIMING_RUNS) for k in range(len(hierarchy))
+            ]
+            return Proposal(requests, {"is_timing": True})
+        if len(self.table.batches) == is_timed:
+            costs, names = context.costs, hierarchy.names
+            # Measured costs are noisy: only a clear fall counts.
+            later = costs[1:] if self.sampler.is_ordered else costs[-1]
+            if (falls := costs[:-1] > (1 + is_timed) * later).any():
+                warn(
+                    f"The levels {quote(np.array(names[:-1])[falls])} cost more than a later "
+                    "one: the order may be reversed. The statistics are those of the last "
+                    f'level, "{names[-1]}".'
+                )
+        return self.sampler.propose()
+
+    def _recall(self) -> MultilevelStatistics | None:
+        """Return the result that the store has, if it is that of this finished study."""
+        if self.store is None or not self.study.state.get("is_finished"):
+            return None
+        with self.store.read():
+            snapshot = self.store.get("result")
+            if not snapshot or snapshot["study"] != self.study.number:
+                return None
+            arrays = self.store.get_arrays()
+        return read_snapshot(snapshot, arrays, self.table, self.context.space)
+
+    def _finish(self) -> None:
+        self._result = conclude(self.study, self.sampler, self._warnings)
+        self.study.state["is_finished"] = True
+        if self.store is None:
+            return
+        with self._transaction(self.store):
+            self.store.put_study(self.study, len(self.table.batches) - 1)
+            # A smaller budget takes a part of the study, whose result is worth keeping.
+            old = self.store.get("result", {}).get("report")
+            report = self._result._report
+            is_part = (
+                old
+                and old.get("settings") == report.settings
+                and old["cost"] > report.cost
             )
-            scales = np.where(tolerances > 0, tolerances**2, variance)
-        elif statistic.is_unitless:
-            scales = np.ones_like(variance)
-        else:
-            # Each variance counts relative to itself, unless it is mere rounding.
-            scales = np.where(variance > (1e-15 * size) ** 2, variance, 0.0)
-            if len(variance) == sum(map(len, parts)):
-                scales *= np.concatenate([np.full(len(p), len(p)) for p in parts])
-        self.state = State(
-            estimator,
-            statistic,
-            np.concatenate(parts),
-            outcome,
-            divide(1.0, scales),
-            bias,
-            tolerances,
+            if self.context.masks is None and not is_part:
+                snapshot, arrays = take_snapshot(self._result, self.table)
+                self.store.put("result", {**snapshot, "study": self.study.number})
+                self.store.put_arrays(arrays)
+
+    def get_result(
+        self, reason: str = "more runs remain to be made"
+    ) -> MultilevelStatistics:
+        """Return the result, or else the estimate so far with the reason why it is one."""
+        return self._result or conclude(
+            self.study, self.sampler, self._warnings, reason
         )
-        if is_new:
-            lower, upper = outcome.intervals[0].compute(0.95)
-            first = (
-                outcome.value[0],
-                variance[0] ** 0.5,
-                lower[0] - bias[0],
-                upper[0] + bias[0],
-            )
-            self.history.append([context.spent, *map(float, first)])
-
-    def _get_excess(self) -> float:
-        """Return how many times the squared error is above its target."""
-        state = self.state
-        assert state is not None
-        if state.tolerances is None:
-            return np.inf
-        squares = state.outcome.error.variance + state.bias**2
-        if (squares[state.tolerances == 0] > 0).any():
-            return np.inf
-        return float(divide(squares, state.tolerances**2).max())
-
-    def _propose(self) -> bool:
-        """Enlarge the study, unless it is over."""
-        context, settings, state = self.context, self.context.settings, self.state
-        assert state is not None
-        goal, spent, excess = context.goal, context.spent, self._get_excess()
-        left = context.left
-        # Keep enough aside for every run of the round to be tried again.
-        limit = left / (1 + settings.n_retries)
-        if excess <= 1:
-            if state.outcome.error.variance.any() or spent >= _BLIND_EFFORT:
-                return self.sampler.widen_pilot(limit, count_witnesses(context, state))
-            # An error of zero is more often an event that has not been seen yet.
-            excess = 2.0
-        if context.hierarchy.given_costs is None and left < 0.01 * spent:
-            return False
-        budget = goal.budget or 0
-        batch = self._batch_size or max(min(32, budget / 4 or 32), budget / 25)
-        allowance = max((settings.sampling_ratio - 1) * spent, batch)
-        if state.tolerances is not None:
-            needed = spent * excess ** (1 / self.sampler.rate)
-            if goal.budget is None and spent > _MIN_EFFORT and self._is_hopeless(state):
-                return False
-            allowance = min(
-                allowance, max(1.05 * needed - spent, self._batch_size or 0)
-            )
-        if limit < 1.5 * allowance and not goal.rmse:
-            allowance = limit
-        if not self.sampler.widen_pilot(limit):
-            self.sampler.propose(state, min(allowance, limit), limit)
-        price = context.get_price_of(self.sampler.get_requests())
-        assert price <= limit + 1e3 * SLACK or not price
-        return price > 0
-
-    def _is_hopeless(self, state: State) -> bool:
-        """Tell whether the target is past the limits, even with the best allocation."""
-        context, blocks = self.context, self.sampler.blocks
-        assert state.tolerances is not None
-        costs = np.array([b.size * context.get_price(b.levels) for b in blocks])
-        roots = np.sqrt(state.outcome.error.group_variances * costs[:, None]).sum(0)
-        largest = max(block.size for block in blocks)
-        most = min(MAX_BUDGET, 10 * context.spent * context.max_size / largest)
-        reach = context.spent * (most / context.spent) ** self.sampler.rate
-        return bool((roots**2 > reach * state.tolerances**2).any())
-
-    def _list_warnings(self, is_final: bool) -> list[str]:
-        context, state = self.context, self.state
-        assert state is not None
-        texts = list(context.warnings)
-        if not is_final:
-            texts.append("The study is not finished: more runs remain to be made.")
-        elif context.goal.rmse and self._get_excess() > 1:
-            reached = context.goal.rmse * self._get_excess() ** 0.5
-            texts.append(
-                f"The target rmse of {context.goal.rmse:g} was not reached: the error is "
-                f"{reached:.3g}, and the target is out of reach of the budget or of the "
-                "levels. This is the best estimate."
-            )
-        return texts + list_doubts(context, state)
-
-    def get_result(self, is_final: bool = True) -> MultilevelStatistics:
-        """Return the statistics of the runs so far."""
-        context, hierarchy, sampler = (
-            self.context,
-            self.context.hierarchy,
-            self.sampler,
-        )
-        assert self.state is not None
-        estimator = self.state.estimator
-        choice = sampler.finish(estimator)
-        cost, budget = context.spent, context.goal.budget
-        report = Report(
-            algo_name=self._algo_name,
-            input_sizes=context.space.sizes,
-            output_sizes=hierarchy.output_sizes,
-            level_names=list(hierarchy.names),
-            level_costs=context.costs.tolist(),
-            n_evaluations=context.n_evaluations.tolist(),
-            n_failures=context.n_failures.tolist(),
-            cost=budget if budget and abs(cost - budget) < 1e3 * SLACK else cost,
-            surrogate_cost=float(sampler.surrogate_cost),
-            statistic=context.settings.statistic,
-            statistic_arguments=context.settings.statistic_arguments,
-            is_open_ended=hierarchy.is_open,
-            q2={name: values.tolist() for name, values in sampler.q2.items()},
-            history=list(self.history),
-            choice=choice,
-            warnings=list(dict.fromkeys(self._list_warnings(is_final))),
-        )
-        runs = [context.book.get_runs(k, used_only=True) for k in range(len(hierarchy))]
-        return MultilevelStatistics(estimator, report, runs)

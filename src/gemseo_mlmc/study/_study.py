@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from hashlib import sha256
+from contextlib import contextmanager, nullcontext
+from itertools import combinations, product
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,22 +19,16 @@ from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.estimation._catalog import locate, name_columns
+from gemseo_mlmc.estimation._groups import N_FOLDS
 from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.results._report import name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import get_rounding
 from gemseo_mlmc.runs._store import Store
-from gemseo_mlmc.runs._table import Request, Runs, merge_requests
+from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
 from gemseo_mlmc.runs._user_tables import Table
-from gemseo_mlmc.study._archive import Archive
 from gemseo_mlmc.study._loop import Loop
-
-
-def _get_prefix(key: tuple[str, int]) -> str:
-    """Return the start of the ids of a track; it is text that no spreadsheet alters."""
-    return f"L{key[1]}-{sha256(key[0].encode()).hexdigest()[:8]}"
 
 
 class Study:
@@ -74,71 +69,48 @@ class Study:
             raise ValueError(msg)
         context.can_differentiate = False
         self._context = context
-        self._archive: Archive | None = None
-        self._statistics: MultilevelStatistics | None = None
-        goals, batch_size = [context.goal], model.batch_size
-        sampler = algorithm._create_sampler(context)
-        if model.store:
-            with Store(model.store, writable=True) as store:
-                self._archive = Archive(store, context, algorithm.ALGO_NAME)
-                goals, batch_size = self._archive.resume(batch_size)
-        self._loop = Loop(algorithm.ALGO_NAME, sampler, goals, batch_size)
-        self._rounds = self._loop.run()
-        self._requests: list[Request] = []
-        self._error: Exception | None = None
+        self._algorithm = algorithm
+        self._has_warned = False
+        self._loop: Loop
         with self._synchronize():
             pass
 
     @contextmanager
-    def _synchronize(self) -> Iterator[None]:
+    def _synchronize(self) -> Iterator[Loop]:
         """Catch up with the store, and hold it meanwhile."""
-        if self._archive is None:
-            self._advance()
-            yield
-            return
-        with Store(self._archive.store.path, writable=True) as self._archive.store:
-            self._archive.refresh()
-            self._advance()
-            yield
+        path = self._context.settings.store
+        with Store(path, writable=True) if path else nullcontext() as store:
+            loop = getattr(self, "_loop", None)
+            if loop is None or (store and store.get("n_writes", 0) != loop.n_writes):
+                sampler = self._algorithm._create_sampler(self._context)
+                loop = self._loop = Loop(self._algorithm.ALGO_NAME, sampler, store)
+            loop.store = store
+            if not loop.was_format_1:
+                # There, jobs that no table lists may yet be told: they come first.
+                self._advance()
+            yield loop
 
-    def _advance(self) -> None:
-        """Go through the rounds whose runs are all known."""
-        if self._error is not None:
-            raise self._error
-        while self._statistics is None and not self._context.get_missing(
-            self._requests
-        ):
-            try:
-                self._requests = next(self._rounds, [])
-            except Exception as error:
-                # The loop is over, and must not pass for finished at the next call.
-                self._error = error
-                raise
-            if self._archive is not None:
-                self._archive.check_points(self._requests)
-            if not self._requests:
-                self._statistics = self._loop.get_result()
-                if self._archive is not None:
-                    self._archive.finish(self._statistics, self._context.goal)
-                for message in self._statistics.warnings:
-                    warn(message)
+    def _advance(self) -> list[Runs]:
+        """Return the runs to make; the first time that there are none, warn."""
+        asked = self._loop.advance()
+        if not asked and not self._has_warned:
+            self._has_warned = True
+            for message in self._loop.get_result().warnings:
+                warn(message)
+        return asked
 
     @property
     def is_finished(self) -> bool:
         """Whether no run remains to be made."""
         with self._synchronize():
-            return self._statistics is not None
+            return not self._advance()
 
     @property
     def statistics(self) -> MultilevelStatistics:
-        """The statistics of the rounds that are complete."""
-        if self.is_finished:
-            assert self._statistics is not None
-            return self._statistics
-        if self._loop.state is None:
-            msg = "There is no estimate until all the runs of the first round are told."
-            raise ValueError(msg)
-        return self._loop.get_result(is_final=False)
+        """The statistics; until the study is finished, the estimate so far."""
+        with self._synchronize() as loop:
+            self._advance()
+            return loop.get_result()
 
     def ask(self) -> DataFrame:
         """Return the runs to make: their ``id``, their ``level`` and their inputs.
@@ -148,44 +120,78 @@ class Study:
         columns = name_columns(self._context.space.sizes)
         tables = []
         with self._synchronize():
-            for request, rows in self._context.get_missing(self._requests):
-                values = request.stream.get_rows(request.stop).values[rows]
-                table = DataFrame(values, columns=columns)
-                table.insert(0, "level", request.level)
-                table.insert(
-                    0, "id", [f"{_get_prefix(request.key)}-{row}" for row in rows]
-                )
+            for runs in self._advance():
+                table = DataFrame(runs.inputs, columns=columns)
+                table.insert(0, "level", runs.key.level)
+                table.insert(0, "id", [f"{runs.key.prefix}-{row}" for row in runs.rows])
                 tables.append(table)
         if not tables:
             return DataFrame(columns=["id", "level", *columns])
         return concat(tables, ignore_index=True)
 
-    def tell(self, results: DataFrame) -> None:
+    def tell(self, results: DataFrame | str | Path) -> None:
         """Record results, in any order and in any number of parts.
 
         If a row is refused, none is recorded.
 
         Args:
-            results: The column ``id``, and one for each output component. With
+            results: A table, or the path of a CSV, TSV or Excel file, with the column
+                ``id`` and one for each output component. With
                 ``on_failure="skip"``, a blank output marks a failed run.
         """
-        table = Table(results, "table of results")
         hierarchy = self._context.hierarchy
+        table = Table(
+            results,
+            "table of results",
+            ["id", *hierarchy.output_names, *hierarchy.input_sizes],
+        )
         ids = table.get_text("id")
         outputs, sizes = table.get_variables(hierarchy.output_names)
         rows = [i for i, id_ in enumerate(ids) if id_ or not np.isnan(outputs[i]).all()]
         if not rows:
             return
-        with self._synchronize():
+        with self._synchronize() as loop:
             if hierarchy.output_sizes:
                 hierarchy.check_sizes(sizes, "the table of results")
+            if loop.was_format_1 and not loop.table.batches and not self._knows(ids):
+                self._advance()
             batches = self._sort(table, ids, outputs, rows)
             self._check_inputs(table, ids, batches)
             hierarchy.check_sizes(sizes, "the results told before")
-            if self._archive is not None and batches:
-                self._archive.record(batches)
-            self._context.book.add(batches)
-            self._advance()
+            if batches:
+                asked = self._context.table.sizes
+                loop.add_requests(
+                    Request(self._context.open_stream(key.origin), key.level, stop)
+                    for key, stop in ((r.key, int(r.rows.max()) + 1) for r in batches)
+                    if stop > asked.get(key, 0)
+                )
+                loop.record(batches)
+            if not loop.was_format_1:
+                self._advance()
+
+    def _list_series(self) -> dict[str, tuple[SeriesKey, int]]:
+        """Return the series that ids may name, by prefix, with the size of each."""
+        context, sizes = self._context, self._context.table.sizes
+        if self._loop.was_format_1:
+            # It did not list what was asked: any point of the seed's streams may be.
+            levels = range(len(context.hierarchy))
+            groups = [
+                list(g) for n in levels[:10] for g in combinations(levels[:10], n + 1)
+            ]
+            origins = {context.name_stream(k, n) for k in levels for n in (0, N_FOLDS)}
+            origins |= {context.name_stream(group) for group in groups}
+            origins |= {key.origin for key in sizes if "/design/" in key.origin}
+            for origin, level in product(origins, levels):
+                most = (context.goal.budget or np.inf) / context.costs[level]
+                if "/design/" in origin:
+                    most = min(most, len(context.open_stream(origin).get_rows(10**9)))
+                sizes[SeriesKey(origin, level)] = int(min(most, context.max_size))
+        return {key.prefix: (key, size) for key, size in sizes.items()}
+
+    def _knows(self, ids: list[str]) -> bool:
+        return {id_.rpartition("-")[0] for id_ in ids if id_} <= set(
+            self._list_series()
+        )
 
     def _check_inputs(self, table: Table, ids: list[str], batches: list[Runs]) -> None:
         """Refuse rows whose inputs, if they come back, are not those of their ids."""
@@ -196,7 +202,7 @@ class Study:
                 continue
             told = table.get_numbers(name)
             for runs in batches:
-                own = [rows[f"{_get_prefix(runs.key)}-{index}"] for index in runs.rows]
+                own = [rows[f"{runs.key.prefix}-{index}"] for index in runs.rows]
                 asked = runs.inputs[:, columns]
                 slack = 0.01 * spreads[columns] + 1e-5 * np.abs(asked)
                 for position in np.flatnonzero(
@@ -212,27 +218,15 @@ class Study:
         self, table: Table, ids: list[str], outputs: Array, rows: list[int]
     ) -> list[Runs]:
         """Return the runs that are new, once all the rows are checked."""
-        context, book = self._context, self._context.book
-        keys = {_get_prefix(key): key for key in book.tracks}
-        pending = merge_requests(self._requests)
+        context, known = self._context, self._list_series()
         slack = get_rounding(np.nan_to_num(outputs, posinf=0, neginf=0))
         slack = np.minimum(slack, 1e-5 * np.abs(np.nan_to_num(outputs)))
-        fresh: dict[tuple[str, int], dict[int, int]] = defaultdict(dict)
+        fresh: dict[SeriesKey, dict[int, int]] = defaultdict(dict)
         for row in rows:
             prefix, _, number = ids[row].rpartition("-")
-            key = keys.get(prefix)
             index = int(number) if re.fullmatch("0|[1-9][0-9]*", number) else -1
-            track = book[key] if key else None
-            is_told = (
-                track is not None
-                and 0 <= index < len(track.attempts)
-                and track.attempts[index] > 0
-            )
-            if (
-                track is None
-                or key is None
-                or not (is_told or (key in pending and 0 <= index < pending[key].stop))
-            ):
+            key, size = known.get(prefix, (None, 0))
+            if key is None or not 0 <= index < size:
                 msg = (
                     f'The id "{ids[row]}" in row {table.get_row_label(row)} is unknown: '
                     "ask() did not give it."
@@ -245,8 +239,9 @@ class Study:
                     'to tell it later, or make the Study with on_failure="skip".'
                 )
                 raise ValueError(msg)
-            if is_told:
-                earlier = np.nan if index in track.failures else track.outputs[index]
+            series = context.table[key]
+            if index < len(series.attempts) and series.attempts[index]:
+                earlier = np.nan if index in series.failures else series.outputs[index]
             else:
                 earlier = outputs[fresh[key].setdefault(index, row)]
             if has_failed:
@@ -263,11 +258,10 @@ class Study:
         batches = []
         for key, told in fresh.items():
             indices, values = np.array(list(told)), outputs[list(told.values())]
-            inputs = pending[key].stream.get_rows(pending[key].stop).values[indices]
-            failed = indices[~np.isfinite(values).all(1)].tolist()
-            ones = np.ones(len(indices), dtype=int)
-            failures = dict.fromkeys(failed, "it was told as failed")
-            batches.append(
-                Runs(key, indices, inputs, values, 0.0 * ones, ones, failures)
-            )
+            series, stop = context.table[key], int(indices.max()) + 1
+            if stop <= len(series):
+                inputs = series.inputs[indices]
+            else:
+                inputs = context.open_stream(key.origin).get_rows(stop).values[indices]
+            batches.append(Runs.tell(key, indices, inputs, values))
         return batches

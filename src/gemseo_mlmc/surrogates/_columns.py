@@ -8,25 +8,27 @@ from typing import Protocol
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Column, Group, Moments
+from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments
 from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.sampling._streams import Stream
 from gemseo_mlmc.surrogates._polynomials import Expansion
 from gemseo_mlmc.surrogates._predictors import Polynomial, Predictor
 from gemseo_mlmc.surrogates._reduction import Reduction
 
-Sum = Mapping[str, float]
+Sum = Mapping[Key, float]
 """A linear combination of named predictors."""
+
+_BLOCK = 4096
 
 
 class Surrogates(Protocol):
     """The surrogates of an estimator, by column name."""
 
-    moments: dict[str, Moments]
+    moments: dict[Key, Moments]
 
     def predict(
-        self, stream: Stream, size: int, keys: Sequence[str]
-    ) -> dict[str, Column]:
+        self, stream: Stream, size: int, keys: Sequence[Key]
+    ) -> dict[Key, Column]:
         """Return columns at the first points of a stream."""
 
 
@@ -41,15 +43,15 @@ class FixedSurrogates:
 
     def __init__(
         self,
-        predictors: Mapping[str, Predictor],
-        sums: Mapping[str, Sum],
+        predictors: Mapping[Key, Predictor],
+        sums: Mapping[Key, Sum],
         reduction: Reduction,
     ) -> None:
         self._predictors = predictors
         self._sums = sums
         self._reduction = reduction
-        self._scores: dict[tuple[str, str], Array] = {}
-        self._expansions: dict[str, Expansion] = {}
+        self._scores: dict[tuple[str, Key], Array] = {}
+        self._expansions: dict[Key, Expansion] = {}
         polynomials = {k: p for k, p in predictors.items() if isinstance(p, Polynomial)}
         if len(polynomials) == len(predictors):
             self._basis = next(iter(polynomials.values())).basis
@@ -66,7 +68,7 @@ class FixedSurrogates:
             for key, e in self._expansions.items()
         }
 
-    def _compute(self, points: Points, keys: Sequence[str]) -> list[Array]:
+    def _compute(self, points: Points, keys: Sequence[Key]) -> list[Array]:
         if self._expansions:
             # The expansions share most of their terms: evaluate these once.
             parts = [self._expansions[key] for key in keys]
@@ -82,18 +84,21 @@ class FixedSurrogates:
         ]
 
     def predict(
-        self, stream: Stream, size: int, keys: Sequence[str]
-    ) -> dict[str, Column]:
+        self, stream: Stream, size: int, keys: Sequence[Key]
+    ) -> dict[Key, Column]:
         stop = size * stream.n_rows
         slots = [(stream.name, key) for key in keys]
         start = min((len(self._scores.get(slot, ())) for slot in slots), default=stop)
-        if start < stop:
-            for slot, new in zip(
-                slots, self._compute(stream.get_rows(stop)[start:], keys)
-            ):
-                self._scores[slot] = np.vstack(
-                    [self._scores.get(slot, new)[:start], new]
-                )
+        parts = [[self._scores[slot][:start]] if start else [] for slot in slots]
+        while start < stop:
+            # Fixed blocks, so that the rounding does not depend on how the study grew.
+            end = start + min(max(start, 32), _BLOCK)
+            points = stream.get_rows(end)[start:]
+            for part, new in zip(parts, self._compute(points, keys)):
+                part.append(new)
+            start = end
+        for slot, part in zip(slots, parts):
+            self._scores[slot] = np.vstack(part) if len(part) > 1 else part[0]
         to_column = self._reduction.to_column
         return {slot[1]: to_column(self._scores[slot][:stop]) for slot in slots}
 

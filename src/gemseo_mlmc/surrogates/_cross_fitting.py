@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Column,
     Group,
+    Key,
     Moments,
     centre,
     level_key,
@@ -39,9 +40,8 @@ class _Series:
     They are written in the functions learnt on the first level, which has the most runs.
     """
 
-    def __init__(self, basis: Basis, previous: _Series | None, rotates: bool) -> None:
+    def __init__(self, basis: Basis, previous: _Series | None) -> None:
         self._basis = basis
-        self._rotates = rotates
         self.rotation: Rotation = previous.rotation if previous else Rotation()
         self.expansions: dict[int, Expansion] = {}
         self._old_hints: dict[int, list[Term]] = previous._hints if previous else {}
@@ -51,12 +51,9 @@ class _Series:
     def start(self, level: int, table: Array, outputs: Array) -> None:
         """Fit the first level."""
         hints = self._old_hints.get(level, [])
-        if self._rotates:
-            fit, self.rotation = fit_rotated_pce(
-                self._basis, table, outputs, hints, self.rotation
-            )
-        else:
-            fit = fit_pce(self._basis, table, outputs, hints)
+        fit, self.rotation = fit_rotated_pce(
+            self._basis, table, outputs, hints, self.rotation
+        )
         self.expansions[level] = self._change = fit.expansion
         self._hints[level] = fit.expansion.terms
 
@@ -91,7 +88,6 @@ class _Fold:
         index: int,
         groups: Sequence[Group],
         previous: _Fold | None,
-        rotates: bool,
     ) -> None:
         self._basis = basis
         self._index = index
@@ -107,7 +103,7 @@ class _Fold:
             enumerate(previous._series if previous else ())
         )
         self._series: list[_Series] = [
-            _Series(basis, earlier.get(score), rotates)
+            _Series(basis, earlier.get(score))
             for score in range(self.reduction.encode(samples[0][:1]).shape[1])
         ]
 
@@ -116,11 +112,28 @@ class _Fold:
         is_seen = group.indices % _N_SURROGATE_FOLDS != self._index
         return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
 
-    def train(self, group: Group, table: Array, outputs: Sequence[Array]) -> None:
-        """Fit the last level of a group, given its scores and those of the one before."""
+    def train(
+        self,
+        group: Group,
+        table: Array,
+        outputs: Sequence[Array],
+        others: tuple[Array, Array] | None,
+    ) -> None:
+        """Fit the last level of a group, given its scores and those of the one before.
+
+        At the points of other runs, the level before is known by its surrogate alone.
+        """
         rows, level = self.get_rows(group), group.levels[-1]
-        table = np.take(table, rows, axis=1)
-        *parents, scores = (block[rows].T for block in outputs)
+        table, outputs = (
+            np.take(table, rows, axis=1),
+            [block[rows] for block in outputs],
+        )
+        if others is not None:
+            below = [self.predict(k, others[0]) for k in group.levels[-2:-1]]
+            blocks = [*below, self.reduction.encode(others[1])]
+            outputs = [np.vstack(pair) for pair in zip(outputs, blocks)]
+            table = np.hstack([table, others[0]])
+        *parents, scores = (block.T for block in outputs)
         for index, series in enumerate(self._series):
             if parents:
                 series.extend(level, table, scores[index], parents[0][index])
@@ -157,7 +170,7 @@ class CrossFittedSurrogates:
         basis: The univariate polynomials.
         stream: The stream of the groups.
         previous: An earlier training, whose functions and terms are tried first.
-        rotates: Whether to learn the univariate functions.
+        others: Runs of some levels at other points, which train every fold.
     """
 
     def __init__(
@@ -165,18 +178,18 @@ class CrossFittedSurrogates:
         basis: Basis,
         stream: Stream,
         previous: CrossFittedSurrogates | None,
-        rotates: bool,
+        others: Mapping[int, tuple[Points, Array]],
     ) -> None:
         self._basis = basis
         self._stream = stream
-        self._rotates = rotates
+        self._others = others
         self._earlier: dict[int, _Fold] = dict(
             enumerate(previous._folds if previous else ())
         )
         self._folds: list[_Fold] = []
         self.sizes: dict[int, int] = {}
         """The number of points of each level that is fitted."""
-        self.moments: dict[str, Moments] = {}
+        self.moments: dict[Key, Moments] = {}
 
     def train(self, groups: Sequence[Group]) -> None:
         """Fit the levels that are not yet fitted.
@@ -186,7 +199,7 @@ class CrossFittedSurrogates:
                 at once, for their principal components.
         """
         self._folds = self._folds or [
-            _Fold(self._basis, i, groups, self._earlier.pop(i, None), self._rotates)
+            _Fold(self._basis, i, groups, self._earlier.pop(i, None))
             for i in range(_N_SURROGATE_FOLDS)
         ]
         for group in groups[len(self.sizes) :]:
@@ -194,13 +207,18 @@ class CrossFittedSurrogates:
             last = max(fold.get_rows(group).max(initial=0) for fold in self._folds)
             points = self._stream.get_rows(group.indices[last] + 1)
             table = self._basis.tabulate(points[group.indices[: last + 1]])
+            others = None
+            if level in self._others:
+                x, y = self._others[level]
+                most = _MAX_TRAINING_POINTS
+                others = self._basis.tabulate(x[:most]), y[:most]
             reductions = [fold.reduction for fold in self._folds]
             scores = [
                 encode_together(reductions, group.columns[key].get_head(last + 1))
                 for key in map(level_key, group.levels[-2:])
             ]
             for fold, *outputs in zip(self._folds, *scores):
-                fold.train(group, table, outputs)
+                fold.train(group, table, outputs, others)
             parts = [fold.get_moments(level) for fold in self._folds]
             parts *= N_FOLDS // _N_SURROGATE_FOLDS
             self.moments[surrogate_key(level)] = Moments(
@@ -211,9 +229,9 @@ class CrossFittedSurrogates:
             self.sizes[level] = group.size
 
     def predict(
-        self, stream: Stream, size: int, keys: Sequence[str]
-    ) -> dict[str, Column]:
-        return {key: self._predict(stream.get_rows(size), int(key[1:])) for key in keys}
+        self, stream: Stream, size: int, keys: Sequence[Key]
+    ) -> dict[Key, Column]:
+        return {key: self._predict(stream.get_rows(size), key.level) for key in keys}
 
     def _predict(self, points: Points, level: int) -> Column:
         step = len(self._folds)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import compute_covariances
-from gemseo_mlmc.estimation._groups import Group, Moments, divide, level_key
+from gemseo_mlmc.estimation._groups import Group, Key, Moments, divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
 from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak, measure_deviations
@@ -60,7 +60,7 @@ def compute_floors(
 
 def compute_tail(
     groups: Sequence[Group],
-    moments: Mapping[str, Moments],
+    moments: Mapping[Key, Moments],
     kernel: Kernel,
     values: Sequence[Array],
     weights: Weights,

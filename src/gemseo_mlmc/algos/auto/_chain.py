@@ -1,32 +1,34 @@
-"""Auto: every run both trains the surrogates and counts in the estimate."""
+"""Auto at large budgets: every run both trains the surrogates and counts in the estimate."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._context import Block, Context
-from gemseo_mlmc.algos._open_ended import OpenEndedSampler
-from gemseo_mlmc.algos._sampler import Rounds, Sampler, State
-from gemseo_mlmc.algos._settings import Ratio
-from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
+from gemseo_mlmc.algos._groups import GroupSampler
+from gemseo_mlmc.algos._sampler import Conclusion
+from gemseo_mlmc.algos._state import State
+from gemseo_mlmc.algos.auto._levels import describe_chain, list_levels
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
     Column,
+    Key,
     compute_q2,
     level_key,
     surrogate_key,
 )
 from gemseo_mlmc.planning._allocation import get_next_net_size, grow
+from gemseo_mlmc.runs._table import BROUGHT, CHOSEN, Request
+from gemseo_mlmc.sampling._laws import find_inside
+from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.surrogates._polynomials import Basis
 from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED
@@ -40,33 +42,55 @@ _RATE = 1.5
 _MAX_Q2_POINTS = 1024
 
 
-class Auto_Settings(BaseOpenEndedSettings):
-    """The settings of Auto."""
-
-    sampling_ratio: Ratio = Field(
-        default=3.0, description="The factor by which a round makes the study grow."
-    )
-
-
-class AutoSampler(Sampler):
+class ChainSampler(GroupSampler):
     """A chain of levels, each run on a prefix of one stream, the cheapest furthest.
 
     Block ``j`` holds the first ``j + 1`` levels of the chain.
     """
 
     rate = 2.0
+    learns = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._basis = Basis(context.space)
         self._reference = len(context.hierarchy) - 1
-        self._sizes: dict[int, int] = {}
+        self._fitted: dict[str, CrossFittedSurrogates] = {}
+        """The last trainings, by their history."""
+
+    def read(self) -> None:
+        context, note, reference = (
+            self.context,
+            self.context.table.note,
+            self._reference,
+        )
+        has_nets = context.count_points(context.name_stream(reference, N_FOLDS))
+        self._stream = context.get_stream(reference, N_FOLDS * bool(has_nets))
+        self._sizes = sizes = context.count_points(self._stream.name)
         """How far each level has been run, be it in the chain or not."""
-        self._fitted: CrossFittedSurrogates | None = None
-        self._draft: tuple[list[Block], CrossFittedSurrogates] | None = None
-        self._past: dict[int, tuple[int, float]] = {}
+        self._trainings: list[list[list[int]]] = note.get("trainings", [])
+        """The chain and the sizes of each training, as each starts from the last."""
+        self._past = {level: tuple(past) for level, *past in note.get("past", [])}
         """The size and the variance of a point of each level, at an earlier round."""
-        self._rates: dict[int, float] = {}
+        self._rates: dict[int, float] = dict(note.get("rates", []))
+        self.blocks = []
+        if sizes.get(reference, 0) >= 2 and not note.get("is_timing"):
+            cheap = (
+                k
+                for k in list_levels(context.costs)
+                if sizes.get(k, 0) >= sizes[reference]
+            )
+            chain = note.get("chain") or list(cheap)
+            self._set_chain(chain, [sizes[level] for level in chain])
+            self._plan_training()
+
+    def get_note(self) -> dict[str, Any]:
+        return {
+            "chain": self.blocks[-1].levels,
+            "trainings": self._trainings,
+            "past": [[level, *past] for level, past in self._past.items()],
+            "rates": list(self._rates.items()),
+        }
 
     def _set_chain(self, chain: list[int], sizes: list[int]) -> None:
         self.blocks = [
@@ -74,11 +98,10 @@ class AutoSampler(Sampler):
             for j in range(len(chain))
         ]
 
-    def start(self) -> Rounds:
+    def start(self) -> None:
         context, reference = self.context, self._reference
         budget = context.left if context.goal.budget else 1000.0
-        chain = [int(k) for k in np.argsort(context.costs[:-1], kind="stable")]
-        chain = [k for k in chain if context.costs[k] < 1] + [reference]
+        chain = list_levels(context.costs)
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
         while len(chain) > 1 and 4 * context.get_price(chain) > 0.6 * budget:
             del chain[-2]
@@ -99,57 +122,79 @@ class AutoSampler(Sampler):
         self._stream = context.get_stream(reference, N_FOLDS * use_nets)
         self._set_chain(chain, [size] * len(chain))
         context.check_affordable(self.get_requests(), f"{size} points", "")
-        yield from self.run_blocks()
 
     def get_pilot(self) -> tuple[int, float]:
         return len(self.blocks), self.context.get_price(self.blocks[-1].levels)
 
-    def _is_stale(self, counts: Sequence[int]) -> bool:
-        """Tell whether these numbers of points in the blocks call for a new training."""
-        sizes = self._fitted.sizes if self._fitted else {}
-        return list(sizes) != list(self.blocks[-1].levels) or any(
-            new > _REFIT_GROWTH * old for new, old in zip(counts, sizes.values())
-        )
-
-    def _get_draft(self) -> CrossFittedSurrogates:
-        """Return the surrogates of the present blocks, as far as they are trained."""
-        if self._draft is None or self._draft[0] != self.blocks:
-            rotates = self.context.revision >= 2
-            draft = CrossFittedSurrogates(
-                self._basis, self._stream, self._fitted, rotates
-            )
-            self._draft = self.blocks, draft
-        return self._draft[1]
-
-    def prepare(self) -> Rounds:
-        context, groups = self.context, []
-        if (
-            context.masks is not None
-            or not self.blocks
-            or self.blocks[0].size < _MIN_TRAINING_SIZE
-            or not self._is_stale([block.size for block in self.blocks])
-        ):
+    def _plan_training(self) -> None:
+        """Add a training to the history if the blocks have outgrown the last."""
+        chain, sizes = list(self.blocks[-1].levels), [b.size for b in self.blocks]
+        if self.context.masks is not None or sizes[0] < _MIN_TRAINING_SIZE:
             return
-        for block in self.blocks[:-1]:
+        last_chain, last_sizes = self._trainings[-1] if self._trainings else ([], [])
+        is_outgrown = any(a > _REFIT_GROWTH * b for a, b in zip(sizes, last_sizes))
+        if chain != last_chain or is_outgrown:
+            self._trainings = [*self._trainings, [chain, sizes]]
+
+    def _get_other_runs(self) -> dict[int, tuple[Points, Array]]:
+        """Return the runs that are not in the stream, which can only train."""
+        context, others = self.context, {}
+        for level in range(self._reference + 1):
+            blocks = [
+                context.table[key].get_block(size)
+                for key, size in {**context.sizes, **context.table.brought}.items()
+                if key.level == level and key.origin.startswith((BROUGHT, CHOSEN))
+            ]
+            blocks = [block for block in blocks if len(block[0])]
+            if blocks:
+                x, y = map(np.vstack, zip(*blocks))
+                if (is_inside := find_inside(context.space, x)).any():
+                    others[level] = (
+                        context.space.from_values(x[is_inside]),
+                        y[is_inside],
+                    )
+        return others
+
+    def _train(self, history: list[Any], n_levels: int | None = None) -> Any:
+        """Return the surrogates of the last training, fitted for its first levels."""
+        if not history:
+            return None
+        name, (chain, sizes) = str(history), history[-1]
+        if name not in self._fitted:
+            previous = self._train(history[:-1])
+            self._fitted = {
+                name: CrossFittedSurrogates(
+                    self._basis, self._stream, previous, self._get_other_runs()
+                )
+            }
+        fitted, sizes = self._fitted[name], sizes[:n_levels]
+        if len(fitted.sizes) < len(sizes):
+            blocks = (
+                Block(self._stream, tuple(chain[: j + 1]), n)
+                for j, n in enumerate(sizes)
+            )
+            fitted.train([self.context.get_group(b).get_successes() for b in blocks])
+        return fitted
+
+    def prepare(self) -> Iterator[Sequence[Request]]:
+        context = self.context
+        self.read()
+        if self._trainings == context.table.note.get("trainings", []):
+            return
+        for count, block in enumerate(self.blocks[:-1], 1):
             yield block.get_requests()
             is_wide = context.hierarchy.output_size > MAX_UNREDUCED
             if is_wide or context.count_successes(block) < _MIN_TRAINING_SIZE // 2:
                 return
-            groups.append(context.get_group(block).get_successes())
-            self._get_draft().train(groups)
+            self._train(self._trainings, count)
 
     def build(self) -> Estimator:
         context, stream = self.context, self._stream
-        self._sizes.update({block.levels[-1]: block.size for block in self.blocks})
-        groups = [context.get_group(block) for block in self.blocks]
-        if groups[0].size < _MIN_TRAINING_SIZE or context.masks is not None:
+        if context.masks is not None or self.blocks[0].size < _MIN_TRAINING_SIZE:
+            groups = [context.get_group(block) for block in self.blocks]
             return context.create_estimator(groups, ChainRule(), None)
-        fitted, successes = self._fitted, [group.get_successes() for group in groups]
-        if fitted is None or self._is_stale([group.size for group in successes]):
-            fitted = self._fitted = self._get_draft()
-            fitted.train(successes)
-        self._draft = None
-        columns: dict[str, Column] = {}
+        fitted = self._train(self._trainings)
+        columns: dict[Key, Column] = {}
         groups = []
         for block in self.blocks:
             key = surrogate_key(block.levels[-1])
@@ -199,7 +244,7 @@ class AutoSampler(Sampler):
         # Eight nets give a noisy variance: meet that of random points halfway.
         return np.sqrt(by_point * np.clip(by_net, 0.01 * by_point, by_point)), rates
 
-    def propose(self, state: State, allowance: float, limit: float) -> None:
+    def extend(self, state: State, allowance: float, limit: float) -> None:
         context, blocks = self.context, self.blocks
         chain = self._choose_chain(state)
         variances, rates = self._get_outlook(state)
@@ -229,8 +274,8 @@ class AutoSampler(Sampler):
         )
         self.enlarge(climb, limit, 3)
 
-    def finish(self, estimator: Estimator) -> str:
-        names = self.context.hierarchy.names
+    def explain(self, state: State, conclusion: Conclusion) -> None:
+        names, estimator = self.context.hierarchy.names, state.estimator
         for group in (group.get_successes() for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:
@@ -238,33 +283,6 @@ class AutoSampler(Sampler):
                     group.columns[key].get_head(_MAX_Q2_POINTS)
                     for key in (level_key(level), surrogate_key(level))
                 )
-                self.q2[names[level]] = compute_q2(runs, predictions)
+                conclusion.q2[names[level]] = compute_q2(runs, predictions)
         chain = estimator.groups[-1].levels
-        text = f"Auto chained {' < '.join(names[level] for level in chain)}"
-        dropped = [name for level, name in enumerate(names) if level not in chain]
-        if dropped:
-            text += f"; it left out {', '.join(dropped)}, as not worth the cost"
-        if self._stream.n_nets:
-            text += f". It ran {N_FOLDS} scrambled Sobol' nets"
-        else:
-            text += ". It ran random points, too few for scrambled nets"
-        helped = [name for name, q2 in self.q2.items() if np.median(q2) > 0.1]
-        if helped:
-            return (
-                f"{text}; cross-fitted surrogates explain part of {', '.join(helped)}."
-            )
-        return f"{text}; no surrogate predicts well enough to help."
-
-
-class Auto(BaseMultilevelAlgorithm):
-    """Chooses the levels, the points and the surrogates from the runs so far."""
-
-    ALGO_NAME = "Auto"
-    Settings = Auto_Settings
-    _TAKES_OPEN_HIERARCHY = True
-
-    def _create_sampler(self, context: Context) -> Sampler:
-        if context.hierarchy.is_open:
-            settings = cast(Auto_Settings, context.settings)
-            return OpenEndedSampler(context, settings.max_n_levels, None)
-        return AutoSampler(context)
+        conclusion.choice = describe_chain(names, chain)

@@ -1,0 +1,148 @@
+"""The SQLite file of a store: its lock, its checks and its errors."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from gemseo_mlmc._errors import StoreError
+
+FORMAT_VERSION = 2
+APPLICATION_ID = 0x4D4C4D43
+"""The letters MLMC."""
+
+
+def is_store(path: Path) -> bool:
+    """Tell whether a file starts as an SQLite database does."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(16) == b"SQLite format 3\0"
+    return False
+
+
+class Database:
+    """A connection to a store.
+
+    Args:
+        path: The file.
+        writable: Whether to create the file if need be, and be its only writer.
+        check: Whether to read every page, to find a damaged one.
+    """
+
+    def __init__(self, path: str | Path, writable: bool, check: bool = True) -> None:
+        self.path = Path(path)
+        self._lock: sqlite3.Connection | None = None
+        self._connections: list[sqlite3.Connection] = []
+        self.version = 0
+        """The format of the file; zero while it is empty."""
+        if not writable and not self.path.is_file():
+            msg = f'There is no store at "{path}".'
+            raise FileNotFoundError(msg)
+        try:
+            with self.explain():
+                if writable:
+                    self._take_lock()
+                self._open(writable, check)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def _lock_path(self) -> Path:
+        return Path(f"{self.path.resolve()}.lock")
+
+    def _fail(self, reason: str) -> StoreError:
+        return StoreError(f'The store "{self.path}" {reason}')
+
+    @contextmanager
+    def explain(self) -> Iterator[None]:
+        """Turn SQLite's errors into ones that say what to do."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            text = str(error)
+            if "locked" in text:
+                reason = (
+                    "is in use by another writer: wait for it, or use another file."
+                )
+            elif "full" in text or "I/O" in text:
+                reason = (
+                    f"cannot be written ({text}): the disk may be full. It keeps the "
+                    "runs so far; make room, and make the same call again."
+                )
+            elif "unable to open" in text or "readonly" in text:
+                reason = f"cannot be opened ({text}): check its folder and permissions."
+            else:
+                reason = f"is damaged or cut short ({text}): restore it from a copy."
+            raise self._fail(reason) from error
+
+    def _take_lock(self) -> None:
+        # The system frees this lock when its process dies, and forks do not hold it.
+        lock = sqlite3.connect(self._lock_path, timeout=0, isolation_level=None)
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error:
+            lock.close()
+            raise
+        self._lock = lock
+
+    def _connect(self, name: str | Path) -> sqlite3.Connection:
+        self._connections.append(
+            sqlite3.connect(name, timeout=60, isolation_level=None)
+        )
+        return self._connections[-1]
+
+    def _open(self, writable: bool, check: bool) -> None:
+        foreign = self._fail("is not a gemseo-mlmc store: choose another path.")
+        if self.path.is_file() and self.path.stat().st_size == 1:
+            # SQLite takes a file of one byte for an empty database.
+            raise foreign
+        self.file = file = self._connect(self.path)
+        try:
+            # A commit then survives a power cut, as well as a kill.
+            file.execute("PRAGMA synchronous = FULL")
+            file.execute("BEGIN")
+            file.execute("SELECT count(*) FROM sqlite_master").fetchall()
+        except sqlite3.DatabaseError as error:
+            if "not a database" in str(error):
+                raise foreign from None
+            raise
+        with file:
+            application, self.version, page_size = (
+                file.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version", "page_size")
+            )
+            size = self.path.stat().st_size
+            if writable and not size:
+                return
+            if application != APPLICATION_ID:
+                raise foreign
+            if self.version > FORMAT_VERSION:
+                msg = (
+                    f"has the newer format {self.version}, and this release reads up to "
+                    f"format {FORMAT_VERSION}: upgrade gemseo-mlmc."
+                )
+                raise self._fail(msg)
+            if size % page_size or (
+                check and file.execute("PRAGMA quick_check").fetchone()[0] != "ok"
+            ):
+                msg = "its pages do not add up"
+                raise sqlite3.DatabaseError(msg)
+
+    def copy(self) -> sqlite3.Connection:
+        """Return a temporary copy, which can be changed while the file stays as it is."""
+        copy = self._connect("")
+        self.file.backup(copy)
+        return copy
+
+    def close(self) -> None:
+        """Close the file and free the lock."""
+        while self._connections:
+            self._connections.pop().close()
+        if self._lock is not None:
+            with suppress(OSError):
+                self._lock_path.unlink()
+            self._lock.close()
+        self._lock = None

@@ -1,0 +1,123 @@
+"""Reading format 1, of releases 0.1.0 and 0.2.0, into the terms of today's store.
+
+It kept the finished runs alone, as blobs, and found the others by running its algorithm
+again. Each of its studies becomes one batch, which asks for every run of its streams up
+to the last that was made.
+"""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import Key
+from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey
+
+_KINDS: dict[str, Any] = {"f": "level", "g": "surrogate", "t": "shadow"}
+_ENSEMBLES = ("MFMC", "W-RDiff", "ACV", "MLBLUE")
+
+
+def _read_runs(database: sqlite3.Connection) -> list[Runs]:
+    """Return the last outcome of each run."""
+    table = RunTable()
+    query = "SELECT stream, level, n_inputs, n_outputs, data, failures FROM runs ORDER BY id"
+    for stream, level, n_inputs, n_outputs, data, text in database.execute(query):
+        block = np.frombuffer(data, "<f8").reshape(-1, 4 + n_inputs + n_outputs)
+        rows, reasons = block[:, 0].astype(int), json.loads(text or "{}")
+        inputs, outputs = np.hsplit(block[:, 4:], [n_inputs])
+        failures = {row: reasons[str(row)] for row in rows[block[:, 3] > 0].tolist()}
+        key, attempts = SeriesKey(stream, level), block[:, 1].astype(int)
+        table.add([Runs(key, rows, inputs, outputs, block[:, 2], attempts, failures)])
+    parts = []
+    for key, series in table.series.items():
+        rows = np.flatnonzero(series.is_listed)
+        series.outputs[list(series.failures)] = np.nan
+        columns = series.inputs, series.outputs, series.durations, series.attempts
+        inputs, outputs, durations, attempts = (column[rows] for column in columns)
+        parts.append(
+            Runs(key, rows, inputs, outputs, durations, attempts, series.failures)
+        )
+    return parts
+
+
+def _is_drawn_by(origin: str, algorithm: str, settings: dict[str, Any]) -> bool:
+    """Tell a study's streams from those of the others in its store."""
+    seed, kind, name = origin.split("/")[:3]
+    if seed != str(settings["seed"]):
+        return False
+    if kind == "design":
+        return settings.get("doe_algo_name") == name
+    if ("pick-freeze" in kind) != (settings["n_rows"] > 1):
+        return False
+    if "nets" in kind:
+        return algorithm == "Auto" or settings.get("use_qmc", False) is not False
+    return not name.startswith("[") or algorithm.startswith(_ENSEMBLES)
+
+
+def _convert_result(result: dict[str, Any]) -> dict[str, Any]:
+    def convert(name: str) -> Key:
+        return Key(_KINDS[name[0]], int(name[1:]))
+
+    def pair(entries: dict[str, Any] | None) -> Any:
+        return entries and [[convert(name), value] for name, value in entries.items()]
+
+    for group in filter(None, [*result["groups"], result["auxiliary"]]):
+        group["columns"], group["valid"] = pair(group["columns"]), pair(group["valid"])
+    rule = result["rule"]
+    if rule != "chain":
+        for terms in (rule["base"], *rule["contrasts"]):
+            for term in terms:
+                term[1] = convert(term[1])
+    estimator = {name: result[name] for name in ("groups", "auxiliary", "rule")}
+    estimator["moments"] = pair(result["moments"]) or []
+    return {"report": result["report"], "estimator": estimator, "sizes": result["used"]}
+
+
+def read(
+    database: sqlite3.Connection,
+) -> tuple[dict[str, Any], list[Runs], list[tuple[Any, ...]], dict[str, Array]]:
+    """Return the metadata, the runs, the fields of the studies, and the arrays."""
+    old = {k: json.loads(text) for k, text in database.execute("SELECT * FROM meta")}
+    runs = _read_runs(database)
+    meta: dict[str, Any] = {"was_format_1": True}
+    if "problem" in old:
+        meta["problem"] = old["problem"]
+    result = old.get("result")
+    studies: list[tuple[Any, ...]] = []
+    for name, study in old.items():
+        if not name.startswith("study/"):
+            continue
+        _, algorithm, n_rows, text = name.split("/", 3)
+        settings = {**json.loads(text), "n_rows": int(n_rows)}
+        stops = {
+            part.key: int(part.rows[-1]) + 1
+            for part in runs
+            if _is_drawn_by(part.key.origin, algorithm, settings)
+        }
+        owner, result_cost = old.get("result_of", ["", 0])
+        for *goal, cost in study["goals"]:
+            own, history = stops, []
+            if result and name == owner and cost and np.isclose(cost, result_cost):
+                own = {SeriesKey(*key): n for *key, n in result["used"] if n}
+                history = result["report"]["history"]
+                meta["result"] = {"study": len(studies) + 1}
+            state = {"batch_size": study["batch_size"], "is_finished": cost is not None}
+            # An unfinished study's cost is unknown, but within its budget.
+            batch = Batch(own, {}, cost or 0.0, history[-1][1:] if history else None)
+            studies.append((algorithm, settings, goal, state, [batch] if own else []))
+    if result:
+        meta["result"] = {
+            "study": None,
+            **meta.get("result", {}),
+            **_convert_result(result),
+        }
+    arrays = {
+        name: np.load(BytesIO(data), allow_pickle=False)
+        for name, data in database.execute("SELECT * FROM arrays")
+    }
+    return meta, runs, studies, arrays

@@ -1,0 +1,114 @@
+"""From what an algorithm concludes to the result that the user gets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gemseo_mlmc.algos._sampler import Sampler
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._store import StoredStudy
+from gemseo_mlmc.runs._table import RunTable
+from gemseo_mlmc.study._from_data import estimate_from_runs
+
+
+class NoEstimateError(ValueError):
+    """The runs so far are too few to estimate anything."""
+
+
+def describe_unfinished(reason: str) -> str:
+    """Return the warning that comes with an estimate so far."""
+    return f"The study is not finished, as {reason}: this is the estimate so far."
+
+
+def estimate_plainly(
+    table: RunTable,
+    input_sizes: dict[str, int],
+    output_sizes: dict[str, int],
+    names: Sequence[str],
+    costs: Sequence[float] | None,
+    warnings: list[str],
+) -> MultilevelStatistics:
+    """Estimate without the algorithm, from the finished runs that pass for random.
+
+    Only those before the first that is still asked count: quick runs are no fair sample.
+    """
+    runs: list[list] = [[] for _ in names]
+    for key, size in table.sizes.items():
+        if key.origin.split("/")[1].startswith(("random", "nets")):
+            stop = int((table[key].attempts[:size] > 0).cumprod().sum())
+            if table[key].get_successes(stop).any():
+                runs[key.level].append(table[key].get_block(stop))
+    if sum(len(inputs) for inputs, _ in runs[-1]) < 2:
+        msg = "There is no estimate until more runs of the reference have ended."
+        raise NoEstimateError(msg)
+    return estimate_from_runs(runs, input_sizes, output_sizes, names, costs, warnings)
+
+
+def conclude(
+    study: StoredStudy, sampler: Sampler, warnings: Sequence[str], reason: str = ""
+) -> MultilevelStatistics:
+    """Return the statistics of a study.
+
+    Args:
+        study: The study.
+        sampler: Its algorithm.
+        warnings: What has been noticed so far.
+        reason: Why the study is not finished, if it is not.
+    """
+    context = sampler.context
+    table, hierarchy, goal = context.table, context.hierarchy, context.goal
+    texts = [describe_unfinished(reason)] * bool(reason) + list(warnings)
+    try:
+        with table.hide_open_batch():
+            context.refresh()
+            conclusion = sampler.conclude() if table.batches else None
+            if conclusion is not None:
+                if not reason and goal.rmse and conclusion.excess > 1:
+                    texts.append(
+                        f"The target rmse of {goal.rmse:g} was not reached: the error is "
+                        f"{goal.rmse * conclusion.excess**0.5:.3g}, and the target is out "
+                        "of reach of the budget or of the levels. This is the best estimate."
+                    )
+                if context.has_skipped_points:
+                    counts = dict(zip(hierarchy.names, context.n_failures.tolist()))
+                    texts.append(
+                        f"Some runs failed and their points were skipped: {counts}. The "
+                        "estimate holds only where the models succeed."
+                    )
+                cost = context.spent
+                is_whole = goal.budget and abs(cost - goal.budget) < 1e3 * SLACK
+                report = Report(
+                    algo_name=study.algorithm,
+                    input_sizes=context.space.sizes,
+                    output_sizes=hierarchy.output_sizes,
+                    level_names=list(hierarchy.names),
+                    level_costs=context.costs.tolist(),
+                    n_evaluations=context.n_evaluations.tolist(),
+                    n_failures=context.n_failures.tolist(),
+                    cost=goal.budget if is_whole else cost,
+                    surrogate_cost=float(conclusion.surrogate_cost),
+                    statistic=context.settings.statistic,
+                    statistic_arguments=context.settings.statistic_arguments,
+                    is_open_ended=hierarchy.is_open,
+                    is_random=not table.brought
+                    and all(k.origin.split("/")[1] == "random" for k in context.sizes),
+                    q2={name: q2.tolist() for name, q2 in conclusion.q2.items()},
+                    history=[
+                        [b.cost, *b.estimate] for b in table.batches if b.estimate
+                    ],
+                    choice=conclusion.choice,
+                    warnings=list(dict.fromkeys(texts + conclusion.warnings)),
+                    settings={"algo_name": study.algorithm, **study.settings},
+                    goal=study.goal,
+                )
+                return MultilevelStatistics.read(
+                    conclusion.estimator, report, table, context.space
+                )
+    finally:
+        context.refresh()
+    sizes = context.space.sizes, hierarchy.output_sizes
+    return estimate_plainly(
+        table, *sizes, hierarchy.names, context.costs.tolist(), texts
+    )

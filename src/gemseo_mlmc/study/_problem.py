@@ -1,0 +1,119 @@
+"""What a store knows of a problem, and whether it is the one at hand."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._errors import StoreError
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.runs._store import StoredStudy
+from gemseo_mlmc.sampling._laws import describe_space, probe_space
+
+_NOT_IDENTIFYING = {
+    *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),
+    *(
+        "on_failure",
+        "n_retries",
+        "timeout",
+        "n_processes",
+        "executor",
+        "runs",
+        "max_time",
+    ),
+}
+
+
+def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the space, the levels and the outputs, keeping what a store knows already."""
+    space, hierarchy, stored = context.space, context.hierarchy, stored or {}
+    levels = hierarchy.describe()
+    return {
+        "inputs": list(map(list, space.sizes.items())),
+        "probes": stored.get("probes") or probe_space(space).tolist(),
+        "laws": stored.get("laws") or describe_space(space),
+        "output_sizes": dict(hierarchy.output_sizes),
+        "is_open_ended": hierarchy.is_open,
+        "levels": levels + stored.get("levels", [])[len(levels) :],
+    }
+
+
+def _find_difference(context: Context, stored: dict[str, Any]) -> str:
+    space, hierarchy = context.space, context.hierarchy
+    theirs, ours = name_columns(dict(stored["inputs"])), name_columns(space.sizes)
+    if theirs != ours:
+        return f"another uncertain space: its inputs are {quote(theirs)}, not {quote(ours)}"
+    probes = probe_space(space)
+    tolerances = 1e-7 * np.ptp(probes, 0) + 1e-14 * np.abs(probes)
+    differs = (np.abs(stored["probes"] - probes) > tolerances).any(0)
+    if differs.any():
+        names = quote(np.array(ours)[differs][:10])
+        return f"another uncertain space: the distribution of {names} differs"
+    counts = [
+        "an open-ended hierarchy" if is_open else f"{count} levels"
+        for is_open, count in (
+            (stored["is_open_ended"], len(stored["levels"])),
+            (hierarchy.is_open, len(hierarchy)),
+        )
+    ]
+    if counts[0] != counts[1]:
+        return f"other levels: it has {counts[0]}, and this study has {counts[1]}"
+    if difference := hierarchy.find_difference(stored["levels"]):
+        return f"other levels: {difference}"
+    try:
+        if stored["output_sizes"]:
+            hierarchy.check_sizes(stored["output_sizes"], "the store")
+    except ValueError as error:
+        return f"other outputs. {str(error).rstrip('.')}"
+    return ""
+
+
+def refuse(path: Path, difference: str) -> StoreError:
+    """Return the error for a store of another problem."""
+    return StoreError(
+        f'The store "{path}" was made for {difference}. Use another file; if its runs '
+        f'still hold for these levels, runs="{path}" brings them along.'
+    )
+
+
+def check_problem(context: Context, stored: dict[str, Any] | None, path: Path) -> None:
+    """Refuse a store that was made for another problem."""
+    if stored and (difference := _find_difference(context, stored)):
+        raise refuse(path, difference)
+
+
+def describe_setting(value: Any) -> Any:
+    """Return a setting as JSON that is the same in every process."""
+    if isinstance(value, dict):
+        return {str(key): describe_setting(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return [describe_setting(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    return type(value).__name__
+
+
+def describe_settings(context: Context) -> dict[str, Any]:
+    """Return the settings that make a study another one."""
+    settings = context.settings
+    names = sorted(set(type(settings).model_fields) - _NOT_IDENTIFYING)
+    described = {name: describe_setting(getattr(settings, name)) for name in names}
+    return {**described, "n_rows": context.n_rows}
+
+
+def has_settings(study: StoredStudy, context: Context) -> bool:
+    """Tell whether a study has these settings; one that it did not know is by default."""
+    defaults = {
+        name: describe_setting(field.get_default(call_default_factory=True))
+        for name, field in type(context.settings).model_fields.items()
+    }
+    return all(
+        study.settings.get(name, defaults.get(name)) == value
+        for name, value in describe_settings(context).items()
+    )
