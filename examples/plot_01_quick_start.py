@@ -6,9 +6,9 @@ Two models of a damped oscillator, a budget, and the statistics of the better mo
 """
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 
 from gemseo_mlmc import Level, estimate_statistics, post
+from gemseo_mlmc.problems import create_uncertain_space
 
 times = np.linspace(0, 6, 61)
 
@@ -30,9 +30,12 @@ def create_solver(n_substeps):
     return solve
 
 
-space = ParameterSpace()
-space.add_random_variable("stiffness", "OTLogNormalDistribution", mu=4.0, sigma=0.6)
-space.add_random_variable("damping", "OTUniformDistribution", minimum=0.1, maximum=0.5)
+space = create_uncertain_space(
+    {
+        "stiffness": ("OTLogNormalDistribution", {"mu": 4.0, "sigma": 0.6}),
+        "damping": ("OTUniformDistribution", {"minimum": 0.1, "maximum": 0.5}),
+    }
+)
 levels = [
     Level(create_solver(n), cost=n, vectorized=True, name=f"{n} substeps")
     for n in (2, 32)

@@ -12,6 +12,11 @@ from gemseo import create_design_space, create_scenario
 from gemseo_mlmc import Level, MultilevelDiscipline
 from gemseo_mlmc.problems import Bracket, create_bracket_problem
 
+try:
+    from gemseo.optimization import SLSQP_Settings
+except ImportError:  # GEMSEO 6.3
+    from gemseo.settings.opt import SLSQP_Settings
+
 space = create_bracket_problem().uncertain_space
 levels = [Level(Bracket(2), cost=1), Level(Bracket(8), cost=4)]
 discipline = MultilevelDiscipline(levels, space, "height", budget=90, std_factor=2)
@@ -23,7 +28,7 @@ scenario = create_scenario(
 )
 scenario.add_constraint("deflection_margin", constraint_type="ineq", value=4.0)
 scenario.execute(
-    algo_name="SLSQP", max_iter=15, ftol_rel=1e-4, xtol_rel=1e-4, ineq_tolerance=1e-3
+    SLSQP_Settings(max_iter=15, ftol_rel=1e-4, xtol_rel=1e-4, ineq_tolerance=1e-3)
 )
 
 # %%

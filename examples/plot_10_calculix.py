@@ -18,11 +18,15 @@ from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
-from gemseo.disciplines.wrappers.disc_from_exe import DiscFromExe, write_input_file
 from matplotlib.collections import PolyCollection
 
 from gemseo_mlmc import Level, estimate_statistics
+from gemseo_mlmc.problems import create_uncertain_space
+
+try:
+    from gemseo.discipline.wrapper.disc_from_exe import DiscFromExe, write_input_file
+except ImportError:  # GEMSEO 6.3
+    from gemseo.disciplines.wrappers.disc_from_exe import DiscFromExe, write_input_file
 
 # %%
 # The mesh
@@ -173,16 +177,16 @@ def plot_meshes(solvers):
 # The budget is the cost of 50 runs of the fine mesh. Two processes run the solver, and
 # the store keeps each run: in a folder that lasts, the same call would resume the study.
 
-space = ParameterSpace()
-for name, law, parameters in (
-    ("tension", "LogNormal", {"mu": 20e3, "sigma": 1500.0}),
-    ("side_load", "Normal", {"mu": 1000.0, "sigma": 300.0}),
-    ("young", "LogNormal", {"mu": 210e3, "sigma": 6e3}),
-    ("thickness", "Uniform", {"minimum": 5.7, "maximum": 6.3}),
-    ("radius", "Uniform", {"minimum": 11.5, "maximum": 12.5}),
-    ("offset", "Normal", {"mu": 0.0, "sigma": 1.0}),
-):
-    space.add_random_variable(name, f"OT{law}Distribution", **parameters)
+space = create_uncertain_space(
+    {
+        "tension": ("OTLogNormalDistribution", {"mu": 20e3, "sigma": 1500.0}),
+        "side_load": ("OTNormalDistribution", {"mu": 1000.0, "sigma": 300.0}),
+        "young": ("OTLogNormalDistribution", {"mu": 210e3, "sigma": 6e3}),
+        "thickness": ("OTUniformDistribution", {"minimum": 5.7, "maximum": 6.3}),
+        "radius": ("OTUniformDistribution", {"minimum": 11.5, "maximum": 12.5}),
+        "offset": ("OTNormalDistribution", {"mu": 0.0, "sigma": 1.0}),
+    }
+)
 
 # The seconds that a run takes, by mesh. Left out, they would be measured.
 COSTS = {4: 0.03, 8: 0.1, 16: 0.3}

@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc import Level, estimate_statistics
+from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 
 ALGORITHMS = [
     *("Auto", "MC", "CV", "MLMC", "MLCV", "MLMC-CV", "MLMC-CV[0]", "MLMC-MLCV"),
@@ -21,7 +21,7 @@ VARIANCE = 1 / 12 + 4 / 12
 def create_space(names=("a", "b"), law="OTUniformDistribution", **parameters):
     space = ParameterSpace()
     for name in names:
-        space.add_random_variable(name, law, **parameters)
+        add_random_variable(space, name, law, **parameters)
     return space
 
 

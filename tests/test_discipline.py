@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from gemseo import create_design_space, create_discipline, create_mda, create_scenario
+from gemseo_api import CustomDOE_Settings, SLSQP_Settings
 from support import Formula, create_space
 
 from gemseo_mlmc import Level, MultilevelDiscipline
+from gemseo_mlmc._gemseo import get_local_data
 
 SPACE = create_space("u", "OTNormalDistribution")
 
@@ -27,7 +29,7 @@ class Part(Formula):
 class DifferentiatedPart(Part):
     def _compute_jacobian(self, input_names=(), output_names=()):
         self.count += 1
-        x, u, h = self.io.data["x"], self.io.data["u"], self.h
+        x, u, h = get_local_data(self)["x"], get_local_data(self)["u"], self.h
         self.jac = {
             "f": {"x": np.diag(2 * (x - 2 + (1 + h) * u))},
             "g": {"x": np.diag(1 + h + u / 4)},
@@ -53,7 +55,7 @@ def test_robust_optimum():
         discipline, "f_mean", space, formulation_name="DisciplinaryOpt"
     )
     scenario.add_constraint("g_margin", constraint_type="ineq")
-    scenario.execute(algo_name="SLSQP", max_iter=20)
+    scenario.execute(SLSQP_Settings(max_iter=20))
     x = scenario.optimization_result.x_opt
     data = discipline.execute({"x": x})
     assert abs(1.5 * x - 1.5) < 4 * data["g_margin_standard_error"] < 0.1
@@ -128,7 +130,7 @@ def test_mdas_in_a_doe_scenario():
         formulation_name="DisciplinaryOpt",
         scenario_type="DOE",
     )
-    scenario.execute(algo_name="CustomDOE", samples=np.array([[1.0], [2.0]]))
+    scenario.execute(CustomDOE_Settings(samples=np.array([[1.0], [2.0]])))
     means = scenario.to_dataset().get_view(variable_names="p_mean").to_numpy().ravel()
     assert means[1] - means[0] == pytest.approx(4)
     jacobian = discipline.linearize({"x": np.array([2.0])}, compute_all_jacobians=True)

@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from gemseo.disciplines.factory import DisciplineFactory
+from gemseo_api import DisciplineFactory, needs_umdo
 
 import gemseo_mlmc
 
@@ -18,7 +18,13 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=[needs_umdo] * (p.stem == "umdo"), id=p.name)
+        for p in PAGES
+    ],
+)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

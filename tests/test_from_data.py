@@ -3,10 +3,10 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from gemseo.datasets.io_dataset import IODataset
 from support import MEAN, VARIANCE, assert_near, assert_same, kink, run
 
 from gemseo_mlmc import MultilevelWarning, estimate_from_data
+from gemseo_mlmc._gemseo import IODataset
 from gemseo_mlmc.runs._user_runs import read_levels
 
 

@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from gemseo import create_discipline, create_mda
-from gemseo.caches.hdf5_cache import HDF5Cache
-from gemseo.core.chains.chain import MDOChain
-from gemseo.core.chains.parallel_chain import MDOParallelChain
-from gemseo.core.chains.warm_started_chain import MDOWarmStartedChain
 from gemseo.core.discipline import Discipline
-from gemseo.core.execution_status import ExecutionStatus
-from gemseo.disciplines.array_based_function import ArrayBasedFunctionDiscipline
-from gemseo.disciplines.remapping import RemappingDiscipline
-from gemseo.disciplines.wrappers.filtering_discipline import FilteringDiscipline
-from gemseo.disciplines.wrappers.retry_discipline import RetryDiscipline
+from gemseo_api import (
+    ArrayBasedFunctionDiscipline,
+    MDOChain,
+    MDOParallelChain,
+    RetryDiscipline,
+)
 from support import Formula, assert_near, create_space, run
 
 from gemseo_mlmc import (
@@ -27,7 +24,15 @@ from gemseo_mlmc import (
     MultilevelWarning,
     StoreError,
 )
-from gemseo_mlmc._gemseo import has_jacobian
+from gemseo_mlmc._gemseo import (
+    ExecutionStatus,
+    FilteringDiscipline,
+    HDF5Cache,
+    MDOWarmStartedChain,
+    RemappingDiscipline,
+    get_local_data,
+    has_jacobian,
+)
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 
 SPACE = create_space("u")
@@ -129,7 +134,7 @@ def test_gradients(create, is_analytic):
     robust = MultilevelDiscipline([Level(model, 1)], SPACE, "x", "y", budget=8)
     slope = robust.linearize(ONE, compute_all_jacobians=True)["y_mean"]["x"].item()
     # Each run is quadratic in x, and so is their mean.
-    assert slope == pytest.approx(2 * robust.io.data["y_mean"].item(), rel=1e-4)
+    assert slope == pytest.approx(2 * get_local_data(robust)["y_mean"].item(), rel=1e-4)
     assert slope > 0.3
 
 
@@ -289,7 +294,7 @@ def test_integer_inputs(create):
         "n",
         "OTDistribution",
         interfaced_distribution="Poisson",
-        interfaced_distribution_parameters=(3,),
+        parameters=(3,),
     )
     result = sample(create(), space=space, budget=100)
     assert_runs(result, lambda n: n)

@@ -7,11 +7,7 @@ import numpy as np
 import openturns as ot
 import pytest
 from gemseo import create_discipline, create_mda
-from gemseo.algos.parameter_space import ParameterSpace
-from gemseo_umdo.use_cases.heat_equation.discipline import HeatEquation
-from gemseo_umdo.use_cases.heat_equation.uncertain_space import (
-    HeatEquationUncertainSpace,
-)
+from gemseo_api import add_uniform_vector, needs_umdo, set_copula
 from scipy.stats import truncnorm
 from support import (
     ALGORITHMS,
@@ -24,12 +20,13 @@ from support import (
 )
 
 from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.problems import create_bracket_problem
 
 
 def test_disciplines_take_what_they_need_and_are_left_alone():
     space = create_space("a")
-    space.add_random_variable("v", "OTNormalDistribution", 2, mu=1.0)
+    add_random_variable(space, "v", "OTNormalDistribution", 2, mu=1.0)
     coarse = Formula(
         lambda v: {"y": v[:1], "w": v, "own": v}, {"v": [0, 0]}, ("w", "y", "own")
     )
@@ -55,9 +52,7 @@ def test_disciplines_take_what_they_need_and_are_left_alone():
 
 def test_vectorized_discipline_gets_points_end_to_end():
     space = ParameterSpace()
-    space.add_random_vector(
-        "v", "OTUniformDistribution", minimum=[0, 10], maximum=[1, 11]
-    )
+    add_uniform_vector(space, "v", [(0, 1), (10, 11)])
     model = Formula(lambda v: {"y": v * 2}, {"v": [0, 0]})
     result = run([Level(model, 1, vectorized=True)], space, algo_name="MC", budget=500)
     assert_near(result.estimate("mean")["y"], np.array([1, 21]), 0.03)
@@ -90,12 +85,10 @@ def test_costs_are_measured_past_set_up_and_cache():
 def test_copula(algo_name, copula):
     space = create_space()
     if copula == "normal":
-        space.build_joint_distribution(
-            ot.NormalCopula(ot.CorrelationMatrix([[1, 0.8], [0.8, 1]]))
-        )
+        set_copula(space, ot.NormalCopula(ot.CorrelationMatrix([[1, 0.8], [0.8, 1]])))
         exact = 0.25 + np.arcsin(0.4) / (2 * np.pi)
     else:
-        space.build_joint_distribution(ot.ClaytonCopula(1.0))
+        set_copula(space, ot.ClaytonCopula(1.0))
         exact = 0.25 + (4 * np.pi**2 - 39) / 12
     result = run(
         [Level(lambda x: x.prod(1), 1)], space, algo_name=algo_name, budget=300
@@ -123,7 +116,7 @@ def test_copula(algo_name, copula):
             "OTDistribution",
             {
                 "interfaced_distribution": "Poisson",
-                "interfaced_distribution_parameters": (3.0,),
+                "parameters": (3.0,),
             },
             12,
         ),
@@ -131,7 +124,7 @@ def test_copula(algo_name, copula):
             "OTDistribution",
             {
                 "interfaced_distribution": "Bernoulli",
-                "interfaced_distribution_parameters": (0.3,),
+                "parameters": (0.3,),
             },
             0.3,
         ),
@@ -165,7 +158,13 @@ def test_mdas_as_levels():
     assert_near(result.estimate("mean")["u"], 1.0, 0.03)
 
 
+@needs_umdo
 def test_heat_equation_of_gemseo_umdo(heat):
+    from gemseo_umdo.use_cases.heat_equation.discipline import HeatEquation
+    from gemseo_umdo.use_cases.heat_equation.uncertain_space import (
+        HeatEquationUncertainSpace,
+    )
+
     levels = [Level(HeatEquation(size), size) for size in (15, 30, 60, 120)]
     result = run(
         levels, HeatEquationUncertainSpace(), "u", algo_name="MLMC-MLCV", budget=150

@@ -7,6 +7,7 @@ import openturns as ot
 import pandas as pd
 import pytest
 from gemseo.uncertainty import create_sensitivity_analysis
+from gemseo_api import set_copula
 from scipy.stats import qmc
 from support import Formula, assert_near, create_space, run
 
@@ -118,7 +119,7 @@ def test_a_store_keeps_the_order_of_named_outputs(tmp_path):
 )
 def test_a_copula_without_a_density_is_refused(copula):
     space = create_space("abcd"[: copula.getDimension()])
-    space.build_joint_distribution(copula)
+    set_copula(space, copula)
     with pytest.raises(ValueError, match=f"copula {copula.getClassName()} cannot"):
         sample(lambda x: x, space=space)
 
@@ -129,7 +130,7 @@ def test_a_copula_without_a_density_is_refused(copula):
 )
 def test_a_copula_that_can_be_sampled_is(copula, exact):
     space = create_space()
-    space.build_joint_distribution(copula)
+    set_copula(space, copula)
     result = sample(lambda x: x.prod(1), space=space, budget=3000)
     assert_near(result.estimate("mean")["y"], exact, 0.005)
 

@@ -12,7 +12,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client, Future, LocalCluster, get_worker
-from gemseo.disciplines.wrappers.disc_from_exe import DiscFromExe
+from gemseo_api import DiscFromExe
 from support import Formula, assert_near, assert_same, create_levels, kink, run
 
 from gemseo_mlmc import Level, ModelFailureError

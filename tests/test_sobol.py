@@ -2,9 +2,11 @@ import numpy as np
 import openturns as ot
 import pytest
 from gemseo.uncertainty import create_sensitivity_analysis
+from gemseo_api import set_copula
 from support import Counter, create_space
 
 from gemseo_mlmc import Level
+from gemseo_mlmc._gemseo import add_random_variable
 from gemseo_mlmc.problems import create_ode_level, create_ode_problem
 
 
@@ -54,7 +56,7 @@ def test_ode_open_ended():
 
 def test_vectors_an_idle_input_and_plots(tmp_path):
     space = create_space("a")
-    space.add_random_variable("v", "OTUniformDistribution", 2)
+    add_random_variable(space, "v", "OTUniformDistribution", 2)
     matrix = np.array([[1, 0], [2, 1], [0, 0]])
     levels = [
         Level(lambda x, h=h: 1e8 + x @ matrix + h * x[:, :1], c)
@@ -78,6 +80,6 @@ def test_vectors_an_idle_input_and_plots(tmp_path):
 
 def test_dependent_inputs_are_refused():
     space = create_space()
-    space.build_joint_distribution(ot.ClaytonCopula(2.0))
+    set_copula(space, ot.ClaytonCopula(2.0))
     with pytest.raises(ValueError, match="need independent inputs"):
         analyse([lambda x: x[:, 0]], space, 100)

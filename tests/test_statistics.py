@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from gemseo.uncertainty.statistics.base_statistics import BaseStatistics
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 from support import assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc._gemseo import BaseStatistics
 from gemseo_mlmc.estimation._covariance import solve
 
 

@@ -1,9 +1,7 @@
 import numpy as np
 import openturns as ot
 import pytest
-from gemseo.datasets.io_dataset import IODataset
-from gemseo.mlearning import create_regression_model
-from gemseo.mlearning.regression.algos.pce_settings import PCERegressor_Settings
+from gemseo_api import PCERegressor_Settings, create_regression_model, set_copula
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
@@ -19,11 +17,12 @@ from support import (
 )
 
 from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc._gemseo import IODataset, get_local_data
 
 
 def train(name, space, inputs, outputs, **settings):
     data = IODataset()
-    data.add_input_group(inputs, space.variable_names, space.variable_sizes)
+    data.add_input_group(inputs, list(space))
     data.add_output_group(outputs.reshape(len(inputs), -1), ["y"])
     data.misc["input_space"] = space
     model = create_regression_model(name, data, **settings)
@@ -46,9 +45,7 @@ def test_pce_recovers_a_polynomial_and_its_moments(factors, seed):
 
 def test_pce_moments_with_a_copula():
     space = create_space(law="OTNormalDistribution")
-    space.build_joint_distribution(
-        ot.NormalCopula(ot.CorrelationMatrix([[1, 0.6], [0.6, 1]]))
-    )
+    set_copula(space, ot.NormalCopula(ot.CorrelationMatrix([[1, 0.6], [0.6, 1]])))
     x = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 100)
     model = train("SparsePCERegressor", space, x, x.prod(1))
     assert (model.mean[0], model.variance[0]) == pytest.approx((0.6, 1.36))
@@ -92,9 +89,7 @@ def test_gemseo_regressors(surrogate):
 
 def test_gemseo_pce_is_not_biased_by_a_copula():
     space = create_space(law="OTNormalDistribution")
-    space.build_joint_distribution(
-        ot.NormalCopula(ot.CorrelationMatrix([[1, 0.6], [0.6, 1]]))
-    )
+    set_copula(space, ot.NormalCopula(ot.CorrelationMatrix([[1, 0.6], [0.6, 1]])))
     result = run(
         [Level(lambda x: x.prod(1), 1)],
         space,
@@ -135,7 +130,7 @@ class Quadratic(Formula):
 
     def _compute_jacobian(self, input_names=(), output_names=()):
         self.n_jacobians += 1
-        a, b = self.io.data["a"], self.io.data["b"]
+        a, b = get_local_data(self)["a"], get_local_data(self)["b"]
         self.jac = {"y": {"a": np.diag(2 * a + 3 * b), "b": np.diag(3 * a)}}
 
 

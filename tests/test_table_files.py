@@ -7,12 +7,12 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from gemseo.datasets.io_dataset import IODataset
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_same, create_space
 
 from gemseo_mlmc import MultilevelWarning, Study, estimate_from_data
+from gemseo_mlmc._gemseo import IODataset
 
 X = np.random.default_rng(0).random(12).round(4)
 CLEAN = pd.DataFrame({"a": X, "y": (4000 * X - 900).round(2)})

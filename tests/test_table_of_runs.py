@@ -8,7 +8,7 @@ import numpy as np
 import openturns as ot
 import pandas as pd
 import pytest
-from gemseo.algos.parameter_space import ParameterSpace
+from gemseo_api import set_copula
 from support import (
     MEAN,
     Counter,
@@ -21,6 +21,7 @@ from support import (
 )
 
 from gemseo_mlmc import Level, MultilevelWarning, StoreError, Study, load_statistics
+from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.runs import _store
 from gemseo_mlmc.sampling._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.sampling._space import InputSpace
@@ -120,7 +121,7 @@ def test_a_lower_budget_leaves_a_larger_batch_unrun(tmp_path):
 def test_another_problem_is_named_and_offered_runs(tmp_path):
     run(algo_name="MC", budget=90, store=tmp_path / "s.db")
     space = create_space("a")
-    space.add_random_variable("b", "OTUniformDistribution", maximum=2.0)
+    add_random_variable(space, "b", "OTUniformDistribution", maximum=2.0)
     with pytest.raises(StoreError, match=r'distribution of "b" differs.*runs='):
         run(None, space, algo_name="MC", budget=90, store=tmp_path / "s.db")
 
@@ -148,9 +149,9 @@ def test_another_problem_is_named_and_offered_runs(tmp_path):
 )
 def test_distributions_are_kept_as_plain_data(law, arguments, copula):
     space = ParameterSpace()
-    space.add_random_variable("v", law, 2, **arguments)
+    add_random_variable(space, "v", law, 2, **arguments)
     if copula is not None and law.startswith("OT"):
-        space.build_joint_distribution(copula)
+        set_copula(space, copula)
     original = InputSpace(space)
     laws = _store.json.loads(_store.to_json(describe_space(original)))
     restored = restore_space(original.sizes, laws)

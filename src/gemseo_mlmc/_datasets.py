@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from gemseo.datasets.io_dataset import IODataset
 from pandas import MultiIndex
 
+from gemseo_mlmc._gemseo import COLUMN_LEVEL_NAMES, IODataset
 from gemseo_mlmc._typing import Array
 
 
@@ -21,5 +21,5 @@ def create_dataset(groups: Mapping[str, tuple[Array, Mapping[str, int]]]) -> IOD
     ]
     return IODataset(
         np.hstack([values for values, _ in groups.values()]),
-        columns=MultiIndex.from_tuples(columns, names=IODataset.COLUMN_LEVEL_NAMES),
+        columns=MultiIndex.from_tuples(columns, names=COLUMN_LEVEL_NAMES),
     )

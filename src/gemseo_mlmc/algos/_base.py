@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
-from gemseo.algos.parameter_space import ParameterSpace
-
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from gemseo.core.base_factory import BaseFactory
 
+from gemseo_mlmc._gemseo import add_former_names
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 
 
+@add_former_names
 class MultilevelAlgorithmFactory(BaseFactory):
     """A factory of algorithms, which finds those of other plugins too."""
 
-    _CLASS = BaseMultilevelAlgorithm
-    _PACKAGE_NAMES = ("gemseo_mlmc.algos",)
+    _class = BaseMultilevelAlgorithm
+    _package_names = ("gemseo_mlmc.algos",)
 
     def _get_classes(self) -> dict[str, type[BaseMultilevelAlgorithm]]:
         classes = map(super().get_class, self.class_names)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from gemseo.settings.base_settings import BaseSettings
 from pydantic import (
     Field,
     NonNegativeInt,
@@ -15,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from gemseo_mlmc._gemseo import BaseSettings
 from gemseo_mlmc._limits import MAX_BUDGET
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.estimation._catalog import check_signature

@@ -7,11 +7,8 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
-from gemseo.mlearning.regression.algos.base_regressor_settings import (
-    BaseRegressorSettings,
-)
 
+from gemseo_mlmc._gemseo import BaseRegressor, BaseRegressorSettings
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings

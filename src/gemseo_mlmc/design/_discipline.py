@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
-from gemseo.caches.base_cache import BaseCache
 from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from gemseo.utils.constants import READ_ONLY_EMPTY_DICT
 
+from gemseo_mlmc._gemseo import (
+    READ_ONLY_EMPTY_DICT,
+    BaseCache,
+    ParameterSpace,
+    add_former_names,
+    get_attribute,
+    get_local_data,
+)
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
@@ -23,6 +28,7 @@ from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
+@add_former_names
 class MultilevelDiscipline(Discipline):
     """The statistics of the last of several levels, for given design variables.
 
@@ -49,7 +55,10 @@ class MultilevelDiscipline(Discipline):
     cache: BaseCache | None
 
     default_grammar_type = Discipline.GrammarType.SIMPLE
-    _ATTR_NOT_TO_SERIALIZE = Discipline._ATTR_NOT_TO_SERIALIZE | {"_evaluator"}
+    _attr_not_to_serialize: ClassVar[set[str]] = {
+        "_evaluator",
+        *get_attribute(Discipline, "_attr_not_to_serialize"),
+    }
 
     def __init__(
         self,
@@ -172,7 +181,7 @@ class MultilevelDiscipline(Discipline):
         return {k: np.atleast_1d(data[names.get(k, k)]) for k in self._design_names}
 
     def _get_design(self) -> dict[str, Array]:
-        values = self._get_values(self.io.data)
+        values = self._get_values(get_local_data(self))
         return {name: value.real.astype(float) for name, value in values.items()}
 
     def _get_plan(self, design: dict[str, Array]) -> FrozenPlan:
@@ -219,7 +228,7 @@ class MultilevelDiscipline(Discipline):
     def _run(self, input_data: Mapping[str, Any]) -> dict[str, Array]:
         design = self._get_design()
         table = self._get_plan(design).evaluate(design, self._get_evaluator())
-        step = np.hstack(list(self._get_values(self.io.data).values())).imag
+        step = np.hstack(list(self._get_values(get_local_data(self)).values())).imag
         if step.any():
             # The levels run on real numbers: the complex step goes through the Jacobian.
             jacobian = self._differentiate(self._design_names)

@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gemseo.utils.derivatives.finite_differences import FirstOrderFD
 
 from gemseo_mlmc._errors import ModelFailureError
+from gemseo_mlmc._gemseo import FirstOrderFD
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm

@@ -6,15 +6,17 @@ import math
 
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from gemseo.mda.base_mda import BaseMDA
-from gemseo.mda.base_mda_solver import BaseMDASolver
 from gemseo.mda.quasi_newton import MDAQuasiNewton
-from gemseo.mda.sequential_mda import MDASequential
 
 from gemseo_mlmc._gemseo import (
+    BaseMDA,
+    BaseMDASolver,
+    MDASequential,
     drop_namespace,
     forget_last_run,
+    get_attribute,
     get_coupling_names,
+    get_local_data,
     has_iterated,
     list_disciplines,
     list_parts,
@@ -33,7 +35,9 @@ class ConvergenceError(RuntimeError):
 
 def is_residual(name: str) -> bool:
     """Tell whether an output is the norm of an MDA's residual."""
-    return drop_namespace(name) == BaseMDA.NORMALIZED_RESIDUAL_NORM
+    return drop_namespace(name) == get_attribute(
+        BaseMDA, "normalized_residual_norm_name"
+    )
 
 
 def _measure(mda: BaseMDASolver) -> tuple[float, float]:
@@ -52,7 +56,8 @@ def _measure(mda: BaseMDASolver) -> tuple[float, float]:
         return norm / scale, max(_SCIPY_SLACK * tolerance, _ROUND_OFF)
     # The scale is the first residual of the first run, which may be next to nothing.
     is_exact = norm <= _ROUND_OFF * size < math.inf
-    return 0.0 if is_exact else mda.normed_residual, tolerance
+    residual = get_attribute(mda, "normalized_residual_norm")
+    return 0.0 if is_exact else residual, tolerance
 
 
 class ConvergenceCheck:
@@ -86,15 +91,13 @@ class ConvergenceCheck:
     def verify(self) -> bool:
         """Raise if an MDA did not converge; tell whether any was seen to run."""
         owner, checks = self._discipline, self._checks
-        if not self._solvers or not owner.io.data:
+        if not self._solvers or not (data := get_local_data(owner)):
             return False
         names = filter(is_residual, owner.io.output_grammar)
-        reported = [
-            float(owner.io.data[k][-1].real) for k in names if k in owner.io.data
-        ]
+        reported = [float(data[k][-1].real) for k in names if k in data]
         if isinstance(owner, MDASequential):
             # Its first MDAs only prepare the last one that runs.
-            stages = [mda for mda in owner.mda_sequence if mda.io.data]
+            stages = [mda for mda in owner.mda_sequence if get_local_data(mda)]
             checks = [c for c in checks if c._discipline not in stages[:-1]]
         is_seen = sum(check.verify() for check in checks) > 0
         if isinstance(owner, BaseMDASolver):

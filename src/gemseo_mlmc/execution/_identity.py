@@ -14,12 +14,10 @@ from typing import Any
 
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from gemseo.disciplines.wrappers.filtering_discipline import FilteringDiscipline
-from gemseo.mda.base_mda import BaseMDA
 from pandas import DataFrame, Series
 from scipy.sparse import issparse
 
-from gemseo_mlmc._gemseo import list_disciplines
+from gemseo_mlmc._gemseo import BaseMDA, FilteringDiscipline, list_disciplines
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.execution._level import Level
 

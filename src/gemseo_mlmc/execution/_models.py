@@ -8,11 +8,10 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from gemseo.caches.base_full_cache import BaseFullCache
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from scipy.sparse.linalg import LinearOperator
 
-from gemseo_mlmc._gemseo import differentiating
+from gemseo_mlmc._gemseo import BaseFullCache, differentiating
 from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array

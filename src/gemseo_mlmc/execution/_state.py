@@ -7,15 +7,19 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from gemseo.caches.base_full_cache import BaseFullCache
-from gemseo.caches.hdf5_cache import HDF5Cache
-from gemseo.caches.simple_cache import SimpleCache
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from gemseo.core.execution_status import ExecutionStatus
-from gemseo.mda.base_mda import BaseMDA
-from gemseo.mda.mda_chain import MDAChain
 
-from gemseo_mlmc._gemseo import forget_warm_start, list_disciplines, list_parts
+from gemseo_mlmc._gemseo import (
+    BaseFullCache,
+    BaseMDA,
+    ExecutionStatus,
+    HDF5Cache,
+    MDAChain,
+    SimpleCache,
+    forget_warm_start,
+    list_disciplines,
+    list_parts,
+)
 from gemseo_mlmc.execution._convergence import hides_convergence
 
 

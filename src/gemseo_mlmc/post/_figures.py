@@ -5,10 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from gemseo.utils.matplotlib_figure import save_show_figure
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gemseo_mlmc._gemseo import save_show_figure
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.estimation._catalog import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics

@@ -8,7 +8,7 @@ from gemseo_mlmc.problems._analytic import (
     create_ode_problem,
     create_tunable_problem,
 )
-from gemseo_mlmc.problems._base import Problem
+from gemseo_mlmc.problems._base import Problem, create_uncertain_space
 from gemseo_mlmc.problems._bracket import Bracket, create_bracket_problem
 from gemseo_mlmc.problems._heat import HeatRod, create_heat_problem
 
@@ -24,4 +24,5 @@ __all__ = [
     "create_ode_level",
     "create_ode_problem",
     "create_tunable_problem",
+    "create_uncertain_space",
 ]

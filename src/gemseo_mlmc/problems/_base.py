@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.core.discipline import Discipline
 
+from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._level import Level
 
@@ -45,22 +46,42 @@ class Problem:
         return np.array([level.cost for level in self.levels])
 
 
+def create_uncertain_space(
+    laws: Mapping[str, tuple[str, Mapping[str, Any]]],
+) -> ParameterSpace:
+    """Create a space of independent variables, in the same way with each GEMSEO.
+
+    Args:
+        laws: For each variable, the name of a distribution of GEMSEO's and its
+            parameters, such as ``("OTNormalDistribution", {"mu": 50.0, "sigma": 5.0})``.
+
+    Returns:
+        A ``ParameterSpace`` with GEMSEO 6.3, and a ``RandomSpace`` with GEMSEO 7.
+    """
+    space = ParameterSpace()
+    for name, (law, parameters) in laws.items():
+        add_random_variable(space, name, law, **parameters)
+    return space
+
+
 def create_uniform_space(bounds: Mapping[str, tuple[float, float]]) -> ParameterSpace:
     """Return a space of independent uniform variables."""
-    space = ParameterSpace()
-    for name, (low, high) in bounds.items():
-        space.add_random_variable(
-            name, "OTUniformDistribution", minimum=low, maximum=high
-        )
-    return space
+    return create_uncertain_space(
+        {
+            name: ("OTUniformDistribution", {"minimum": low, "maximum": high})
+            for name, (low, high) in bounds.items()
+        }
+    )
 
 
 def create_normal_space(laws: Mapping[str, tuple[float, float]]) -> ParameterSpace:
     """Return a space of independent normal variables, from means and deviations."""
-    space = ParameterSpace()
-    for name, (mu, sigma) in laws.items():
-        space.add_random_variable(name, "OTNormalDistribution", mu=mu, sigma=sigma)
-    return space
+    return create_uncertain_space(
+        {
+            name: ("OTNormalDistribution", {"mu": mu, "sigma": sigma})
+            for name, (mu, sigma) in laws.items()
+        }
+    )
 
 
 class BaseFormula(Discipline):

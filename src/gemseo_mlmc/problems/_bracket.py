@@ -7,13 +7,12 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 from gemseo.core.discipline import Discipline
 from scipy.sparse.linalg import spsolve
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.problems._base import Problem
+from gemseo_mlmc.problems._base import Problem, create_uncertain_space
 
 _LENGTH, _THICKNESS, _TIP_HEIGHT, _DENSITY = 400.0, 10.0, 40.0, 2.7e-6
 _DEFAULTS = {
@@ -117,16 +116,17 @@ def create_bracket_problem(n_rows: Sequence[int] = (2, 8, 32)) -> Problem:
     Returns:
         The problem. Its costs are left to be measured, and it has no exact value.
     """
-    space = ParameterSpace()
-    for name, mu, sigma in (("young", 70e3, 5e3), ("load", 5e3, 1e3)):
-        space.add_random_variable(name, "OTLogNormalDistribution", mu=mu, sigma=sigma)
-    for name, low, high in (
-        ("poisson", 0.27, 0.35),
-        ("weld", 0.4, 0.9),
-        ("weld_length", 40.0, 100.0),
-    ):
-        space.add_random_variable(
-            name, "OTUniformDistribution", minimum=low, maximum=high
-        )
-    space.add_random_variable("angle", "OTNormalDistribution", mu=0.0, sigma=0.25)
+    space = create_uncertain_space(
+        {
+            "young": ("OTLogNormalDistribution", {"mu": 70e3, "sigma": 5e3}),
+            "load": ("OTLogNormalDistribution", {"mu": 5e3, "sigma": 1e3}),
+            "poisson": ("OTUniformDistribution", {"minimum": 0.27, "maximum": 0.35}),
+            "weld": ("OTUniformDistribution", {"minimum": 0.4, "maximum": 0.9}),
+            "weld_length": (
+                "OTUniformDistribution",
+                {"minimum": 40.0, "maximum": 100.0},
+            ),
+            "angle": ("OTNormalDistribution", {"mu": 0.0, "sigma": 0.25}),
+        }
+    )
     return Problem([Level(Bracket(n)) for n in n_rows], space)

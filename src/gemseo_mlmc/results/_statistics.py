@@ -7,13 +7,9 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from gemseo.datasets.io_dataset import IODataset
-from gemseo.uncertainty.statistics.base_statistics import BaseStatistics
-from gemseo.uncertainty.statistics.tolerance_interval.distribution import (
-    BaseToleranceInterval,
-)
 
 from gemseo_mlmc._datasets import create_dataset
+from gemseo_mlmc._gemseo import BaseStatistics, BaseToleranceInterval, IODataset
 from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import create_statistic, locate

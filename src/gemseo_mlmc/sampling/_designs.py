@@ -7,9 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import openturns as ot
-from gemseo.algos.doe.factory import DOELibraryFactory
 from scipy.stats import qmc
 
+from gemseo_mlmc._gemseo import (
+    DOELibraryFactory,
+    get_doe_settings_class,
+    sample_unit_cube,
+)
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
@@ -24,8 +28,7 @@ def check_doe_name(algo_name: str) -> None:
         raise ValueError(
             describe_unknown("DOE algorithm", algo_name, factory.algorithms)
         )
-    settings = factory.create(algo_name).ALGORITHM_INFOS[algo_name].Settings
-    if "n_samples" not in settings.model_fields:
+    if "n_samples" not in get_doe_settings_class(algo_name).model_fields:
         msg = f'The DOE algorithm "{algo_name}" takes no number of points: use another.'
         raise ValueError(msg)
 
@@ -42,15 +45,14 @@ def open_design(name: str, space: InputSpace) -> Stream:
     algo_name, sizes = name.split("/")[2:]
     distinct = list(map(int, sizes.split("-")))
     generator = create_generator(name)
-    library = DOELibraryFactory().create(algo_name)
-    fields = library.ALGORITHM_INFOS[algo_name].Settings.model_fields
+    fields = get_doe_settings_class(algo_name).model_fields
     seed = int(generator.integers(1, 2**31))
     seeds = {key: seed for key in ("seed", "random_state") if key in fields}
     # GEMSEO seeds OpenTURNS' global generator, which belongs to the caller.
     state = ot.RandomGenerator.GetState()
     try:
-        unit = library.compute_doe(
-            space.dimension, unit_sampling=True, n_samples=distinct[0], **seeds
+        unit = sample_unit_cube(
+            algo_name, space.dimension, n_samples=distinct[0], **seeds
         )
     finally:
         ot.RandomGenerator.SetState(state)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
-from gemseo.algos.parameter_space import ParameterSpace
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from gemseo_mlmc._gemseo import ParameterSpace, get_joint_distribution, get_marginals
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 
@@ -93,22 +93,19 @@ class InputSpace:
             return
         if not isinstance(space, ParameterSpace):
             msg = (
-                "The uncertain space must be a GEMSEO ParameterSpace; "
+                f"The uncertain space must be a GEMSEO {ParameterSpace.__name__}; "
                 f"got a {type(space).__name__}."
             )
             raise TypeError(msg)
-        if not space.uncertain_variables:
-            msg = "The uncertain space has no random variable: use add_random_variable."
+        laws = get_marginals(space)
+        if not laws:
+            msg = "The uncertain space has no random variable: add one to it."
             raise ValueError(msg)
         self.parameter_space: Any = space
-        self.sizes = {name: space.get_size(name) for name in space.uncertain_variables}
-        self.marginals = [
-            Marginal(marginal.distribution)
-            for name in self.sizes
-            for marginal in space.distributions[name].marginals
-        ]
+        self.sizes = {name: len(marginals) for name, marginals in laws.items()}
+        self.marginals = [Marginal(law) for name in laws for law in laws[name]]
         self.dimension = len(self.marginals)
-        joint = space.distribution.distribution
+        joint = get_joint_distribution(space)
         self.copula = None
         if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
             self.copula = joint.getCopula()

@@ -7,10 +7,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
-from gemseo.datasets.io_dataset import IODataset
-from gemseo.uncertainty.sensitivity.sobol_analysis import SobolAnalysis
 
+from gemseo_mlmc._gemseo import IODataset, ParameterSpace, SobolAnalysis
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm

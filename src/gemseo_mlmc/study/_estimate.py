@@ -8,9 +8,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 
 from gemseo_mlmc._errors import ModelFailureError, StudyInterrupted
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._pulse import listen
 from gemseo_mlmc._typing import Array

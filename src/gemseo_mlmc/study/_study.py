@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
 from pandas import DataFrame, concat
 
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm

@@ -7,11 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gemseo.datasets.io_dataset import IODataset
-from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
-from gemseo.mlearning.regression.algos.factory import RegressorFactory
 
 from gemseo_mlmc._datasets import create_dataset
+from gemseo_mlmc._gemseo import (
+    INPUT_GROUP,
+    OUTPUT_GROUP,
+    BaseRegressor,
+    RegressorFactory,
+    get_attribute,
+)
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
@@ -101,7 +105,9 @@ class Trainer:
 
     def __init__(self, surrogate: Any, space: InputSpace) -> None:
         is_name = isinstance(surrogate, str)
-        self.name = surrogate if is_name else surrogate._TARGET_CLASS_NAME
+        self.name = (
+            surrogate if is_name else get_attribute(surrogate, "target_class_name")
+        )
         factory = RegressorFactory()
         if not factory.is_available(self.name):
             choices = [*factory.class_names, *TAYLOR_NAMES]
@@ -113,7 +119,7 @@ class Trainer:
             )
             raise ValueError(msg)
         kind = factory.get_class(self.name)
-        settings = kind.Settings() if is_name else surrogate
+        settings = get_attribute(kind, "settings_class")() if is_name else surrogate
         update: dict[str, Any] = {"input_names": (), "output_names": ()}
         if "probability_space" in type(settings).model_fields:
             update["probability_space"] = None
@@ -121,7 +127,7 @@ class Trainer:
             self.name not in _CHAOS_NAMES
             and "transformer" not in settings.model_fields_set
         ):
-            update["transformer"] = dict(kind.DEFAULT_TRANSFORMER)
+            update["transformer"] = dict(get_attribute(kind, "default_transformer"))
         self._settings = settings.model_copy(update=update)
         self._space = space
         self.is_polynomial = issubclass(kind, SparsePCERegressor)
@@ -140,14 +146,12 @@ class Trainer:
         scores = (outputs - shift) / scale
         data = create_dataset(
             {
-                IODataset.INPUT_GROUP: (points.values, self._space.sizes),
-                IODataset.OUTPUT_GROUP: (scores, {name: outputs.shape[1]}),
+                INPUT_GROUP: (points.values, self._space.sizes),
+                OUTPUT_GROUP: (scores, {name: outputs.shape[1]}),
             }
         )
         data.misc["input_space"] = self._space.parameter_space
-        regressor = RegressorFactory().create(
-            self.name, data, settings_model=self._settings
-        )
+        regressor = RegressorFactory().create(self.name, data, self._settings)
         if self.is_polynomial:
             regressor._hints = hints
         regressor.learn()

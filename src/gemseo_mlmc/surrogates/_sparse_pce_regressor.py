@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
-from gemseo.algos.parameter_space import ParameterSpace
-from gemseo.mlearning.regression.algos.base_regressor import BaseRegressor
-from gemseo.mlearning.regression.algos.base_regressor_settings import (
-    BaseRegressorSettings,
-)
 from pydantic import Field, PositiveInt
 
+from gemseo_mlmc._gemseo import (
+    BaseRegressor,
+    BaseRegressorSettings,
+    ParameterSpace,
+    add_former_names,
+)
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
@@ -39,6 +40,7 @@ class SparsePCERegressor_Settings(BaseRegressorSettings):
     )
 
 
+@add_former_names
 class SparsePCERegressor(BaseRegressor):
     """A polynomial chaos expansion that picks its terms by leave-one-out error.
 
@@ -46,10 +48,12 @@ class SparsePCERegressor(BaseRegressor):
     random variables of the space, and it ignores transformers.
     """
 
-    SHORT_ALGO_NAME: ClassVar[str] = "SparsePCE"
-    LIBRARY: ClassVar[str] = "gemseo-mlmc"
-    DEFAULT_TRANSFORMER: ClassVar[dict] = {}
-    Settings: ClassVar[type[SparsePCERegressor_Settings]] = SparsePCERegressor_Settings
+    short_name: ClassVar[str] = "SparsePCE"
+    library: ClassVar[str] = "gemseo-mlmc"
+    default_transformer: ClassVar[dict] = {}
+    settings_class: ClassVar[type[SparsePCERegressor_Settings]] = (
+        SparsePCERegressor_Settings
+    )
 
     def _post_init(self) -> None:
         # GEMSEO's API passes scalers by default; the polynomials need the true inputs.

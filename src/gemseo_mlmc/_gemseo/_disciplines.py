@@ -1,24 +1,29 @@
-"""Every use of GEMSEO's private attributes, and all that differs between its versions."""
+"""The insides of GEMSEO's disciplines."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from gemseo.caches.base_full_cache import BaseFullCache
-from gemseo.caches.simple_cache import SimpleCache
-from gemseo.core.chains.warm_started_chain import MDOWarmStartedChain
 from gemseo.core.discipline import Discipline
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from gemseo.core.execution_statistics import ExecutionStatistics
-from gemseo.core.namespaces import namespaces_separator
-from gemseo.disciplines.remapping import RemappingDiscipline
-from gemseo.disciplines.wrappers.filtering_discipline import FilteringDiscipline
-from gemseo.mda.base_mda import BaseMDA
-from gemseo.mda.base_mda_solver import BaseMDASolver
-from gemseo.scenarios.base_scenario import BaseScenario
-from gemseo.utils.base_name_generator import BaseNameGenerator
+
+from gemseo_mlmc._gemseo._names import (
+    IS_GEMSEO_6,
+    BaseFullCache,
+    BaseMDA,
+    BaseMDASolver,
+    BaseNameGenerator,
+    BaseScenario,
+    ExecutionStatistics,
+    FilteringDiscipline,
+    MDOWarmStartedChain,
+    RemappingDiscipline,
+    SimpleCache,
+    namespaces_separator,
+    translate,
+)
 
 
 def list_parts(owner: Any) -> list[BaseDiscipline]:
@@ -94,9 +99,17 @@ def differentiating(
         discipline._differentiated_output_names = outputs
 
 
+def get_local_data(discipline: BaseDiscipline) -> Mapping[str, Any]:
+    """Return the inputs and the outputs of the current or last run."""
+    return discipline.io.data if IS_GEMSEO_6 else discipline.io.get_merged_data()
+
+
 def forget_last_run(part: BaseDiscipline) -> None:
     """Remove the traces that would be taken for those of the next run."""
-    part.io.data = {}
+    if IS_GEMSEO_6:
+        part.io.data = {}
+    else:
+        part.io.initialize({}, validate=False)
     if isinstance(part, BaseMDA):
         part._current_iter = 0
 
@@ -114,7 +127,7 @@ def get_coupling_names(mda: BaseMDASolver) -> Sequence[str]:
 def forget_warm_start(part: BaseDiscipline) -> None:
     """Have a warm-started chain start from its defaults again."""
     if isinstance(part, MDOWarmStartedChain):
-        part._warm_start_variable_names_to_values = {}
+        setattr(part, translate("_warm_start_variable_name_to_value"), {})
 
 
 class _Count:
@@ -147,6 +160,8 @@ def reduce_for_worker(obj: Any) -> tuple[Any, ...] | None:
         # counted on their own would write in one another's directories.
         state = obj.__getstate__()
         if state.pop("_BaseNameGenerator__lock", None) is not None:
-            state["_BaseNameGenerator__naming_method"] = BaseNameGenerator.Naming.UUID
+            state[translate("_BaseNameGenerator__naming")] = (
+                BaseNameGenerator.Naming.UUID
+            )
         return object.__new__, (type(obj),), state
     return None
