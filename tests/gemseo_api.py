@@ -20,6 +20,8 @@ if IS_GEMSEO_6:
     from gemseo.uncertainty.distributions.openturns.uniform_settings import (
         OTUniformDistribution_Settings,
     )
+
+    GAUSS_SEIDEL_INSIDE = {"inner_mda_name": "MDAGaussSeidel"}
 else:
     from gemseo.discipline.array_based_function import ArrayBasedFunctionDiscipline
     from gemseo.discipline.chain.chain import DisciplineChain as MDOChain
@@ -34,10 +36,13 @@ else:
     from gemseo.machine_learning.regression.model.pce_settings import (
         PCERegressor_Settings,
     )
+    from gemseo.mda.gauss_seidel_settings import MDAGaussSeidel_Settings
     from gemseo.optimization import SLSQP_Settings
     from gemseo.uncertainty.distribution.openturns.uniform_settings import (
         OTUniformDistribution_Settings,
     )
+
+    GAUSS_SEIDEL_INSIDE = {"inner_mda_settings": MDAGaussSeidel_Settings()}
 
 needs_umdo = pytest.mark.skipif(
     not IS_GEMSEO_6, reason="gemseo-umdo has no release for GEMSEO 7."

@@ -10,6 +10,7 @@ import pytest
 from gemseo import create_discipline, create_mda
 from gemseo.core.discipline import Discipline
 from gemseo_api import (
+    GAUSS_SEIDEL_INSIDE,
     ArrayBasedFunctionDiscipline,
     MDOChain,
     MDOParallelChain,
@@ -233,7 +234,7 @@ def test_a_warm_start_is_kept_when_costs_are_measured(name):
     for warm_start in (False, True):
         first = Formula(lambda u, z: {"y": 100 + u - z / 2}, {"u": 0, "z": 0})
         parts = [first, analytic(z="y/2")]
-        inner = {"inner_mda_name": "MDAGaussSeidel"} if name == "MDAChain" else {}
+        inner = GAUSS_SEIDEL_INSIDE if name == "MDAChain" else {}
         mda = create_mda(name, parts, warm_start=warm_start, max_mda_iter=60, **inner)
         assert_runs(sample(mda, None, budget=15), lambda u: (100 + u) / 1.25)
         counts.append(first.count)

@@ -46,6 +46,10 @@ from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
 from gemseo_mlmc.study._estimate import estimate_statistics
 from gemseo_mlmc.study._from_data import estimate_from_data
 from gemseo_mlmc.study._load import load_statistics
+from gemseo_mlmc.study._reliability import (
+    MultilevelReliability,
+    MultilevelReliability_Settings,
+)
 from gemseo_mlmc.study._study import Study
 from gemseo_mlmc.surrogates._sparse_pce_regressor import (
     SparsePCERegressor,
@@ -78,6 +82,8 @@ __all__ = [
     "ModelFailureError",
     "MultilevelAlgorithmFactory",
     "MultilevelDiscipline",
+    "MultilevelReliability",
+    "MultilevelReliability_Settings",
     "MultilevelSobolAnalysis",
     "MultilevelStatistics",
     "MultilevelWarning",

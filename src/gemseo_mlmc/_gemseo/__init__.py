@@ -6,6 +6,7 @@ from gemseo_mlmc._gemseo._disciplines import (
     drop_namespace,
     forget_last_run,
     forget_warm_start,
+    get_adapted_discipline,
     get_coupling_names,
     get_local_data,
     has_iterated,
@@ -43,6 +44,7 @@ from gemseo_mlmc._gemseo._names import (
     MDOWarmStartedChain,
     ParameterSpace,
     RegressorFactory,
+    ReliabilityResult,
     RemappingDiscipline,
     SimpleCache,
     SobolAnalysis,
@@ -52,6 +54,7 @@ from gemseo_mlmc._gemseo._names import (
 )
 from gemseo_mlmc._gemseo._spaces import (
     add_random_variable,
+    get_deterministic_names,
     get_joint_distribution,
     get_marginals,
 )
@@ -85,6 +88,7 @@ __all__ = [
     "MDOWarmStartedChain",
     "ParameterSpace",
     "RegressorFactory",
+    "ReliabilityResult",
     "RemappingDiscipline",
     "SimpleCache",
     "SobolAnalysis",
@@ -94,8 +98,10 @@ __all__ = [
     "drop_namespace",
     "forget_last_run",
     "forget_warm_start",
+    "get_adapted_discipline",
     "get_attribute",
     "get_coupling_names",
+    "get_deterministic_names",
     "get_doe_settings_class",
     "get_joint_distribution",
     "get_local_data",

@@ -55,6 +55,12 @@ def list_disciplines(discipline: BaseDiscipline) -> list[BaseDiscipline]:
     return found
 
 
+def get_adapted_discipline(function: Any) -> BaseDiscipline | None:
+    """Return the discipline that a function of a scenario runs, if there is one."""
+    adapter = getattr(function, "discipline_adapter", None)
+    return None if adapter is None else adapter._DisciplineAdapter__discipline
+
+
 def drop_namespace(name: str) -> str:
     """Return a variable's name as the discipline's own code knows it."""
     return name.rsplit(namespaces_separator, 1)[-1]

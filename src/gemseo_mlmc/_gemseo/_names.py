@@ -49,6 +49,8 @@ if IS_GEMSEO_6:
     from gemseo.utils.derivatives.finite_differences import FirstOrderFD
     from gemseo.utils.matplotlib_figure import save_show_figure
 
+    ReliabilityResult: Any = None
+
     class BaseReliabilityAlgorithm:
         """The base that GEMSEO 6.3 lacks."""
 
@@ -93,6 +95,7 @@ else:
     from gemseo.uncertainty.reliability.core.base_settings import (
         BaseReliabilityAlgorithmSettings,
     )
+    from gemseo.uncertainty.reliability.result import ReliabilityResult
     from gemseo.uncertainty.sensitivity.sobol import SobolAnalysis
     from gemseo.uncertainty.statistic.core.base import BaseStatistics
     from gemseo.uncertainty.statistic.tolerance_interval.base import (

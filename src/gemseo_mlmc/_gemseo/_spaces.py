@@ -32,6 +32,11 @@ def get_marginals(space: Any) -> dict[str, list[Any]]:
     return {k: [one.distribution for one in law.marginals] for k, law in laws.items()}
 
 
+def get_deterministic_names(space: Any) -> list[str]:
+    """Return the variables that are not random, which GEMSEO 7 does not allow."""
+    return space.deterministic_variables if IS_GEMSEO_6 else []
+
+
 def get_joint_distribution(space: Any) -> Any:
     """Return the joint law in OpenTURNS, or the list of the marginals in SciPy."""
     return (space if IS_GEMSEO_6 else space.variables).distribution.distribution

@@ -85,10 +85,11 @@ class MultilevelDiscipline(Discipline):
             msg = f"replan_distance must be positive; got {replan_distance}."
             raise ValueError(msg)
         if model.statistic == "mean" and "statistic" not in model.model_fields_set:
-            model.statistic, model.statistic_arguments = (
-                "margin",
-                {"std_factor": std_factor},
-            )
+            margin = {
+                "statistic": "margin",
+                "statistic_arguments": {"std_factor": std_factor},
+            }
+            model = model.model_copy(update=margin)
         if "enable_progress_bar" not in model.model_fields_set:
             model.enable_progress_bar = False
         names = [design_names] if isinstance(design_names, str) else list(design_names)

@@ -17,7 +17,12 @@ from gemseo.core.discipline.base_discipline import BaseDiscipline
 from pandas import DataFrame, Series
 from scipy.sparse import issparse
 
-from gemseo_mlmc._gemseo import BaseMDA, FilteringDiscipline, list_disciplines
+from gemseo_mlmc._gemseo import (
+    BaseMDA,
+    FilteringDiscipline,
+    list_disciplines,
+    list_parts,
+)
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.execution._level import Level
 
@@ -79,7 +84,8 @@ def _get_options(level: Level, model: BaseDiscipline) -> dict[str, Any]:
     options = dict(model.io.input_grammar.defaults)
     for part in list_disciplines(model):
         if isinstance(part, FilteringDiscipline):
-            for name, value in part.discipline.io.input_grammar.defaults.items():
+            (inner,) = list_parts(part)
+            for name, value in inner.io.input_grammar.defaults.items():
                 if name not in part.io.input_grammar:
                     options[f"{part.name}/{name}"] = value
         if isinstance(part, BaseMDA) and not level.accept_unconverged:
