@@ -41,6 +41,7 @@ else:
     from gemseo.uncertainty.distribution.openturns.uniform_settings import (
         OTUniformDistribution_Settings,
     )
+    from gemseo.util.derivative.check.discipline import DisciplineJacobianChecker
 
     GAUSS_SEIDEL_INSIDE = {"inner_mda_settings": MDAGaussSeidel_Settings()}
 
@@ -55,6 +56,19 @@ def add_uniform_vector(space, name, bounds):
         space.add_random_vector(name, laws)
     else:
         space.add_variable(name, *laws)
+
+
+def check_jacobian(discipline, inputs, tolerance):
+    if IS_GEMSEO_6:
+        return discipline.check_jacobian(inputs, threshold=tolerance)
+    return DisciplineJacobianChecker(discipline).check(inputs, tolerance, tolerance)
+
+
+def list_entries(cache):
+    """Return the inputs and the outputs of each run in a cache."""
+    if IS_GEMSEO_6:
+        return [(entry.inputs, entry.outputs) for entry in cache]
+    return [(inputs, entry.outputs) for inputs, entry in cache.items()]
 
 
 def set_copula(space, copula):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from gemseo import create_design_space, create_discipline, create_mda, create_scenario
-from gemseo_api import CustomDOE_Settings, SLSQP_Settings
+from gemseo_api import CustomDOE_Settings, SLSQP_Settings, check_jacobian
 from support import Formula, create_space
 
 from gemseo_mlmc import Level, MultilevelDiscipline
@@ -75,7 +75,7 @@ def test_robust_optimum():
 def test_jacobian(kind, algo_name):
     discipline, _ = create((kind, kind), budget=25, algo_name=algo_name)
     discipline.execute()
-    assert discipline.check_jacobian({"x": np.array([1.3])}, threshold=1e-5)
+    assert check_jacobian(discipline, {"x": np.array([1.3])}, 1e-5)
 
 
 def test_jacobian_of_an_output_that_is_not_random():

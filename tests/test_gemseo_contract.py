@@ -15,6 +15,7 @@ from gemseo_api import (
     MDOChain,
     MDOParallelChain,
     RetryDiscipline,
+    list_entries,
 )
 from support import Formula, assert_near, create_space, run
 
@@ -318,9 +319,18 @@ def test_a_file_cache_is_kept_whole(way, tmp_path):
         settings = {"threads": {"executor": executor}, "processes": {"n_processes": 2}}
         assert_runs(sample(level, budget=12, **settings.get(way, {})), lambda u: 2 * u)
     assert part.cache is cache
-    entries = list(HDF5Cache(hdf_file_path=path, hdf_node_path="formula"))
+    entries = list_entries(HDF5Cache(hdf_file_path=path, hdf_node_path="formula"))
     assert len(entries) == (13 if way in ("serial", "threads") else 1)
-    assert all(entry.outputs["y"] == 2 * entry.inputs["u"] for entry in entries)
+    assert all(outputs["y"] == 2 * inputs["u"] for inputs, outputs in entries)
+
+
+def test_threads_keep_the_entries_of_a_memory_cache_apart():
+    model = cached(Formula(lambda u: {"y": 2 * u}, {"u": 0}))
+    with ThreadPoolExecutor(3) as executor:
+        sample(model, executor=executor)
+    entries = list_entries(model.cache)
+    assert len(entries) == 40
+    assert all(outputs["y"] == 2 * inputs["u"] for inputs, outputs in entries)
 
 
 def test_a_file_cache_does_not_unmask_a_value(tmp_path):

@@ -13,6 +13,7 @@ from gemseo_mlmc._gemseo._disciplines import (
     has_jacobian,
     list_disciplines,
     list_parts,
+    lock_cache,
     reduce_for_worker,
 )
 from gemseo_mlmc._gemseo._names import (
@@ -110,6 +111,7 @@ __all__ = [
     "has_jacobian",
     "list_disciplines",
     "list_parts",
+    "lock_cache",
     "reduce_for_worker",
     "sample_unit_cube",
     "save_show_figure",

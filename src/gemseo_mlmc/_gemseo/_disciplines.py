@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from gemseo.core.discipline import Discipline
@@ -134,6 +134,15 @@ def forget_warm_start(part: BaseDiscipline) -> None:
     """Have a warm-started chain start from its defaults again."""
     if isinstance(part, MDOWarmStartedChain):
         setattr(part, translate("_warm_start_variable_name_to_value"), {})
+
+
+def lock_cache(cache: Any) -> AbstractContextManager[Any]:
+    """Return what keeps other threads out of a cache.
+
+    GEMSEO 7 takes no lock in the main process, where a thread could then write its
+    outputs in the entry of another.
+    """
+    return nullcontext() if IS_GEMSEO_6 else getattr(cache, "_lock", nullcontext())
 
 
 class _Count:

@@ -87,7 +87,7 @@ def _get_options(level: Level, model: BaseDiscipline) -> dict[str, Any]:
             (inner,) = list_parts(part)
             for name, value in inner.io.input_grammar.defaults.items():
                 if name not in part.io.input_grammar:
-                    options[f"{part.name}/{name}"] = value
+                    options[f"{inner.name}/{name}"] = value
         if isinstance(part, BaseMDA) and not level.accept_unconverged:
             # These are first guesses, which an MDA may set by itself.
             for name in part.io.output_grammar:

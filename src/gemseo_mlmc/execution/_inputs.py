@@ -60,5 +60,5 @@ class InputConverter:
         if self._type is not None and (
             self._is_scalar or isinstance(value, np.generic)
         ):
-            return value.item() if value.size == 1 else value
+            return np.asarray(value).item() if np.size(value) == 1 else value
         return value

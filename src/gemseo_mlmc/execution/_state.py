@@ -19,6 +19,7 @@ from gemseo_mlmc._gemseo import (
     forget_warm_start,
     list_disciplines,
     list_parts,
+    lock_cache,
 )
 from gemseo_mlmc.execution._convergence import hides_convergence
 
@@ -28,27 +29,35 @@ def finds_defaults(part: BaseDiscipline) -> bool:
     return isinstance(part, MDAChain) and part.settings.initialize_defaults
 
 
-class _MaskGuard:
-    """A file cache that takes no masked output: it would give back the fill values."""
+class _CacheGuard:
+    """A full cache that threads can share."""
 
-    def __init__(self, cache: HDF5Cache) -> None:
+    def __init__(self, cache: BaseFullCache) -> None:
         self._cache = cache
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _MaskGuard, (self._cache,)
+        return _CacheGuard, (self._cache,)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
 
     def __getitem__(self, input_data: Any) -> Any:
-        return self._cache[input_data]
+        with lock_cache(self._cache):
+            return self._cache[input_data]
 
     def __len__(self) -> int:
         return len(self._cache)
 
     def cache_outputs(self, input_data: Any, output_data: Any) -> None:
-        if not any(map(np.ma.is_masked, output_data.values())):
-            self._cache.cache_outputs(input_data, output_data)
+        # A file would give back the fill values of a masked output.
+        is_masked = any(map(np.ma.is_masked, output_data.values()))
+        if not (is_masked and isinstance(self._cache, HDF5Cache)):
+            with lock_cache(self._cache):
+                self._cache.cache_outputs(input_data, output_data)
+
+    def cache_jacobian(self, input_data: Any, jacobian_data: Any) -> None:
+        with lock_cache(self._cache):
+            self._cache.cache_jacobian(input_data, jacobian_data)
 
 
 class _Part:
@@ -75,7 +84,7 @@ class _Part:
         if own is None or (
             use_own and not own.tolerance and not self.hides_convergence
         ):
-            return _MaskGuard(own) if isinstance(own, HDF5Cache) else own
+            return _CacheGuard(own) if isinstance(own, BaseFullCache) else own
         return self.cache
 
 
