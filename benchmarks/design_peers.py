@@ -151,7 +151,12 @@ def run_probability(problem, size, seed):
     scenario = create_umdo(problem, reference, settings)
     for name in problem.constraints:
         scenario.add_constraint(name, "Probability", value=problem.limit)
-    solver = {"algo_name": "NLOPT_COBYLA", "init_step": 0.05, "max_iter": 100}
+    solver = {
+        "algo_name": "NLOPT_COBYLA",
+        "init_step": 0.05,
+        "xtol_abs": 1e-3,
+        "max_iter": 100,
+    }
     return conclude(
         problem, scenario, [reference], **solver, ineq_tolerance=problem.limit / 20
     )
