@@ -134,6 +134,7 @@ class Quadratic(Formula):
         self.jac = {"y": {"a": np.diag(2 * a + 3 * b), "b": np.diag(3 * a)}}
 
 
+@pytest.mark.filterwarnings("ignore:The surrogates and the cheaper levels explain")
 @pytest.mark.parametrize(
     ("surrogate", "cost", "q2"), [("Taylor", 2, 0.9), ("Taylor2", 6, 1 - 1e-9)]
 )
@@ -158,12 +159,12 @@ def test_taylor_from_differences_is_exact_on_its_own_kind(
     surrogate, function, cost, exact
 ):
     counter = Counter(function)
-    result = run(
-        [Level(counter, 1, name="f")], algo_name="CV", budget=100, surrogate=surrogate
-    )
+    levels = [Level(counter, 1, name="f")]
+    with pytest.warns(MultilevelWarning, match="explain all"):
+        result = run(levels, algo_name="CV", budget=100, surrogate=surrogate)
     assert (result.surrogate_cost, counter.count) == (cost, 100)
     assert result.surrogate_q2["f"]["y"] == pytest.approx(1)
-    assert_near(result.estimate("mean")["y"], exact, 1e-4)
+    assert_near(result.estimate("mean")["y"], exact, 1e-6)
 
 
 def test_error_of_a_sampled_surrogate_is_the_same_in_a_mirror():

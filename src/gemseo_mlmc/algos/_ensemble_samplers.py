@@ -38,7 +38,7 @@ class EnsembleSampler(TrainedSampler):
     def __init__(self, context: Context, sums: Mapping[Key, Sum] | None = None) -> None:
         super().__init__(context, sums)
         self._reference = len(context.hierarchy) - 1
-        self._keys = list(sums or ())
+        self._keys = self.list_keys(sums or ())
 
     def _get_sizes(self) -> dict[Members, int]:
         return {block.levels: block.size for block in self.blocks}
@@ -85,7 +85,7 @@ class EnsembleSampler(TrainedSampler):
     def start(self) -> None:
         levels = tuple(range(self._reference + 1))
         self.open_pilot(
-            self.context.get_price(levels),
+            [levels],
             lambda size: self._set_sizes({levels: size}),
             max(30, 4 * (len(levels) + len(self._keys))),
         )

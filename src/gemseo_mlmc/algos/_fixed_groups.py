@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._settings import get_at_level
 from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._trained import TrainedSampler, count_controls
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -68,6 +69,7 @@ class FixedGroupSampler(TrainedSampler):
     """
 
     is_ordered = True
+    is_set_by_level = True
 
     def __init__(
         self,
@@ -106,9 +108,13 @@ class FixedGroupSampler(TrainedSampler):
         name = f"{levels[-1]}.{n_twins}" if n_twins else levels[-1]
         stream = self.context.get_stream(name, N_FOLDS * self._use_nets)
         keys = dict.fromkeys(key for sum_ in definition.list_controls() for key in sum_)
+        if size:
+            size = get_at_level(
+                self.context.settings.n_initial_samples or size, levels[-1]
+            )
         if size and self._use_nets:
             size = N_FOLDS * 2 ** max(round(np.log2(size / N_FOLDS) - 0.3), 0)
-        block = self.context.read_block(stream, levels, list(keys))
+        block = self.context.read_block(stream, levels, self.list_keys(keys))
         self.blocks.append(replace(block, size=max(size, block.size)))
 
     def _open_blocks(self, size: int) -> None:
@@ -131,7 +137,7 @@ class FixedGroupSampler(TrainedSampler):
         price = sum(context.get_price(d.weights) for d in self.definitions)
         if self._wants_nets is None:
             self._use_nets |= bool(N_FOLDS * price <= 0.35 * context.left)
-        self.open_pilot(price, self._open_blocks)
+        self.open_pilot([d.weights for d in self.definitions], self._open_blocks)
 
     def build(self) -> Estimator:
         groups = self.get_groups()
@@ -139,8 +145,11 @@ class FixedGroupSampler(TrainedSampler):
         contrasts: list[list[Term]] = []
         for index, (definition, group) in enumerate(zip(self.definitions, groups)):
             base += [(index, level_key(k), w) for k, w in definition.weights.items()]
-            for control in definition.list_controls()[: count_controls(group)]:
-                contrasts.append([(index, key, c) for key, c in control.items()])
+            contrasts += [
+                [(index, key._replace(family=family), c) for key, c in control.items()]
+                for control in definition.list_controls()
+                for family in self.families
+            ][: count_controls(group)]
         rule = ContrastRule(base, contrasts)
         return self.context.create_estimator(groups, rule, self.surrogates)
 
@@ -149,6 +158,12 @@ class FixedGroupSampler(TrainedSampler):
         if len(self.blocks) == 1 and self.context.goal.rmse is None:
             # There is nothing to decide: only the history gains from more rounds.
             allowance = max(allowance, self.context.spent)
+        ratios, ceilings = self.context.settings.sampling_ratio, None
+        if isinstance(ratios, tuple):
+            ceilings = [
+                max(int(get_at_level(ratios, b.levels[-1]) * b.size), b.size + 1)
+                for b in self.blocks
+            ]
         climb = partial(
             grow,
             state.outcome.error.group_variances @ state.importances,
@@ -158,5 +173,7 @@ class FixedGroupSampler(TrainedSampler):
             limit,
             self.context.max_size,
             rates=self.rate,
+            ceilings=ceilings,
+            least=self.context.batch_size or 0.0,
         )
         self.enlarge(climb, limit, 2)

@@ -16,6 +16,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._doubts import count_witnesses, list_doubts
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal, Sampler
+from gemseo_mlmc.algos._settings import BY_LEVEL
 from gemseo_mlmc.algos._state import State, assess
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Group
@@ -47,8 +48,24 @@ class GroupSampler(Sampler):
     rate: float = 1.0
     """At best, the variance falls as ``cost**(-rate)``."""
 
+    is_set_by_level = False
+    """Whether each level can have its own pilot size and ratio; if not, the largest hold."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        hierarchy = context.hierarchy
+        for name in BY_LEVEL:
+            values = getattr(context.settings, name)
+            if not isinstance(values, tuple):
+                continue
+            if len(values) != len(hierarchy) and not hierarchy.is_open:
+                msg = (
+                    f"{name} must be one value, or one for each of the {len(hierarchy)} "
+                    f"levels; got {values}."
+                )
+                raise ValueError(msg)
+            if not self.is_set_by_level:
+                setattr(context.settings, name, max(values))
         self.blocks: list[Block] = []
         self.surrogates: Surrogates | None = None
         self.surrogate_cost = 0.0
@@ -147,7 +164,7 @@ class GroupSampler(Sampler):
             return False
         budget = goal.budget or 0
         batch = context.batch_size or max(min(32, budget / 4 or 32), budget / 25)
-        allowance = max((context.settings.sampling_ratio - 1) * spent, batch)
+        allowance = max((context.settings.largest_ratio - 1) * spent, batch)
         if state.tolerances is not None:
             needed = spent * excess ** (1 / self.rate)
             if goal.budget is None and spent > _MIN_EFFORT and self._is_hopeless(state):
@@ -208,7 +225,7 @@ class GroupSampler(Sampler):
 
     def get_pilot_size(self, budget: float, price: float, most: int = 30) -> int:
         """Return the size of a pilot that leaves most of a budget to allocate."""
-        size = self.context.settings.n_initial_samples
+        size = self.context.settings.largest_pilot_size
         if size is None:
             affordable = budget / price
             wanted = max(_PILOT_SHARE * affordable, min(5, 0.6 * affordable))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     Field,
@@ -20,7 +20,22 @@ from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.estimation._catalog import check_signature
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
+_Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
+_Size = Annotated[int, Field(ge=2)]
+Ratio = _Ratio | Annotated[tuple[_Ratio, ...], Field(min_length=1)]
+Size = _Size | Annotated[tuple[_Size, ...], Field(min_length=1)]
+
+BY_LEVEL = ("n_initial_samples", "sampling_ratio")
+"""The settings that take one value, or one a level."""
+
+_T = TypeVar("_T")
+
+
+def get_at_level(setting: _T | tuple[_T, ...], level: int) -> _T:
+    """Return a setting's value for a level; the last serves any further levels."""
+    return (
+        setting[min(level, len(setting) - 1)] if isinstance(setting, tuple) else setting
+    )
 
 
 class BaseMultilevelSettings(BaseSettings):
@@ -49,13 +64,15 @@ class BaseMultilevelSettings(BaseSettings):
     seed: NonNegativeInt = Field(
         default=0, description="The seed; different seeds share no point."
     )
-    n_initial_samples: Annotated[int, Field(ge=2)] | None = Field(
+    n_initial_samples: Size | None = Field(
         default=None,
-        description="The size of the pilot. By default it grows with the study, so that "
-        "no level is judged for good on a few points.",
+        description="The size of the pilot, or one size a level. By default it grows with "
+        "the study, so that no level is judged for good on a few points.",
     )
     sampling_ratio: Ratio = Field(
-        default=1.1, description="The factor by which a round makes the study grow."
+        default=1.1,
+        description="The factor by which a round makes the study grow; or for each level, "
+        "the most by which a round makes its group grow.",
     )
     batch_size: Positive | None = Field(
         default=None,
@@ -95,6 +112,18 @@ class BaseMultilevelSettings(BaseSettings):
     enable_progress_bar: bool = Field(
         default=True, description="Whether to log the budget spent and the error."
     )
+
+    @property
+    def largest_pilot_size(self) -> int | None:
+        """The size of the pilot, for an algorithm that has one for all the levels."""
+        size = self.n_initial_samples
+        return max(size) if isinstance(size, tuple) else size
+
+    @property
+    def largest_ratio(self) -> float:
+        """The factor by which a round makes the whole study grow."""
+        ratio = self.sampling_ratio
+        return max(ratio) if isinstance(ratio, tuple) else ratio
 
     @model_validator(mode="before")
     @classmethod
@@ -139,7 +168,13 @@ class BaseSurrogateSettings(BaseMultilevelSettings):
     surrogate: Any = Field(
         default="SparsePCERegressor",
         description='The name or settings of a GEMSEO regressor; "Taylor", "Taylor2" or '
-        '"PiecewiseTaylor"; a trained regressor; or a list of these last, one a level.',
+        '"PiecewiseTaylor"; a trained regressor; or a list of these last, one a level. '
+        "Any other list gives several kinds, which all serve as controls.",
+    )
+    step_surrogates: Any = Field(
+        default=None,
+        description="For each step, a trained regressor of a level minus the one before, "
+        "or None to have it made as surrogate says.",
     )
     surrogate_sizes: tuple[NonNegativeInt, ...] | None = Field(
         default=None,

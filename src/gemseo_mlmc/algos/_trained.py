@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._groups import GroupSampler
 from gemseo_mlmc.algos._sampler import Conclusion
+from gemseo_mlmc.algos._settings import get_at_level
 from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._training import Training
 from gemseo_mlmc.estimation._groups import Group, Key
@@ -34,6 +35,12 @@ class TrainedSampler(GroupSampler):
         super().__init__(context)
         self._training = Training(context, sums) if sums else None
         self.learns = self._training is not None and self._training.learns
+        self.families = range(self._training.n_families if self._training else 0)
+        """The kinds of surrogate, each of which has all the columns."""
+
+    def list_keys(self, keys: Iterable[Key]) -> list[Key]:
+        """Return the names of some columns in every family."""
+        return [key._replace(family=k) for key in keys for k in self.families]
 
     def settle(self) -> None:
         """Finish reading the blocks: there are none until the pilot is asked for whole."""
@@ -54,29 +61,34 @@ class TrainedSampler(GroupSampler):
         return training + super().get_requests()
 
     def open_pilot(
-        self, price: float, open_blocks: Callable[[int], None], most: int = 30
+        self,
+        groups: Sequence[Collection[int]],
+        open_blocks: Callable[[int], None],
+        most: int = 30,
     ) -> None:
         """Choose the training and pilot runs.
 
         Args:
-            price: The cost of one point in each block.
+            groups: The levels of each block.
             open_blocks: What creates the blocks, given their size.
             most: The largest default size.
         """
         context, training = self.context, self._training
         what, advice = "", ""
+        price = sum(map(context.get_price, groups))
         if training is not None:
-            training.plan(
-                context.left - (context.settings.n_initial_samples or 2) * price
-            )
+            least = context.settings.n_initial_samples or 2
+            costs = (get_at_level(least, max(g)) * context.get_price(g) for g in groups)
+            training.plan(context.left - sum(costs))
             self.surrogate_cost = context.get_price_of(training.requests)
             what, advice = "the training runs and ", ", use smaller surrogate_sizes"
         open_blocks(
             self.get_pilot_size(context.left - self.surrogate_cost, price, most)
         )
+        sizes = [block.size for block in self.blocks]
         context.check_affordable(
             self.get_requests(),
-            f"{what}{self.blocks[0].size} points in each group",
+            f"{what}{sizes if len(set(sizes)) > 1 else sizes[0]} points in each group",
             f'{advice}, drop a level, or use algo_name="Auto"',
         )
 

@@ -33,6 +33,8 @@ def grow(
     get_next: Callable[[int], int] | None = None,
     rates: Array | float = 1.0,
     nested: bool = False,
+    ceilings: Sequence[int] | None = None,
+    least: float = 0.0,
 ) -> list[int]:
     """Return larger sizes, by steps of best fall in variance per unit of cost.
 
@@ -46,6 +48,9 @@ def grow(
         get_next: The size that follows another; by default, up to a tenth more.
         rates: The variance of a group falls as ``size**(-rate)``.
         nested: Whether a group must stay as large as those after it.
+        ceilings: The size of each group from which its variance must be measured again:
+            the steps stop when the best would start there.
+        least: The cost before which the ceilings stop nothing.
     """
     first, current, spent = list(sizes), list(sizes), 0.0
     prices = costs.tolist()
@@ -61,6 +66,8 @@ def grow(
                 room = (limit - spent + SLACK) // price
                 share = max((allowance - spent) // price, 1)
                 target = min(size + int(min(max(size // 10, 1), share, room)), max_size)
+                if ceilings and size < ceilings[index]:
+                    target = min(target, ceilings[index])
             else:
                 target = get_next(size)
             members = [i for i in members if current[i] < target]
@@ -78,6 +85,9 @@ def grow(
             if best is None or gain / price > best[0]:
                 best = gain / price, price, members, target
         if best is None:
+            break
+        index = best[2][-1]
+        if ceilings and current[index] >= ceilings[index] and spent >= least:
             break
         spent += best[1]
         for index in best[2]:

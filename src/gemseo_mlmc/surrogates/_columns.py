@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from gemseo_mlmc.sampling._streams import Stream
 from gemseo_mlmc.surrogates._polynomials import Expansion
 from gemseo_mlmc.surrogates._predictors import Polynomial, Predictor
 from gemseo_mlmc.surrogates._reduction import Reduction
+from gemseo_mlmc.surrogates._spectrum import add_spectra
 
 Sum = Mapping[Key, float]
 """A linear combination of named predictors."""
@@ -67,6 +69,20 @@ class FixedSurrogates:
             key: reduction.get_moments(e.coefficients[:1], e.covariance, e.unseen)
             for key, e in self._expansions.items()
         }
+        spectra = {
+            key: add_spectra((c, predictors[name]) for name, c in terms.items())
+            for key, terms in sums.items()
+        }
+        # All or none, as the errors of sampled statistics cancel between close columns.
+        if all(spectra.values()):
+            has_variance = all(s and s.basis for s in spectra.values())
+            self.moments = {
+                key: (s if has_variance else replace(s, basis="")).get_moments(
+                    reduction
+                )
+                for key, s in spectra.items()
+                if s
+            }
 
     def _compute(self, points: Points, keys: Sequence[Key]) -> list[Array]:
         if self._expansions:
@@ -101,6 +117,38 @@ class FixedSurrogates:
             self._scores[slot] = np.vstack(part) if len(part) > 1 else part[0]
         to_column = self._reduction.to_column
         return {slot[1]: to_column(self._scores[slot][:stop]) for slot in slots}
+
+
+class JointSurrogates:
+    """Several kinds of surrogate at once; a column's key tells its kind.
+
+    Args:
+        families: The surrogates of each kind, which each take themselves for the first.
+    """
+
+    def __init__(self, families: Sequence[Surrogates]) -> None:
+        self._families = families
+        self.moments: dict[Key, Moments] = {}
+        n_fits = 0
+        for index, family in enumerate(families):
+            padding = (n_fits, 0), (0, 0)
+            for key, moments in family.moments.items():
+                if moments.unseen is not None:
+                    # What one kind's fits miss does not cancel what another's do.
+                    unseen = np.pad(moments.unseen, padding)
+                    moments = replace(moments, unseen=unseen)
+                    n_fits = max(n_fits, len(unseen))
+                self.moments[key._replace(family=index)] = moments
+
+    def predict(
+        self, stream: Stream, size: int, keys: Sequence[Key]
+    ) -> dict[Key, Column]:
+        columns = {}
+        for index, family in enumerate(self._families):
+            own = [key._replace(family=0) for key in keys if key.family == index]
+            for key, column in family.predict(stream, size, own).items():
+                columns[key._replace(family=index)] = column
+        return {key: columns[key] for key in keys}
 
 
 class Auxiliary:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gemseo_mlmc._gemseo import (
     INPUT_GROUP,
     OUTPUT_GROUP,
     BaseRegressor,
+    BaseRegressorSettings,
     RegressorFactory,
     get_attribute,
 )
@@ -22,13 +24,64 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._groups import centre
 from gemseo_mlmc.sampling._space import InputSpace, Points
+from gemseo_mlmc.surrogates._gemseo_pce import complete_settings, read_spectrum
 from gemseo_mlmc.surrogates._polynomials import Basis, Expansion, Term
 from gemseo_mlmc.surrogates._sparse_pce_regressor import SparsePCERegressor
+from gemseo_mlmc.surrogates._spectrum import Spectrum, add_spectra
 from gemseo_mlmc.surrogates._taylor import TAYLOR_NAMES
 
 Predictor = Callable[[Points], Array]
+"""A function of points; one that has a ``spectrum`` has exact moments."""
+
+Data = tuple[Points, Array]
+"""Points, and the outputs there."""
+
 _CHAOS_NAMES = ("PCERegressor", "FCERegressor")
 _CHUNK = 4096
+_MAX_SIZES = {"SparsePCERegressor": 2000, "PCERegressor": 600}
+_MAX_SIZE = 300
+"""Beyond these numbers of points, fitting takes longer than more are worth."""
+
+
+def join_data(parts: Sequence[Data]) -> Data:
+    """Return several sets of runs as one."""
+    blocks = [(points.unit, points.values, outputs) for points, outputs in parts]
+    unit, values, outputs = map(np.vstack, zip(*blocks))
+    return Points(unit, values), outputs
+
+
+def thin_data(data: Data, most: int) -> Data:
+    """Return a bounded number of runs, evenly spread among some."""
+    points, outputs = data
+    if len(points) <= most:
+        return data
+    rows = np.linspace(0, len(points) - 1, most).astype(int)
+    return points[rows], outputs[rows]
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The predictor that stands in for one that could not be made."""
+
+    value: Array
+
+    def __call__(self, points: Points) -> Array:
+        return np.tile(self.value, (len(points), 1))
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A weighted sum of predictors."""
+
+    parts: Sequence[tuple[float, Predictor]]
+
+    def __call__(self, points: Points) -> Array:
+        return np.sum([c * predictor(points) for c, predictor in self.parts], axis=0)
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:
+        """What gives its exact moments, if its parts have some."""
+        return add_spectra(self.parts)
 
 
 @dataclass(frozen=True)
@@ -47,13 +100,13 @@ class RegressorPredictor:
     """The predictions of a GEMSEO regressor."""
 
     regressor: BaseRegressor
-    input_sizes: Mapping[str, int]
+    space: InputSpace
     output_names: Sequence[str]
     shift: Array | float = 0.0
     scale: Array | float = 1.0
 
     def __call__(self, points: Points) -> Array:
-        columns, blocks = locate(self.input_sizes), []
+        columns, blocks = locate(self.space.sizes), []
         for start in range(0, len(points), _CHUNK):
             values = points.values[start : start + _CHUNK]
             inputs = {
@@ -69,6 +122,12 @@ class RegressorPredictor:
         # Any fixed function is a valid control variate, provided that it is finite.
         outputs = np.nan_to_num(np.vstack(blocks), nan=0.0, posinf=0.0, neginf=0.0)
         return self.shift + self.scale * outputs
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:
+        """What gives its exact moments, if it is a polynomial chaos of this space."""
+        with interruptible():
+            return read_spectrum(self.regressor, self.space, self)
 
 
 def adopt_regressor(
@@ -92,7 +151,7 @@ def adopt_regressor(
             f"it predicts {quote(regressor.output_names)}."
         )
         raise ValueError(msg)
-    return RegressorPredictor(regressor, space.sizes, output_names)
+    return RegressorPredictor(regressor, space, output_names)
 
 
 class Trainer:
@@ -105,6 +164,14 @@ class Trainer:
 
     def __init__(self, surrogate: Any, space: InputSpace) -> None:
         is_name = isinstance(surrogate, str)
+        if surrogate in TAYLOR_NAMES or not (
+            is_name or isinstance(surrogate, BaseRegressorSettings)
+        ):
+            msg = (
+                "Here a surrogate must be the name or the settings of a GEMSEO regressor; "
+                f"got {surrogate!r}."
+            )
+            raise TypeError(msg)
         self.name = (
             surrogate if is_name else get_attribute(surrogate, "target_class_name")
         )
@@ -131,6 +198,8 @@ class Trainer:
         self._settings = settings.model_copy(update=update)
         self._space = space
         self.is_polynomial = issubclass(kind, SparsePCERegressor)
+        self.max_size = _MAX_SIZES.get(self.name, _MAX_SIZE)
+        """The most points that it should be given, unless the user asks for more."""
 
     @interruptible()
     def train(
@@ -151,10 +220,13 @@ class Trainer:
             }
         )
         data.misc["input_space"] = self._space.parameter_space
-        regressor = RegressorFactory().create(self.name, data, self._settings)
+        settings = self._settings
+        if self.name == "PCERegressor":
+            settings = complete_settings(settings, self._space, len(points))
+        regressor = RegressorFactory().create(self.name, data, settings)
         if self.is_polynomial:
             regressor._hints = hints
         regressor.learn()
         if self.is_polynomial:
             return Polynomial(regressor._basis, regressor._expansion)
-        return RegressorPredictor(regressor, self._space.sizes, [name], shift, scale)
+        return RegressorPredictor(regressor, self._space, [name], shift, scale)
