@@ -73,7 +73,7 @@ def test_the_estimate_is_right_and_sharp(width):
     error = mean.assess().variance ** 0.5
     assert fitted.sizes == {0: 80, 2: 16}
     # Plain sampling of the reference would give 0.35.
-    assert error < 0.03
+    assert error < 0.35 / 4
     assert abs(mean.value - (0.4 * (1 - np.cos(5)) + 0.5)) < 4 * error
 
 

@@ -28,7 +28,7 @@ Size = _Size | Annotated[tuple[_Size, ...], Field(min_length=1)]
 BY_LEVEL = ("n_initial_samples", "sampling_ratio")
 """The settings that take one value, or one a level."""
 
-_T = TypeVar("_T")
+_T = TypeVar("_T", int, float)
 
 
 def get_at_level(setting: _T | tuple[_T, ...], level: int) -> _T:

@@ -15,6 +15,7 @@ from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._database import is_store
+from gemseo_mlmc.runs._matching import can_repeat, match_rows
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import (
     BROUGHT,
@@ -161,7 +162,39 @@ def _find_new(table: RunTable, level: int, inputs: Array, outputs: Array) -> Arr
     )
 
 
+def _find_drawn(context: Context, inputs: Array) -> Array:
+    """Return a mask of the points that the table's streams draw, now or later."""
+    is_drawn = np.zeros(len(inputs), dtype=bool)
+    origins = {
+        key.origin
+        for key in context.table.series
+        if key.origin.partition("/")[2].startswith(("random/", "nets"))
+    }
+    # Discrete points are bound to come again, whatever their source.
+    if origins and not can_repeat(inputs):
+        for origin in origins:
+            drawn = context.open_stream(origin).get_rows(len(inputs)).values
+            rows = match_rows([inputs, drawn])[1]
+            is_drawn[rows[(rows >= 0).all(1), 0]] = True
+    return is_drawn
+
+
 def read_brought(context: Context, warnings: list[str]) -> list[Runs]:
+    """Return the brought rows that the study has yet to allow for.
+
+    A study that starts gets streams that avoid them, so it must also hear of those that
+    another study brought to its store.
+    """
+    table, parts = context.table, _read_new(context, warnings)
+    if parts or table.batches or not table.brought:
+        return parts
+    key, size = min(table.brought.items(), key=lambda item: item[0].level)
+    inputs, outputs = table[key].inputs[:size], table[key].outputs[:size].copy()
+    outputs[table[key].get_failed(size)] = np.nan
+    return [Runs.tell(key, np.arange(size), inputs, outputs)]
+
+
+def _read_new(context: Context, warnings: list[str]) -> list[Runs]:
     """Return the rows that the setting ``runs`` adds to the table."""
     runs = None if context.settings.runs is None else _read(context, warnings)
     if runs is None:
@@ -188,7 +221,16 @@ def read_brought(context: Context, warnings: list[str]) -> list[Runs]:
                 "brought lie far outside the uncertain space, and are of no use there: "
                 "check the units of their inputs."
             )
-        if (is_new := _find_new(context.table, level, inputs, outputs)).any():
+        is_new = _find_new(context.table, level, inputs, outputs)
+        # A surrogate would be judged on the very points that it was trained on.
+        if is_new.any() and (is_due := is_new & _find_drawn(context, inputs)).any():
+            is_new &= ~is_due
+            warnings.append(
+                f'{is_due.sum()} of the runs of "{hierarchy.names[level]}" that are brought '
+                "are left out: they come from the same seed as the store's runs, and would "
+                "bias the estimate. With a new store, they all count."
+            )
+        if is_new.any():
             inputs, outputs = inputs[is_new], outputs[is_new]
             key = SeriesKey(BROUGHT + digest(inputs, outputs), level)
             parts.append(Runs.tell(key, np.arange(len(inputs)), inputs, outputs))
