@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
-from gemseo_mlmc._gemseo import ParameterSpace
+from gemseo_mlmc._gemseo import ParameterSpace, get_deterministic_names
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
@@ -89,7 +89,7 @@ class BaseMultilevelAlgorithm:
             )
             raise ValueError(msg)
         ignored = [
-            v for v in uncertain_space.deterministic_variables if v not in fixed_names
+            v for v in get_deterministic_names(uncertain_space) if v not in fixed_names
         ]
         if ignored:
             warn(

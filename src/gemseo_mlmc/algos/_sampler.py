@@ -14,6 +14,8 @@ from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.runs._table import Request
+from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
+from gemseo_mlmc.surrogates._reading import Reader
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,16 @@ class Conclusion:
     choice: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    reader: Reader | None = None
+    """The emulator, if it is fitted already."""
+
+    surrogates: Sequence[Any] = DEFAULT_SURROGATES
+    is_sample: bool = True
+    """Whether the many runs of a cheap level follow the law of the inputs."""
+
+    may_emulate: bool = False
+    """Whether the emulator may answer for the sample, where it is sharper."""
+
 
 class Sampler(ABC):
     """The choices of an algorithm.
@@ -57,6 +69,11 @@ class Sampler(ABC):
 
     learns = False
     """Whether it has surrogates, which runs at any points can train."""
+
+    @property
+    def needs_whole_batches(self) -> bool:
+        """Whether the runs of a batch under way must be left out of a conclusion."""
+        return True
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -57,6 +57,7 @@ class FrozenPlan:
             msg = "A known_mean holds for one design only: remove it from the levels."
             raise ValueError(msg)
         context = Context(template.space, hierarchy, template.settings)
+        context.needs_sample = True
         sampler = algorithm._create_sampler(context)
         self.statistics = run_study(algorithm.ALGO_NAME, sampler, design, evaluator)
         self.design = design

@@ -14,7 +14,7 @@ import numpy as np
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._kernels import CentralMoment, Covariance, Mean
-from gemseo_mlmc.estimation._quantile import Quantile
+from gemseo_mlmc.estimation._quantile import Quantile, Superquantile
 from gemseo_mlmc.estimation._statistics import (
     JointProbability,
     Linear,
@@ -24,6 +24,9 @@ from gemseo_mlmc.estimation._statistics import (
     Statistic,
     VariationCoefficient,
 )
+
+SYSTEM = "system"
+"""What stands for the output in the probability that any or all of several limits fail."""
 
 
 def locate(sizes: Mapping[str, int]) -> dict[str, Array]:
@@ -73,6 +76,15 @@ def _quantile(layout: Layout, prob: float) -> Statistic:
     return Quantile(float(prob))
 
 
+def _superquantile(
+    layout: Layout, prob: float, greater: bool | None = None
+) -> Statistic:
+    if not 0 < _check_number("prob", prob) < 1:
+        msg = f"prob must be strictly between 0 and 1; got {prob}."
+        raise ValueError(msg)
+    return Superquantile(float(prob), bool(prob >= 0.5 if greater is None else greater))
+
+
 def _quartile(layout: Layout, order: int) -> Statistic:
     if order not in (1, 2, 3):
         msg = f"The order of a quartile must be 1, 2 or 3; got {order!r}."
@@ -91,7 +103,8 @@ def _probability(
     kind: type[Probability],
     layout: Layout,
     thresh: Mapping[str, Any],
-    greater: bool = True,
+    greater: bool | Mapping[str, bool] = True,
+    system: str | None = None,
 ) -> Statistic:
     if not isinstance(thresh, Mapping) or not thresh:
         example = {next(iter(layout.outputs)): 1.0}
@@ -99,6 +112,12 @@ def _probability(
         raise ValueError(msg)
     columns = locate(layout.outputs)
     thresholds = np.full(sum(layout.outputs.values()), np.nan)
+    sides = np.ones(len(thresholds), dtype=bool)
+    if isinstance(greater, Mapping) and set(greater) != set(thresh):
+        msg = f"greater must have the outputs of thresh, {quote(thresh)}; got {quote(greater)}."
+        raise ValueError(msg)
+    if system not in (None, "any", "all"):
+        raise ValueError(describe_unknown("system", system, ("any", "all")))
     for name, value in thresh.items():
         if name not in columns:
             raise ValueError(describe_unknown("output", name, columns))
@@ -110,7 +129,12 @@ def _probability(
             )
             raise ValueError(msg)
         thresholds[columns[name]] = np.clip(values, -1e150, 1e150)
-    return kind(thresholds, bool(greater))
+        sides[columns[name]] = (
+            greater[name] if isinstance(greater, Mapping) else greater
+        )
+    if system:
+        return JointProbability(thresholds, sides, system == "any")
+    return kind(thresholds, sides)
 
 
 def _covariance(layout: Layout, other: str) -> Statistic:
@@ -137,6 +161,7 @@ STATISTICS: dict[str, Callable[..., Statistic]] = {
     "probability": partial(_probability, Probability),
     "joint_probability": partial(_probability, JointProbability),
     "quantile": _quantile,
+    "superquantile": _superquantile,
     "median": lambda layout: Quantile(0.5),
     "quartile": _quartile,
     "percentile": _percentile,
@@ -166,4 +191,7 @@ def create_statistic(
     statistic = STATISTICS[name](layout, **arguments)
     columns = locate(layout.outputs)
     names = arguments.get("thresh", columns)
-    return statistic, {name: columns[name] for name in columns if name in names}
+    columns = {name: columns[name] for name in columns if name in names}
+    if arguments.get("system"):
+        return statistic, {SYSTEM: np.concatenate(list(columns.values()))}
+    return statistic, columns

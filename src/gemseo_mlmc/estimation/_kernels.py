@@ -125,11 +125,12 @@ class Exceedance(Kernel):
     thresholds: Array
     """Shaped ``(n, n_components)``: the first is estimated, all fit the weights."""
 
-    greater: bool = True
+    greater: bool | Array = True
+    """The side, for all the components or for each."""
 
     def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = group.columns[key].take(self.components) - threshold[:, None]
-        return margins if self.greater else -margins
+        return margins * np.where(self.greater, 1, -1).reshape(-1, 1)
 
     def evaluate(self, group: Group, key: Key) -> Array:
         return (self._get_margins(group, key, self.thresholds[0]) >= 0).astype(float)
@@ -156,9 +157,27 @@ class JointExceedance(Exceedance):
     scales: Array | float = 1.0
     """The spread of each component, which puts their margins in one unit."""
 
+    is_any: bool = False
+    """Whether one component is enough."""
+
     def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = super()._get_margins(group, key, threshold)
-        return (margins / np.reshape(self.scales, (-1, 1))).min(0, keepdims=True)
+        pick = np.max if self.is_any else np.min
+        return pick(margins / np.reshape(self.scales, (-1, 1)), 0, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Excess(Kernel):
+    """The mean of a threshold plus a multiple of the part of the output beyond it."""
+
+    thresholds: Array
+    factor: float
+    greater: bool
+
+    def evaluate(self, group: Group, key: Key) -> Array:
+        gaps = group.columns[key].take(self.components) - self.thresholds[:, None]
+        beyond = np.maximum(gaps, 0) if self.greater else np.minimum(gaps, 0)
+        return self.thresholds[:, None] + self.factor * beyond
 
 
 @dataclass(frozen=True)

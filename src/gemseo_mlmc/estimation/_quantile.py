@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
+from gemseo_mlmc.estimation._kernels import Exceedance, Excess, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
-from gemseo_mlmc.estimation._statistics import Outcome, Statistic
+from gemseo_mlmc.estimation._statistics import Outcome, Statistic, conclude
 from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.estimation.intervals._bounds import Interval
 
@@ -160,3 +160,45 @@ class Quantile(Statistic):
                 "both sides, and its standard error is too small. Raise the budget."
             )
         return Outcome(value, scaled, [interval], warnings)
+
+
+@dataclass(frozen=True)
+class _OpenInterval(Interval):
+    """Student's interval, stretched to a quantile's bounds; infinite on a side where they are."""
+
+    quantile: Interval | None = None
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        assert self.quantile is not None
+        (lower, upper), (low, high) = (
+            super().compute(level),
+            self.quantile.compute(level),
+        )
+        shift = self.value - self.quantile.value
+        return np.minimum(lower, low + shift), np.maximum(upper, high + shift)
+
+
+@dataclass(frozen=True)
+class Superquantile(Statistic):
+    """The mean beyond a quantile, which to first order does not feel that quantile's error."""
+
+    level: float
+    greater: bool
+
+    def _get_kernel(self, components: Array, quantile: Array) -> Kernel:
+        tail = 1 - self.level if self.greater else self.level
+        return Excess(components, quantile, 1 / tail, self.greater)
+
+    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+        quantile = Quantile(self.level).estimate(estimator, components)
+        return [self._get_kernel(components, quantile.value)]
+
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        quantile = Quantile(self.level)._estimate(estimator, components)
+        outcome = conclude(
+            estimator.apply(self._get_kernel(components, quantile.value))
+        )
+        interval = _OpenInterval(
+            outcome.value, outcome.error, quantile=quantile.intervals[0]
+        )
+        return replace(outcome, intervals=[interval], warnings=quantile.warnings)

@@ -201,10 +201,15 @@ class Probability(Statistic):
     thresholds: Array
     """One threshold for each component of all the outputs."""
 
-    greater: bool
+    greater: Array
+    """The side of each."""
 
     def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
-        return [Exceedance(components, self.thresholds[None, components], self.greater)]
+        return [
+            Exceedance(
+                components, self.thresholds[None, components], self.greater[components]
+            )
+        ]
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
         (kernel,) = self.get_kernels(estimator, components)
@@ -236,11 +241,23 @@ class Probability(Statistic):
             "The runs all fell on one side of a threshold, so the error is a bound from "
             f"the {n_runs} runs of the reference."
         )
-        return Outcome(value, error, [interval], [note] * bool(is_blind.any()))
+        notes = [note] * bool(is_blind.any())
+        if (
+            (value < 0.1) & (value > 0) & (value < np.sqrt(error.variance) * 1.2)
+        ).any():
+            notes.append(
+                "The probability rests on one or two runs, and can be many times too "
+                'large: go by its interval, or use algo_name="Auto" with statistic="probability".'
+            )
+        return Outcome(value, error, [interval], notes)
 
 
+@dataclass(frozen=True)
 class JointProbability(Probability):
     """The probability that all the components of an output reach their thresholds."""
+
+    is_any: bool = False
+    """Whether one component is enough."""
 
     is_joint = True
 
@@ -256,4 +273,8 @@ class JointProbability(Probability):
         spread = centre(estimator.get_runs(components)).std(-1)
         thresholds = self.thresholds[None, components]
         scales = np.where(spread > 0, spread, 1e-100)
-        return [JointExceedance(components, thresholds, self.greater, scales)]
+        return [
+            JointExceedance(
+                components, thresholds, self.greater[components], scales, self.is_any
+            )
+        ]

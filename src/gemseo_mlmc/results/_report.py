@@ -10,9 +10,10 @@ from pandas import DataFrame
 
 from gemseo_mlmc.estimation._catalog import Layout, name_columns
 from gemseo_mlmc.runs._table import RunBlocks
+from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 
 
-@dataclass(frozen=True)
+@dataclass
 class Report:
     """Plain data; a store keeps it as JSON, so a new field needs a default."""
 
@@ -35,6 +36,15 @@ class Report:
 
     choice: str = ""
     warnings: list[str] = field(default_factory=list)
+
+    surrogates: list[Any] = field(default_factory=lambda: list(DEFAULT_SURROGATES))
+    """The regressors that the emulator blends."""
+
+    is_sample: bool = True
+    """Whether the many runs of a cheap level follow the law of the inputs."""
+
+    may_emulate: bool = False
+    """Whether the emulator may answer for the sample, where it is sharper."""
 
     settings: dict[str, Any] = field(default_factory=dict)
     goal: list[Any] = field(default_factory=list)

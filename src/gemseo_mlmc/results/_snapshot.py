@@ -14,6 +14,7 @@ from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._table import Batch, RunTable, SeriesKey
 from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.surrogates._emulator import Evidence
 
 
 def _describe(estimator: Estimator, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -125,4 +126,6 @@ def read_snapshot(
         own.series[SeriesKey(*key)] = table[SeriesKey(*key)]
     entries, reference = snapshot["estimator"], len(report.level_names) - 1
     estimator = entries and _restore(entries, arrays, table, reference)
-    return MultilevelStatistics.read(estimator, report, own, space)
+    return MultilevelStatistics(
+        estimator, report, Evidence.read(own, reference + 1, report.is_sample), space
+    )

@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gemseo_mlmc._datasets import create_dataset
-from gemseo_mlmc._gemseo import BaseStatistics, BaseToleranceInterval, IODataset
+from gemseo_mlmc._gemseo import (
+    INPUT_GROUP,
+    OUTPUT_GROUP,
+    PARAMETER_GROUP,
+    BaseStatistics,
+    BaseToleranceInterval,
+    IODataset,
+)
 from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import create_statistic, locate
+from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.planning._rates import Rates, estimate_bias, fit_rates
+from gemseo_mlmc.planning._rates import Rates, fit_rates
+from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._summary import format_html, format_text
-from gemseo_mlmc.runs._table import RunBlocks, RunTable
 from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.surrogates._emulator import Evidence
 
 Side: TypeAlias = BaseToleranceInterval.ToleranceIntervalSide
 Values = dict[str, Array]
@@ -37,42 +47,21 @@ class MultilevelStatistics(BaseStatistics):
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: Estimator | None,
         report: Report,
-        runs: Sequence[RunBlocks],
+        evidence: Evidence,
         space: InputSpace | None = None,
-        brought: Sequence[RunBlocks] = (),
-        failed: Sequence[Sequence[Array]] = (),
     ):
         # The base class wants a dataset, which is built only if it is asked for.
-        self._estimator = estimator
+        self._answers = Answers(estimator, report, evidence, space)
+        self._estimator: Any = estimator
         self._report = report
-        self._runs = runs
-        self._space = space
-        self._brought = brought or [[] for _ in runs]
-        self._failed = failed or [[] for _ in runs]
-        self._outcomes: dict[str, dict[str, Outcome]] = {}
+        self._runs = runs = evidence.own
+        self._brought, self._failed = evidence.brought, evidence.failed
         self.name = f"MultilevelStatistics({report.algo_name})"
         self.names = list(report.output_sizes)
         self.n_variables = len(self.names)
         self.n_samples = sum(len(inputs) for inputs, _ in runs[-1])
-
-    @classmethod
-    def read(
-        cls, estimator: Any, report: Report, table: RunTable, space: InputSpace | None
-    ) -> MultilevelStatistics:
-        levels = range(len(report.level_names))
-        own, brought = (
-            [table.get_runs(k, flag) for k in levels] for flag in (False, True)
-        )
-        return cls(
-            estimator,
-            report,
-            own,
-            space,
-            brought,
-            [table.get_failed_inputs(k) for k in levels],
-        )
 
     def __repr__(self) -> str:
         return format_text(self)
@@ -133,22 +122,26 @@ class MultilevelStatistics(BaseStatistics):
     @property
     def rates(self) -> Rates | None:
         """The fitted rates of the mean, if there are two steps or more to fit them to."""
-        groups, costs = self._estimator.groups, self.level_costs
         if not self._report.is_open_ended and self.algo_name != "MLMC":
             return None
+        groups = self._estimator.groups
         if len(groups) < 3:
             return None
-        error = Outcome.join(list(self._get_outcomes("mean", {}).values())).error
-        return fit_rates(error, np.array([group.size for group in groups]), costs)
+        components = np.arange(sum(self._report.output_sizes.values()))
+        error = Linear(Mean).estimate(self._estimator, components).error
+        return fit_rates(
+            error, np.array([group.size for group in groups]), self.level_costs
+        )
 
     @property
     def gain(self) -> Values:
         """How many times more plain Monte Carlo would pay for the same error of the mean."""
-        variances = self._get_outcomes("variance", {})
+        variances = self._answers.get("variance", {})
         reference = self.level_costs[-1] / self.cost
         gains = {}
-        for name, mean in self._get_outcomes("mean", {}).items():
-            plain, ours = reference * variances[name].value, mean.error.variance
+        for name, mean in self._answers.get("mean", {}).items():
+            plain = reference * variances[name].estimate.value
+            ours = mean.estimate.standard_error**2
             gains[name] = np.where(
                 ours > 0, divide(plain, ours), np.where(plain > 0, np.inf, 1)
             )
@@ -156,19 +149,6 @@ class MultilevelStatistics(BaseStatistics):
 
     def _split(self, values: Array) -> Values:
         return {k: values[c] for k, c in locate(self._report.output_sizes).items()}
-
-    def _get_outcomes(
-        self, name: str, arguments: Mapping[str, Any]
-    ) -> dict[str, Outcome]:
-        if not arguments and name in self._outcomes:
-            return self._outcomes[name]
-        statistic, columns = create_statistic(name, arguments, self._report.layout)
-        outcomes = {
-            k: statistic.estimate(self._estimator, c) for k, c in columns.items()
-        }
-        if not arguments:
-            self._outcomes[name] = outcomes
-        return outcomes
 
     def estimate(self, name: str, **arguments: Any) -> dict[str, Estimate]:
         """Estimate a statistic of each output, with its error.
@@ -186,15 +166,13 @@ class MultilevelStatistics(BaseStatistics):
             The estimates, by output name.
         """
         estimates = {}
-        for output, outcome in self._get_outcomes(name, arguments).items():
-            for message in outcome.warnings:
+        for output, answer in self._answers.get(name, arguments).items():
+            for message in answer.warnings:
                 warn(f'Output "{output}": {message}')
-            estimates[output] = self._publish(outcome)
+            estimates[output] = replace(
+                answer.estimate, value=answer.estimate.value.copy()
+            )
         return estimates
-
-    def _publish(self, outcome: Outcome) -> Estimate:
-        is_open = self._report.is_open_ended
-        return outcome.to_estimate(estimate_bias(outcome.error) if is_open else None)
 
     def _compute(self, name: str, **arguments: Any) -> Values:
         return {k: e.value for k, e in self.estimate(name, **arguments).items()}
@@ -314,9 +292,9 @@ class MultilevelStatistics(BaseStatistics):
         _, inputs, outputs = zip(*blocks)
         return create_dataset(
             {
-                IODataset.INPUT_GROUP: (np.vstack(inputs), report.input_sizes),
-                IODataset.OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
-                IODataset.PARAMETER_GROUP: (np.vstack(marks), mark_sizes),
+                INPUT_GROUP: (np.vstack(inputs), report.input_sizes),
+                OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
+                PARAMETER_GROUP: (np.vstack(marks), mark_sizes),
             }
         )
 

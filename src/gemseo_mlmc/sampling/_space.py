@@ -179,8 +179,21 @@ class InputSpace:
         return np.clip(coupled, _EDGE, 1 - _EDGE)
 
     @interruptible()
-    def from_unit(self, unit: Array) -> Points:
-        """Return the points with these coordinates in the unit cube."""
+    def from_unit(self, unit: Array, order: list[int] | None = None) -> Points:
+        """Return the points with these coordinates in the unit cube.
+
+        With an order, the coordinates are those of the inputs in that order, each given
+        the ones before it.
+        """
+        if order is not None:
+            columns = np.argsort(order)
+            if self.copula is None:
+                return self.from_unit(unit[:, columns])
+            marginals = [self.marginals[column] for column in order]
+            shuffled = self.assemble(
+                self.sizes, marginals, self.copula.getMarginal(order)
+            )
+            return self.from_values(shuffled.from_unit(unit).values[:, columns])
         unit = np.clip(unit, _EDGE, 1 - _EDGE)
         levels = self._couple(unit, inverse=True)
         values = np.empty_like(unit)

@@ -17,6 +17,13 @@ def create_generator(name: str) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(digest))
 
 
+def draw_net(size: int, dimension: int, generator: np.random.Generator) -> Array:
+    """Return a scrambled Sobol' net, whose size is a power of two."""
+    if dimension > qmc.Sobol.MAXDIM:
+        return generator.random((size, dimension))
+    return qmc.Sobol(dimension, seed=generator).random(size) + 2.0**-31
+
+
 class Stream:
     """A fixed list of points, which subclasses extend on demand."""
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._gemseo import IODataset, ParameterSpace, SobolAnalysis
+from gemseo_mlmc._gemseo import OUTPUT_GROUP, IODataset, ParameterSpace, SobolAnalysis
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
@@ -77,6 +77,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
                 "pick-freeze would run the models at impossible points."
             )
             raise ValueError(msg)
+        context.needs_sample = True
         inputs = [(i,) for i in range(context.space.dimension)]
         context.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
         context.statistic = SobolIndices(
@@ -113,7 +114,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
             ]
             outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
             estimates[name] = {
-                index: statistics._publish(one)
+                index: statistics._answers.publish(one)
                 for index, one in zip(statistic.indices, outcomes)
             }
         return {
@@ -129,6 +130,16 @@ class MultilevelSobolAnalysis(SobolAnalysis):
             msg = "There are no multilevel samples: call compute_samples first."
             raise ValueError(msg)
         return self.dataset.misc[_KEY]
+
+    @property
+    def output_variances(self) -> dict[str, Array]:
+        """The variances of the outputs."""
+        return self.dataset.misc["output_variances"]
+
+    @property
+    def output_standard_deviations(self) -> dict[str, Array]:
+        """The standard deviations of the outputs."""
+        return self.dataset.misc["output_standard_deviations"]
 
     @property
     def cost(self) -> float:
@@ -206,7 +217,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
 
     def _check_variation(self, name: str) -> None:
         """Warn of indices that share out nothing but round-off."""
-        view = self.dataset.get_view(self.dataset.OUTPUT_GROUP, name)
+        view = self.dataset.get_view(OUTPUT_GROUP, name)
         runs = view.to_numpy(float)
         is_flat = find_round_off(runs)
         # The fixed boundary of a field has indices of exactly 0, which mislead nobody.
@@ -218,16 +229,23 @@ class MultilevelSobolAnalysis(SobolAnalysis):
                 "the reference level: these Sobol' indices mean nothing."
             )
 
-    def get_intervals(self, first_order: bool = True) -> dict[str, Any]:
+    def get_intervals(
+        self, first_order: bool = True, output_names: str | Iterable[str] = ()
+    ) -> dict[str, Any]:
         """Return the confidence intervals of the first-order or of the total indices.
 
         Args:
             first_order: Whether to return those of the first-order indices.
+            output_names: The outputs; by default, all that have indices.
 
         Returns:
             By output, component and input, the lower and the upper bounds as two rows.
         """
-        names = self.indices.first or self._output_names
+        names = (
+            self._get_output_names(output_names)
+            if output_names
+            else self.indices.first or self._output_names
+        )
         return self._arrange("first" if first_order else "total", names, True)
 
     def get_second_order_intervals(self) -> dict[str, Any]:

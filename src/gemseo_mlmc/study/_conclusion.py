@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
-from gemseo_mlmc.algos._sampler import Sampler
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
 from gemseo_mlmc.study._from_data import estimate_from_runs
+from gemseo_mlmc.surrogates._emulator import Evidence
+from gemseo_mlmc.surrogates._predictors import describe_surrogate
 
 
 class NoEstimateError(ValueError):
@@ -58,57 +63,73 @@ def conclude(
         reason: Why the study is not finished, if it is not.
     """
     context = sampler.context
-    table, hierarchy, goal = context.table, context.hierarchy, context.goal
+    table, hierarchy = context.table, context.hierarchy
     texts = [describe_unfinished(reason)] * bool(reason) + list(warnings)
     try:
-        with table.hide_open_batch():
+        with table.hide_open_batch() if sampler.needs_whole_batches else nullcontext():
             context.refresh()
             conclusion = sampler.conclude() if table.batches else None
             if conclusion is not None:
-                if not reason and goal.rmse and conclusion.excess > 1:
+                if not reason and context.goal.rmse and conclusion.excess > 1:
+                    rmse = context.goal.rmse
                     texts.append(
-                        f"The target rmse of {goal.rmse:g} was not reached: the error is "
-                        f"{goal.rmse * conclusion.excess**0.5:.3g}, and the target is out "
-                        "of reach of the budget or of the levels. This is the best estimate."
+                        f"The target rmse of {rmse:g} was not reached: the error is "
+                        f"{rmse * conclusion.excess**0.5:.3g}, and the target is out of "
+                        "reach of the budget or of the levels. This is the best estimate."
                     )
-                if context.has_skipped_points:
-                    counts = dict(zip(hierarchy.names, context.n_failures.tolist()))
-                    texts.append(
-                        f"Some runs failed and their points were skipped: {counts}. The "
-                        "estimate holds only where the models succeed."
-                    )
-                cost = context.spent
-                is_whole = goal.budget and abs(cost - goal.budget) < 1e3 * SLACK
-                report = Report(
-                    algo_name=study.algorithm,
-                    input_sizes=context.space.sizes,
-                    output_sizes=hierarchy.output_sizes,
-                    level_names=list(hierarchy.names),
-                    level_costs=context.costs.tolist(),
-                    n_evaluations=context.n_evaluations.tolist(),
-                    n_failures=context.n_failures.tolist(),
-                    cost=goal.budget if is_whole else cost,
-                    surrogate_cost=float(conclusion.surrogate_cost),
-                    statistic=context.settings.statistic,
-                    statistic_arguments=context.settings.statistic_arguments,
-                    is_open_ended=hierarchy.is_open,
-                    is_random=not table.brought
-                    and all(k.origin.split("/")[1] == "random" for k in context.sizes),
-                    q2={name: q2.tolist() for name, q2 in conclusion.q2.items()},
-                    history=[
-                        [b.cost, *b.estimate] for b in table.batches if b.estimate
-                    ],
-                    choice=conclusion.choice,
-                    warnings=list(dict.fromkeys(texts + conclusion.warnings)),
-                    settings={"algo_name": study.algorithm, **study.settings},
-                    goal=study.goal,
-                )
-                return MultilevelStatistics.read(
-                    conclusion.estimator, report, table, context.space
-                )
+                return _publish(study, context, conclusion, texts)
     finally:
         context.refresh()
     sizes = context.space.sizes, hierarchy.output_sizes
     return estimate_plainly(
         table, *sizes, hierarchy.names, context.costs.tolist(), texts
     )
+
+
+def _publish(
+    study: StoredStudy, context: Context, conclusion: Conclusion, texts: list[str]
+) -> MultilevelStatistics:
+    table, hierarchy, budget = context.table, context.hierarchy, context.goal.budget
+    if context.has_skipped_points:
+        counts = dict(zip(hierarchy.names, context.n_failures.tolist()))
+        texts.append(
+            f"Some runs failed and their points were skipped: {counts}. The estimate "
+            "holds only where the models succeed."
+        )
+    n_evaluations = context.n_evaluations
+    for runs in table.list_asked():
+        n_evaluations[runs.key.level] -= len(runs.rows)
+    cost = float(n_evaluations @ context.costs)
+    origins = {key.origin.split("/")[1] for key in (*context.sizes, *table.brought)}
+    report = Report(
+        algo_name=study.algorithm,
+        input_sizes=context.space.sizes,
+        output_sizes=hierarchy.output_sizes,
+        level_names=list(hierarchy.names),
+        level_costs=context.costs.tolist(),
+        n_evaluations=n_evaluations.tolist(),
+        n_failures=context.n_failures.tolist(),
+        cost=budget if budget and abs(cost - budget) < 1e3 * SLACK else cost,
+        surrogate_cost=float(conclusion.surrogate_cost),
+        statistic=context.settings.statistic,
+        statistic_arguments=context.settings.statistic_arguments,
+        is_open_ended=hierarchy.is_open,
+        is_random=origins == {"random"},
+        q2={name: q2.tolist() for name, q2 in conclusion.q2.items()},
+        history=[[b.cost, *b.estimate] for b in table.batches if b.estimate],
+        choice=conclusion.choice,
+        warnings=list(dict.fromkeys(texts + conclusion.warnings)),
+        surrogates=list(map(describe_surrogate, conclusion.surrogates)),
+        is_sample=conclusion.is_sample,
+        may_emulate=conclusion.may_emulate,
+        settings={"algo_name": study.algorithm, **study.settings},
+        goal=study.goal,
+    )
+    evidence = Evidence.read(table, len(hierarchy), conclusion.is_sample)
+    statistics = MultilevelStatistics(
+        conclusion.estimator, report, evidence, context.space
+    )
+    if conclusion.reader is not None:
+        statistics._answers.adopt(conclusion.reader)
+        review_emulator(statistics._answers)
+    return statistics

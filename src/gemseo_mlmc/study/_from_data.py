@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -13,6 +14,7 @@ from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._sampling_checks import (
@@ -22,6 +24,9 @@ from gemseo_mlmc.runs._sampling_checks import (
 )
 from gemseo_mlmc.runs._table import RunBlocks
 from gemseo_mlmc.runs._user_runs import Tables, UserRuns, read_levels
+from gemseo_mlmc.sampling._laws import find_inside
+from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.surrogates._emulator import MIN_RUNS, Evidence
 
 
 def _merge_lone_points(held: Array) -> None:
@@ -90,34 +95,61 @@ def _create_estimator(
 
 
 def _publish(
-    estimator: Estimator,
+    estimator: Estimator | None,
     runs: UserRuns,
     costs: Sequence[float] | None,
     warnings: list[str],
     is_random: bool,
+    space: InputSpace | None = None,
 ) -> MultilevelStatistics:
     counts = [len(values) for values in runs.inputs]
     ratios = None if costs is None else [cost / costs[-1] for cost in costs]
-    if counts[-1] < 8:
+    if counts[-1] < 8 and estimator is not None:
         warnings.append(
             f"The runs are too few to trust the interval ({counts[-1]} of the reference)."
         )
     report = Report(
-        "MLBLUE",
+        "Auto" if estimator is None else "MLBLUE",
         runs.input_sizes,
         runs.output_sizes,
         runs.names,
         ratios,
         counts,
-        [0] * len(counts),
+        [0] * len(counts) if estimator else list(map(len, runs.failed_inputs)),
         None if ratios is None else float(np.dot(ratios, counts)),
         choice="This assumes that the points were drawn at random from the distribution "
-        "of the inputs, and that the levels to run were chosen blind to the results.",
+        "of the inputs, and that the levels to run were chosen blind to the results."
+        * (estimator is not None),
+        is_sample=False,
         warnings=warnings,
         is_random=is_random,
     )
     blocks = [[pair] for pair in zip(runs.inputs, runs.outputs)]
-    return MultilevelStatistics(estimator, report, blocks)
+    failed = [[inputs] if len(inputs) else [] for inputs in runs.failed_inputs]
+    evidence = Evidence(blocks, [[] for _ in blocks], failed)
+    return MultilevelStatistics(estimator, report, evidence, space)
+
+
+def _emulate(
+    runs: UserRuns,
+    space: InputSpace,
+    costs: Sequence[float] | None,
+    warnings: list[str],
+) -> MultilevelStatistics:
+    """Return the statistics of runs at any points."""
+    if runs.input_sizes != space.sizes:
+        msg = f"The inputs have the sizes {runs.input_sizes} in the tables, and {space.sizes} in the uncertain space."
+        raise ValueError(msg)
+    n_near = int(find_inside(space, runs.inputs[-1], 1.0).sum())
+    if n_near < MIN_RUNS:
+        msg = (
+            f'The reference, "{runs.names[-1]}", has {n_near} complete run(s) in or near the '
+            f"uncertain space, and an emulator needs {MIN_RUNS}. Check the units of the inputs."
+        )
+        raise ValueError(msg)
+    statistics = _publish(None, runs, costs, warnings, False, space)
+    review_emulator(statistics._answers)
+    return statistics
 
 
 def estimate_from_runs(
@@ -213,10 +245,13 @@ def estimate_from_data(
     input_names: str | int | Iterable[str | int],
     output_names: str | int | Iterable[str | int],
     costs: Sequence[float] | None = None,
+    uncertain_space: ParameterSpace | None = None,
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
 
-    The points must have been drawn at random from the distribution of the inputs.
+    With ``uncertain_space``, the runs may be at any points, and every statistic is read
+    off an emulator. Without it they are averaged, so they must have been drawn at random
+    from the distribution of the inputs.
 
     Args:
         tables: One table a level, possibly by name; the last is the reference. A table
@@ -228,12 +263,19 @@ def estimate_from_data(
         input_names: The inputs.
         output_names: The outputs.
         costs: The cost of a run of each level, to report the gain over Monte Carlo.
+        uncertain_space: The distribution of the inputs.
 
     Returns:
         The statistics, each with its error.
     """
     warnings: list[str] = []
     names = _list_names(input_names), _list_names(output_names)
+    space = None if uncertain_space is None else InputSpace(uncertain_space)
+    if space is not None:
+        if set(names[0]) != set(space.sizes):
+            msg = f"input_names must be the random variables of the space, {quote(space.sizes)}; got {quote(names[0])}."
+            raise ValueError(msg)
+        names = list(space.sizes), names[1]
     runs = read_levels(tables, *names, warnings)
     n_levels = len(runs.names)
     if costs is not None and not (
@@ -253,7 +295,10 @@ def estimate_from_data(
             f'The level "{runs.names[-1]}" has the fewest rows, so it was taken as the '
             "reference. To choose, number the levels."
         )
-    statistics = _average(runs, costs, warnings)
+    if space is None:
+        statistics = _average(runs, costs, warnings)
+    else:
+        statistics = _emulate(runs, space, costs, warnings)
     for message in statistics.warnings:
         warn(message)
     return statistics

@@ -230,3 +230,19 @@ class Trainer:
         if self.is_polynomial:
             return Polynomial(regressor._basis, regressor._expansion)
         return RegressorPredictor(regressor, self._space, [name], shift, scale)
+
+
+def describe_surrogate(surrogate: Any) -> Any:
+    """Return a regressor's name, or its settings as JSON, less those that are objects."""
+    if isinstance(surrogate, str):
+        return surrogate
+    given = {name: getattr(surrogate, name) for name in surrogate.model_fields_set}
+    plain = {k: v for k, v in given.items() if isinstance(v, (str, int, float, bool))}
+    return [surrogate._TARGET_CLASS_NAME, plain]
+
+
+def restore_surrogate(entry: Any) -> Any:
+    """Return what :func:`describe_surrogate` has described."""
+    if isinstance(entry, str):
+        return entry
+    return RegressorFactory().get_class(entry[0]).Settings(**entry[1])

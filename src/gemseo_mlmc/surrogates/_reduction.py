@@ -26,7 +26,7 @@ class Reduction:
     encoder: Array | None = None
 
     @staticmethod
-    def fit(blocks: Sequence[Array]) -> Reduction:
+    def fit(blocks: Sequence[Array], max_rank: int = _MAX_RANK) -> Reduction:
         """Find the components of blocks of outputs, all given the same weight.
 
         The first block, a level, sets the mean and the scale of each output.
@@ -45,7 +45,7 @@ class Reduction:
         factors = divide(1.0, scales)
         for part, variance in zip(parts, variances):
             part *= factors / (np.sqrt(len(part) * (variance * factors) @ factors) or 1)
-        leading = max(len(matrix) - _MAX_RANK, 0), len(matrix) - 1
+        leading = max(len(matrix) - max_rank, 0), len(matrix) - 1
         energies, axes = eigh(matrix @ matrix.T, subset_by_index=leading)
         rank = max(int((energies > 1e-8 * energies[-1]).sum()), 1)
         axes = axes[:, ::-1][:, :rank].T @ matrix

@@ -14,7 +14,6 @@ from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._groups import GroupSampler
 from gemseo_mlmc.algos._sampler import Conclusion
 from gemseo_mlmc.algos._state import State
-from gemseo_mlmc.algos.auto._levels import describe_chain, list_levels
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import (
@@ -26,10 +25,13 @@ from gemseo_mlmc.estimation._groups import (
     surrogate_key,
 )
 from gemseo_mlmc.planning._allocation import get_next_net_size, grow
+from gemseo_mlmc.planning._chains import describe_chain, list_levels
 from gemseo_mlmc.runs._table import BROUGHT, CHOSEN, Request
 from gemseo_mlmc.sampling._laws import find_inside
 from gemseo_mlmc.sampling._space import Points
+from gemseo_mlmc.surrogates._cross_fitted_regressors import CrossFittedRegressors
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
+from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 from gemseo_mlmc.surrogates._polynomials import Basis
 from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED
 
@@ -51,11 +53,14 @@ class ChainSampler(GroupSampler):
     rate = 2.0
     learns = True
 
-    def __init__(self, context: Context) -> None:
+    def __init__(
+        self, context: Context, surrogates: Sequence[Any] = DEFAULT_SURROGATES
+    ) -> None:
         super().__init__(context)
+        self._regressors = [] if tuple(surrogates) == DEFAULT_SURROGATES else surrogates
         self._basis = Basis(context.space)
         self._reference = len(context.hierarchy) - 1
-        self._fitted: dict[str, CrossFittedSurrogates] = {}
+        self._fitted: dict[str, Any] = {}
         """The last trainings, by their history."""
 
     def read(self) -> None:
@@ -106,7 +111,7 @@ class ChainSampler(GroupSampler):
         while len(chain) > 1 and 4 * context.get_price(chain) > 0.6 * budget:
             del chain[-2]
         price = context.get_price(chain)
-        size = context.settings.n_initial_samples
+        size = context.settings.largest_pilot_size
         use_nets = (size or 0.35 * budget / price) >= N_FOLDS
         if use_nets:
             per_net = (
@@ -161,10 +166,14 @@ class ChainSampler(GroupSampler):
             return None
         name, (chain, sizes) = str(history), history[-1]
         if name not in self._fitted:
-            previous = self._train(history[:-1])
+            stream, others = self._stream, self._get_other_runs()
             self._fitted = {
-                name: CrossFittedSurrogates(
-                    self._basis, self._stream, previous, self._get_other_runs()
+                name: CrossFittedRegressors(
+                    self._regressors, self.context.space, stream, others
+                )
+                if self._regressors
+                else CrossFittedSurrogates(
+                    self._basis, stream, self._train(history[:-1]), others
                 )
             }
         fitted, sizes = self._fitted[name], sizes[:n_levels]
@@ -285,4 +294,6 @@ class ChainSampler(GroupSampler):
                 )
                 conclusion.q2[names[level]] = compute_q2(runs, predictions)
         chain = estimator.groups[-1].levels
+        for fitted in self._fitted.values():
+            conclusion.warnings += getattr(fitted, "warnings", [])
         conclusion.choice = describe_chain(names, chain)

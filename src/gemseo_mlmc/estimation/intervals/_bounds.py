@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,6 +22,7 @@ class Interval:
     value: Array
     error: ErrorBudget
     lowest: float = -np.inf
+    highest: ClassVar[float] = np.inf
 
     def compute(self, level: float) -> tuple[Array, Array]:
         """Return the bounds at a confidence level."""
@@ -44,6 +47,8 @@ class RootInterval(Interval):
 @dataclass(frozen=True)
 class ProbabilityInterval(Interval):
     """The hull of Student's and Wilson's intervals, within [0, 1]."""
+
+    highest: ClassVar[float] = 1.0
 
     n_blind: Array | int = 0
     """The number of reference runs where the outcome never varied, else zero."""
@@ -79,7 +84,7 @@ class Estimate:
     It is zero unless the hierarchy is open-ended.
     """
 
-    _intervals: Sequence[Interval] = field(repr=False, default=())
+    _intervals: Sequence[Any] = field(repr=False, default=())
 
     def compute_confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Compute an interval that holds the exact value; it includes the bias.
@@ -95,8 +100,55 @@ class Estimate:
             raise ValueError(msg)
         lower, upper = np.hstack([part.compute(level) for part in self._intervals])
         part = self._intervals[0]
-        highest = 1 if isinstance(part, ProbabilityInterval) else np.inf
         return (
             np.maximum(lower - self.bias, part.lowest),
-            np.minimum(upper + self.bias, highest),
+            np.minimum(upper + self.bias, part.highest),
         )
+
+
+def join(parts: Sequence[Estimate]) -> Estimate:
+    """Put the estimates of several sets of components end to end."""
+    names = "value", "standard_error", "bias"
+    value, error, bias = (np.concatenate([getattr(p, k) for p in parts]) for k in names)
+    return Estimate(value, error, bias, [one for p in parts for one in p._intervals])
+
+
+@dataclass(frozen=True)
+class DerivedInterval:
+    """Bounds that are a function of those of other estimates."""
+
+    function: Callable[..., Any]
+    estimates: Sequence[Estimate]
+    lowest: float = -np.inf
+    highest: float = np.inf
+
+    def compute(self, level: float) -> Any:
+        """Return the bounds at a confidence level."""
+        return self.function(
+            *(np.array(e.compute_confidence_interval(level)) for e in self.estimates)
+        )
+
+
+def _flip(bounds: Array) -> Array:
+    return 1 - bounds[::-1]
+
+
+def complement(estimate: Estimate) -> Estimate:
+    """Return the probability of the opposite event."""
+    return replace(
+        estimate,
+        value=1 - estimate.value,
+        _intervals=[DerivedInterval(_flip, [estimate])],
+    )
+
+
+def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
+    """Return the components of one estimate where a mask is set, and else of another."""
+    names = "value", "standard_error", "bias"
+    value, error, bias = (
+        np.where(mask, getattr(first, k), getattr(second, k)) for k in names
+    )
+    parts = [replace(estimate, bias=0 * bias) for estimate in (first, second)]
+    return Estimate(
+        value, error, bias, [DerivedInterval(partial(np.where, mask), parts)]
+    )

@@ -1,4 +1,4 @@
-"""Which levels Auto works with."""
+"""Which levels a chain may use, and in which order."""
 
 from __future__ import annotations
 

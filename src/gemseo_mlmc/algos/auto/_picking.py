@@ -1,0 +1,84 @@
+"""Where to run: at the points that take most doubt off the others, for their cost."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+
+
+class Doubt:
+    """The covariance of one part of an emulator between some points, as runs are added.
+
+    Args:
+        covariance: The covariance.
+        noise: The variance of a run about what is learnt from it.
+        stakes: What a unit of variance costs at each point.
+    """
+
+    def __init__(self, covariance: Array, noise: float, stakes: Array) -> None:
+        self._covariance, self._stakes = covariance.copy(), stakes
+        self._noise = noise + 1e-6 * np.diag(covariance).mean() + 1e-300
+
+    def rate(self) -> Array:
+        """Return the fall in cost that a run at each point would bring."""
+        variances = np.maximum(np.diag(self._covariance), 0) + self._noise
+        return self._stakes @ self._covariance**2 / variances
+
+    def observe(self, row: int) -> None:
+        """Take a run at a point into account; its value does not matter."""
+        links = self._covariance[row].copy()
+        self._covariance -= np.outer(links, links / (max(links[row], 0) + self._noise))
+
+
+def pick_points(doubts: Sequence[Doubt], count: int, is_free: Array) -> list[int]:
+    """Return the rows of some points to run, among those that are free."""
+    rows, is_free = [], is_free.copy()
+    for _ in range(min(count, int(is_free.sum()))):
+        row = int(np.where(is_free, sum(doubt.rate() for doubt in doubts), -1).argmax())
+        for doubt in doubts:
+            doubt.observe(row)
+        is_free[row] = False
+        rows.append(row)
+    return rows
+
+
+def pick_runs(
+    doubts: Mapping[int, Sequence[Doubt]],
+    costs: Array,
+    allowance: float,
+    limit: float,
+    size: int,
+) -> dict[int, list[int]]:
+    """Return the rows of the points to run at each level, by best gain for the cost.
+
+    A run of a level comes with those of the cheaper ones, which its emulator takes in.
+
+    Args:
+        doubts: The doubts of each level, from the cheapest to the reference.
+        costs: The costs of the levels.
+        allowance: The cost after which to stop.
+        limit: The cost never to exceed.
+        size: The number of points.
+    """
+    levels, spent = list(doubts), 0.0
+    is_free = np.ones((len(levels), size), dtype=bool)
+    gains = np.array(
+        [sum(d.rate() for d in doubts[k]) + np.zeros(size) for k in levels]
+    )
+    while spent < allowance - 1e-9:
+        prices = np.cumsum(is_free * costs[levels, None], axis=0)
+        merits = np.cumsum(is_free * gains, axis=0) / np.maximum(prices, 1e-300)
+        merits[~is_free | (spent + prices > limit + 1e-9)] = -1
+        top, row = np.unravel_index(merits.argmax(), merits.shape)
+        if merits[top, row] < 0:
+            break
+        spent += prices[top, row]
+        for index in np.flatnonzero(is_free[: top + 1, row]):
+            for doubt in doubts[levels[index]]:
+                doubt.observe(int(row))
+            gains[index] = sum(doubt.rate() for doubt in doubts[levels[index]])
+            is_free[index, row] = False
+    return {k: np.flatnonzero(~free).tolist() for k, free in zip(levels, is_free)}

@@ -1,0 +1,270 @@
+"""Auto at small budgets: runs that teach an emulator the whole space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._emulated import EmulatedSampler, request_points
+from gemseo_mlmc.algos._sampler import Proposal
+from gemseo_mlmc.algos.auto._picking import Doubt, pick_points
+from gemseo_mlmc.planning._allocation import SLACK, grow
+from gemseo_mlmc.planning._chains import list_levels
+from gemseo_mlmc.sampling._designs import name_design
+from gemseo_mlmc.sampling._space import Points
+from gemseo_mlmc.surrogates._emulator import Emulator
+from gemseo_mlmc.surrogates._kriging import Kernel
+from gemseo_mlmc.surrogates._reading import Reader
+from gemseo_mlmc.surrogates._sites import Sites
+
+MAX_SPREAD = 200
+"""The largest budget that goes to chosen points; past it, sampling is as good, and safer."""
+
+_PILOT_SHARES = 0.3, 0.12
+"""The parts of the budget that the pilot gives the reference, and the cheaper levels."""
+
+_MAX_RUNS = 4096
+_MAX_PICKED = 128
+_POOL = 512
+_ROUGH = 0.3
+"""From this held-out error, even points serve a mean better than picked ones."""
+
+_MIN_WITNESSES = 12
+
+
+class SpreadSampler(EmulatedSampler):
+    """Shares the budget between the levels, and picks nested points for them.
+
+    Args:
+        context: The problem and its runs.
+        surrogates: The names or settings of the regressors to blend.
+        doe_algo_name: The DOE algorithm of the points; by default, they are picked.
+    """
+
+    is_sample = True
+
+    def __init__(
+        self, context: Context, surrogates: Sequence[Any], doe_algo_name: str = ""
+    ) -> None:
+        super().__init__(context, surrogates)
+        self._doe_algo_name = doe_algo_name
+        self.is_sample = type(self).is_sample and not doe_algo_name
+
+    def plan_pilot(self, budget: float) -> dict[int, int]:
+        """Return the first runs of each level."""
+        context, costs = self.context, self.context.costs
+        chain = list_levels(costs)
+        size = context.settings.largest_pilot_size
+        size = int(
+            np.max(
+                size
+                or np.clip(
+                    _PILOT_SHARES[0] * budget, 4, 12 + 2 * context.space.dimension
+                )
+            )
+        )
+        # A tiny budget cannot try every level: the costliest of the cheap ones go.
+        while len(chain) > 1 and size * costs[chain].sum() > 0.8 * budget:
+            del chain[-2]
+        size = max(min(size, int((self.limit + SLACK) // costs[chain].sum())), 2)
+        counts = {self.reference: size}
+        share = _PILOT_SHARES[1] * budget / max(len(chain) - 1, 1)
+        for level in chain[-2::-1]:
+            size = counts[level] = max(
+                size, min(int(share / costs[level]), _MAX_PICKED)
+            )
+        return dict(reversed(counts.items()))
+
+    def get_allowance(self) -> float:
+        """Return the cost of the next round, or zero if the study is over."""
+        context, limit, excess = self.context, self.limit, self.excess
+        n_runs = self.count_successes(self.reference)
+        if excess <= 1:
+            # A few runs can agree by chance.
+            return min(
+                max(_MIN_WITNESSES - n_runs, 0) * float(context.costs.sum()), limit
+            )
+        allowance = 0.8 * context.spent
+        if context.goal.rmse:
+            allowance = min(allowance, max(context.spent * (excess ** (1 / 3) - 1), 4))
+        allowance = max(allowance, context.batch_size or 0)
+        return (
+            limit
+            if limit < 1.5 * allowance and not context.goal.rmse
+            else min(allowance, limit)
+        )
+
+    def propose(self) -> Proposal | None:
+        context, reader = self.context, self.get_reader()
+        if reader is None or context.table.note.get("is_timing"):
+            budget = min(context.left, MAX_SPREAD) if context.goal.budget else 40
+            counts = self.plan_pilot(budget)
+            proposal = self.place(counts, None)
+            if not context.table.batches:
+                context.check_affordable(
+                    proposal.requests, "2 runs of the reference", ""
+                )
+            if context.get_price_of(proposal.requests) <= context.left + SLACK:
+                return proposal
+            self.check_progress()
+            return None
+        allowance = self.get_allowance()
+        return self.extend(reader, allowance) if allowance > 0 else None
+
+    def extend(self, reader: Reader, allowance: float) -> Proposal | None:
+        """Return a batch of about some cost, unless nothing useful fits in it."""
+        context, counts = self.context, self._share(reader.emulator, allowance)
+        # What is left for a few cheap runs alone is not worth another fit.
+        if sum(n * context.costs[k] for k, n in counts.items()) < min(
+            0.02 * context.spent, 1
+        ):
+            return None
+        return self.place(counts, reader.emulator)
+
+    def _share(self, emulator: Emulator, allowance: float) -> dict[int, int]:
+        """Return the new runs of each level that leave the least error, leaving out idle levels."""
+        costs, limit = self.context.costs, self.limit
+        outlook = emulator.get_outlook()
+        chain = [k for k in list_levels(costs) if k in outlook]
+
+        def plan(levels: list[int]) -> tuple[float, dict[int, int]]:
+            sizes, rates = (np.array([outlook[k][i] for k in levels]) for i in (0, 2))
+            # What a level that is left out explains, the next must learn from its own runs.
+            owners = np.searchsorted(costs[levels], costs[chain])
+            spreads = np.bincount(owners, [outlook[k][1] for k in chain], len(levels))
+            variances = spreads / sizes
+            start = np.maximum.accumulate(sizes[::-1])[::-1].astype(int)
+            grown = np.array(
+                grow(
+                    variances,
+                    costs[levels],
+                    start.tolist(),
+                    allowance,
+                    limit if limit <= allowance * 1.05 else allowance * 1.05,
+                    _MAX_RUNS,
+                    rates=rates,
+                    nested=True,
+                )
+            )
+            counts = np.maximum.accumulate((grown - start)[::-1])[::-1]
+            while counts @ costs[levels] > limit + SLACK:
+                counts[
+                    np.flatnonzero(counts == counts[np.flatnonzero(counts)[-1]])
+                ] -= 1
+            spare = min(allowance, limit) - counts @ costs[levels]
+            counts[0] += max(
+                min(
+                    int((spare + SLACK) // costs[levels[0]]),
+                    _MAX_RUNS - start[0] - counts[0],
+                ),
+                0,
+            )
+            return float(variances @ (sizes / (sizes + counts)) ** rates), dict(
+                zip(levels, counts.tolist())
+            )
+
+        best, levels = plan(chain), chain
+        while len(levels) > 1:
+            trials = [[k for k in levels if k != out] for out in levels[:-1]]
+            error, index = min((plan(trial)[0], i) for i, trial in enumerate(trials))
+            if error > 0.85 * best[0]:
+                break
+            levels = trials[index]
+            best = plan(levels)
+        return best[1]
+
+    def get_pool(self, size: int) -> Points:
+        """Return the points to pick from: the first ones of a scrambled net."""
+        return self.context.get_stream("pool", 1).get_rows(size)
+
+    def _list_doubts(
+        self, level: int, sites: Sites, emulator: Emulator | None
+    ) -> list[Doubt]:
+        """Return the doubts that runs of a level can lift; none if even points are better."""
+        stakes = np.ones(len(sites))
+        if emulator is None:
+            features = sites.features
+            return [
+                Doubt(
+                    Kernel.guess(False, features.shape[1], 0.7)(features, features),
+                    0.01,
+                    stakes,
+                )
+            ]
+        doubts = []
+        for chain in emulator.chains[:4]:
+            values, weighed = chain.weigh(sites)
+            if level in weighed and (model := chain.models[level]).error < _ROUGH:
+                below, gains = weighed[level]
+                covariance, noise = model.predict_covariance(sites, below)
+                stakes = (gains * chain.top.form.warp.differentiate(values)) ** 2
+                total = stakes @ np.diag(covariance)
+                doubts += (
+                    [Doubt(covariance, noise, stakes / total)] if total > 0 else []
+                )
+        return doubts
+
+    def place(self, counts: dict[int, int], emulator: Emulator | None) -> Proposal:
+        """Return new runs of each level, each at the points of the costlier ones and more."""
+        context, table, tag = (
+            self.context,
+            self.context.table,
+            len(self.context.table.batches),
+        )
+        if self._doe_algo_name:
+            name = name_design(
+                f"{context.seed}.{tag}", self._doe_algo_name, list(counts.values())
+            )
+            values = context.open_stream(name).get_rows(max(counts.values())).values
+            return Proposal(
+                request_points({k: values[:n] for k, n in counts.items()}, tag)
+            )
+        pool = self.get_pool(
+            max(_POOL, 2 * max(context.n_evaluations[k] + n for k, n in counts.items()))
+        )
+        sites, names = (
+            self.coordinates.locate(pool[:_POOL]),
+            list(map(bytes, pool.values + 0.0)),
+        )
+        # Discrete inputs repeat points: a repeat is run only when no other is left.
+        firsts = np.zeros(len(names), dtype=bool)
+        firsts[np.unique(pool.values, axis=0, return_index=True)[1]] = True
+        points: dict[int, Array] = {}
+        rows: list[int] = []
+        for level, count in reversed(counts.items()):
+            done = [
+                *(x for x, _ in table.get_runs(level)),
+                *table.get_failed_inputs(level),
+            ]
+            known = {bytes(row) for block in done for row in block + 0.0}
+            is_new = np.array([name not in known for name in names])
+            own = [row for row in rows if is_new[row]]
+            is_free = is_new & firsts
+            is_free[own] = False
+            if (
+                len(own)
+                < count
+                <= _MAX_PICKED
+                >= len(known) + count - 1 - _MAX_PICKED * (level == self.reference)
+            ):
+                doubts = self._list_doubts(level, sites, emulator)
+                for doubt in doubts:
+                    for row in own + np.flatnonzero(~is_new[:_POOL]).tolist() * (
+                        emulator is None
+                    ):
+                        doubt.observe(row) if row < _POOL else None
+                own += (
+                    pick_points(doubts, count - len(own), is_free[:_POOL])
+                    if doubts
+                    else []
+                )
+                is_free[own] = False
+            own += np.argsort(~is_free, kind="stable")[
+                : max(count - len(own), 0)
+            ].tolist()
+            points[level], rows = pool.values[own], list(dict.fromkeys(rows + own))
+        return Proposal(request_points(points, tag))

@@ -1,0 +1,69 @@
+"""Tails when runs have failed: a crash may be the very failure that is asked about."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation.intervals._bounds import DerivedInterval, Estimate
+
+
+def _stretch(most: float, bounds: Array) -> Array:
+    return np.array([bounds[0] * (1 - most), bounds[1] * (1 - most) + most])
+
+
+def widen_probability(
+    estimate: Estimate, share: float, most: float
+) -> tuple[Estimate, str]:
+    """Return a probability whose interval holds whichever way the failed runs went.
+
+    Args:
+        estimate: The probability, where the reference succeeds.
+        share: The probability that a run fails.
+        most: An upper bound of it.
+    """
+    value = estimate.value[0] * (1 - share)
+    text = (
+        f"Runs of the reference fail with a probability of about {share:.2g}. The probability "
+        f"is {value:.2g} if none of these is past the limit, and {value + share:.2g} if all "
+        "are: the interval holds both."
+    )
+    return replace(
+        estimate,
+        _intervals=[DerivedInterval(partial(_stretch, most), [estimate], 0, 1)],
+    ), text
+
+
+def _span(is_open: Array, own: Array, below: Array, above: Array) -> Array:
+    bounds = np.array([np.minimum(own[0], below[0]), np.maximum(own[1], above[1])])
+    return np.where(is_open[:, None], [[-np.inf], [np.inf]], bounds)
+
+
+def shift_levels(level: float, most: float) -> Array:
+    """Return the levels, among successes, of a quantile if all failures are below, or above."""
+    return np.array([level - most, level]) / max(1 - most, 1e-12)
+
+
+def widen_quantile(
+    estimate: Estimate, ends: list[Estimate], is_open: Array, share: float
+) -> tuple[Estimate, str]:
+    """Return a quantile whose interval holds wherever the failed runs would have fallen.
+
+    Args:
+        estimate: The quantile, where the reference succeeds.
+        ends: Those at the levels of :func:`shift_levels`.
+        is_open: For each side, whether the failed runs could hold the whole tail.
+        share: The probability that a run fails.
+    """
+    text = (
+        f"Runs of the reference fail with a probability of about {share:.2g}, and may be the "
+        "most extreme ones. The value leaves them out, and the interval allows for them"
+    )
+    text += (
+        ": it has no bound on a side that they could fill." if is_open.any() else "."
+    )
+    interval = DerivedInterval(partial(_span, is_open), [estimate, *ends])
+    return replace(estimate, _intervals=[interval]), text

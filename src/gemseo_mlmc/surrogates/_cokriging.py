@@ -1,0 +1,237 @@
+"""The Gaussian process of one level, given a cheaper one.
+
+Its trend is linear in the cheaper level's output (Kennedy and O'Hagan, in Le Gratiet's
+recursive form), which may also be one of its inputs (Perdikaris et al.). The likelihood
+chooses the cheaper level, the kernel, and whether to work on the logarithm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.surrogates._kriging import Kernel, Kriging, fit_kernel
+
+MAX_FITTED = 200
+"""The runs that set the kernel: each step of the search is cubic in them."""
+
+_MAX_COMPARED = 80
+_N_FOLDS = 5
+_HABIT = 2.0
+"""The log-odds of a form that follows the cheaper level, over one that does not."""
+
+_LEAST_SPREAD = 0.2
+"""No slope is fitted where the cheaper level shows less than this of its deviation."""
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A map from an output to one of zero mean and unit variance."""
+
+    sign: float
+    """That of the output if its logarithm is taken, else zero."""
+
+    shift: float = 0.0
+    scale: float = 1.0
+    least: float = 0.0
+
+    @staticmethod
+    def fit(sign: float, values: Array) -> Warp:
+        """Return the map of some values."""
+        least = 1e-3 * float(np.abs(values).min())
+        mapped = Warp(sign, least=least)(values)
+        deviations = mapped - mapped[0]
+        return Warp(sign, mapped[0] + deviations.mean(), deviations.std() or 1.0, least)
+
+    def __call__(self, values: Array) -> Array:
+        if self.sign:
+            values = np.log(np.maximum(self.sign * values, self.least))
+        return (values - self.shift) / self.scale
+
+    def invert(self, scores: Array) -> Array:
+        """Return the outputs that have some scores."""
+        if self.sign:
+            return self.sign * np.exp(
+                self.shift + np.minimum(self.scale * scores, 10 + 4 * self.scale)
+            )
+        return self.shift + self.scale * scores
+
+    def differentiate(self, values: Array) -> Array:
+        """Return the slope of :meth:`invert` where it gives some values."""
+        return self.scale * (np.abs(values) if self.sign else np.ones_like(values))
+
+
+@dataclass(frozen=True)
+class Parent:
+    """A cheaper level, at the points of the one that is fitted."""
+
+    values: Array
+    """Its runs there, or else its emulator's predictions."""
+
+    outputs: Array
+    """All its runs."""
+
+    sign: float
+
+    is_accurate: bool
+    """Whether its emulator is good enough to be the input of another."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a level is written as a Gaussian process."""
+
+    warp: Warp
+    parent: int | None = None
+    parent_warp: Warp = Warp(0.0)
+
+    fixed_slope: float | None = None
+    """The slope on the cheaper level, if the runs cannot tell it."""
+
+    is_curved: bool = False
+    """Whether the cheaper level is an input too."""
+
+    def arrange(
+        self, features: Array, below: Array | None
+    ) -> tuple[Array, Array, Array | float]:
+        """Return the inputs, the regressors, and the known part of the trend."""
+        ones = np.ones((len(features), 1))
+        if below is None:
+            return features, ones, 0.0
+        if self.fixed_slope is not None:
+            return features, ones, self.fixed_slope * below
+        inputs = np.column_stack([features, below]) if self.is_curved else features
+        return inputs, np.column_stack([ones, below]), 0.0
+
+
+def find_sign(values: Array) -> float:
+    """Return the sign of outputs whose logarithm is worth a trial, else zero."""
+    low, high = np.sort(np.abs([values.min(), values.max()]))
+    return float(np.sign(values[0])) * (
+        values.min() * values.max() > 0 and high > 1.1 * low
+    )
+
+
+class Cokriging:
+    """Chooses a form and a kernel for the runs of a level.
+
+    Args:
+        features: The inputs of the runs.
+        outputs: Their output.
+        parents: The cheaper levels that may inform it, the likeliest last.
+    """
+
+    def __init__(
+        self, features: Array, outputs: Array, parents: Mapping[int, Parent]
+    ) -> None:
+        self._features, self._outputs, self._parents = features, outputs, parents
+        # The first runs of a study are its widest, and its last are aimed: take both.
+        self._order = np.random.default_rng(0).permutation(len(outputs))
+        self.form, kernel = self._choose()
+        self.kernel = self._refine(kernel)
+        self.process = Kriging(self.kernel, *self.get_data(self.form))
+
+    def get_below(self, form: Form) -> Array | None:
+        """Return the scores of the cheaper level at the runs."""
+        return (
+            None
+            if form.parent is None
+            else form.parent_warp(self._parents[form.parent].values)
+        )
+
+    def get_data(
+        self, form: Form, rows: Array | slice = slice(None)
+    ) -> tuple[Array, Array, Array]:
+        """Return the inputs, the regressors and the target of the process."""
+        inputs, trends, known = form.arrange(self._features, self.get_below(form))
+        return inputs[rows], trends[rows], (form.warp(self._outputs) - known)[rows]
+
+    def _create_form(self, sign: float, level: int | None) -> Form | None:
+        warp = Warp.fit(sign, self._outputs)
+        if level is None:
+            return Form(warp)
+        parent = self._parents[level]
+        own_sign = sign and find_sign(np.append(parent.outputs, parent.values))
+        lower = Warp.fit(own_sign, parent.outputs)
+        if len(self._outputs) > 3 and lower(parent.values).std() > _LEAST_SPREAD:
+            return Form(warp, level, lower)
+        if sign != own_sign:
+            return None
+        # With nothing to go by, the user's hierarchy is trusted.
+        warp = replace(warp, scale=lower.scale)
+        return Form(warp, level, lower, 1.0)
+
+    def _score(self, form: Form, kernel: Kernel | None) -> tuple[float, Form, Kernel]:
+        """Return minus the log-probability of a form, with its best kernel near one."""
+        rows = self._order[:_MAX_COMPARED]
+        inputs, trends, target = self.get_data(form, rows)
+        start = kernel or Kernel.guess(False, inputs.shape[1])
+        kernel, misfit = fit_kernel(start, inputs, trends, target, 25)
+        stretch = np.log(form.warp.differentiate(self._outputs[rows])).mean()
+        misfit += (len(rows) - trends.shape[1]) * stretch
+        # So that the trend's prior is in the output's own unit, whatever the warp.
+        misfit += trends.shape[1] * np.log(self._outputs.std() or 1.0)
+        likeliest = next(reversed(self._parents), None)
+        habit = 0.0 if form.parent is None else self._parents[form.parent].sign
+        n_breaks = (form.parent != likeliest) + (bool(form.warp.sign) != bool(habit))
+        return misfit + _HABIT * (n_breaks + 0.5 * form.is_curved), form, kernel
+
+    def _choose(self) -> tuple[Form, Kernel]:
+        """Try the cheaper levels, then the logarithm, then a curve, keeping the best."""
+        sign = find_sign(self._outputs)
+        levels: list[int | None] = [*list(self._parents)[::-1][:3], None]
+        first = sign * bool(levels[0] is not None and self._parents[levels[0]].sign)
+        forms = [
+            self._create_form(first, k) or self._create_form(0.0, k) for k in levels
+        ]
+        if forms[0] is not None and forms[0].fixed_slope is not None:
+            forms = forms[:1]
+        trials = [self._score(form, None) for form in forms if form]
+        best = min(trials, key=lambda trial: trial[0])
+        for _, form, kernel in {id(t): t for t in (best, trials[0])}.values():
+            other = (
+                self._create_form(sign - form.warp.sign, form.parent) if sign else None
+            )
+            trials += [self._score(other, kernel)] if other else []
+        linked = [
+            t for t in trials if t[1].parent is not None and t[1].fixed_slope is None
+        ]
+        if linked and len(self._outputs) > 5:
+            form = min(linked, key=lambda trial: trial[0])[1]
+            if self._parents[form.parent or 0].is_accurate:
+                trials.append(self._score(replace(form, is_curved=True), None))
+        return min(trials, key=lambda trial: trial[0])[1:]
+
+    def _refine(self, rough: Kernel) -> Kernel:
+        """Return the better of the two kernels, on more runs and from another start."""
+        data = self.get_data(self.form, self._order[:MAX_FITTED])
+        size = len(rough.logs) - 1
+        starts = [rough, Kernel(True, rough.logs - np.append([0.6] * size, 0))]
+        if size <= 3:
+            starts.append(Kernel.guess(True, size, 0.15))
+        if len(data[0]) >= 12:
+            starts.append(Kernel.guess(False, size, 1.0, 0.05))
+        trials = [fit_kernel(start, *data) for start in starts]
+        # A process that is too smooth is sure of itself, so it must win clearly.
+        return min(trials, key=lambda trial: trial[1] + trial[0].is_smooth)[0]
+
+    def hold_out(self) -> tuple[Array, Array]:
+        """Return the error at each run of a process that has not seen it, and its deviation.
+
+        Leaving a run out at fixed length scales flatters the process, as the run helped
+        to set them. So they are fitted again without each fold, unless runs abound.
+        """
+        errors, deviations = self.process.leave_out()
+        size, data = len(errors), self.get_data(self.form)
+        if 5 <= size <= min(20 + 8 * len(self.kernel.logs), MAX_FITTED):
+            for fold in range(_N_FOLDS):
+                rows = self._order[fold::_N_FOLDS]
+                seen = [np.delete(part, rows, axis=0) for part in data]
+                kernel = fit_kernel(self.kernel, *seen, n_steps=15)[0]
+                errors[rows], deviations[rows] = (
+                    part[rows] for part in Kriging(kernel, *data).leave_out()
+                )
+        return errors, deviations

@@ -1,0 +1,323 @@
+"""The emulator of one output of one level: a blend of surrogates, and its doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
+from gemseo_mlmc.surrogates._kriging import Deviations
+from gemseo_mlmc.surrogates._pce import fit_pce
+from gemseo_mlmc.surrogates._predictors import Trainer
+from gemseo_mlmc.surrogates._rotation import Rotation, fit_rotated_pce
+from gemseo_mlmc.surrogates._sites import Sites
+
+KRIGING, CHAOS = "KrigingRegressor", "SparsePCERegressor"
+DEFAULT_SURROGATES = (KRIGING, CHAOS)
+
+MAX_KRIGED = 1024
+"""The runs that a Gaussian process is given: its cost is cubic in them."""
+
+_MAX_TRAINED = 8192
+_N_FOLDS = 4
+_MIN_RIVAL_SIZE = 16
+_CLEAR_GAIN = 0.8
+"""A blend must cut the held-out squared error to this, as its weights are fitted too."""
+
+_OFFSET = 0.5
+"""The least error of a mean, in held-out errors over the root of the number of runs.
+
+Random points would give 1; ``benchmarks/small_budgets.py`` checks the coverage.
+"""
+
+_CHANCE = 0.2
+_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class _Rival:
+    """A surrogate other than the Gaussian process, linear in the cheaper level."""
+
+    predict: Callable[[Sites], Array]
+    slope: float
+
+
+def _train_rival(
+    surrogate: Any, sites: Sites, target: Array, below: Array | None, slope: float
+) -> _Rival:
+    coordinates = sites.coordinates
+    rest = target if below is None else target - slope * below
+    if surrogate != CHAOS:
+        predictor = Trainer(surrogate, coordinates.space).train(
+            sites.points, rest[:, None]
+        )
+        return _Rival(lambda at: predictor(at.points)[:, 0], slope)
+    basis, rotation = coordinates.basis, Rotation()
+    table = basis.tabulate(sites.points)
+    if below is None:
+        fit, rotation = fit_rotated_pce(basis, table, rest, [], rotation)
+    else:
+        fit = fit_pce(basis, table, rest, [], [below])
+        slope += fit.slopes[0]
+
+    def predict(at: Sites) -> Array:
+        tables = map(rotation.apply, basis.tabulate_blocks(at.points))
+        return np.concatenate([fit.expansion.evaluate(table)[:, 0] for table in tables])
+
+    return _Rival(predict, slope)
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True)
+class LevelPaths:
+    """Deviations from a level's emulator that its runs allow, in its scores."""
+
+    deviations: Deviations
+
+    tilts: Array
+    """For each, an offset and slopes on the prediction and on the cheaper level."""
+
+
+class LevelModel:
+    """One output of one level, as a function of the inputs and of a cheaper level.
+
+    Args:
+        sites: The points of its runs; the first ones go to the Gaussian process.
+        outputs: The output there.
+        parents: The cheaper levels that may inform it, the likeliest last.
+        surrogates: The names or settings of the regressors to blend.
+        is_checking: Which runs may vouch for the mean, when the others were brought.
+    """
+
+    def __init__(
+        self,
+        sites: Sites,
+        outputs: Array,
+        parents: Mapping[int, Parent],
+        surrogates: Sequence[Any],
+        is_checking: Array,
+    ) -> None:
+        self.sites, self.outputs = sites, outputs
+        head = slice(MAX_KRIGED)
+        heads = {k: replace(p, values=p.values[head]) for k, p in parents.items()}
+        fitted = Cokriging(sites.features[head], outputs[head], heads)
+        self.form, self.process = form, process = fitted.form, fitted.process
+        self.parent = form.parent
+        self._below = below = (
+            None
+            if form.parent is None
+            else form.parent_warp(parents[form.parent].values)
+        )
+        self._target = target = form.warp(outputs)
+        self.slope = float(form.fixed_slope or process.slopes[1:].sum())
+        errors, deviations = fitted.hold_out()
+        self.inflation = max(_rms(errors / deviations), 1.0)
+        """The factor that makes the process's doubt fit its held-out errors."""
+        if len(outputs) > MAX_KRIGED:
+            tail = slice(MAX_KRIGED, None)
+            guesses = self._krige(sites[tail], None if below is None else below[tail])
+            errors = np.append(errors, target[tail] - guesses)
+        self._rivals: list[tuple[float, _Rival]] = []
+        self._share = 1.0
+        self.errors = self._blend(surrogates, errors)
+        """The error at each run, in scores, of the blend trained without it."""
+        self._scale = self.inflation * _rms(self.errors) / (_rms(errors) or 1.0)
+        own = self.errors[is_checking] if is_checking.sum() > 2 else self.errors
+        self._offset = _OFFSET * _rms(own) / len(own) ** 0.5
+        if len(own) < len(self.errors):
+            self._offset = float(np.hypot(self._offset, own.mean()))
+        self.is_constant = not np.ptp(outputs) and form.fixed_slope is None
+        self.noise = self._scale**2 * process.variance * process.kernel.nugget
+        """The variance, in scores, of what varies too fast to be learnt."""
+
+    @property
+    def held_out(self) -> Array:
+        """The prediction of each run by the blend trained without it."""
+        return self.form.warp.invert(self._target - self.errors)
+
+    @property
+    def error(self) -> float:
+        """The held-out error, over the deviation of the runs; both in scores."""
+        return _rms(self.errors) / (self._target.std() or 1.0)
+
+    @property
+    def rate(self) -> float:
+        """The exponent at which more runs would cut the variance of the mean."""
+        size, learnt = len(self.outputs), np.mean(self.errors**2)
+        linear = (
+            self._target
+            if self._below is None
+            else self._target - self.slope * self._below
+        )
+        # What is noise is not learnt by more runs.
+        rate = np.log(max(linear.var() / (learnt + 1e-300), 1)) / np.log(size)
+        return 1 + float(
+            np.clip(rate + 0.5, 0, 4) * max(1 - self.noise / (learnt + 1e-300), 0.3)
+        )
+
+    def _blend(self, surrogates: Sequence[Any], errors: Array) -> Array:
+        """Weigh the surrogates by their held-out errors, and return those of the blend."""
+        rivals = [surrogate for surrogate in surrogates if surrogate != KRIGING]
+        has_kriging, size = len(rivals) < len(surrogates), len(errors)
+        if (
+            not rivals
+            or size < (_MIN_RIVAL_SIZE if has_kriging else 5)
+            or _rms(errors) < 1e-11
+        ):
+            return errors
+        sites, target, below = self.sites, self._target, self._below
+
+        def train(surrogate: Any, rows: Array) -> _Rival:
+            part = None if below is None else below[rows]
+            return _train_rival(surrogate, sites[rows], target[rows], part, self.slope)
+
+        order = np.random.default_rng(1).permutation(size)
+        columns = {-1: errors} if has_kriging else {}
+        for index, surrogate in enumerate(rivals):
+            held = np.empty(size)
+            for fold in range(_N_FOLDS):
+                rows = order[fold::_N_FOLDS]
+                rival = train(
+                    surrogate, np.delete(order, np.s_[fold::_N_FOLDS])[:_MAX_TRAINED]
+                )
+                trend = 0.0 if below is None else rival.slope * below[rows]
+                held[rows] = target[rows] - rival.predict(sites[rows]) - trend
+                if (
+                    has_kriging
+                    and not fold
+                    and _rms(errors[rows]) < _CHANCE * _rms(held[rows])
+                ):
+                    # It is too far behind to be worth the other folds.
+                    break
+            else:
+                columns[index] = held
+        matrix = np.column_stack(list(columns.values()))
+        # Weights that add up to one: the norm of the blend is least along this direction.
+        scaled = matrix / (np.linalg.norm(matrix, axis=0).min() or 1.0)
+        sides = np.append(np.zeros(size), 1.0)
+        weights = nnls(np.vstack([scaled, np.ones(len(columns))]), sides)[0]
+        weights = np.where(weights > 0.05 * weights.sum(), weights, 0)
+        weights /= weights.sum()
+        if (
+            has_kriging
+            and _rms(matrix @ weights) ** 2
+            > (_CLEAR_GAIN + 0.15 * (size > 200)) * _rms(errors) ** 2
+        ):
+            return errors
+        shares = dict(zip(columns, weights))
+        self._share = shares.pop(-1, 0.0)
+        self._rivals = [
+            (share, train(rivals[index], order[:_MAX_TRAINED]))
+            for index, share in shares.items()
+            if share
+        ]
+        return matrix @ weights
+
+    def _krige(self, sites: Sites, below: Array | None) -> Array:
+        inputs, trends, known = self.form.arrange(sites.features, below)
+        return self.process.predict(inputs, trends) + known
+
+    def _complete(
+        self, kriged: Array | float, sites: Sites, below: Array | None
+    ) -> Array:
+        scores = np.broadcast_to(self._share * kriged, len(sites))
+        for share, rival in self._rivals:
+            scores = scores + share * (
+                rival.predict(sites) + (0 if below is None else rival.slope * below)
+            )
+        return scores
+
+    def score_parent(self, values: Array | None) -> Array | None:
+        """Return the scores of the cheaper level's outputs."""
+        return None if values is None else self.form.parent_warp(values)
+
+    def predict(self, sites: Sites, below: Array | None) -> Array:
+        """Return the scores, given those of the cheaper level."""
+        return self._complete(
+            self._krige(sites, below) if self._share else 0.0, sites, below
+        )
+
+    def differentiate(self, sites: Sites, below: Array) -> Array | float:
+        """Return the slope of the scores in those of the cheaper level."""
+        slope: Array | float = self.slope
+        if self.form.is_curved and self._share:
+            ahead, behind = (
+                self._krige(sites, below + step) for step in (_STEP, -_STEP)
+            )
+            slope = (ahead - behind) / (2 * _STEP)
+        return self._share * slope + sum(
+            share * rival.slope for share, rival in self._rivals
+        )
+
+    def predict_variance(self, sites: Sites, below: Array | None) -> Array:
+        """Return the doubt about the scores, without the noise."""
+        inputs, trends, _ = self.form.arrange(sites.features, below)
+        return self._scale**2 * self.process.predict_variance(inputs, trends)
+
+    def predict_covariance(
+        self, sites: Sites, below: Array | None
+    ) -> tuple[Array, float]:
+        """Return the covariance of the scores between points, and the noise's variance."""
+        inputs, trends, _ = self.form.arrange(sites.features, below)
+        factor = self._scale**2 * self.process.variance
+        return factor * self.process.predict_covariance(inputs, trends), self.noise
+
+    def draw(
+        self, anchors: Sites, below: Array | None, normals: Array, is_sample: bool
+    ) -> LevelPaths:
+        """Return deviations, one for each column of some standard normal values.
+
+        Args:
+            anchors: The points near which they must hold.
+            below: The scores of the cheaper level there.
+            normals: The values.
+            is_sample: Whether the runs that the process was not given follow the inputs' law.
+        """
+        inputs, trends, _ = self.form.arrange(anchors.features, below)
+        deviations = self.process.draw(inputs, trends, normals[3:] * self._scale)
+        deviations = replace(deviations, rest=deviations.rest * self._scale**2)
+        spreads = [self._offset, self._offset, 0.5 * (self.form.fixed_slope or 0)]
+        paths = LevelPaths(deviations, normals[:3] * np.array(spreads)[:, None])
+        if is_sample and len(self.outputs) > MAX_KRIGED:
+            # The runs beyond the process tell its mean error, as they do that of each path.
+            tail = slice(MAX_KRIGED, None)
+            part = None if self._below is None else self._below[tail]
+            inputs, trends, _ = self.form.arrange(self.sites.features[tail], part)
+            means = self._deviate(deviations, inputs, trends)[0].mean(1)
+            paths.tilts[0] -= means * (1 - MAX_KRIGED / len(self.outputs))
+        return paths
+
+    def get_shift(self) -> float:
+        """Return the mean error that the runs beyond the process show, if they are a sample."""
+        return self._share * float(self.errors[MAX_KRIGED:].sum()) / len(self.errors)
+
+    def _deviate(
+        self, deviations: Deviations, inputs: Array, trends: Array
+    ) -> tuple[Array, Array]:
+        """Return deviations and the process's mean, which share their correlations."""
+        process = self.process
+        mean = np.pad(
+            process.weights, (0, len(deviations.centres) - len(process.weights))
+        )
+        weights = np.column_stack([mean, deviations.weights])
+        values = process.kernel.apply(inputs, deviations.centres, weights)
+        values += trends @ np.column_stack([process.slopes, deviations.slopes])
+        return values.T[1:], values[:, 0]
+
+    def follow(
+        self, paths: LevelPaths, sites: Sites, below: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the scores at points, and the deviations from them."""
+        inputs, trends, known = self.form.arrange(sites.features, below)
+        deviations, kriged = self._deviate(paths.deviations, inputs, trends)
+        scores = self._complete(kriged + known, sites, below)
+        lower = np.zeros(len(sites)) if below is None else below
+        return scores, deviations + paths.tilts.T @ [np.ones(len(sites)), scores, lower]
