@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
@@ -15,14 +16,22 @@ from gemseo_mlmc.estimation._catalog import create_statistic, locate
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.estimation._statistics import Outcome
-from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose
+from gemseo_mlmc.estimation.intervals._bounds import (
+    Estimate,
+    bound_unseen,
+    choose,
+    join,
+)
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.planning._rates import estimate_bias
+from gemseo_mlmc.results._crashes import shift_levels, widen_probability, widen_quantile
 from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.runs._store import to_json
 from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.surrogates._checks import read_checks
 from gemseo_mlmc.surrogates._emulator import Emulator, Evidence
 from gemseo_mlmc.surrogates._indices import INDEX_NAMES, Indices
-from gemseo_mlmc.surrogates._limit import list_limits
+from gemseo_mlmc.surrogates._limit import Limit, list_limits
 from gemseo_mlmc.surrogates._predictors import restore_surrogate
 from gemseo_mlmc.surrogates._reading import Reader
 from gemseo_mlmc.surrogates._sites import Coordinates
@@ -130,6 +139,8 @@ class Answers:
         if is_kept and name in self._known:
             return self._known[name]
         answers = self._estimate(name, arguments, select)
+        if limits := list_limits(name, arguments, self.report.layout):
+            self._review_tail(name, arguments, limits, select, answers)
         if is_kept:
             self._known[name] = answers
         return answers
@@ -162,6 +173,102 @@ class Answers:
                         choose(is_better, rival, own), warnings, True
                     )
         return answers
+
+    def _review_tail(
+        self,
+        name: str,
+        arguments: Mapping[str, Any],
+        limits: Mapping[str, list[Limit]],
+        select: Select,
+        answers: dict[str, Answer],
+    ) -> None:
+        """Put real samples first, bound what no run has seen, and allow for crashes."""
+        report, start = self.report, 0
+        is_tuned = to_json([name, dict(arguments)]) == to_json(
+            [report.statistic, report.statistic_arguments]
+        )
+        for output, listed in limits.items():
+            answer, rows = answers[output], select(np.arange(len(listed)))
+            checked = [
+                read_checks(listed[i], start + i, report.checks if is_tuned else [])
+                for i in rows
+            ]
+            if all(checked):
+                answer = answers[output] = Answer(join([one for one in checked if one]))
+            start += len(listed)
+            is_blind = answer.estimate.value * (1 - answer.estimate.value) == 0
+            if not listed[0].tail and self.estimator is None and is_blind.any():
+                bound = bound_unseen(answer.estimate.value, self.emulator.n_runs)
+                answer.estimate = choose(is_blind, bound, answer.estimate)
+                answer.warnings.append(
+                    "The runs all fell on one side of a threshold, and so does the emulator: "
+                    f"the error is a bound from the {self.emulator.n_runs} runs of the reference."
+                )
+            if any(map(len, self.evidence.failed[-1])):
+                self._allow_for_crashes(answer, output, listed[0], select)
+
+    def _allow_for_crashes(
+        self, answer: Answer, output: str, limit: Limit, select: Select
+    ) -> None:
+        if self.estimator is None:
+            crashes = self.reader.estimate_crashes()
+            if crashes is None:
+                return
+            share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
+        else:
+            n_failed = sum(map(len, self.evidence.failed[-1]))
+            n_done = sum(len(x) for x, _ in self.evidence.own[-1])
+            share, most = (
+                n_failed / (n_failed + n_done),
+                betaincinv(n_failed + 1, n_done, 0.975),
+            )
+        if not limit.tail:
+            answer.estimate, text = widen_probability(answer.estimate, share, most)
+        else:
+            is_upper = bool(limit.signs[0] > 0)
+            levels = shift_levels(1 - limit.tail if is_upper else limit.tail, most)
+            is_open = np.array([levels[0] <= 0, levels[1] >= 1])
+            is_open[int(is_upper)] |= limit.has_excess
+            name, more = (
+                ("superquantile", {"greater": is_upper})
+                if limit.has_excess
+                else ("quantile", {})
+            )
+            ends = [
+                answer.estimate
+                if is_free
+                else self._estimate(name, {"prob": level, **more}, select)[
+                    output
+                ].estimate
+                for level, is_free in zip(levels, is_open)
+            ]
+            answer.estimate, text = widen_quantile(
+                answer.estimate, ends, is_open, share
+            )
+        answer.warnings.append(text)
+
+    def forecast(
+        self,
+        rmse: float,
+        name: str,
+        arguments: Mapping[str, Any],
+        select: Select = keep_all,
+    ) -> float:
+        """Return the total cost at which a statistic would have some standard error."""
+        answers = self.get(name, arguments, select).values()
+        worst = max(answers, key=lambda answer: answer.estimate.standard_error.max())
+        report, error = self.report, worst.estimate.standard_error.max()
+        cost = report.cost or report.n_evaluations[-1]
+        if worst.is_emulated:
+            sizes, variances, rates = np.transpose(
+                list(self.emulator.get_outlook().values())
+            )
+            rate = np.average(rates, weights=variances / sizes + 1e-300)
+            cost += sum(len(x) for x, _ in self.evidence.brought[-1])
+        else:
+            rate = 1.5 if self.estimator and self.estimator.groups[0].n_nets else 1.0
+        more = cost * (max(error / rmse, 1) ** (2 / rate) - 1)
+        return float((report.cost or report.n_evaluations[-1]) + more)
 
     def _may_gain(
         self, name: str, arguments: Mapping[str, Any], answer: Answer
@@ -217,7 +324,8 @@ class Answers:
             warnings = []
             if find_round_off(emulator.reference[:, rows]).all():
                 warnings.append(
-                    "It is constant up to round-off in the runs of the reference: its indices mean nothing."
+                    "It is constant up to round-off in the runs of the reference: "
+                    "its indices mean nothing."
                 )
             if any(map(len, self.evidence.failed[-1])):
                 warnings.append(

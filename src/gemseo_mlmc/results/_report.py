@@ -43,6 +43,9 @@ class Report:
     is_sample: bool = True
     """Whether the many runs of a cheap level follow the law of the inputs."""
 
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    """Importance samples of the tail that the study is tuned for."""
+
     may_emulate: bool = False
     """Whether the emulator may answer for the sample, where it is sharper."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -158,9 +159,12 @@ class MultilevelStatistics(BaseStatistics):
                 ``"variation_coefficient"``, ``"median"``, or one of the following.
             **arguments: ``std_factor`` for ``"margin"``; ``order`` for the central
                 ``"moment"``, a ``"quartile"`` or a ``"percentile"``; ``prob`` for
-                ``"quantile"``; ``thresh``, by output name, and ``greater`` for
+                ``"quantile"`` and ``"superquantile"``; ``thresh``, by output name, and ``greater`` for
                 ``"probability"`` and ``"joint_probability"``; ``other``, the name of a
-                scalar input or output, for ``"covariance"``.
+                scalar input or output, for ``"covariance"``, and of an input for
+                ``"first_order_index"``, ``"total_index"`` and ``"shapley_effect"``.
+                ``greater`` may be given by output; with ``system="any"`` or ``"all"``,
+                a probability is that of any or all of the limits, named ``"system"``.
 
         Returns:
             The estimates, by output name.
@@ -173,6 +177,24 @@ class MultilevelStatistics(BaseStatistics):
                 answer.estimate, value=answer.estimate.value.copy()
             )
         return estimates
+
+    def forecast_cost(
+        self, rmse: float, statistic: str = "mean", **arguments: Any
+    ) -> float:
+        """Forecast the total budget at which a statistic would have some standard error.
+
+        Args:
+            rmse: The standard error, for every output component.
+            statistic: The name of the statistic.
+            **arguments: Its arguments, as for :meth:`estimate`.
+
+        Returns:
+            The budget, with the runs made so far; their cost if the error is reached.
+        """
+        if not (isinstance(rmse, Real) and 0 < rmse < np.inf):
+            msg = f"rmse must be a positive number; got {rmse!r}."
+            raise ValueError(msg)
+        return self._answers.forecast(rmse, statistic, arguments)
 
     def _compute(self, name: str, **arguments: Any) -> Values:
         return {k: e.value for k, e in self.estimate(name, **arguments).items()}

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from prettytable import PrettyTable
 
-from gemseo_mlmc.estimation._catalog import create_statistic
-
 _MAX_ROWS = 4
 """The number of components that are shown of a vector."""
 
@@ -38,13 +36,12 @@ def _tabulate_estimates(result: Any) -> tuple[PrettyTable, list[str]]:
     }
     lines, variances = [], {}
     for name, arguments in requests.items():
-        statistic, outputs = create_statistic(name, arguments, report.layout)
-        for output, components in outputs.items():
-            shown = components if statistic.is_joint else components[:_MAX_ROWS]
-            outcome = statistic.estimate(result._estimator, shown)
-            estimate = result._publish(outcome)
+        for output, answer in result._answers.get(
+            name, arguments, lambda rows: rows[:_MAX_ROWS]
+        ).items():
+            estimate = answer.estimate
             bounds = np.transpose(estimate.compute_confidence_interval())
-            lines += [f"Warning: {text}" for text in outcome.warnings]
+            lines += [f"Warning: {text}" for text in answer.warnings]
             for i, (value, error) in enumerate(
                 zip(estimate.value, estimate.standard_error)
             ):
@@ -85,7 +82,7 @@ def _tabulate_levels(result: Any) -> PrettyTable:
 
 def _describe_blind_spot(result: Any) -> str:
     """Give the rule of three, as no interval can allow for what no run has shown."""
-    n_points = result._estimator.get_runs(np.array([0])).shape[1]
+    n_points = result.n_samples
     if n_points > _MANY_POINTS or result._report.is_open_ended:
         return ""
     return (

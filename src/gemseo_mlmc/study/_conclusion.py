@@ -121,6 +121,7 @@ def _publish(
         warnings=list(dict.fromkeys(texts + conclusion.warnings)),
         surrogates=list(map(describe_surrogate, conclusion.surrogates)),
         is_sample=conclusion.is_sample,
+        checks=conclusion.checks,
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,

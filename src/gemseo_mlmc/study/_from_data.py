@@ -138,7 +138,10 @@ def _emulate(
 ) -> MultilevelStatistics:
     """Return the statistics of runs at any points."""
     if runs.input_sizes != space.sizes:
-        msg = f"The inputs have the sizes {runs.input_sizes} in the tables, and {space.sizes} in the uncertain space."
+        msg = (
+            f"The inputs have the sizes {runs.input_sizes} in the tables, "
+            f"and {space.sizes} in the uncertain space."
+        )
         raise ValueError(msg)
     n_near = int(find_inside(space, runs.inputs[-1], 1.0).sum())
     if n_near < MIN_RUNS:
@@ -273,7 +276,10 @@ def estimate_from_data(
     space = None if uncertain_space is None else InputSpace(uncertain_space)
     if space is not None:
         if set(names[0]) != set(space.sizes):
-            msg = f"input_names must be the random variables of the space, {quote(space.sizes)}; got {quote(names[0])}."
+            msg = (
+                "input_names must be the random variables of the space, "
+                f"{quote(space.sizes)}; got {quote(names[0])}."
+            )
             raise ValueError(msg)
         names = list(space.sizes), names[1]
     runs = read_levels(tables, *names, warnings)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
@@ -96,6 +97,10 @@ def describe_setting(value: Any) -> Any:
         return value.item()
     if value is None or isinstance(value, (str, int, float)):
         return value
+    if isinstance(value, BaseModel):
+        # Releases up to 0.2.0 kept the class alone: see has_settings.
+        given = {name: getattr(value, name) for name in sorted(value.model_fields_set)}
+        return {"class": type(value).__name__, **describe_setting(given)}
     return type(value).__name__
 
 
@@ -114,6 +119,7 @@ def has_settings(study: StoredStudy, context: Context) -> bool:
         for name, field in type(context.settings).model_fields.items()
     }
     return all(
-        study.settings.get(name, defaults.get(name)) == value
+        study.settings.get(name, defaults.get(name))
+        in (value, value.get("class", value) if isinstance(value, dict) else value)
         for name, value in describe_settings(context).items()
     )

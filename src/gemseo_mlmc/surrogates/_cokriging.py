@@ -23,6 +23,9 @@ _N_FOLDS = 5
 _HABIT = 2.0
 """The log-odds of a form that follows the cheaper level, over one that does not."""
 
+_MAX_LOG_ERROR = 0.25
+"""The exponential of a looser fit of the logarithm would run wild between the runs."""
+
 _LEAST_SPREAD = 0.2
 """No slope is fitted where the cheaper level shows less than this of its deviation."""
 
@@ -154,7 +157,9 @@ class Cokriging:
         if level is None:
             return Form(warp)
         parent = self._parents[level]
-        own_sign = sign and find_sign(np.append(parent.outputs, parent.values))
+        seen = np.append(parent.outputs, parent.values)
+        is_safe = parent.sign or np.abs(seen).min() > 0.5 * seen.std()
+        own_sign = sign and is_safe and find_sign(seen)
         lower = Warp.fit(own_sign, parent.outputs)
         if len(self._outputs) > 3 and lower(parent.values).std() > _LEAST_SPREAD:
             return Form(warp, level, lower)
@@ -170,6 +175,9 @@ class Cokriging:
         inputs, trends, target = self.get_data(form, rows)
         start = kernel or Kernel.guess(False, inputs.shape[1])
         kernel, misfit = fit_kernel(start, inputs, trends, target, 25)
+        if form.warp.sign:
+            errors = Kriging(kernel, inputs, trends, target).leave_out()[0]
+            misfit += 1e3 * (errors.std() * form.warp.scale > _MAX_LOG_ERROR)
         stretch = np.log(form.warp.differentiate(self._outputs[rows])).mean()
         misfit += (len(rows) - trends.shape[1]) * stretch
         # So that the trend's prior is in the output's own unit, whatever the warp.

@@ -106,7 +106,9 @@ class Emulator:
             if r and len(r[0]) >= (1 if k == order[-1] else MIN_RUNS)
         }
         if order[-1] not in runs:
-            msg = "No run of the reference lies near the uncertain space: check the units of the inputs."
+            msg = (
+                "No run of the reference is near the uncertain space: check the units."
+            )
             raise ValueError(msg)
         self.reference = reference = runs[order[-1]][1]
         """The outputs of the reference's runs."""

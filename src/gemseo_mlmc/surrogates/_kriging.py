@@ -229,9 +229,11 @@ class Deviations:
     """The variance that they leave out."""
 
 
-def _judge(logs: Array) -> tuple[float, Array]:
+def _judge(logs: Array, n_runs: int) -> tuple[float, Array]:
     """Return minus the logarithm of the prior, and its gradient."""
     size, (shared, own) = len(logs) - 1, np.square(_SCALE_SPREADS)
+    # With fewer runs than inputs, those that seem to stand out mostly do so by chance.
+    own *= min(n_runs / size, 1)
     gaps = logs[:-1] - Kernel.guess(True, size).logs[:-1]
     pulls = (gaps - shared * gaps.sum() / (own + size * shared)) / own
     # A few runs cannot tell noise from a short length scale; most simulators have little.
@@ -247,7 +249,7 @@ def fit_kernel(
     def evaluate(logs: Array) -> tuple[float, Array]:
         pulse()
         process = Kriging(Kernel(start.is_smooth, logs), inputs, trends, outputs)
-        penalty, gradient = _judge(logs)
+        penalty, gradient = _judge(logs, len(outputs))
         # Scaled, as the first step of the search is as long as the gradient.
         return (process.misfit + penalty) / scale, (
             process.differentiate() + gradient

@@ -138,7 +138,6 @@ class Region:
             level = measure_quantile(self.margins[None], self.weights, limit.tail)[0]
             self._move(level)
             self.margins = self.margins - level
-        self._generator = generator
 
     def _move(self, level: float) -> None:
         limit = self.limit
@@ -151,15 +150,33 @@ class Region:
         limit = self.limit
         values, doubts, noises = self.emulator.predict_doubt(sites, limit.components)
         margins = (values - limit.thresholds) * limit.signs / limit.scales
-        self.leaders = leaders = (
-            margins.argmax(1) if limit.is_any else margins.argmin(1)
-        )
-        """At each point, the component that decides."""
+        leaders = margins.argmax(1) if limit.is_any else margins.argmin(1)
         rows = np.arange(len(sites))
         return (
             margins[rows, leaders],
             (doubts / limit.scales)[rows, leaders],
             (noises / limit.scales)[rows, leaders],
+        )
+
+    def weigh_score(self, index: int, rows: Array, shares: Array) -> Array:
+        """Return what a unit of variance of one of the emulator's scores costs at some points.
+
+        The chance of being on the wrong side falls with the share of the doubt that is lifted.
+        """
+        limit, basis = self.limit, self.emulator.reduction.basis
+        values = self.emulator.predict(self.sites[rows], limit.components)
+        margins = (values - limit.thresholds) * limit.signs / limit.scales
+        leaders = margins.argmax(1) if limit.is_any else margins.argmin(1)
+        components, scales = (
+            limit.components[leaders],
+            np.broadcast_to(limit.scales, margins.shape[1])[leaders],
+        )
+        slopes = components == index if basis is None else basis[1 + index, components]
+        variances = self.doubts[rows] ** 2 + self.noises[rows] ** 2
+        return (
+            shares
+            * (slopes / scales) ** 2
+            / (variances + 1e-3 * np.median(variances) + 1e-300)
         )
 
     def get_chances(self, factor: float = 1.0) -> Array:
@@ -178,6 +195,8 @@ class Region:
             stakes = np.maximum(stakes, 0.3 * (self.margins > 0))
         stakes = stakes * self.weights + 1e-300
         odds = stakes**power
-        rows = np.argsort(-np.log(odds) - self._generator.gumbel(size=len(odds)))[:size]
+        rows = np.argsort(
+            -np.log(odds) - create_generator("pick").gumbel(size=len(odds))
+        )[:size]
         shares = stakes[rows] / np.minimum(size * odds[rows] / odds.sum(), 1)
         return rows, shares / shares.sum()

@@ -238,7 +238,7 @@ class Reader:
         return self._regions[name]
 
     def _measure_limit(self, limit: Limit, values: Array, weights: Array) -> Estimate:
-        """Read a tail from components ``(component, path, point)``: jointly, unless several limits."""
+        """Read a tail from values shaped ``(component, path, point)``."""
         values = self.emulator.snap(values, limit.components)
         if not limit.tail:
             events = (limit.measure(values) >= 0)[None]
@@ -285,13 +285,17 @@ class Reader:
                     is_any=not limit.is_any,
                 )
                 return complement(self._read_limit(opposite, True, True))
+        return self.read_limit(limit)
+
+    def read_limit(self, limit: Limit, is_event: bool = False) -> Estimate:
+        """Read a tail by importance sampling; for a quantile, its event's probability if asked."""
         region = self.get_region(limit)
         paths = self.emulator.draw(region.sites[region.pick(512, 0.5)[0]])
         weights, survives = region.weights[None], paths.survive(region.sites)
         if survives is not None and self._survival is not None:
             weights = weights * survives / self._survival.mean(1, keepdims=True)
         return self._measure_limit(
-            limit if limit.tail else region.limit,
+            replace(region.limit, tail=0.0) if is_event else region.limit,
             paths.get_values(region.sites, limit.components),
             weights,
         )
@@ -340,4 +344,10 @@ class Reader:
         if self._survival is None:
             return None
         table = 1 - self._survival.mean(1)[None]
+        if self._regions and table.mean() < _RARE:
+            region = list(self._regions.values())[-1]
+            survives = self.emulator.draw(
+                region.sites[region.pick(512, 0.5)[0]]
+            ).survive(region.sites)
+            table = np.maximum(table, ~np.asarray(survives) @ region.weights)
         return summarize_probability(table, self.dof, np.zeros(1), _SHARE)

@@ -160,7 +160,7 @@ class AimedSampler(SpreadSampler):
                 / mass
                 / (left / len(limits)) ** 0.5
             )
-            aimed = reader.read_limit(region.limit, is_event=True)
+            aimed = reader.read_limit(limit, is_event=True)
             error = aimed.standard_error[0] / (aimed.value[0] + 1e-300)
             if error * (context.spent / (context.spent + left)) ** 0.5 > sampled:
                 return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
+import numpy as np
 from pydantic import Field
 
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
@@ -13,6 +14,7 @@ from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal, Sampler
 from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
+from gemseo_mlmc.algos.auto._aimed import AIMED, AimedSampler
 from gemseo_mlmc.algos.auto._chain import ChainSampler
 from gemseo_mlmc.algos.auto._spread import MAX_SPREAD, SpreadSampler
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
@@ -20,6 +22,8 @@ from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.sampling._designs import check_doe_name
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 from gemseo_mlmc.surrogates._predictors import Trainer
+
+_MANY_EVENTS = 50
 
 
 class Auto_Settings(BaseOpenEndedSettings):
@@ -55,37 +59,57 @@ class AutoSampler(Sampler):
         settings = cast(Auto_Settings, context.settings)
         given = settings.surrogate
         self._surrogates = list(given) if isinstance(given, (list, tuple)) else [given]
-        for surrogate in (
-            set(map(str, self._surrogates)) - set(DEFAULT_SURROGATES)
-            and self._surrogates
-        ):
-            Trainer(surrogate, context.space)
+        if not self._surrogates:
+            msg = "surrogate must name at least one regressor."
+            raise ValueError(msg)
+        for surrogate in self._surrogates:
+            if surrogate not in DEFAULT_SURROGATES:
+                Trainer(surrogate, context.space)
         if settings.doe_algo_name:
             check_doe_name(settings.doe_algo_name)
         self._has_doe = bool(settings.doe_algo_name)
-        self._spread = SpreadSampler(context, self._surrogates, settings.doe_algo_name)
-        self._chain = ChainSampler(context)
+        self._is_aimed = settings.statistic in AIMED
+        kind = AimedSampler if self._is_aimed else SpreadSampler
+        self._spread = kind(context, self._surrogates, settings.doe_algo_name)
+        self._chain = ChainSampler(context, self._surrogates)
 
     def _get_current(self) -> Sampler:
         """Return the sampler that asked for the last batch."""
         note = self.context.table.note
         # A study of format 1 has no note, and was sampling.
-        is_old = not note and self.context.spent > MAX_SPREAD
+        has_nets = any("/nets" in key.origin for key in self.context.table.sizes)
+        is_old = (
+            not note and has_nets and (self.context.goal.budget or np.inf) > MAX_SPREAD
+        )
         return self._chain if "chain" in note or is_old else self._spread
 
+    def _is_outgrown(self) -> bool:
+        """Tell whether the rest of the study should be a sample."""
+        context, goal, spread = self.context, self.context.goal, self._spread
+        budget = goal.budget or np.inf
+        if budget <= MAX_SPREAD or context.left <= MAX_SPREAD / 2:
+            return False
+        is_begun = context.spent > (
+            MAX_SPREAD / 2 if goal.rmse else 0.1 * min(budget, 2000)
+        )
+        if (goal.rmse or self._has_doe) and not (is_begun and spread.excess > 1):
+            return False
+        if not self._is_aimed:
+            return True
+        # A sample serves a tail only if many of its runs fall there.
+        arguments = context.settings.statistic_arguments
+        levels = arguments.get("prob", arguments.get("order", np.nan) / 100)
+        if "thresh" in arguments:
+            estimate = spread.estimate()
+            levels = 0.0 if estimate is None else estimate.value
+        return bool(
+            np.minimum(levels, 1 - levels).min() * min(budget, 1000) >= _MANY_EVENTS
+        )
+
     def propose(self) -> Proposal | None:
-        context, goal = self.context, self.context.goal
         sampler = self._get_current()
-        is_begun = context.spent >= min(MAX_SPREAD, 0.2 * (goal.budget or 1e9))
-        if sampler is self._spread and context.left > MAX_SPREAD / 2:
-            if goal.rmse or self._has_doe:
-                is_large = (
-                    context.spent > MAX_SPREAD / 2 if goal.rmse else is_begun
-                ) and sampler.excess > 1
-            else:
-                is_large = True
-            if is_large and (goal.budget or 1e9) > MAX_SPREAD:
-                sampler = self._chain
+        if sampler is self._spread and self._is_outgrown():
+            sampler = self._chain
         return sampler.propose()
 
     @property

@@ -33,6 +33,9 @@ _POOL = 512
 _ROUGH = 0.3
 """From this held-out error, even points serve a mean better than picked ones."""
 
+_MANY_INPUTS = 12
+"""With more, the picked points crowd the centre, which is nothing like the rest."""
+
 _MIN_WITNESSES = 12
 
 
@@ -186,6 +189,8 @@ class SpreadSampler(EmulatedSampler):
     ) -> list[Doubt]:
         """Return the doubts that runs of a level can lift; none if even points are better."""
         stakes = np.ones(len(sites))
+        if self.context.space.dimension > _MANY_INPUTS:
+            return []
         if emulator is None:
             features = sites.features
             return [

@@ -129,6 +129,26 @@ class DerivedInterval:
         )
 
 
+@dataclass(frozen=True)
+class _UnseenInterval:
+    """Clopper and Pearson's interval of a probability of 0 or 1."""
+
+    value: Array
+    n_runs: int
+    lowest: float = 0.0
+    highest: float = 1.0
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        bound = 1 - ((1 - level) / 2) ** (1 / self.n_runs)
+        return self.value - bound, self.value + bound
+
+
+def bound_unseen(value: Array, n_runs: int) -> Estimate:
+    """Return the probability of an event that some runs have all shown, or all missed."""
+    errors = np.full(len(value), 1 / (n_runs + 1))
+    return Estimate(value, errors, 0 * errors, [_UnseenInterval(value, n_runs)])
+
+
 def _flip(bounds: Array) -> Array:
     return 1 - bounds[::-1]
 
