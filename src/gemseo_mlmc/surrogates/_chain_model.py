@@ -116,7 +116,7 @@ class ChainModel:
                 )
                 cache[name] = model, is_rejected
             self.models[level] = cache[name][0]
-            self.rejected += [level] * cache[name][1]
+            self.rejected += [level] * bool(cache[name][1])
         self.chain = self._trace(level)
         """The levels that the reference's emulator rests on, and then the reference."""
         self.top = self.models[level]

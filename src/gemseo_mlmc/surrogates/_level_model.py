@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
 from gemseo_mlmc.surrogates._kriging import Deviations
 from gemseo_mlmc.surrogates._pce import fit_pce
-from gemseo_mlmc.surrogates._predictors import Trainer
+from gemseo_mlmc.surrogates._polynomials import Expansion
+from gemseo_mlmc.surrogates._predictors import Predictor, Trainer
 from gemseo_mlmc.surrogates._rotation import Rotation, fit_rotated_pce
 from gemseo_mlmc.surrogates._sites import Sites
 
@@ -47,6 +49,15 @@ class _Rival:
     slope: float
 
 
+def _predict_regressor(predictor: Predictor, sites: Sites) -> Array:
+    return predictor(sites.points)[:, 0]
+
+
+def _predict_chaos(expansion: Expansion, rotation: Rotation, sites: Sites) -> Array:
+    tables = map(rotation.apply, sites.coordinates.basis.tabulate_blocks(sites.points))
+    return np.concatenate([expansion.evaluate(table)[:, 0] for table in tables])
+
+
 def _train_rival(
     surrogate: Any, sites: Sites, target: Array, below: Array | None, slope: float
 ) -> _Rival:
@@ -56,7 +67,7 @@ def _train_rival(
         predictor = Trainer(surrogate, coordinates.space).train(
             sites.points, rest[:, None]
         )
-        return _Rival(lambda at: predictor(at.points)[:, 0], slope)
+        return _Rival(partial(_predict_regressor, predictor), slope)
     basis, rotation = coordinates.basis, Rotation()
     table = basis.tabulate(sites.points)
     if below is None:
@@ -64,12 +75,7 @@ def _train_rival(
     else:
         fit = fit_pce(basis, table, rest, [], [below])
         slope += fit.slopes[0]
-
-    def predict(at: Sites) -> Array:
-        tables = map(rotation.apply, basis.tabulate_blocks(at.points))
-        return np.concatenate([fit.expansion.evaluate(table)[:, 0] for table in tables])
-
-    return _Rival(predict, slope)
+    return _Rival(partial(_predict_chaos, fit.expansion, rotation), slope)
 
 
 def _rms(values: Array) -> float:
