@@ -51,6 +51,10 @@ from gemseo_mlmc.study._reliability import (
     MultilevelReliability_Settings,
 )
 from gemseo_mlmc.study._study import Study
+from gemseo_mlmc.surrogates._kriging_regressor import (
+    KrigingRegressor,
+    KrigingRegressor_Settings,
+)
 from gemseo_mlmc.surrogates._sparse_pce_regressor import (
     SparsePCERegressor,
     SparsePCERegressor_Settings,
@@ -68,6 +72,8 @@ __all__ = [
     "CV_Settings",
     "Estimate",
     "GroupDefinition",
+    "KrigingRegressor",
+    "KrigingRegressor_Settings",
     "Level",
     "MC_Settings",
     "MFMC_Settings",

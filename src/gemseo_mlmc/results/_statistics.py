@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc._datasets import create_dataset
 from gemseo_mlmc._gemseo import (
@@ -31,6 +32,7 @@ from gemseo_mlmc.planning._rates import Rates, fit_rates
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._summary import format_html, format_text
+from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.surrogates._emulator import Evidence
 
@@ -301,6 +303,15 @@ class MultilevelStatistics(BaseStatistics):
             name: [BaseToleranceInterval.Bounds(*pair[:, None]) for pair in table.T]
             for name, table in bounds.items()
         }
+
+    def create_surrogate(self) -> Discipline:
+        """Create a discipline from the uncertain variables to the reference's outputs.
+
+        It is the emulator of all the runs, and runs no model. Its inputs default to
+        their medians, and its Jacobian comes from finite differences. It holds where
+        the inputs' distribution lies, and does not tell where runs fail.
+        """
+        return MultilevelSurrogate(self._answers.emulator, self._report.layout)
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report
