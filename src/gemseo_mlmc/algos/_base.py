@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
+from pandas import DataFrame
+
 from gemseo_mlmc._gemseo import ParameterSpace, get_deterministic_names
 from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc.algos._chosen import ChosenSampler
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
 from gemseo_mlmc.algos._sampler import Sampler
@@ -17,7 +20,11 @@ from gemseo_mlmc.sampling._space import InputSpace
 
 
 class BaseMultilevelAlgorithm:
-    """An algorithm. A subclass sets :attr:`ALGO_NAME` and :meth:`define_groups`."""
+    """An algorithm.
+
+    A subclass sets :attr:`ALGO_NAME`, and either :meth:`define_groups` to sample, or
+    :meth:`choose_points` to run where it likes.
+    """
 
     ALGO_NAME: ClassVar[str] = ""
     """The name by which it is asked for."""
@@ -38,6 +45,36 @@ class BaseMultilevelAlgorithm:
 
         Returns:
             The groups.
+        """
+        raise NotImplementedError
+
+    def choose_points(
+        self,
+        runs: DataFrame,
+        levels: Sequence[Level],
+        uncertain_space: ParameterSpace,
+        budget_left: float,
+    ) -> DataFrame | None:
+        """Say which runs come next; the statistics are then read off an emulator.
+
+        It is called again once they have ended. If the answer depends on the arguments
+        alone, a study that is resumed from a store ends as if it had never stopped.
+
+        Args:
+            runs: The runs so far, oldest first: the index of their ``level``, their
+                ``origin`` (``"chosen"``, ``"brought"``, or ``"random"`` for those that
+                measure costs), their ``status`` (``"done"`` or ``"failed"``), then their
+                inputs and outputs, as ``x`` or ``x[0]``. There may be no column for the
+                outputs until a run has told their sizes; a failed run has NaN in them.
+            levels: The levels, with their costs in the unit of the budget; the last is
+                the reference.
+            uncertain_space: The uncertain variables.
+            budget_left: The most that these runs may cost.
+
+        Returns:
+            A row a run: its ``level``, by index or by name, and its inputs. The rows
+            from the first that the budget cannot pay for are left out. ``None``, or no
+            row to run, ends the study.
         """
         raise NotImplementedError
 
@@ -98,5 +135,17 @@ class BaseMultilevelAlgorithm:
             )
         return Context(space, hierarchy, settings)
 
+    @property
+    def _chooses_points(self) -> bool:
+        return type(self).choose_points is not BaseMultilevelAlgorithm.choose_points
+
     def _create_sampler(self, context: Context) -> Sampler:
+        if self._chooses_points:
+            if context.needs_sample:
+                msg = (
+                    f"{self.ALGO_NAME} chooses its points, and this needs a random sample "
+                    'of them: use another algorithm, such as "MLMC".'
+                )
+                raise ValueError(msg)
+            return ChosenSampler(context, self.choose_points)
         return FixedGroupSampler(context, self.define_groups(context.hierarchy.levels))

@@ -54,7 +54,9 @@ def review_emulator(answers: Answers) -> None:
             f"The runs are too few to trust the interval ({n_runs} points on the "
             "reference level). Raise the budget."
         )
-    if not report.history and (unreached := _find_unreached(answers)):
+    # Auto's own points cover the distribution, as far as its budget allows.
+    is_covered = report.history and report.algo_name == "Auto"
+    if not is_covered and (unreached := _find_unreached(answers)):
         texts.append(
             f"The distribution of {quote(unreached[:10])} reaches beyond the runs of the "
             "reference: there, the estimate is an extrapolation."
