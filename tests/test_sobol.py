@@ -3,7 +3,7 @@ import openturns as ot
 import pytest
 from gemseo.uncertainty import create_sensitivity_analysis
 from gemseo_api import set_copula
-from support import Counter, create_space
+from support import Counter, create_space, run
 
 from gemseo_mlmc import Level
 from gemseo_mlmc._gemseo import add_random_variable
@@ -23,15 +23,21 @@ def assert_holds(bounds, exact, width):
 
 
 @pytest.mark.parametrize(
-    ("algo_name", "width"), [("", 0.05), ("MLMC", 0.3), ("MLBLUE", 0.3), ("Auto", 0.4)]
+    ("algo_name", "budget", "width"),
+    [
+        ("", 100, 0.1),
+        ("MLMC-MLCV", 2000, 0.05),
+        ("MLMC", 2000, 0.3),
+        ("MLBLUE", 2000, 0.3),
+    ],
 )
-def test_ishigami(ishigami, algo_name, width):
+def test_ishigami(ishigami, algo_name, budget, width):
     levels = [
         Level(Counter(level.model), level.cost, True) for level in ishigami.levels
     ]
-    analysis = analyse(levels, ishigami.uncertain_space, 2000, algo_name=algo_name)
+    analysis = analyse(levels, ishigami.uncertain_space, budget, algo_name=algo_name)
     assert analysis.n_evaluations.tolist() == [level.model.count for level in levels]
-    assert analysis.cost <= 2000
+    assert analysis.cost <= budget
     for name in ishigami.first_indices:
         assert_holds(
             analysis.get_intervals()["y"][0][name], ishigami.first_indices[name], width
@@ -62,7 +68,7 @@ def test_vectors_an_idle_input_and_plots(tmp_path):
         Level(lambda x, h=h: 1e8 + x @ matrix + h * x[:, :1], c)
         for h, c in ((0.1, 0.1), (0, 1))
     ]
-    analysis = analyse(levels, space, 600, compute_second_order=False)
+    analysis = analyse(levels, space, 20, compute_second_order=False)
     assert analysis.indices.first["y"][0]["v"] == pytest.approx([0.8, 0], abs=0.01)
     assert analysis.indices.total["y"][1]["v"] == pytest.approx([1, 0], abs=0.01)
     assert_holds(analysis.get_intervals()["y"][0]["v"][:, 1], 0, 1e-3)
@@ -76,6 +82,45 @@ def test_vectors_an_idle_input_and_plots(tmp_path):
         again.compute_indices().first["y"][0]["a"]
         == analysis.indices.first["y"][0]["a"]
     )
+
+
+def linear(x):
+    return x[:, 0] + 2 * x[:, 1]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"rmse": 0.05},
+        {"rmse": 0.05, "algo_name": "Auto"},
+        {"surrogate_sizes": (20,)},
+        {"surrogate": "Taylor"},
+    ],
+    ids=str,
+)
+def test_settings_that_call_for_pick_freeze(settings):
+    analysis = analyse([Level(linear, 1)], create_space(), 800, **settings)
+    assert analysis.dataset.input_dataset.iloc[:, 0].duplicated().sum() > 20
+    assert_holds(analysis.get_intervals()["y"][0]["a"], 0.2, 0.5)
+
+
+def test_a_store_of_pick_freeze_runs_is_not_run_again(tmp_path):
+    level, store = Level(Counter(linear), 1), tmp_path / "s.db"
+    first, again = (
+        analyse([level], create_space(), 400, store=store, algo_name=name)
+        for name in ("MLMC-MLCV", "")
+    )
+    assert level.model.count == first.cost
+    assert again.indices.first["y"][0] == first.indices.first["y"][0]
+
+
+def test_the_indices_come_from_an_ordinary_study(tmp_path):
+    level, store = Level(Counter(linear), 1), tmp_path / "s.db"
+    result = run([level], budget=12, store=store)
+    analysis = analyse([level], create_space(), 12, store=store)
+    assert level.model.count == result.cost == analysis.cost
+    assert_holds(analysis.get_intervals(False)["y"][0]["b"], 0.8, 0.05)
+    assert analysis.output_variances["y"] == pytest.approx(5 / 12, rel=0.01)
 
 
 def test_dependent_inputs_are_refused():

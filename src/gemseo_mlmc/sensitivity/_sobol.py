@@ -11,7 +11,6 @@ import numpy as np
 from gemseo_mlmc._gemseo import OUTPUT_GROUP, IODataset, ParameterSpace, SobolAnalysis
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._sobol import (
@@ -21,15 +20,64 @@ from gemseo_mlmc.estimation._sobol import (
     get_pick_freeze_masks,
 )
 from gemseo_mlmc.estimation._statistics import Outcome
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.sensitivity._method import choose_method
 from gemseo_mlmc.study._estimate import run_study
+from gemseo_mlmc.surrogates._indices import Indices
 
 _KEY = "multilevel_sobol"
+_KINDS = ("first", "total")
+Reading = tuple[dict[str, dict[Any, Estimate]], dict[str, Array]]
+"""By output: the estimates by kind and inputs, and the variance."""
+
+
+def _read_sample(statistics: MultilevelStatistics, with_pairs: bool) -> Reading:
+    """Return what pick-freeze runs tell."""
+    report, estimator = statistics._report, statistics._estimator
+    inputs = range(sum(report.input_sizes.values()))
+    indices = [(kind, (i,)) for kind in _KINDS for i in inputs]
+    pairs = [("second", pair) for pair in combinations(inputs, 2)] * with_pairs
+    statistic = SobolIndices([*indices, *pairs])
+    estimates, variances = {}, {}
+    for name, columns in locate(report.output_sizes).items():
+        chunks = [
+            statistic.estimate_each(estimator, c) for c in estimator.split(columns)
+        ]
+        outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
+        estimates[name] = {
+            index: statistics._answers.publish(one)
+            for index, one in zip(statistic.indices, outcomes)
+        }
+        variances[name] = estimator.apply(PartialVariance(columns)).value.clip(0)
+    return estimates, variances
+
+
+def _read_emulator(statistics: MultilevelStatistics, with_pairs: bool) -> Reading:
+    """Return what the emulator of any runs tells."""
+    report = statistics._report
+    if report.n_failures[-1]:
+        warn("The indices take the emulator's word for the points where runs fail.")
+    outputs, size = locate(report.output_sizes), sum(report.input_sizes.values())
+    indices = Indices(statistics._answers.reader, size)
+    estimates: dict[str, dict[Any, Estimate]] = {
+        name: {
+            (kind, (i,)): indices.estimate(kind, (i,), rows)
+            for kind in _KINDS
+            for i in range(size)
+        }
+        for name, rows in outputs.items()
+    }
+    if with_pairs:
+        for name, pairs in indices.estimate_pairs(outputs).items():
+            estimates[name].update({("second", k): one for k, one in pairs.items()})
+    variances = statistics._answers.get("variance", {})
+    return estimates, {k: one.estimate.value.clip(0) for k, one in variances.items()}
 
 
 class MultilevelSobolAnalysis(SobolAnalysis):
-    """Sobol' indices of the last of several levels, by pick-freeze.
+    """Sobol' indices of the last of several levels, from an emulator or by pick-freeze.
 
     It has the indices, the intervals and the plots of GEMSEO's ``SobolAnalysis``.
     """
@@ -52,18 +100,23 @@ class MultilevelSobolAnalysis(SobolAnalysis):
             parameter_space: The uncertain variables, which must be independent.
             n_samples: The budget, in runs of the reference level.
             output_names: The outputs; by default, those that all the levels share.
-            algo_name: The algorithm. By default ``"MLMC-MLCV"``, which has surrogate
-                control variates, or ``"MLMC"`` for an open-ended hierarchy.
+            algo_name: The algorithm. By default ``"Auto"``, which makes an ordinary
+                study and reads the indices off its emulator. The others use pick-freeze.
+                So does the default, as ``"MLMC"`` for an open-ended hierarchy, and as
+                ``"MLMC-MLCV"`` given ``rmse``, a setting that only this algorithm takes,
+                or a store that holds its pick-freeze study.
             compute_second_order: Whether to estimate the indices of pairs. With ``d``
-                inputs, three or more, a point then takes ``2d + 2`` runs, not ``d + 2``.
+                inputs, three or more, a point of pick-freeze then takes ``2d + 2`` runs,
+                not ``d + 2``.
             settings_model: The settings of the algorithm, as a model.
             **settings: Its settings, as keywords.
 
         Returns:
             The runs of the reference level.
         """
-        default = "MLMC" if callable(levels) else "MLMC-MLCV"
-        algorithm = create_algorithm(algo_name, settings_model, default)
+        algorithm, is_emulated = choose_method(
+            levels, algo_name, settings_model, settings
+        )
         if n_samples is not None:
             settings["budget"] = n_samples
         model = algorithm._create_settings(settings_model, settings)
@@ -73,56 +126,34 @@ class MultilevelSobolAnalysis(SobolAnalysis):
         if context.space.copula is not None:
             msg = (
                 "Sobol' indices need independent inputs, and this space has a copula: "
-                "with dependent inputs the variance does not split among them, and "
-                "pick-freeze would run the models at impossible points."
+                "with dependent inputs the variance does not split among them. Call "
+                'estimate_statistics, and ask its result for "shapley_effect".'
             )
             raise ValueError(msg)
-        context.needs_sample = True
-        inputs = [(i,) for i in range(context.space.dimension)]
-        context.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
-        context.statistic = SobolIndices(
-            [(k, i) for k in ("first", "total") for i in inputs]
-        )
+        if not is_emulated:
+            context.needs_sample = True
+            inputs = [(i,) for i in range(context.space.dimension)]
+            context.masks = get_pick_freeze_masks(len(inputs), compute_second_order)
+            context.statistic = SobolIndices([(k, i) for k in _KINDS for i in inputs])
         statistics = run_study(algorithm.ALGO_NAME, algorithm._create_sampler(context))
         self._algo_name = algorithm.ALGO_NAME
         self._input_names = list(context.space.sizes)
         self._output_names = list(statistics.names)
         self.dataset = statistics.dataset
+        read = _read_emulator if is_emulated else _read_sample
+        estimates, variances = read(statistics, compute_second_order)
         # As in GEMSEO, the dataset is all that another analysis needs, as its samples.
-        self.dataset.misc[_KEY] = self._estimate(statistics, compute_second_order)
-        for name, columns in locate(context.hierarchy.output_sizes).items():
-            variance = statistics._estimator.apply(PartialVariance(columns)).value.clip(
-                0
-            )
-            self.dataset.misc.setdefault("output_variances", {})[name] = variance
-            self.dataset.misc.setdefault("output_standard_deviations", {})[name] = (
-                variance**0.5
-            )
-        return self.dataset
-
-    @staticmethod
-    def _estimate(statistics: MultilevelStatistics, with_pairs: bool) -> dict[str, Any]:
-        report, estimator = statistics._report, statistics._estimator
-        inputs = range(sum(report.input_sizes.values()))
-        indices = [(kind, (i,)) for kind in ("first", "total") for i in inputs]
-        pairs = [("second", pair) for pair in combinations(inputs, 2)] * with_pairs
-        statistic = SobolIndices([*indices, *pairs])
-        estimates: dict[str, Any] = {}
-        for name, columns in locate(report.output_sizes).items():
-            chunks = [
-                statistic.estimate_each(estimator, c) for c in estimator.split(columns)
-            ]
-            outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
-            estimates[name] = {
-                index: statistics._answers.publish(one)
-                for index, one in zip(statistic.indices, outcomes)
-            }
-        return {
+        self.dataset.misc[_KEY] = {
             "estimates": estimates,
-            "report": report,
-            "with_pairs": with_pairs,
+            "report": statistics._report,
+            "with_pairs": compute_second_order,
             "level": 0.95,
         }
+        self.dataset.misc["output_variances"] = variances
+        self.dataset.misc["output_standard_deviations"] = {
+            name: variance**0.5 for name, variance in variances.items()
+        }
+        return self.dataset
 
     @property
     def _results(self) -> dict[str, Any]:
@@ -192,7 +223,7 @@ class MultilevelSobolAnalysis(SobolAnalysis):
     def compute_indices(  # type: ignore[override]
         self, output_names: str | Iterable[str] = (), confidence_level: float = 0.95
     ) -> SobolAnalysis.SensitivityIndices:
-        """Compute the indices; being ratios of estimates, they may stray out of [0, 1].
+        """Compute the indices; those of pick-freeze may stray out of [0, 1].
 
         Args:
             output_names: The outputs; by default, all of them.
