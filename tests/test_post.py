@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support import create_levels, run
@@ -7,16 +8,26 @@ from gemseo_mlmc import Level, compare_allocations, post
 NAME = "<b>$\\coarse$</b>"
 
 
-@pytest.fixture(scope="module")
-def result():
+@pytest.fixture(scope="module", params=[("MLMC-MLCV", 100), ("Auto", 20)])
+def result(request):
+    """The result of a sample, then one that is read off an emulator."""
     first, *others = create_levels(lambda f: lambda x: f(x)[:, None] * [1, 2, 3])
-    return run([Level(first.model, first.cost, name=NAME), *others], budget=100)
+    algo_name, budget = request.param
+    levels = [Level(first.model, first.cost, name=NAME), *others]
+    return run(levels, algo_name=algo_name, budget=budget)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.mark.parametrize("name", sorted(set(post.__all__) - {"plot_comparison"}))
 def test_plot_is_saved_and_labelled(result, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    panel = getattr(post, name)(result).axes[0]
+    arguments = [{"y": 2.7}] * (name == "plot_tail")
+    panel = getattr(post, name)(result, *arguments).axes[0]
     assert [path.name for path in tmp_path.iterdir()] == [f"{name[5:]}.png"]
     assert panel.get_xlabel() or name == "plot_correlation"
 

@@ -41,6 +41,7 @@ from gemseo_mlmc.planning._planning import (
     plan_allocation,
 )
 from gemseo_mlmc.planning._rates import Rates
+from gemseo_mlmc.results._failure_regions import FailureRegion
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
 from gemseo_mlmc.study._estimate import estimate_statistics
@@ -71,6 +72,7 @@ __all__ = [
     "BaseSurrogateSettings",
     "CV_Settings",
     "Estimate",
+    "FailureRegion",
     "GroupDefinition",
     "KrigingRegressor",
     "KrigingRegressor_Settings",

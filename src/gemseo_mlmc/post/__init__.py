@@ -12,7 +12,12 @@ from gemseo_mlmc.post._diagnostics import (
     plot_decay,
     plot_surrogates,
 )
-from gemseo_mlmc.post._results import plot_convergence, plot_distribution, plot_field
+from gemseo_mlmc.post._results import (
+    plot_convergence,
+    plot_distribution,
+    plot_field,
+    plot_tail,
+)
 
 __all__ = [
     "plot_allocation",
@@ -23,4 +28,5 @@ __all__ = [
     "plot_distribution",
     "plot_field",
     "plot_surrogates",
+    "plot_tail",
 ]

@@ -9,38 +9,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import (
-    Key,
-    centre,
-    compute_q2,
-    level_key,
-    surrogate_key,
-)
-from gemseo_mlmc.planning._planning import Allocation, to_correlation
-from gemseo_mlmc.post._figures import (
-    BLUE,
-    ORANGE,
-    Output,
-    create_figure,
-    deliver,
-    find_component,
-    literal,
-)
+from gemseo_mlmc.planning._planning import Allocation
+from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
+from gemseo_mlmc.results._curves import correlate_levels, hold_out, pair_levels
+from gemseo_mlmc.results._drawing import BLUE, ORANGE, draw_held_out, literal
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-
-_MAX_MARKERS = 500
-
-
-def _get_pairs(
-    statistics: MultilevelStatistics, column: int, *keys: Key
-) -> Array | None:
-    """Return columns in the largest group that has them all."""
-    groups = [g for g in statistics._estimator.groups if set(keys) <= set(g.columns)]
-    if not groups:
-        return None
-    group = max(groups, key=lambda group: group.size).get_successes()
-    return np.vstack([group.columns[key].take(np.array([column])) for key in keys])
 
 
 def plot_allocation(
@@ -78,7 +51,7 @@ def plot_decay(
     column, label = find_component(statistics, output)
     steps = {}
     for level in range(1, len(statistics.level_names)):
-        pair = _get_pairs(statistics, column, level_key(level - 1), level_key(level))
+        pair = pair_levels(statistics._answers, column, level - 1, level)
         if pair is not None and (pair[1] != pair[0]).any():
             steps[level] = pair[1] - pair[0]
     if not steps:
@@ -110,14 +83,14 @@ def plot_correlation(
     show: bool = False,
     file_path: str | Path = "",
 ) -> Figure:
-    """Plot the correlations of the levels; those that share no point are left blank."""
+    """Plot the correlations of the levels; those that share under three points are left blank."""
     column, label = find_component(statistics, output)
     names = list(map(literal, statistics.level_names))
     matrix = np.where(np.eye(len(names)), 1.0, np.nan)
     for i, j in combinations(range(len(names)), 2):
-        pair = _get_pairs(statistics, column, level_key(i), level_key(j))
-        if pair is not None:
-            matrix[i, j] = matrix[j, i] = to_correlation(np.cov(centre(pair)))[0, 1]
+        matrix[i, j] = matrix[j, i] = correlate_levels(
+            statistics._answers, column, i, j
+        )
     figure, (panel,) = create_figure()
     panel.grid(False)
     image = panel.imshow(
@@ -142,26 +115,14 @@ def plot_surrogates(
 ) -> Figure:
     """Plot the surrogates' predictions against runs that they were not trained on."""
     column, label = find_component(statistics, output)
-    pairs = {
-        name: pair
-        for level, name in enumerate(statistics.level_names)
-        if (
-            pair := _get_pairs(
-                statistics, column, level_key(level), surrogate_key(level)
-            )
-        )
-        is not None
-    }
+    pairs = hold_out(statistics._answers, column)
     if not pairs:
         msg = f"This {statistics.algo_name} study has no surrogate to plot."
         raise ValueError(msg)
     n_columns = min(len(pairs), 2 if len(pairs) == 4 else 3)
     figure, panels = create_figure(n_columns, -(-len(pairs) // n_columns))
-    for panel, (name, pair) in zip(panels, pairs.items()):
-        panel.plot(*pair[:, :_MAX_MARKERS], ".", color=BLUE, alpha=0.6)
-        panel.axline((pair[0, 0], pair[0, 0]), slope=1, color=ORANGE, linestyle="--")
-        title = f"{literal(name)}: $Q^2$ = {compute_q2(*pair[..., None])[0]:.4f}"
-        panel.set(xlabel=f"Held-out run of {label}", ylabel="Prediction", title=title)
+    for panel, (level, pair) in zip(panels, pairs.items()):
+        draw_held_out(panel, pair, statistics.level_names[level], label)
     for panel in panels[len(pairs) :]:
         panel.remove()
     return deliver(figure, "surrogates", save, show, file_path)

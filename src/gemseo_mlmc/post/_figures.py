@@ -11,18 +11,10 @@ from matplotlib.figure import Figure
 from gemseo_mlmc._gemseo import save_show_figure
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.estimation._catalog import locate, name_columns
+from gemseo_mlmc.results._drawing import add_grid, literal
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE = "#0072B2"
-ORANGE = "#E69F00"
-
 Output = str | tuple[str, int]
-
-
-def literal(name: str) -> str:
-    """Keep matplotlib from reading a name as a formula."""
-    return name.replace("$", r"\$")
 
 
 def create_figure(n_columns: int = 1, n_rows: int = 1) -> tuple[Figure, list[Axes]]:
@@ -30,8 +22,7 @@ def create_figure(n_columns: int = 1, n_rows: int = 1) -> tuple[Figure, list[Axe
     size = (6.4, 4.2) if n_columns == 1 else (4.0 * n_columns, 3.8 * n_rows)
     figure, panels = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False)
     for panel in panels.flat:
-        panel.grid(color="0.9")
-        panel.set_axisbelow(True)
+        add_grid(panel)
     return figure, list(panels.flat)
 
 

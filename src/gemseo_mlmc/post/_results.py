@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from gemseo_mlmc.estimation._quantile import Quantile
-from gemseo_mlmc.estimation._statistics import Probability
-from gemseo_mlmc.post._figures import (
-    BLUE,
-    ORANGE,
-    Output,
-    create_figure,
-    deliver,
-    find_component,
+from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
+from gemseo_mlmc.results._drawing import (
+    draw_convergence,
+    draw_distribution,
+    draw_field,
+    draw_limit,
+    draw_tail,
     literal,
 )
+from gemseo_mlmc.results._failure_regions import choose_tail, label_limits
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
@@ -35,21 +37,9 @@ def plot_convergence(
             "These statistics come from runs already made, and have no history to plot."
         )
         raise ValueError(msg)
-    cost, value, _, lower, upper = np.transpose(report.history)
-    tuned = report.statistic_arguments.get("thresh", report.output_sizes)
-    name = next(name for name in report.output_sizes if name in tuned)
     figure, (panel,) = create_figure()
-    panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
-    panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
-    statistic = report.statistic.replace("_", " ").capitalize()
-    unit = literal(report.level_names[0 if report.is_open_ended else -1])
-    panel.set(
-        xscale="log" if cost[-1] > 20 * cost[0] else "linear",
-        xlabel=f"Cost, in runs of {unit}",
-        ylabel=f"{statistic} of {find_component(statistics, name)[1]}",
-        title=report.algo_name,
-    )
-    panel.legend()
+    draw_convergence(panel, report)
+    panel.set_title(report.algo_name)
     return deliver(figure, "convergence", save, show, file_path)
 
 
@@ -61,27 +51,41 @@ def plot_distribution(
     file_path: str | Path = "",
 ) -> Figure:
     """Plot the distribution function of an output, with its pointwise 95% band."""
-    column, label = find_component(statistics, output)
-    estimator, components = statistics._estimator, np.array([column])
-    low, high = (
-        Quantile(p).estimate(estimator, components).value[0] for p in (0.005, 0.995)
-    )
-    thresholds = np.linspace(low, high, 41)
-    estimates = [
-        statistics._publish(
-            Probability(np.full(column + 1, t), False).estimate(estimator, components)
-        )
-        for t in thresholds
-    ]
-    # Sorting, unlike the noise of the estimates, respects that the function rises.
-    value = np.sort([estimate.value[0] for estimate in estimates])
-    bounds = np.sort(np.hstack([e.compute_confidence_interval() for e in estimates]))
-    figure, (panel,) = create_figure()
-    panel.fill_between(thresholds, *bounds, color=BLUE, alpha=0.25, label="95% band")
-    panel.plot(thresholds, value, color=BLUE, label="Estimate")
-    panel.set(xlabel=label, ylabel="Probability of being at or below")
-    panel.legend()
+    column, _ = find_component(statistics, output)
+    figure, (panel, strip) = create_figure(2)
+    draw_distribution(panel, strip, statistics._answers, column)
     return deliver(figure, "distribution", save, show, file_path)
+
+
+def plot_tail(
+    statistics: MultilevelStatistics,
+    thresh: Mapping[str, Any] | None = None,
+    greater: bool | Mapping[str, bool] = True,
+    system: str | None = None,
+    output: Output = "",
+    save: bool = True,
+    show: bool = False,
+    file_path: str | Path = "",
+) -> Figure:
+    """Plot a limit and the runs in the two inputs that matter most, and the tail with its band.
+
+    The limit is given as to :meth:`.MultilevelStatistics.find_failure_regions`; of several,
+    ``output`` picks one. It is cut through the most likely failing point, whereas the runs
+    are projected: with more than two inputs, a run may lie on the other side of the line.
+    """
+    answers, report = statistics._answers, statistics._report
+    limits = label_limits(report, choose_tail(report, thresh, greater, system))
+    if output:
+        column = find_component(statistics, output)[0]
+        labels = [k for k, limit in limits.items() if column in limit.components]
+        if not labels:
+            raise ValueError(describe_unknown("limit", output, limits))
+        limits = {labels[0]: limits[labels[0]]}
+    region = answers.reader.get_region(next(iter(limits.values())))
+    figure, (left, right) = create_figure(2)
+    draw_limit(left, answers, region)
+    draw_tail(right, answers, region)
+    return deliver(figure, "tail", save, show, file_path)
 
 
 def plot_field(
@@ -106,14 +110,9 @@ def plot_field(
         msg = f'The mesh must have the {len(spread)} points of "{name}"; got the shape {x.shape}.'
         raise ValueError(msg)
     figure, (panel,) = create_figure()
-    band = mean.compute_confidence_interval()
-    panel.fill_between(x, *band, color=BLUE, alpha=0.25, label="95% band of the mean")
-    panel.plot(x, mean.value, color=BLUE, label="Mean")
-    panel.plot(
-        x, mean.value - spread, "--", color=ORANGE, label="Mean ± standard deviation"
+    draw_field(
+        panel, x, mean.value, np.array(mean.compute_confidence_interval()), spread
     )
-    panel.plot(x, mean.value + spread, "--", color=ORANGE)
     default = "Component" if mesh is None else "Mesh"
     panel.set(xlabel=literal(mesh_name or default), ylabel=literal(name))
-    panel.legend()
     return deliver(figure, "field", save, show, file_path)

@@ -56,6 +56,15 @@ class Report:
     is_random: bool = False
     """Whether every run is an independent random draw."""
 
+    optimum: dict[str, Any] = field(default_factory=dict)
+    """What an optimisation found; empty for any other study.
+
+    ``{"design": {name: [values]}, "method": str, "rows": [{"role": "objective" |
+    "constraint", "label": str, "value": float, "lower": float, "upper": float, "limit":
+    float | None, "verdict": "" | "holds" | "fails" | "in doubt", "advice": str}],
+    "message": str}``
+    """
+
     @property
     def layout(self) -> Layout:
         """The sizes of the variables."""

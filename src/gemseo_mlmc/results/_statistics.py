@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from gemseo.core.discipline import Discipline
+from pandas import DataFrame
 
 from gemseo_mlmc._datasets import create_dataset
 from gemseo_mlmc._gemseo import (
@@ -30,8 +31,22 @@ from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.planning._rates import Rates, fit_rates
 from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._diagnostics import list_diagnostics
+from gemseo_mlmc.results._document import Document
+from gemseo_mlmc.results._failure_regions import (
+    FailureRegion,
+    choose_tail,
+    find_failure_regions,
+)
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._summary import format_html, format_text
+from gemseo_mlmc.results._rows import (
+    Request,
+    list_requests,
+    list_rows,
+    list_warnings,
+    to_frame,
+)
+from gemseo_mlmc.results._summary import summarize
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.surrogates._emulator import Evidence
@@ -67,10 +82,14 @@ class MultilevelStatistics(BaseStatistics):
         self.n_samples = sum(len(inputs) for inputs, _ in runs[-1])
 
     def __repr__(self) -> str:
-        return format_text(self)
+        return repr(summarize(self))
 
     def _repr_html_(self) -> str:
-        return format_html(self)
+        return summarize(self)._repr_html_()
+
+    def diagnose(self) -> Document:
+        """Return, to be printed, the levels' costs and agreement, and the surrogates' scores."""
+        return Document(list_diagnostics(self))
 
     @property
     def algo_name(self) -> str:
@@ -312,6 +331,47 @@ class MultilevelStatistics(BaseStatistics):
         the inputs' distribution lies, and does not tell where runs fail.
         """
         return MultilevelSurrogate(self._answers.emulator, self._report.layout)
+
+    def find_failure_regions(
+        self,
+        thresh: Mapping[str, Any] | None = None,
+        greater: bool | Mapping[str, bool] = True,
+        system: str | None = None,
+    ) -> list[FailureRegion]:
+        """Find where a limit is passed, according to the emulator of the runs.
+
+        Args:
+            thresh: The limits, by output name. By default, the tail that the study was
+                tuned for, be it a probability or a quantile.
+            greater: Whether to fail is to be at or above a limit, or else at or below.
+            system: ``"any"`` or ``"all"``, to make one event of several limits.
+
+        Returns:
+            For each limit, the separate regions that hold at least 1% of its probability,
+            the largest first; none if the emulator never passes it.
+        """
+        request = choose_tail(self._report, thresh, greater, system)
+        return find_failure_regions(self._answers, request)
+
+    def to_dataframe(
+        self, statistics: Sequence[str | Request] = (), level: float = 0.95
+    ) -> DataFrame:
+        """Return a row for each output component and statistic, with its error.
+
+        Args:
+            statistics: Names, or pairs of a name and its arguments, as in :meth:`estimate`.
+                By default, the one that the study was tuned for, the mean and the standard
+                deviation.
+            level: The confidence level of the columns ``lower`` and ``upper``.
+        """
+        given = [statistics] if isinstance(statistics, str) else statistics
+        requests = [(one, {}) if isinstance(one, str) else one for one in given]
+        rows = list_rows(
+            self._answers, requests or list_requests(self._report), True, level
+        )
+        for message in list_warnings(rows):
+            warn(message)
+        return to_frame(rows)
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report

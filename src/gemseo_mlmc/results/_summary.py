@@ -1,147 +1,240 @@
-"""The summary of a result, as text and as HTML."""
+"""The summary of a result: the answer, what it rests on, and what more runs would buy."""
 
 from __future__ import annotations
 
-from html import escape
-from textwrap import fill
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from prettytable import PrettyTable
 
-_MAX_ROWS = 4
-"""The number of components that are shown of a vector."""
+from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._document import (
+    Block,
+    Caution,
+    Document,
+    Headline,
+    Table,
+    enumerate_words,
+    format_answer,
+    format_number,
+)
+from gemseo_mlmc.results._failure_regions import (
+    FailureRegion,
+    describe_regions,
+    is_tail_study,
+    label_limits,
+)
+from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._rows import (
+    MAX_COMPONENTS,
+    Row,
+    list_requests,
+    list_rows,
+    list_warnings,
+    name_answer,
+    tabulate_rows,
+)
 
 _MANY_POINTS = 300
 """Past this many points, what the reference can have missed is under 1% of the space."""
 
-
-def _format(value: float, error: float) -> str:
-    """Write a number down to the second digit of its error."""
-    if not (error > 0 and np.isfinite(value) and value):
-        return f"{value:.6g}"
-    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2
-    floor = 2 if abs(value) >= 1e6 else max(np.floor(np.log10(abs(value))) + 1, 2)
-    return f"{value:.{int(np.clip(digits, floor, 16))}g}"
+_MAX_DRIVERS = 3
+_MAX_DESIGN_VALUES = 12
 
 
-def _tabulate_estimates(result: Any) -> tuple[PrettyTable, list[str]]:
-    report = result._report
-    columns = ["Output", "Statistic", "Value", "Standard error", "95% interval"]
-    table = PrettyTable(columns + ["Bias"] * report.is_open_ended, align="r")
-    requests = {
-        "mean": {},
-        "standard_deviation": {},
-        report.statistic: report.statistic_arguments,
-    }
-    lines, variances = [], {}
-    for name, arguments in requests.items():
-        for output, answer in result._answers.get(
-            name, arguments, lambda rows: rows[:_MAX_ROWS]
-        ).items():
-            estimate = answer.estimate
-            bounds = np.transpose(estimate.compute_confidence_interval())
-            lines += [f"Warning: {text}" for text in answer.warnings]
-            for i, (value, error) in enumerate(
-                zip(estimate.value, estimate.standard_error)
-            ):
-                label = output if len(estimate.value) == 1 else f"{output}[{i}]"
-                interval = ", ".join(_format(bound, error) for bound in bounds[i])
-                cells = [name.replace("_", " "), _format(value, error), f"{error:.2g}"]
-                extra = [f"{estimate.bias[i]:.2g}"] * report.is_open_ended
-                table.add_row([label, *cells, f"[{interval}]", *extra])
-                variances[name, label] = value**2, error**2
-    if report.cost and report.level_costs:
-        share = report.level_costs[-1] / report.cost
-        gains = [
-            f"{share * variances['standard_deviation', label][0] / error:.3g} for {label}"
-            for (name, label), (_, error) in variances.items()
-            if name == "mean" and error > 0
-        ]
-        if gains:
-            lines.insert(0, f"Gain over plain MC, for the mean: {', '.join(gains)}.")
-    if max(report.output_sizes.values()) > _MAX_ROWS:
-        lines.append(f"Only the first {_MAX_ROWS} components of a vector are shown.")
-    return table, lines
-
-
-def _tabulate_levels(result: Any) -> PrettyTable:
-    table = PrettyTable(align="r")
-    table.add_column("Level", result.level_names, "l")
-    table.add_column("Runs", result.n_evaluations.tolist(), "r")
-    if result.n_failures.any():
-        table.add_column("Failures", result.n_failures.tolist(), "r")
-    if result._report.level_costs:
-        costs = result.level_costs
-        table.add_column("Cost of a run", [f"{cost:.3g}" for cost in costs], "r")
-        table.add_column(
-            "Cost", [f"{c:.5g}" for c in costs * result.n_evaluations], "r"
+def describe_optimum(report: Report) -> list[Block]:
+    """Return the design that an optimisation found, and how it meets its constraints."""
+    optimum = report.optimum
+    if not optimum:
+        return []
+    variables = []
+    for name, values in optimum["design"].items():
+        texts = [f"{value:.6g}" for value in values[:_MAX_DESIGN_VALUES]]
+        text = ", ".join(texts + ["..."] * (len(values) > len(texts)))
+        variables.append(f"{name} = {text if len(values) == 1 else f'[{text}]'}")
+    cells, advice = [], []
+    for row in optimum["rows"]:
+        error = (row["upper"] - row["lower"]) / 4
+        value, lower, upper = (
+            format_number(row[k], error) for k in ("value", "lower", "upper")
         )
-    return table
-
-
-def _describe_blind_spot(result: Any) -> str:
-    """Give the rule of three, as no interval can allow for what no run has shown."""
-    n_points = result.n_samples
-    if n_points > _MANY_POINTS or result._report.is_open_ended:
-        return ""
-    return (
-        f"The intervals rest on {n_points} points of the reference: they can miss what "
-        f"it alone does in under {min(300 / n_points, 100):.0f}% of the space."
-    )
-
-
-def _list_parts(result: Any) -> list[str | PrettyTable]:
-    report = result._report
-    title = report.algo_name
-    if report.cost is not None:
-        unit = report.level_names[0 if report.is_open_ended else -1]
-        title += f', at the cost of {report.cost:.6g} runs of "{unit}"'
-    else:
-        title += f', for "{report.level_names[-1]}"'
-    if report.surrogate_cost:
-        title += f", of which {report.surrogate_cost:.6g} trained the surrogates"
-    estimates, lines = _tabulate_estimates(result)
-    if report.q2:
-        scores = (f"{np.median(q2):.4f} for {name}" for name, q2 in report.q2.items())
-        lines.append(f"Q2 of the surrogates: {', '.join(scores)}.")
-    rates = result.rates if report.is_open_ended else None
-    if rates:
-        lines.append(
-            f"Rates by level, in powers of 2: bias {rates.bias:.2f}, "
-            f"variance {rates.variance:.2f}, cost {rates.cost:.2f}."
+        limit = "" if row["limit"] is None else f"{row['limit']:.6g}"
+        cells.append(
+            [
+                row["role"],
+                row["label"],
+                value,
+                f"{lower} to {upper}",
+                limit,
+                row["verdict"],
+            ]
         )
-    lines += [report.choice, _describe_blind_spot(result)]
-    lines += [f"Warning: {text}" for text in report.warnings]
+        advice += [f"{row['label']}: {row['advice']}"] * bool(row["advice"])
     return [
-        title,
-        estimates,
-        _tabulate_levels(result),
-        *filter(None, dict.fromkeys(lines)),
+        Headline(f"Design found by {optimum['method']}: {', '.join(variables)}."),
+        Table(
+            ["Role", "Quantity", "Value", "95% interval", "Limit", "Verdict"], cells, 2
+        ),
+        *advice,
+        optimum["message"],
     ]
 
 
-def format_text(result: Any) -> str:
-    """Return the summary for a terminal."""
-    parts = _list_parts(result)
-    return "\n".join(fill(p, 88) if isinstance(p, str) else str(p) for p in parts)
+def state_answer(report: Report, row: Row) -> Headline:
+    """Return the sentence that gives the statistic that a study was tuned for."""
+    subject = name_answer(list_requests(report)[0], row.output, row.label)
+    answer = format_answer(row.value, row.standard_error, row.lower, row.upper)
+    return Headline(f"{subject}{' at this design' * bool(report.optimum)}: {answer}.")
 
 
-def format_html(result: Any) -> str:
-    """Return the summary for a notebook, with every name escaped."""
+def _count(counts: Sequence[int], names: Sequence[str]) -> str:
+    pairs = [(n, name) for n, name in zip(counts, names) if n][::-1]
+    return enumerate_words(
+        [
+            f'{n:,}{"" if k else " run" + "s" * (n != 1)} of "{name}"'
+            for k, (n, name) in enumerate(pairs)
+        ]
+    )
 
-    def render(cells: list[str], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(str(c))}</{tag}>' for c in cells)}</tr>"
 
-    blocks = []
-    for part in _list_parts(result):
-        if isinstance(part, str):
-            blocks.append(f"<p>{escape(part)}</p>")
-        else:
-            rows = [
-                render(part.field_names, "th"),
-                *(render(r, "td") for r in part.rows),
-            ]
-            blocks.append(f"<table>{''.join(rows)}</table>")
-    # These classes keep MathJax away from a name with dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+def get_unit(report: Report) -> str:
+    """Return the name of the level whose run is the unit of cost."""
+    return report.level_names[0 if report.is_open_ended else -1]
+
+
+def describe_runs(result: Any) -> str:
+    """Say which runs a result rests on, and what they cost."""
+    report, names = result._report, result.level_names
+    counts = report.n_evaluations
+    text = f"This comes from {_count(counts, names) or 'no new run'}"
+    if report.cost and np.count_nonzero(counts) > 1:
+        text += f', which cost as much as {round(report.cost, 1):,.10g} runs of "{get_unit(report)}"'
+    text += "."
+    if any(report.n_failures):
+        text += f" Of these, {_count(report.n_failures, names)} failed."
+    if result.n_reused.any():
+        text += f" It also uses {_count(result.n_reused.tolist(), names)} made before."
+    return text
+
+
+def describe_kind(rows: Sequence[Row]) -> str:
+    """Say whether the values come from a sample or from an emulator."""
+    kinds = {row.is_emulated for row in rows}
+    sample = "come from an unbiased sample, which holds whatever the models are like"
+    emulator = (
+        "are read off an emulator, a model fitted to the runs: they may be biased, and "
+        "the intervals allow for its errors at runs that it was not shown"
+    )
+    if len(kinds) > 1:
+        return f"Some values {sample}. The others {emulator}."
+    return f"The values {emulator if True in kinds else sample}."
+
+
+def describe_blind_spot(answers: Answers) -> str:
+    """Give the rule of three, as no interval can allow for what no run has shown."""
+    report = answers.report
+    if answers.estimator is not None:
+        n_points = answers.estimator.get_runs(np.array([0])).shape[1]
+    else:
+        n_points = len(answers.emulator.reference)
+    start = f"The intervals rest on {n_points} points of the reference: they can miss"
+    if answers.estimator is None and is_tail_study(report):
+        # Points that are aimed at a limit are no sample, so the rule does not apply.
+        return f"{start} a way of failing that no run came near."
+    if n_points > _MANY_POINTS or report.is_open_ended:
+        return ""
+    return f"{start} what it alone does in under {min(300 / n_points, 100):.0f}% of the space."
+
+
+def describe_forecast(result: Any, rows: Sequence[Row]) -> str:
+    """Say what halving the widest interval of the tuned statistic would take."""
+    report = result._report
+    name, arguments = list_requests(report)[0]
+    if not report.cost or report.optimum or not hasattr(result, "forecast_cost"):
+        return ""
+    if max(report.output_sizes.values()) > MAX_COMPONENTS:
+        if is_tail_study(report):
+            # The tail of every component of a field is too slow for a summary.
+            return ""
+        rows = list_rows(result._answers, [(name, arguments)], is_whole=True)
+    tuned = [row for row in rows if row.statistic == name]
+    widest = max(tuned, key=lambda row: row.standard_error)
+    if not 0 < widest.standard_error < np.inf:
+        return ""
+    total = result.forecast_cost(widest.standard_error / 2, name, **arguments)
+    if not np.isfinite(total):
+        return ""
+    more = max(float(f"{total - report.cost:.2g}"), 1)
+    return (
+        f"Halving the interval of the {name.replace('_', ' ')} of {widest.label} would take "
+        f'about {more:,.0f} more runs of "{get_unit(report)}", or their cost.'
+    )
+
+
+def rank_inputs(
+    report: Report, region: FailureRegion
+) -> list[tuple[str, float, float]]:
+    """Return the name, the value and the importance of each input, the weightiest first."""
+    values, shares = (
+        np.hstack(list(d.values())) for d in (region.inputs, region.importance)
+    )
+    return sorted(
+        zip(name_columns(report.input_sizes), values, shares), key=lambda x: -x[2]
+    )
+
+
+def _describe_tail(answers: Answers) -> list[Block]:
+    """Say where the first limit is passed, if the study has the emulator to tell."""
+    report = answers.report
+    if not (is_tail_study(report) and report.may_emulate and answers.space is not None):
+        return []
+    label, limit = next(iter(label_limits(report, list_requests(report)[0]).items()))
+    regions = describe_regions(answers, label, limit)
+    if not regions or not regions[0].distance:
+        return []
+    cells = []
+    for region in regions:
+        drivers = rank_inputs(report, region)[:_MAX_DRIVERS]
+        texts = [
+            f"{k} = {x:.4g} ({share:.0%})" for k, x, share in drivers if share >= 0.01
+        ]
+        cells.append([f"{region.share:.0%}", ", ".join(texts)])
+    count = "one region" if len(regions) == 1 else f"{len(regions)} separate regions"
+    return [
+        f"The emulator finds the tail of {label} in {count}:",
+        Table(["Share", "Most likely inputs that drive it (importance)"], cells, 2),
+    ]
+
+
+def describe_cut(report: Report) -> str:
+    """Say that a table leaves components out, if it does."""
+    is_cut = max(report.output_sizes.values()) > MAX_COMPONENTS
+    return is_cut * (
+        f"Only the first {MAX_COMPONENTS} components of a vector are shown; "
+        "to_dataframe() has them all."
+    )
+
+
+def list_cautions(report: Report, rows: Sequence[Row]) -> list[Block]:
+    """Return the warnings about a study and about some of its statistics."""
+    return list(map(Caution, dict.fromkeys([*report.warnings, *list_warnings(rows)])))
+
+
+def summarize(result: Any) -> Document:
+    """Return the summary of a result."""
+    answers, report = result._answers, result._report
+    rows = list_rows(answers, list_requests(report))
+    return Document(
+        [
+            *describe_optimum(report),
+            state_answer(report, rows[0]),
+            tabulate_rows(rows, report.is_open_ended),
+            describe_cut(report),
+            *_describe_tail(answers),
+            f"{describe_runs(result)} {report.choice}".strip(),
+            f"{describe_kind(rows)} {describe_blind_spot(answers)}".strip(),
+            *list_cautions(report, rows),
+            describe_forecast(result, rows),
+        ]
+    )

@@ -1,0 +1,212 @@
+"""Where a model breaks: the separate regions of a tail, and the inputs that drive each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._rows import Request
+from gemseo_mlmc.surrogates._limit import Limit, Region, list_limits
+
+_TAILS = ("probability", "joint_probability", "quantile", "percentile", "superquantile")
+_LEAST_SHARE = 0.01
+_MAX_SEARCHES = 16
+
+_MAX_LIMITS = 12
+"""Each limit takes a search of its own, of about a second."""
+
+_REACH = 0.85
+"""The share of the way to a tangent plane from which points belong to its region."""
+
+_SAME = 0.9
+"""The cosine above which two most likely points are those of one region."""
+
+_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class FailureRegion:
+    """One of the separate ways in which a limit is passed."""
+
+    output: str
+    """The output component whose limit it is, or ``"system"``."""
+
+    share: float
+    """Its share of the probability of passing that limit."""
+
+    inputs: dict[str, Array]
+    """The most likely inputs that fail in it, also called the design point."""
+
+    importance: dict[str, Array]
+    """Each input's squared normal score at that point, scaled so that they sum to one."""
+
+    distance: float
+    """How far that point is from the median inputs, in standard deviations."""
+
+
+def is_tail_study(report: Report) -> bool:
+    """Tell whether a study was tuned for a tail."""
+    return report.statistic in _TAILS
+
+
+def choose_tail(
+    report: Report,
+    thresh: Mapping[str, Any] | None,
+    greater: bool | Mapping[str, bool],
+    system: str | None,
+) -> Request:
+    """Return the tail that is asked for, by default the one that a study was tuned for."""
+    if thresh is not None:
+        return "probability", {"thresh": thresh, "greater": greater, "system": system}
+    tuned = report.statistic_arguments
+    example = {next(iter(report.output_sizes)): 1.0}
+    if not is_tail_study(report):
+        msg = f"This study was not tuned for a tail: give a limit, as thresh={example}."
+        raise ValueError(msg)
+    if greater not in (True, tuned.get("greater")) or system not in (
+        None,
+        tuned.get("system"),
+    ):
+        msg = f"greater and system apply to a limit: give it too, as thresh={example}."
+        raise ValueError(msg)
+    return report.statistic, tuned
+
+
+def label_limits(report: Report, request: Request) -> dict[str, Limit]:
+    """Return the events of a tail, by output component."""
+    return {
+        output if len(limits) == 1 else f"{output}[{index}]": limit
+        for output, limits in list_limits(*request, report.layout).items()
+        for index, limit in enumerate(limits)
+    }
+
+
+def measure_margins(region: Region, normals: Array) -> Array:
+    """Return by how much the emulator fails at points of the standard normal space."""
+    emulator, limit = region.emulator, region.limit
+    sites = emulator.coordinates.from_normal(normals)
+    return limit.measure(emulator.predict(sites, limit.components).T)
+
+
+def _differentiate(region: Region, point: Array, axes: Array) -> Array:
+    steps = _STEP * np.vstack([axes, -axes])
+    after, before = np.split(measure_margins(region, point + steps), 2)
+    return (after - before) / (2 * _STEP)
+
+
+def _refine(region: Region, start: Array) -> Array:
+    """Return the failing point of least norm near one that fails."""
+    marginals = region.emulator.coordinates.space.marginals
+    # A discrete input has no slope to follow.
+    is_free = np.array([not marginal.is_discrete for marginal in marginals])
+    if not is_free.any():
+        return start
+    axes, fixed = np.eye(len(start))[is_free], start * ~is_free
+    constraint = {
+        "type": "ineq",
+        "fun": lambda x: measure_margins(region, (fixed + x @ axes)[None]),
+        "jac": lambda x: _differentiate(region, fixed + x @ axes, axes)[None],
+    }
+    solution = minimize(
+        lambda x: (x @ x / 2, x),
+        start[is_free],
+        jac=True,
+        method="SLSQP",
+        constraints=constraint,
+        options={"maxiter": 40, "ftol": 1e-6},
+    )
+    point = fixed + solution.x @ axes
+    is_better = (
+        point @ point <= start @ start and constraint["fun"](solution.x)[0] > -1e-3
+    )
+    return point if is_better else start
+
+
+def locate_regions(region: Region) -> list[tuple[float, Array]]:
+    """Return the share and the most likely point of each region, the largest first."""
+    is_failing = region.margins >= 0
+    if not is_failing.any():
+        return []
+    origin = np.zeros(region.normals.shape[1])
+    if measure_margins(region, origin[None])[0] >= 0:
+        return [(1.0, origin)]
+    points, weights = region.normals[is_failing], region.weights[is_failing]
+    weights, norms = weights / weights.sum(), (points**2).sum(1)
+    is_left, centres = np.ones(len(points), bool), np.empty((0, len(origin)))
+    for _ in range(_MAX_SEARCHES):
+        if weights[is_left].sum() < _LEAST_SHARE / 2:
+            break
+        start = points[is_left][norms[is_left].argmin()]
+        centre = _refine(region, start)
+        lengths = np.linalg.norm(centres, axis=1) * np.linalg.norm(centre)
+        is_new = not (centres @ centre > _SAME * lengths).any()
+        if is_new:
+            centres = np.vstack([centres, centre])
+        # A search that came back to a known region started on a flank of it.
+        plane = centre if is_new else start
+        is_left &= points @ plane < _REACH * (plane @ plane)
+    owners = (points @ centres.T / (centres**2).sum(1)).argmax(1)
+    shares = np.bincount(owners, weights, len(centres))
+    return [
+        (float(shares[k]), centres[k])
+        for k in np.argsort(-shares)
+        if shares[k] >= _LEAST_SHARE
+    ]
+
+
+def measure_importance(region: Region, point: Array) -> Array:
+    """Return each input's share of the squared normal scores of a point."""
+    coordinates, scores = region.emulator.coordinates, point
+    if not point.any():
+        # The median inputs fail: what matters is what would lead out of the region.
+        scores = _differentiate(region, point, np.eye(len(point)))
+    elif coordinates.space.copula is not None:
+        # The independent coordinates of dependent inputs would change with their order.
+        values = coordinates.from_normal(point[None]).values.T
+        levels = [
+            m.compute_levels(x) for m, x in zip(coordinates.space.marginals, values)
+        ]
+        scores = ndtri(np.ravel(levels).clip(1e-15, 1 - 1e-15))
+    return scores**2 / ((scores**2).sum() or 1.0)
+
+
+def describe_regions(answers: Answers, label: str, limit: Limit) -> list[FailureRegion]:
+    """Return the regions of one limit."""
+    region, columns = (
+        answers.reader.get_region(limit),
+        locate(answers.report.input_sizes),
+    )
+    found = []
+    for share, point in locate_regions(region):
+        values = region.emulator.coordinates.from_normal(point[None]).values[0]
+        inputs, importance = (
+            {name: row[part] for name, part in columns.items()}
+            for row in (values, measure_importance(region, point))
+        )
+        found.append(
+            FailureRegion(
+                label, share, inputs, importance, float(np.linalg.norm(point))
+            )
+        )
+    return found
+
+
+def find_failure_regions(answers: Answers, request: Request) -> list[FailureRegion]:
+    """Return the regions of each limit of a tail."""
+    limits = label_limits(answers.report, request)
+    if len(limits) > _MAX_LIMITS:
+        msg = (
+            f"These are {len(limits)} separate limits, and the most is {_MAX_LIMITS}: give "
+            'thresh and system="any", for the regions in which any of them is passed.'
+        )
+        raise ValueError(msg)
+    return [one for pair in limits.items() for one in describe_regions(answers, *pair)]

@@ -1,0 +1,173 @@
+"""Statistics as rows: one for each output component."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandas import DataFrame
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.results._answers import Answers, keep_all
+from gemseo_mlmc.results._document import Table, format_number
+from gemseo_mlmc.results._report import Report
+
+MAX_COMPONENTS = 4
+"""The number of components that are shown of a vector."""
+
+Request = tuple[str, Mapping[str, Any]]
+"""The name of a statistic, and its arguments."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """A statistic of one component."""
+
+    output: str
+    component: int
+    statistic: str
+    description: str
+    value: float
+    standard_error: float
+    lower: float
+    upper: float
+    bias: float
+    is_emulated: bool
+    label: str
+    warnings: Sequence[str]
+
+
+def _describe_limit(
+    arguments: Mapping[str, Any], output: str, index: int | None
+) -> str:
+    greater, values = (
+        arguments.get("greater", True),
+        np.ravel(arguments["thresh"][output]),
+    )
+    sign = (
+        ">=" if (greater[output] if isinstance(greater, Mapping) else greater) else "<="
+    )
+    if index is None and np.ptp(values):
+        return f"{sign} its limits"
+    return f"{sign} {values[min(index or 0, len(values) - 1)]:.10g}"
+
+
+def describe_statistic(request: Request, output: str, index: int = 0) -> str:
+    """Return a statistic in words, with its arguments."""
+    name, arguments = request
+    words = name.replace("_", " ")
+    if system := arguments.get("system"):
+        limits = (
+            f"{k} {_describe_limit(arguments, k, None)}" for k in arguments["thresh"]
+        )
+        return f"{words} of {(' or ' if system == 'any' else ' and ').join(limits)}"
+    if "thresh" in arguments:
+        component = index if name == "probability" else None
+        return f"{words} {_describe_limit(arguments, output, component)}"
+    others = dict(arguments)
+    if "prob" in others:
+        words = f"{100 * others.pop('prob'):.12g}% {words}"
+    details = ", ".join(f"{key}={value}" for key, value in others.items())
+    return f"{words} ({details})" if details else words
+
+
+def name_answer(request: Request, output: str, label: str) -> str:
+    """Return the subject of a sentence that gives a statistic of an output's first component."""
+    name, arguments = request
+    text = describe_statistic(request, output)
+    if "thresh" not in arguments:
+        text += f" of {label}"
+    elif not arguments.get("system"):
+        words = name.replace("_", " ")
+        text = f"{words} of {label}{text.removeprefix(words)}"
+    return text[0].upper() + text[1:]
+
+
+def list_requests(report: Report, *others: Request) -> list[Request]:
+    """Return the statistic that a study was tuned for, the first two moments, and others."""
+    tuned = report.statistic, report.statistic_arguments
+    usual: list[Request] = [("mean", {}), ("standard_deviation", {}), *others]
+    return [tuned, *(one for one in usual if one[0] != tuned[0] or one[1] != tuned[1])]
+
+
+def _keep_first(rows: Array) -> Array:
+    return rows[:MAX_COMPONENTS]
+
+
+def list_rows(
+    answers: Answers,
+    requests: Iterable[Request],
+    is_whole: bool = False,
+    level: float = 0.95,
+) -> list[Row]:
+    """Return statistics of all the components, or of the first of each vector."""
+    sizes, rows = answers.report.output_sizes, []
+    select = (
+        keep_all if is_whole or max(sizes.values()) <= MAX_COMPONENTS else _keep_first
+    )
+    for request in requests:
+        name, arguments = request
+        is_joint = name == "joint_probability" or arguments.get("system")
+        for output, answer in answers.get(name, arguments, select).items():
+            estimate = answer.estimate
+            bounds = estimate.compute_confidence_interval(level)
+            figures = estimate.value, estimate.standard_error, *bounds, estimate.bias
+            for i, (value, error, lower, upper, bias) in enumerate(
+                np.transpose(figures).tolist()
+            ):
+                rows.append(
+                    Row(
+                        output,
+                        i,
+                        name,
+                        describe_statistic(request, output, i),
+                        value,
+                        error,
+                        lower,
+                        upper,
+                        bias,
+                        answer.is_emulated,
+                        output if is_joint or sizes[output] == 1 else f"{output}[{i}]",
+                        answer.warnings,
+                    )
+                )
+    return rows
+
+
+def tabulate_rows(rows: Sequence[Row], has_bias: bool) -> Table:
+    """Return the table of some statistics, output by output."""
+    is_mixed = len({row.is_emulated for row in rows}) > 1
+    columns = ["Output", "Statistic", "Value", "95% interval", "Standard error"]
+    order = {label: k for k, label in enumerate(dict.fromkeys(r.label for r in rows))}
+    cells = []
+    for row in sorted(rows, key=lambda row: order[row.label]):
+        value, lower, upper = (
+            format_number(x, row.standard_error)
+            for x in (row.value, row.lower, row.upper)
+        )
+        cells.append(
+            [row.label, row.description, value, f"{lower} to {upper}"]
+            + [f"{row.standard_error:.2g}"]
+            + [f"{row.bias:.2g}"] * has_bias
+            + ["emulator" if row.is_emulated else "sample"] * is_mixed
+        )
+    return Table(columns + ["Bias"] * has_bias + ["From"] * is_mixed, cells, 2)
+
+
+def list_warnings(rows: Iterable[Row]) -> list[str]:
+    """Return the distinct warnings about some statistics."""
+    texts = (f'Output "{r.output}": {text}' for r in rows for text in r.warnings)
+    return list(dict.fromkeys(texts))
+
+
+def to_frame(rows: Sequence[Row]) -> DataFrame:
+    """Return statistics as a table of pandas."""
+    columns = [
+        *("output", "component", "statistic", "description", "value"),
+        *("standard_error", "lower", "upper", "bias", "is_emulated"),
+    ]
+    return DataFrame(
+        [[getattr(row, k) for k in columns] for row in rows], columns=columns
+    )
