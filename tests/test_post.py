@@ -49,7 +49,7 @@ def test_plots_show_the_numbers(result):
 
 def test_nothing_to_plot():
     with pytest.raises(ValueError, match="no surrogate"):
-        post.plot_surrogates(run(algo_name="MLMC", budget=50))
+        post.plot_surrogates(run(algo_name="MLMC", budget=400))
 
 
 def test_names_stay_text_in_html(result):

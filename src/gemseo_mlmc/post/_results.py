@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
 from gemseo_mlmc.results._drawing import (
     draw_convergence,
@@ -20,7 +19,7 @@ from gemseo_mlmc.results._drawing import (
     draw_tail,
     literal,
 )
-from gemseo_mlmc.results._failure_regions import choose_tail, label_limits
+from gemseo_mlmc.results._failure_regions import choose_tail, list_tails
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
@@ -74,17 +73,16 @@ def plot_tail(
     are projected: with more than two inputs, a run may lie on the other side of the line.
     """
     answers, report = statistics._answers, statistics._report
-    limits = label_limits(report, choose_tail(report, thresh, greater, system))
+    tails = list_tails(report, choose_tail(report, thresh, greater, system))
     if output:
         column = find_component(statistics, output)[0]
-        labels = [k for k, limit in limits.items() if column in limit.components]
-        if not labels:
-            raise ValueError(describe_unknown("limit", output, limits))
-        limits = {labels[0]: limits[labels[0]]}
-    region = answers.reader.get_region(next(iter(limits.values())))
+        tails = [tail for tail in tails if column in tail.limit.components]
+        if not tails:
+            msg = f"The output {output!r} has no limit: give it one in thresh."
+            raise ValueError(msg)
     figure, (left, right) = create_figure(2)
-    draw_limit(left, answers, region)
-    draw_tail(right, answers, region)
+    draw_limit(left, answers, tails[0])
+    draw_tail(right, answers, tails[0])
     return deliver(figure, "tail", save, show, file_path)
 
 

@@ -33,10 +33,8 @@ def _describe_levels(result: Any) -> list[Block]:
     correlations = [correlate_levels(result._answers, 0, k, last) for k in range(last)]
     if np.isfinite(correlations).any():
         columns["Correlation"] = _format([*correlations, np.nan], ".5f")
-        text = (
-            f'The correlation is that of {name_columns(report.output_sizes)[0]} with "{names[-1]}", '
-            "at the points that both ran."
-        )
+        label = name_columns(report.output_sizes)[0]
+        text = f'The correlation is that of {label} with "{names[-1]}", where both ran.'
     return [Table(list(columns), list(zip(*columns.values()))), text]
 
 

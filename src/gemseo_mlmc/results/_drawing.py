@@ -13,6 +13,7 @@ from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._curves import compute_distribution, compute_tail, get_runs
 from gemseo_mlmc.results._failure_regions import (
+    Tail,
     locate_regions,
     measure_importance,
     measure_margins,
@@ -20,7 +21,6 @@ from gemseo_mlmc.results._failure_regions import (
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import name_answer
 from gemseo_mlmc.results._summary import get_unit
-from gemseo_mlmc.surrogates._limit import Region
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -89,8 +89,9 @@ def draw_held_out(panel: Axes, pair: Array, name: str, label: str) -> None:
     panel.set(xlabel=f"Held-out run of {label}", ylabel="Prediction", title=title)
 
 
-def draw_tail(panel: Axes, answers: Answers, region: Region) -> None:
+def draw_tail(panel: Axes, answers: Answers, tail: Tail) -> None:
     """Draw the probability of passing a threshold, on both sides of a limit."""
+    region = answers.reader.get_region(tail.limit)
     x, (value, *bounds) = compute_tail(region, answers.reader.dof)
     limit, place = region.limit, 0.0
     label, side = "Margin past the limits, in standard deviations", "above"
@@ -102,17 +103,29 @@ def draw_tail(panel: Axes, answers: Answers, region: Region) -> None:
     panel.fill_between(x, *bounds, color=BLUE, alpha=0.25, label="95% band")
     panel.plot(x, value, color=BLUE, label="Emulator")
     panel.axvline(place, color=RED, label="Quantile" if limit.tail else "Limit")
-    least = value[value > 0].min(initial=1.0) / 10 if value.any() else 1e-12
-    panel.set_ylim(least, min(3 * max(bounds[1].max(), 10 * least), 1))
+    shown = [value, bounds[1]]
+    if not limit.has_excess:
+        # The result may rest on a sample, or allow for crashes, unlike this curve.
+        answers_here = answers.get(*tail.request, lambda rows: rows[[tail.component]])
+        estimate = answers_here[tail.output].estimate
+        ends = np.ravel([estimate.value, *estimate.compute_confidence_interval()])
+        xs, ys = (ends, [limit.tail] * 3) if limit.tail else ([place] * 3, ends)
+        panel.plot(xs[1:], ys[1:], "k-", linewidth=2)
+        panel.plot(xs[0], ys[0], "ko", label="Result, with its interval")
+        shown.append(np.array(ys))
+    heights = np.concatenate(shown)
+    heights = heights[heights > 1e-14] if heights.max() > 1e-14 else np.array([1e-12])
+    panel.set_ylim(heights.min() / 3, min(3 * heights.max(), 1.1))
     panel.set(yscale="log", xlabel=label, ylabel=f"Probability of being at or {side}")
-    panel.legend()
+    panel.legend(fontsize="small")
 
 
-def draw_limit(panel: Axes, answers: Answers, region: Region) -> None:
+def draw_limit(panel: Axes, answers: Answers, tail: Tail) -> None:
     """Draw a limit and the reference's runs, in the two inputs that matter most.
 
     The limit is cut through the most likely failing point; the runs are projected.
     """
+    region = answers.reader.get_region(tail.limit)
     report, limit, coordinates = (
         answers.report,
         region.limit,

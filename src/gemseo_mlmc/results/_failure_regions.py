@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -81,13 +81,25 @@ def choose_tail(
     return report.statistic, tuned
 
 
-def label_limits(report: Report, request: Request) -> dict[str, Limit]:
-    """Return the events of a tail, by output component."""
-    return {
-        output if len(limits) == 1 else f"{output}[{index}]": limit
+class Tail(NamedTuple):
+    """The event behind one value of a statistic."""
+
+    request: Request
+    output: str
+    component: int
+    label: str
+    limit: Limit
+
+
+def list_tails(report: Report, request: Request) -> list[Tail]:
+    """Return the events of a statistic, one for each of its values."""
+    return [
+        Tail(
+            request, output, i, output if len(limits) == 1 else f"{output}[{i}]", limit
+        )
         for output, limits in list_limits(*request, report.layout).items()
-        for index, limit in enumerate(limits)
-    }
+        for i, limit in enumerate(limits)
+    ]
 
 
 def measure_margins(region: Region, normals: Array) -> Array:
@@ -179,10 +191,10 @@ def measure_importance(region: Region, point: Array) -> Array:
     return scores**2 / ((scores**2).sum() or 1.0)
 
 
-def describe_regions(answers: Answers, label: str, limit: Limit) -> list[FailureRegion]:
+def describe_regions(answers: Answers, tail: Tail) -> list[FailureRegion]:
     """Return the regions of one limit."""
     region, columns = (
-        answers.reader.get_region(limit),
+        answers.reader.get_region(tail.limit),
         locate(answers.report.input_sizes),
     )
     found = []
@@ -194,7 +206,7 @@ def describe_regions(answers: Answers, label: str, limit: Limit) -> list[Failure
         )
         found.append(
             FailureRegion(
-                label, share, inputs, importance, float(np.linalg.norm(point))
+                tail.label, share, inputs, importance, float(np.linalg.norm(point))
             )
         )
     return found
@@ -202,11 +214,11 @@ def describe_regions(answers: Answers, label: str, limit: Limit) -> list[Failure
 
 def find_failure_regions(answers: Answers, request: Request) -> list[FailureRegion]:
     """Return the regions of each limit of a tail."""
-    limits = label_limits(answers.report, request)
-    if len(limits) > _MAX_LIMITS:
+    tails = list_tails(answers.report, request)
+    if len(tails) > _MAX_LIMITS:
         msg = (
-            f"These are {len(limits)} separate limits, and the most is {_MAX_LIMITS}: give "
+            f"These are {len(tails)} separate limits, and the most is {_MAX_LIMITS}: give "
             'thresh and system="any", for the regions in which any of them is passed.'
         )
         raise ValueError(msg)
-    return [one for pair in limits.items() for one in describe_regions(answers, *pair)]
+    return [region for tail in tails for region in describe_regions(answers, tail)]

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from pandas import DataFrame
 
-from gemseo_mlmc._typing import Array
-from gemseo_mlmc.results._answers import Answers, keep_all
+from gemseo_mlmc.results._answers import Answers, Select, keep_all
 from gemseo_mlmc.results._document import Table, format_number
 from gemseo_mlmc.results._report import Report
 
@@ -92,8 +91,11 @@ def list_requests(report: Report, *others: Request) -> list[Request]:
     return [tuned, *(one for one in usual if one[0] != tuned[0] or one[1] != tuned[1])]
 
 
-def _keep_first(rows: Array) -> Array:
-    return rows[:MAX_COMPONENTS]
+def select_shown(report: Report) -> Select:
+    """Return what picks the components that a table shows."""
+    if max(report.output_sizes.values()) <= MAX_COMPONENTS:
+        return keep_all
+    return lambda rows: rows[:MAX_COMPONENTS]
 
 
 def list_rows(
@@ -104,9 +106,7 @@ def list_rows(
 ) -> list[Row]:
     """Return statistics of all the components, or of the first of each vector."""
     sizes, rows = answers.report.output_sizes, []
-    select = (
-        keep_all if is_whole or max(sizes.values()) <= MAX_COMPONENTS else _keep_first
-    )
+    select = keep_all if is_whole else select_shown(answers.report)
     for request in requests:
         name, arguments = request
         is_joint = name == "joint_probability" or arguments.get("system")

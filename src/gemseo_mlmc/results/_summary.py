@@ -23,7 +23,7 @@ from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     describe_regions,
     is_tail_study,
-    label_limits,
+    list_tails,
 )
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import (
@@ -33,6 +33,7 @@ from gemseo_mlmc.results._rows import (
     list_rows,
     list_warnings,
     name_answer,
+    select_shown,
     tabulate_rows,
 )
 
@@ -109,7 +110,8 @@ def describe_runs(result: Any) -> str:
     counts = report.n_evaluations
     text = f"This comes from {_count(counts, names) or 'no new run'}"
     if report.cost and np.count_nonzero(counts) > 1:
-        text += f', which cost as much as {round(report.cost, 1):,.10g} runs of "{get_unit(report)}"'
+        cost = f"{round(report.cost, 1):,.10g}"
+        text += f', which cost as much as {cost} runs of "{get_unit(report)}"'
     text += "."
     if any(report.n_failures):
         text += f" Of these, {_count(report.n_failures, names)} failed."
@@ -147,27 +149,28 @@ def describe_blind_spot(answers: Answers) -> str:
     return f"{start} what it alone does in under {min(300 / n_points, 100):.0f}% of the space."
 
 
-def describe_forecast(result: Any, rows: Sequence[Row]) -> str:
+def describe_forecast(answers: Answers, rows: Sequence[Row]) -> str:
     """Say what halving the widest interval of the tuned statistic would take."""
-    report = result._report
+    report = answers.report
     name, arguments = list_requests(report)[0]
-    if not report.cost or report.optimum or not hasattr(result, "forecast_cost"):
+    widest = max(rows, key=lambda row: row.standard_error)
+    if not report.cost or report.optimum or not 0 < widest.standard_error < np.inf:
         return ""
-    if max(report.output_sizes.values()) > MAX_COMPONENTS:
-        if is_tail_study(report):
-            # The tail of every component of a field is too slow for a summary.
-            return ""
-        rows = list_rows(result._answers, [(name, arguments)], is_whole=True)
-    tuned = [row for row in rows if row.statistic == name]
-    widest = max(tuned, key=lambda row: row.standard_error)
-    if not 0 < widest.standard_error < np.inf:
+    if widest.bias > widest.standard_error or any(
+        report.n_failures[-1:]
+    ) * is_tail_study(report):
+        # More of the same runs would not shrink what makes this interval wide.
         return ""
-    total = result.forecast_cost(widest.standard_error / 2, name, **arguments)
+    total = answers.forecast(
+        widest.standard_error / 2, name, arguments, select_shown(report)
+    )
     if not np.isfinite(total):
         return ""
+    subject = f"the interval of the {name.replace('_', ' ')}"
+    subject += f" of {widest.label}" * (len(rows) > 1)
     more = max(float(f"{total - report.cost:.2g}"), 1)
     return (
-        f"Halving the interval of the {name.replace('_', ' ')} of {widest.label} would take "
+        f"Halving {subject} would take "
         f'about {more:,.0f} more runs of "{get_unit(report)}", or their cost.'
     )
 
@@ -189,8 +192,8 @@ def _describe_tail(answers: Answers) -> list[Block]:
     report = answers.report
     if not (is_tail_study(report) and report.may_emulate and answers.space is not None):
         return []
-    label, limit = next(iter(label_limits(report, list_requests(report)[0]).items()))
-    regions = describe_regions(answers, label, limit)
+    tail = list_tails(report, list_requests(report)[0])[0]
+    regions = describe_regions(answers, tail)
     if not regions or not regions[0].distance:
         return []
     cells = []
@@ -202,7 +205,7 @@ def _describe_tail(answers: Answers) -> list[Block]:
         cells.append([f"{region.share:.0%}", ", ".join(texts)])
     count = "one region" if len(regions) == 1 else f"{len(regions)} separate regions"
     return [
-        f"The emulator finds the tail of {label} in {count}:",
+        f"The emulator finds the tail of {tail.label} in {count}:",
         Table(["Share", "Most likely inputs that drive it (importance)"], cells, 2),
     ]
 
@@ -224,7 +227,9 @@ def list_cautions(report: Report, rows: Sequence[Row]) -> list[Block]:
 def summarize(result: Any) -> Document:
     """Return the summary of a result."""
     answers, report = result._answers, result._report
-    rows = list_rows(answers, list_requests(report))
+    tuned, *others = list_requests(report)
+    first = list_rows(answers, [tuned])
+    rows = first + list_rows(answers, others)
     return Document(
         [
             *describe_optimum(report),
@@ -235,6 +240,6 @@ def summarize(result: Any) -> Document:
             f"{describe_runs(result)} {report.choice}".strip(),
             f"{describe_kind(rows)} {describe_blind_spot(answers)}".strip(),
             *list_cautions(report, rows),
-            describe_forecast(result, rows),
+            describe_forecast(answers, first),
         ]
     )
