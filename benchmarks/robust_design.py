@@ -4,6 +4,8 @@ On the random ODE, choose the mean initial value x to bring u(1) close to 5, whi
 mean plus two standard deviations stays under 7. The constraint is active.
 """
 
+from functools import partial
+
 from harness import np, over_seeds, run_sections
 
 from gemseo import configure, create_design_space, create_scenario
@@ -50,19 +52,19 @@ def get_exact_margin(x):
 OPTIMUM = brentq(lambda x: get_exact_margin(x) - 7, 5, 15)
 
 
-def create_space():
+def create_space(start=10):
     space = create_design_space()
-    space.add_variable("x", lower_bound=5, upper_bound=15, value=10)
+    space.add_variable("x", lower_bound=5, upper_bound=15, value=start)
     return space
 
 
-def solve_multilevel(seed, budget, **settings):
+def solve_multilevel(seed, budget, start=10, **settings):
     levels = [Level(Decay(level), level.cost, vectorized=True) for level in ODE.levels]
     discipline = MultilevelDiscipline(
         levels, ODE.uncertain_space, "x", budget=budget, seed=seed, **settings
     )
     scenario = create_scenario(
-        discipline, "miss_mean", create_space(), formulation_name="DisciplinaryOpt"
+        discipline, "miss_mean", create_space(start), formulation_name="DisciplinaryOpt"
     )
     scenario.add_constraint("u_margin", constraint_type="ineq", value=7)
     scenario.execute(algo_name="SLSQP", max_iter=30, ftol_rel=1e-6, xtol_rel=1e-6)
@@ -91,12 +93,7 @@ def solve_sampling(seed, n_samples):
     return scenario.optimization_result.x_opt[0] - OPTIMUM, discipline.count, np.nan
 
 
-def optimum():
-    cases = {
-        "Sampling, 1000 points": lambda seed: solve_sampling(seed, 1000),
-        "default, budget 250": lambda seed: solve_multilevel(seed, 250),
-        "default, budget 1000": lambda seed: solve_multilevel(seed, 1000),
-    }
+def compare(cases):
     for name, job in cases.items():
         errors, costs, covers = over_seeds(job, 20).T
         print(
@@ -106,5 +103,22 @@ def optimum():
         )
 
 
+def optimum():
+    compare(
+        {
+            "Sampling, 1000 points": partial(solve_sampling, n_samples=1000),
+            "default, budget 250": partial(solve_multilevel, budget=250),
+            "default, budget 1000": partial(solve_multilevel, budget=1000),
+        }
+    )
+
+
+def surrogates():
+    """Plan far from the optimum, where surrogates that stayed behind would not help."""
+    solve = partial(solve_multilevel, budget=250, start=15)
+    names = "MLMC", "MLMC-MLCV", "Auto"
+    compare({name: partial(solve, algo_name=name) for name in names})
+
+
 if __name__ == "__main__":
-    run_sections(optimum)
+    run_sections(optimum, surrogates)

@@ -17,13 +17,14 @@ from gemseo_mlmc._gemseo import (
     get_attribute,
     get_local_data,
 )
-from gemseo_mlmc._messages import quote
+from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.design._plan import STATISTIC_NAMES, FrozenPlan
-from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.design._recorder import Recorder
+from gemseo_mlmc.design._smoothing import SmoothStatistic
+from gemseo_mlmc.estimation._catalog import Layout, locate
 from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
@@ -33,17 +34,17 @@ class MultilevelDiscipline(Discipline):
     """The statistics of the last of several levels, for given design variables.
 
     For each output ``y``, it gives ``y_mean``, ``y_variance``, ``y_standard_deviation``
-    and ``y_margin``, and their errors as ``y_mean_standard_error`` and so on. The first
-    execution plans the points and the weights; the next ones keep them, so that the
-    outputs are smooth. Each execution costs at most the budget.
+    and ``y_margin``, and their errors as ``y_mean_standard_error`` and so on;
+    :meth:`add_statistic` adds others. The first execution plans the points and the
+    weights; the next ones keep them, so that the outputs are smooth. Each execution costs
+    at most the budget. With ``store``, no run is made twice, even after a kill.
 
     Args:
         levels: The levels; the last is the reference.
         uncertain_space: The uncertain variables.
         design_names: The design variables, which are inputs of the levels.
         output_names: The outputs; by default, those that all the levels share.
-        algo_name: The algorithm. By default, MLMC on scrambled nets if the budget allows,
-            as surrogates trained at one design help little at another.
+        algo_name: The algorithm. By default, MLMC on scrambled nets if the budget allows.
         std_factor: The margin is the mean plus this many standard deviations.
         replan_distance: Plan again when the design is further than this from the last
             plan's, relative to the norm of that design or to 1; by default, never.
@@ -78,9 +79,6 @@ class MultilevelDiscipline(Discipline):
             settings.setdefault("use_qmc", None)
         self._algorithm = create_algorithm(algo_name, settings_model, "MLMC")
         model = self._algorithm._create_settings(settings_model, settings)
-        if model.store:
-            msg = "A store holds one design: use the scenario's history backup instead."
-            raise ValueError(msg)
         if replan_distance is not None and not replan_distance > 0:
             msg = f"replan_distance must be positive; got {replan_distance}."
             raise ValueError(msg)
@@ -129,6 +127,7 @@ class MultilevelDiscipline(Discipline):
         self._std_factor = std_factor
         self._replan_distance = replan_distance
         self._plan: FrozenPlan | None = None
+        self._added: dict[str, SmoothStatistic] = {}
         self._past_cost = 0.0
         self._design_names = names
         self._jacobian: tuple[Any, dict[str, Array]] = None, {}
@@ -144,6 +143,48 @@ class MultilevelDiscipline(Discipline):
     def statistics(self) -> MultilevelStatistics | None:
         """The result of the last planning study, at the design it was made for."""
         return self._plan.statistics if self._plan else None
+
+    def add_statistic(
+        self, output_name: str, statistic: str, name: str = "", **arguments: Any
+    ) -> None:
+        """Add a statistic to the outputs, and its error as ``{name}_standard_error``.
+
+        Probabilities, quantiles and superquantiles are smoothed. The error allows for
+        that; it is not smooth itself, and its Jacobian is given as zero.
+
+        Args:
+            output_name: The output of the levels.
+            statistic: A name that :meth:`.MultilevelStatistics.estimate` takes, among the
+                moments, probabilities, quantiles and superquantiles.
+            name: The name of the new output; by default ``{output_name}_{statistic}``.
+            **arguments: Those of the statistic. ``thresh`` is a number, or one for each
+                component.
+        """
+        hierarchy, grammar = self._context.hierarchy, self.io.output_grammar
+        if output_name not in hierarchy.output_names:
+            choices = hierarchy.output_names
+            raise ValueError(describe_unknown("output", output_name, choices))
+        # The first run will tell the sizes of the outputs.
+        sizes = dict.fromkeys(hierarchy.output_names, 1)
+        if "thresh" in arguments:
+            thresh = arguments["thresh"]
+            if not isinstance(thresh, Mapping):
+                thresh = arguments["thresh"] = {output_name: thresh}
+            if list(thresh) != [output_name]:
+                msg = f'thresh must be that of "{output_name}" alone; got {thresh}.'
+                raise ValueError(msg)
+            sizes[output_name] = np.size(thresh[output_name])
+        smooth = SmoothStatistic(output_name, statistic, arguments)
+        smooth.create(Layout(hierarchy.input_sizes, hierarchy.output_sizes or sizes))
+        name = name or f"{output_name}_{statistic}"
+        names = [name, f"{name}_standard_error"]
+        taken = {*grammar, *grammar.to_namespaced, *self._design_names}
+        if taken.intersection(names):
+            msg = f'The discipline already has a variable "{name}": give another name.'
+            raise ValueError(msg)
+        grammar.update_from_names(names)
+        self._added[name] = smooth
+        self._fresh_designs, self._jacobian = set(), (None, {})
 
     def replan(self) -> None:
         """Choose new sample sizes and weights at the next execution.
@@ -171,9 +212,9 @@ class MultilevelDiscipline(Discipline):
         finally:
             self.cache = cache
 
-    def _get_evaluator(self) -> Evaluator:
+    def _get_evaluator(self) -> Recorder:
         if getattr(self, "_evaluator", None) is None:
-            self._evaluator = Evaluator(self._context.hierarchy, self._context.settings)
+            self._evaluator = Recorder(self._context)
         return self._evaluator
 
     def _get_values(self, data: Mapping[str, Any]) -> dict[str, Array]:
@@ -185,7 +226,7 @@ class MultilevelDiscipline(Discipline):
         values = self._get_values(get_local_data(self))
         return {name: value.real.astype(float) for name, value in values.items()}
 
-    def _get_plan(self, design: dict[str, Array]) -> FrozenPlan:
+    def _get_plan(self, design: dict[str, Array], evaluator: Recorder) -> FrozenPlan:
         if self._plan is not None and self._replan_distance is not None:
             old, new = (
                 np.concatenate(list(x.values())) for x in (self._plan.design, design)
@@ -196,39 +237,30 @@ class MultilevelDiscipline(Discipline):
                 self.replan()
         if self._plan is None:
             self._plan = FrozenPlan(
-                self._algorithm,
-                self._context,
-                design,
-                self._std_factor,
-                self._get_evaluator(),
+                self._algorithm, self._context, design, self._std_factor, evaluator
             )
         return self._plan
 
     def _name(self, table: Mapping[str, Array]) -> dict[str, Array]:
-        """Split arrays, whose first axis is the output component, by output."""
-        outputs = locate(self._context.hierarchy.output_sizes)
         names = self.io.output_grammar.to_namespaced
-        return {
-            names.get(f"{y}_{key}", f"{y}_{key}"): v[rows]
-            for key, v in table.items()
-            for y, rows in outputs.items()
-        }
+        return {names.get(name, name): value for name, value in table.items()}
 
     def _differentiate(self, names: list[str]) -> dict[str, Array]:
         """Return the Jacobian, which the complex step asks for once a component."""
         design = self._get_design()
-        plan = self._get_plan(design)
         key = names, [value.tolist() for value in design.values()]
-        if key != self._jacobian[0]:
-            self._jacobian = (
-                key,
-                plan.differentiate(design, names, self._get_evaluator()),
-            )
+        with self._get_evaluator().hold(design) as evaluator:
+            plan = self._get_plan(design, evaluator)
+            if key != self._jacobian[0]:
+                jacobian = plan.differentiate(design, names, self._added, evaluator)
+                self._jacobian = key, jacobian
         return self._jacobian[1]
 
     def _run(self, input_data: Mapping[str, Any]) -> dict[str, Array]:
         design = self._get_design()
-        table = self._get_plan(design).evaluate(design, self._get_evaluator())
+        with self._get_evaluator().hold(design) as evaluator:
+            plan = self._get_plan(design, evaluator)
+            table = plan.evaluate(design, self._added, evaluator)
         step = np.hstack(list(self._get_values(get_local_data(self)).values())).imag
         if step.any():
             # The levels run on real numbers: the complex step goes through the Jacobian.

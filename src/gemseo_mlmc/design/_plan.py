@@ -14,7 +14,11 @@ from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.design._drift import Drift, Outputs
+from gemseo_mlmc.design._smoothing import FrozenWeights, SmoothStatistic
 from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.estimation._chain import ChainRule
+from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, divide, level_key
 from gemseo_mlmc.estimation._kernels import CentralMoment, Mean
 from gemseo_mlmc.estimation._linearization import Linearization
@@ -27,14 +31,14 @@ from gemseo_mlmc.study._estimate import run_study
 STATISTIC_NAMES = ("mean", "variance", "standard_deviation", "margin")
 
 Design = Mapping[str, Array]
-Outputs = dict[tuple[str, int], Array]
-"""The outputs of each level in each stream; NaN where a run failed or was not made."""
+Added = Mapping[str, SmoothStatistic]
+"""The statistics that the user has added, by the name of their output."""
 
 
 class FrozenPlan:
     """A study at one design, whose points and weights then serve the others.
 
-    Surrogates stay those of that design: they remain unbiased control variates.
+    The runs that trained its surrogates are made again too, so that these follow.
 
     Args:
         algorithm: The algorithm.
@@ -56,7 +60,9 @@ class FrozenPlan:
         if any(level.known_mean for level in hierarchy.levels):
             msg = "A known_mean holds for one design only: remove it from the levels."
             raise ValueError(msg)
-        context = Context(template.space, hierarchy, template.settings)
+        # The evaluator keeps the runs: a study's own store would hold one design.
+        settings = template.settings.model_copy(update={"store": None})
+        context = Context(template.space, hierarchy, settings)
         context.needs_sample = True
         sampler = algorithm._create_sampler(context)
         self.statistics = run_study(algorithm.ALGO_NAME, sampler, design, evaluator)
@@ -66,14 +72,26 @@ class FrozenPlan:
         self._costs = context.costs
         self._std_factor = std_factor
         self._estimator = estimator = self.statistics._estimator
-        components = np.arange(hierarchy.output_size)
-        self._kernels = Mean(components), CentralMoment(components)
-        self._weights = [estimator.fit(kernel) for kernel in self._kernels]
+        self._layout = context.layout
+        self._weights = FrozenWeights(estimator)
         self._rows: dict[tuple[str, int], Array] = {}
         for group in sorted(estimator.groups, key=lambda group: group.size):
             self._rows.update({(group.stream, k): group.indices for k in group.levels})
         self._streams = context.streams
-        self._last = design, self._read(context.table, list(self._rows))
+        origin = ""
+        if estimator.get_auxiliary is not None:
+            if isinstance(estimator.rule, ChainRule):
+                origin = estimator.groups[0].stream
+            for key, size in context.sizes.items():
+                if "/design/" in key.origin and not isinstance(
+                    estimator.rule, ChainRule
+                ):
+                    rows = np.flatnonzero(context.table[key].get_successes(size))
+                    if len(rows) > 1:
+                        origin, self._rows[key] = key.origin, rows
+        outputs = self._read(context.table, list(self._rows))
+        self._last = design, outputs
+        self._drift = Drift(context, estimator, origin, outputs) if origin else None
 
     def _read(
         self, table: RunTable, keys: Sequence[tuple[str, int]], suffix: str = ""
@@ -127,8 +145,8 @@ class FrozenPlan:
             self._last = design, self._run(design, list(self._rows), evaluator)
         return self._last[1]
 
-    def _estimate(self, outputs: Outputs) -> list[Linearization]:
-        """Return the mean and the variance, with the frozen weights."""
+    def _build(self, outputs: Outputs) -> Estimator:
+        """Return the estimator of some runs, with the frozen weights."""
         groups = []
         for group in self._estimator.groups:
             columns = dict(group.columns)
@@ -144,11 +162,12 @@ class FrozenPlan:
                 msg = "Fewer than two points of a group succeed at this design."
                 raise ModelFailureError(msg)
             groups.append(replace(group, columns=columns).keep(valid))
-        estimator = replace(self._estimator, groups=groups)
-        return [estimator.apply(*pair) for pair in zip(self._kernels, self._weights)]
+        estimator = replace(self._estimator, groups=groups, rule=self._weights)
+        return self._drift.move(estimator, outputs) if self._drift else estimator
 
-    def _tabulate(self, outputs: Outputs) -> dict[str, Array]:
-        mean, variance = self._estimate(outputs)
+    def _tabulate(self, estimator: Estimator) -> dict[str, Array]:
+        components = np.arange(self._hierarchy.output_size)
+        mean, variance = (estimator.apply(k(components)) for k in (Mean, CentralMoment))
         root, ones = take_root(variance)[0], np.ones_like(mean.value)
         margin = Linearization.combine(
             mean.value + self._std_factor * root.value,
@@ -160,15 +179,41 @@ class FrozenPlan:
             table[f"{name}_standard_error"] = np.sqrt(estimate.assess().variance)
         return table
 
-    def evaluate(self, design: Design, evaluator: Evaluator) -> dict[str, Array]:
+    def _name(self, table: Mapping[str, Array]) -> dict[str, Array]:
+        """Split arrays, whose first axis is the output component, by output."""
+        return {
+            f"{output}_{key}": values[rows]
+            for key, values in table.items()
+            for output, rows in locate(self._layout.outputs).items()
+        }
+
+    def evaluate(
+        self, design: Design, added: Added, evaluator: Evaluator
+    ) -> dict[str, Array]:
         """Return the statistics and their errors at a design."""
-        table = self._tabulate(self._get_outputs(design, evaluator))
+        estimator = self._build(self._get_outputs(design, evaluator))
+        table = self._tabulate(estimator)
         if (table["variance"] < 0).any():
             warn(
                 "The estimate of a variance came out negative and was set to zero: "
                 "raise the budget."
             )
             table["variance"] = table["variance"].clip(0)
+        table = self._name(table)
+        for name, smooth in added.items():
+            value = table[name] = smooth.evaluate(
+                self._layout, estimator, self._weights
+            )
+            # The plain estimate has the safeguards of a study. The distance from it
+            # covers the bias of the smoothing, and weights that suit another design.
+            statistic, components = smooth.create(self._layout)
+            plain = statistic.estimate(
+                replace(estimator, rule=self._estimator.rule), components
+            )
+            squares = plain.error.variance + (value - plain.value) ** 2
+            table[f"{name}_standard_error"] = np.sqrt(squares)
+            for message in plain.warnings:
+                warn(f"{name}: {message}")
         return table
 
     def _differentiate_runs(
@@ -209,45 +254,56 @@ class FrozenPlan:
         return jacobians
 
     def differentiate(
-        self, design: Design, names: Sequence[str], evaluator: Evaluator
+        self, design: Design, names: Sequence[str], added: Added, evaluator: Evaluator
     ) -> dict[str, Array]:
         """Return the derivatives of :meth:`evaluate`, one column a design component."""
         outputs = self._get_outputs(design, evaluator)
         jacobians = self._differentiate_runs(design, names, evaluator)
-        base = self._tabulate(outputs)
-        spread = np.max(
-            [np.nanstd(values, axis=0) for values in outputs.values()], axis=0
-        )
-        spread = np.maximum(spread, 1e-3 * np.abs(base["mean"]))
-        slopes = []
-        for column in range(sum(len(design[name]) for name in names)):
-            # The estimator is cheap and, for the mean and the variance, at most quadratic
-            # in the runs: a central difference along their Jacobian is exact.
-            speed = np.max(
-                [np.nanmax(np.abs(j[..., column]), axis=0) for j in jacobians.values()],
-                axis=0,
+        base = self._tabulate(self._build(outputs))
+        slopes = [
+            self._follow(
+                outputs, {k: j[..., i] for k, j in jacobians.items()}, base, added
             )
-            step = divide(1e-4 * np.where(spread > 0, spread, 1.0), speed)
-            ahead, behind = (
-                self._tabulate(
-                    {
-                        k: y + sign * step * jacobians[k][..., column]
-                        for k, y in outputs.items()
-                    }
+            for i in range(sum(len(design[name]) for name in names))
+        ]
+        return {k: np.column_stack([slope[k] for slope in slopes]) for k in slopes[0]}
+
+    def _follow(
+        self, outputs: Outputs, speeds: Outputs, base: dict[str, Array], added: Added
+    ) -> dict[str, Array]:
+        """Return the derivatives of the statistics, given those of the runs.
+
+        The estimator runs no model, so it takes a central difference. That is exact for
+        the mean and the variance, which are at most quadratic in the runs.
+        """
+
+        def straddle(step: Array) -> list[Estimator]:
+            return [
+                self._build(
+                    {k: y + sign * step * speeds[k] for k, y in outputs.items()}
                 )
                 for sign in (1, -1)
-            )
-            slope = {
-                name: divide(ahead[name] - behind[name], 2 * step) for name in base
-            }
-            slope["variance"] *= base["variance"] > 0
-            slope["standard_deviation"] = divide(
-                slope["variance"], 2 * base["standard_deviation"]
-            )
-            slope["margin"] = (
-                slope["mean"] + self._std_factor * slope["standard_deviation"]
-            )
-            slopes.append(slope)
-        return {
-            name: np.column_stack([slope[name] for slope in slopes]) for name in base
-        }
+            ]
+
+        spread = np.max([np.nanstd(y, axis=0) for y in outputs.values()], axis=0)
+        spread = np.maximum(spread, 1e-3 * np.abs(base["mean"]))
+        speed = np.max([np.nanmax(np.abs(j), axis=0) for j in speeds.values()], axis=0)
+        steps = divide(1e-4 * np.where(spread > 0, spread, 1.0), speed)
+        pair = straddle(steps)
+        ahead, behind = map(self._tabulate, pair)
+        slope = {name: divide(ahead[name] - behind[name], 2 * steps) for name in base}
+        slope["variance"] *= base["variance"] > 0
+        slope["standard_deviation"] = divide(
+            slope["variance"], 2 * base["standard_deviation"]
+        )
+        slope["margin"] = slope["mean"] + self._std_factor * slope["standard_deviation"]
+        slope = self._name(slope)
+        for name, smooth in added.items():
+            own, step = pair, steps[smooth.create(self._layout)[1]]
+            if len(coupled := smooth.list_coupled(self._layout)):
+                step = np.array(min(filter(None, steps[coupled]), default=0.0))
+                own = straddle(step)
+            high, low = (smooth.evaluate(self._layout, e, self._weights) for e in own)
+            slope[name] = divide(high - low, 2 * step)
+            slope[f"{name}_standard_error"] = np.zeros_like(high)
+        return slope
