@@ -137,7 +137,6 @@ def test_surrogates_follow_the_design(algo_name):
     assert discipline.cost <= 120 + 1e-9
 
 
-@pytest.mark.filterwarnings("ignore:Some runs failed")
 @pytest.mark.parametrize("algo_name", ["MLMC-MLCV", "Auto"])
 def test_surrogates_follow_a_field_whose_runs_fail(algo_name):
     factors = np.linspace(1, 2, 40)
@@ -153,10 +152,11 @@ def test_surrogates_follow_a_field_whose_runs_fail(algo_name):
     settings = {"algo_name": algo_name, "budget": 60, "on_failure": "skip"}
     discipline = MultilevelDiscipline(levels, SPACE, "x", **settings)
     discipline.execute(at(1))
-    data = discipline.execute(at(3))
-    errors = data["y_mean_standard_error"]
-    assert np.all(abs(data["y_mean"] - 3 * factors) < 4 * errors)
-    assert np.all(errors < 0.2 * factors)
+    data = discipline.execute(at(2))
+    assert data["y_mean"] == pytest.approx(2 * factors, abs=0.02)
+    with pytest.warns(MultilevelWarning, match="Some runs failed"):
+        data = discipline.execute(at(3))
+    assert np.all(abs(data["y_mean"] - 3 * factors) < 4 * data["y_mean_standard_error"])
 
 
 def optimize(life=np.inf, **settings):
