@@ -33,6 +33,7 @@ from gemseo_mlmc.algos._telescoping import (
 )
 from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
+from gemseo_mlmc.design._scenario import MultilevelScenario
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.planning._planning import (
@@ -92,6 +93,7 @@ __all__ = [
     "MultilevelDiscipline",
     "MultilevelReliability",
     "MultilevelReliability_Settings",
+    "MultilevelScenario",
     "MultilevelSobolAnalysis",
     "MultilevelStatistics",
     "MultilevelWarning",

@@ -72,6 +72,8 @@ class Context:
         """The statistic to tune for, if it is not that of the settings."""
         self.batch_size = settings.batch_size
         self.can_differentiate = True
+        self.borrows_runs = False
+        """Whether the runs of a store's other studies count as brought."""
         self.needs_sample = False
         """Whether the caller will use the unbiased estimator, so that there must be one."""
         self.refresh()

@@ -50,8 +50,8 @@ class Conclusion:
     is_sample: bool = True
     """Whether the many runs of a cheap level follow the law of the inputs."""
 
-    checks: list[dict[str, Any]] = field(default_factory=list)
-    """Importance samples of the tail that the study is tuned for."""
+    fields: dict[str, Any] = field(default_factory=dict)
+    """Other fields of the result's report."""
 
     may_emulate: bool = False
     """Whether the emulator may answer for the sample, where it is sharper."""

@@ -27,6 +27,7 @@ from gemseo_mlmc.planning._rates import estimate_bias
 from gemseo_mlmc.results._crashes import shift_levels, widen_probability, widen_quantile
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.runs._store import to_json
+from gemseo_mlmc.sampling._laws import restore_space
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.surrogates._checks import read_checks
 from gemseo_mlmc.surrogates._emulator import Emulator, Evidence
@@ -35,6 +36,7 @@ from gemseo_mlmc.surrogates._limit import Limit, list_limits
 from gemseo_mlmc.surrogates._predictors import restore_surrogate
 from gemseo_mlmc.surrogates._reading import Reader
 from gemseo_mlmc.surrogates._sites import Coordinates
+from gemseo_mlmc.surrogates._slice import Wiring, fix_design
 
 _SMALL_COST = 500
 """Up to this cost an emulator can beat Auto's sample on any statistic."""
@@ -105,7 +107,16 @@ class Answers:
             list_levels(np.array(costs)) if costs else range(len(report.level_names))
         )
         surrogates = list(map(restore_surrogate, report.surrogates))
-        return Emulator(Coordinates(self.space), self.evidence, order, surrogates)
+        emulator = Emulator(Coordinates(self.space), self.evidence, order, surrogates)
+        if not report.section:
+            return emulator
+        uncertain = restore_space(report.input_sizes, report.section["laws"])
+        assert uncertain is not None
+        wiring, design = (
+            Wiring(**report.section["wiring"]),
+            np.array(report.section["design"]),
+        )
+        return fix_design(emulator, uncertain, wiring, design)
 
     @cached_property
     def reader(self) -> Reader:

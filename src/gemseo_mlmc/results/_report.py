@@ -49,6 +49,11 @@ class Report:
     may_emulate: bool = False
     """Whether the emulator may answer for the sample, where it is sharper."""
 
+    section: dict[str, Any] = field(default_factory=dict)
+    """For an optimum: its design, the wiring of the inputs, and the uncertain laws."""
+
+    optimum: dict[str, Any] = field(default_factory=dict)
+
     settings: dict[str, Any] = field(default_factory=dict)
     goal: list[Any] = field(default_factory=list)
     """The budget, the rmse, and whether that is relative."""
@@ -64,6 +69,11 @@ class Report:
     float | None, "verdict": "" | "holds" | "fails" | "in doubt", "advice": str}],
     "message": str}``
     """
+
+    @property
+    def run_sizes(self) -> dict[str, int]:
+        """The sizes of the inputs of the runs, with the design variables if there are any."""
+        return self.section["wiring"]["run_sizes"] if self.section else self.input_sizes
 
     @property
     def layout(self) -> Layout:

@@ -121,7 +121,7 @@ def read_snapshot(
     report = Report(**snapshot["report"])
     sizes = {SeriesKey(*key): size for *key, size in snapshot["sizes"] if size}
     own = RunTable()
-    own.batches = [Batch(sizes)]
+    own.batches, own.borrows = [Batch(sizes)], True
     for key in (*sizes, *snapshot.get("brought", ())):
         own.series[SeriesKey(*key)] = table[SeriesKey(*key)]
     entries, reference = snapshot["estimator"], len(report.level_names) - 1

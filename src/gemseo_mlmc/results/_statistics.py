@@ -202,7 +202,7 @@ class MultilevelStatistics(BaseStatistics):
     def forecast_cost(
         self, rmse: float, statistic: str = "mean", **arguments: Any
     ) -> float:
-        """Forecast the total budget at which a statistic would have some standard error.
+        """Forecast the total budget for some standard error of a statistic.
 
         Args:
             rmse: The standard error, for every output component.
@@ -385,7 +385,7 @@ class MultilevelStatistics(BaseStatistics):
         _, inputs, outputs = zip(*blocks)
         return create_dataset(
             {
-                INPUT_GROUP: (np.vstack(inputs), report.input_sizes),
+                INPUT_GROUP: (np.vstack(inputs), report.run_sizes),
                 OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
                 PARAMETER_GROUP: (np.vstack(marks), mark_sizes),
             }

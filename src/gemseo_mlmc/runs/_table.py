@@ -196,6 +196,8 @@ class RunTable:
     def __init__(self) -> None:
         self.series: dict[SeriesKey, Series] = {}
         self.batches: list[Batch] = []
+        self.borrows = False
+        """Whether the rows that are not the study's own count as brought."""
         self.salt = ""
         """What keeps the streams away from the points of the runs that were brought."""
 
@@ -220,7 +222,10 @@ class RunTable:
     @property
     def brought(self) -> dict[SeriesKey, int]:
         """The number of rows of each series that the user brought."""
-        keys = sorted(key for key in self.series if key.origin.startswith(BROUGHT))
+        own = self.sizes if self.borrows else self.series
+        keys = sorted(
+            k for k in self.series if k.origin.startswith(BROUGHT) or k not in own
+        )
         return {key: len(self[key]) for key in keys}
 
     @property

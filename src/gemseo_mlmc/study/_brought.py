@@ -104,7 +104,7 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
     if isinstance(source, MultilevelStatistics):
         report = source._report
         runs = [[*own, *old] for own, old in zip(source._runs, source._brought)]
-        sizes = report.input_sizes, report.output_sizes
+        sizes = report.run_sizes, report.output_sizes
         return _select(context, source.level_names, sizes, runs, source._failed)
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)

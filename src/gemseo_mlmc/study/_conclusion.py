@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
@@ -68,7 +69,7 @@ def conclude(
     try:
         with table.hide_open_batch() if sampler.needs_whole_batches else nullcontext():
             context.refresh()
-            conclusion = sampler.conclude() if table.batches else None
+            conclusion = sampler.conclude() if table.batches or table.brought else None
             if conclusion is not None:
                 if not reason and context.goal.rmse and conclusion.excess > 1:
                     rmse = context.goal.rmse
@@ -121,11 +122,11 @@ def _publish(
         warnings=list(dict.fromkeys(texts + conclusion.warnings)),
         surrogates=list(map(describe_surrogate, conclusion.surrogates)),
         is_sample=conclusion.is_sample,
-        checks=conclusion.checks,
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,
     )
+    report = replace(report, **conclusion.fields)
     evidence = Evidence.read(table, len(hierarchy), conclusion.is_sample)
     statistics = MultilevelStatistics(
         conclusion.estimator, report, evidence, context.space

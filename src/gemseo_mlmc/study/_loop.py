@@ -65,6 +65,7 @@ class Loop:
             with store.read():
                 self._open(store)
         self.table = table = context.table
+        table.borrows = context.borrows_runs
         table.batches, table.salt = self.study.batches, self.study.state.get("salt", "")
         context.batch_size = (
             context.settings.batch_size or self.study.state["batch_size"]

@@ -170,6 +170,15 @@ class Emulator:
             else range(len(self.chains))
         )
 
+    def get_loadings(self, components: Array) -> Array:
+        """Return the slope of output components in each score, one row a score."""
+        basis = self.reduction.basis
+        return (
+            np.eye(len(self.chains))[:, components]
+            if basis is None
+            else basis[1:, components]
+        )
+
     def decode(self, scores: Mapping[int, Array] | Array, components: Array) -> Array:
         """Return output components along a first axis, given the scores along theirs."""
         values, basis = (
@@ -290,7 +299,7 @@ class Emulator:
 
     def get_anchors(self) -> Sites:
         """Return points that cover the law of the inputs, a part of them in its tails."""
-        unit = self.coordinates.sample(_N_ANCHORS).points.unit
+        unit = self.coordinates.get_points(_N_ANCHORS).unit
         return self.coordinates.from_normal(
             ndtri(unit) * np.resize([1.0, 1.0, 1.5], (len(unit), 1))
         )

@@ -158,12 +158,12 @@ class Region:
             (noises / limit.scales)[rows, leaders],
         )
 
-    def weigh_score(self, index: int, rows: Array, shares: Array) -> Array:
-        """Return what a unit of variance of one of the emulator's scores costs at some points.
+    def weigh_scores(self, rows: Array, shares: Array) -> Array:
+        """Return what a unit of variance of each of the emulator's scores costs at points.
 
         The chance of being on the wrong side falls with the share of the doubt that is lifted.
         """
-        limit, basis = self.limit, self.emulator.reduction.basis
+        limit = self.limit
         values = self.emulator.predict(self.sites[rows], limit.components)
         margins = (values - limit.thresholds) * limit.signs / limit.scales
         leaders = margins.argmax(1) if limit.is_any else margins.argmin(1)
@@ -171,7 +171,7 @@ class Region:
             limit.components[leaders],
             np.broadcast_to(limit.scales, margins.shape[1])[leaders],
         )
-        slopes = components == index if basis is None else basis[1 + index, components]
+        slopes = self.emulator.get_loadings(components)
         variances = self.doubts[rows] ** 2 + self.noises[rows] ** 2
         return (
             shares

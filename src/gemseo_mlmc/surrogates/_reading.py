@@ -138,7 +138,10 @@ class Reader:
             ):
                 continue
             # The sample limits the accuracy: a polynomial with exact moments controls it.
-            basis, points = emulator.coordinates.basis, self.sites.points
+            basis, points = (
+                emulator.coordinates.basis,
+                emulator.coordinates.get_points(len(values)),
+            )
             expansion = fit_pce(
                 basis, basis.tabulate(points[:2048]), values[:2048], max_terms=150
             ).expansion
@@ -214,9 +217,11 @@ class Reader:
                 if other in self.layout.outputs:
                     partner = self.get_values(locate(self.layout.outputs)[other], size)
                 else:
-                    partner = self.sites.values[
-                        :size, locate(self.layout.inputs)[other]
-                    ].T
+                    partner = (
+                        self.emulator.coordinates.get_points(size)
+                        .values[:, locate(self.layout.inputs)[other]]
+                        .T
+                    )
                 terms = centred * (partner - average(partner, weights)[..., None])
             sampling = _measure_blocks(lambda t, w: (t * w).sum(-1), terms, weights)
             lowest = 0.0 if order % 2 == 0 else -np.inf

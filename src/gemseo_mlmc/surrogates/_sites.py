@@ -73,9 +73,13 @@ class Coordinates:
         """Return the points that have these independent standard normal coordinates."""
         return self.locate(self.space.from_unit(ndtr(normals)))
 
+    def get_points(self, size: int) -> Points:
+        """Return the points of :meth:`sample`, in this space."""
+        return self._sample.get_rows(size)
+
     def sample(self, size: int) -> Sites:
         """Return the first points of a scrambled net, on which no level is ever run."""
-        return self.locate(self._sample.get_rows(size))
+        return self.locate(self.get_points(size))
 
 
 class Sites:

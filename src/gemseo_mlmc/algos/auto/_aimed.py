@@ -11,7 +11,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._emulated import request_points
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal
 from gemseo_mlmc.algos._state import thin
-from gemseo_mlmc.algos.auto._picking import Doubt, pick_runs
+from gemseo_mlmc.algos.auto._picking import list_doubts, pick_runs
 from gemseo_mlmc.algos.auto._spread import SpreadSampler
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
 from gemseo_mlmc.planning._allocation import SLACK
@@ -104,7 +104,7 @@ class AimedSampler(SpreadSampler):
     def conclude(self) -> Conclusion | None:
         conclusion = super().conclude()
         if conclusion is not None:
-            conclusion.checks = self._list_checks()
+            conclusion.fields["checks"] = self._list_checks()
         return conclusion
 
     def get_allowance(self) -> float:
@@ -197,28 +197,8 @@ class AimedSampler(SpreadSampler):
         sites = self.coordinates.locate(
             np.vstack([r.sites.values[p[0]] for r, p in zip(regions, picks)])
         )
-        doubts: dict[int, list[Doubt]] = {
-            level: [] for level in list_levels(context.costs)
-        }
-        for index, chain in enumerate(emulator.chains):
-            stakes = np.concatenate(
-                [r.weigh_score(index, *pick) for r, pick in zip(regions, picks)]
-            )
-            if emulator.survival is not None:
-                # A run that crashes teaches the emulator nothing of the output.
-                stakes *= np.where(emulator.survival.predict(sites) > 0, 1, 0.02)
-            if not stakes.any():
-                continue
-            values, weighed = chain.weigh(sites)
-            stretch = chain.top.form.warp.differentiate(values)
-            for level, (below, gains) in weighed.items():
-                covariance, noise = chain.models[level].predict_covariance(sites, below)
-                doubts[level].append(
-                    Doubt(covariance, noise, stakes * (gains * stretch) ** 2)
-                )
-        used = {
-            k: listed for k, listed in doubts.items() if listed or k == self.reference
-        }
+        stakes = np.hstack([r.weigh_scores(*pick) for r, pick in zip(regions, picks)])
+        used = list_doubts(emulator, sites, stakes, list_levels(context.costs))
         rows = pick_runs(
             used, context.costs, allowance, min(self.limit, 1.2 * allowance), len(sites)
         )

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.surrogates._emulator import Emulator
+from gemseo_mlmc.surrogates._sites import Sites
 
 
 class Doubt:
@@ -19,18 +21,46 @@ class Doubt:
     """
 
     def __init__(self, covariance: Array, noise: float, stakes: Array) -> None:
-        self._covariance, self._stakes = covariance.copy(), stakes
+        self._rows = np.flatnonzero(stakes)
+        self._covariance, self._stakes = covariance.copy(), stakes[self._rows]
         self._noise = noise + 1e-6 * np.diag(covariance).mean() + 1e-300
 
     def rate(self) -> Array:
         """Return the fall in cost that a run at each point would bring."""
         variances = np.maximum(np.diag(self._covariance), 0) + self._noise
-        return self._stakes @ self._covariance**2 / variances
+        return self._stakes @ self._covariance[self._rows] ** 2 / variances
 
     def observe(self, row: int) -> None:
         """Take a run at a point into account; its value does not matter."""
         links = self._covariance[row].copy()
         self._covariance -= np.outer(links, links / (max(links[row], 0) + self._noise))
+
+
+def list_doubts(
+    emulator: Emulator, sites: Sites, stakes: Array, order: Sequence[int]
+) -> dict[int, list[Doubt]]:
+    """Return the doubts of each level that bears on some points.
+
+    Args:
+        emulator: The emulator.
+        sites: The points.
+        stakes: What a unit of variance costs there, one row for each of its scores.
+        order: The levels, from the cheapest to the reference.
+    """
+    doubts: dict[int, list[Doubt]] = {level: [] for level in order}
+    if emulator.survival is not None:
+        # A run that crashes teaches the emulator nothing of the output.
+        stakes = stakes * np.where(emulator.survival.predict(sites) > 0, 1, 0.02)
+    for chain, own in zip(emulator.chains, stakes):
+        if own.any():
+            values, weighed = chain.weigh(sites)
+            stretch = chain.top.form.warp.differentiate(values)
+            for level, (below, gains) in weighed.items():
+                covariance, noise = chain.models[level].predict_covariance(sites, below)
+                doubts[level].append(
+                    Doubt(covariance, noise, own * (gains * stretch) ** 2)
+                )
+    return {k: listed for k, listed in doubts.items() if listed or k == order[-1]}
 
 
 def pick_points(doubts: Sequence[Doubt], count: int, is_free: Array) -> list[int]:
@@ -51,6 +81,7 @@ def pick_runs(
     allowance: float,
     limit: float,
     size: int,
+    is_top_only: bool = False,
 ) -> dict[int, list[int]]:
     """Return the rows of the points to run at each level, by best gain for the cost.
 
@@ -62,6 +93,7 @@ def pick_runs(
         allowance: The cost after which to stop.
         limit: The cost never to exceed.
         size: The number of points.
+        is_top_only: Whether every point must go up to the reference.
     """
     levels, spent = list(doubts), 0.0
     is_free = np.ones((len(levels), size), dtype=bool)
@@ -72,6 +104,7 @@ def pick_runs(
         prices = np.cumsum(is_free * costs[levels, None], axis=0)
         merits = np.cumsum(is_free * gains, axis=0) / np.maximum(prices, 1e-300)
         merits[~is_free | (spent + prices > limit + 1e-9)] = -1
+        merits[: -1 * is_top_only] = -1
         top, row = np.unravel_index(merits.argmax(), merits.shape)
         if merits[top, row] < 0:
             break

@@ -1,0 +1,187 @@
+"""The statistics of a design problem, and smooth stand-ins for them near a design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._catalog import Layout, locate
+from gemseo_mlmc.estimation._paths import (
+    measure_excess,
+    measure_moments,
+    measure_quantile,
+)
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.sampling._rare import Mixture, find_regions
+from gemseo_mlmc.sampling._streams import create_generator
+from gemseo_mlmc.surrogates._emulator import Emulator
+from gemseo_mlmc.surrogates._limit import Limit, list_limits
+from gemseo_mlmc.surrogates._reading import MOMENTS, Reader
+
+SUPPORTED = (*MOMENTS, "probability", "quantile", "median", "superquantile")
+_N_BULK = 64
+_N_EDGE = 12
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A statistic of one output component, as the objective or as a constraint."""
+
+    output: str
+    statistic: str
+    arguments: Mapping[str, Any]
+    label: str
+
+    limit: float | None = None
+    """The bound of a constraint."""
+
+    sign: float = 1.0
+    """Minus one if the statistic is maximised, or must be above its bound."""
+
+    is_equality: bool = False
+    index: int = 0
+
+    def read(self, reader: Reader) -> Estimate:
+        """Return the statistic."""
+        estimates = reader.estimate(
+            self.statistic, self.arguments, lambda rows: rows[[self.index]]
+        )
+        return estimates[self.output]
+
+    def restate(self, layout: Layout) -> Measure:
+        """Return a bound on a probability as one on a quantile.
+
+        A probability is flat far from its threshold and steep near it; the quantile says
+        the same, and follows the output wherever the design is.
+        """
+        if self.statistic != "probability" or self.limit is None:
+            return self
+        (event,) = self.get_limits(layout)
+        is_upper = event.signs[0] > 0
+        return replace(
+            self,
+            statistic="quantile",
+            arguments={"prob": 1 - self.limit if is_upper else self.limit},
+            limit=float(event.thresholds[0]),
+            sign=self.sign * float(event.signs[0]),
+        )
+
+    def get_limits(self, layout: Layout) -> list[Limit]:
+        """Return the tail behind the statistic, if there is one."""
+        limits = list_limits(self.statistic, self.arguments, layout)
+        return limits[self.output][self.index : self.index + 1] if limits else []
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A statistic as a smooth function of the output at a few uncertain points.
+
+    It has the statistic's value and slope at the design that it was made for.
+    """
+
+    component: int
+
+    normals: Array
+    """The points, in standard normal coordinates."""
+
+    values: Array
+
+    reduce: Callable[[Array], Array]
+    """What gives the statistic from outputs at the points, along a last axis."""
+
+    spread: float
+    """The deviation of the output at that design."""
+
+
+def _get_bulk(section: Emulator) -> Array:
+    """Return a few points whose normal coordinates have exact means and covariances."""
+    dimension = section.coordinates.space.dimension
+    half = ndtri(section.coordinates.get_points(max(_N_BULK, 4 * dimension) // 2).unit)
+    return (
+        np.vstack([half, -half])
+        @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    )
+
+
+def create_stand_in(measure: Measure, section: Emulator, layout: Layout) -> StandIn:
+    """Return the stand-in of a statistic, given the emulator at a design."""
+    component, space = (
+        locate(layout.outputs)[measure.output][[measure.index]],
+        section.coordinates.space,
+    )
+
+    def predict(normals: Array) -> Array:
+        return section.predict(section.coordinates.from_normal(normals), component)[
+            :, 0
+        ]
+
+    def build(normals: Array, reduce: Callable[[Array], Array]) -> StandIn:
+        return StandIn(
+            int(component[0]),
+            normals,
+            space.from_unit(ndtr(normals)).values,
+            reduce,
+            spread,
+        )
+
+    bulk = _get_bulk(section)
+    spread = float(predict(bulk).std())
+    limits = measure.get_limits(layout)
+    if not limits:
+        return build(
+            bulk,
+            lambda y: measure_moments(
+                measure.statistic, measure.arguments, y.mean(-1), y.var(-1)
+            ),
+        )
+    limit, generator = limits[0], create_generator("stand-in")
+    sign, threshold = limit.signs[0], limit.signs[0] * limit.thresholds[0]
+    law = find_regions(
+        lambda normals: sign * predict(normals),
+        space.dimension,
+        generator,
+        None if limit.tail else threshold,
+        limit.tail,
+    )[0]
+    normals, weights = Mixture.join(
+        [(0.85, law), (0.15, Mixture.create_wide(space.dimension))]
+    ).draw(4096, generator)
+    scores = sign * predict(normals)
+    tail = limit.tail or float(np.clip(weights @ (scores >= threshold), 1e-12, 0.99))
+    level = measure_quantile(scores[None], weights, tail)
+    if limit.has_excess:
+        odds, level = (
+            weights * (scores >= level),
+            measure_excess(scores[None], weights, level, tail),
+        )
+    else:
+        # The slope of a quantile is the mean slope of the output where it takes that value.
+        gaps = np.abs(scores - level)
+        odds = weights * (gaps <= np.quantile(gaps, 0.04))
+    order = np.argsort(
+        normals[
+            :,
+            np.argmax(
+                odds @ normals**2 / odds.sum() - (odds @ normals / odds.sum()) ** 2
+            ),
+        ]
+    )
+    rows = order[
+        np.searchsorted(
+            np.cumsum(odds[order]), (np.arange(_N_EDGE) + 0.5) / _N_EDGE * odds.sum()
+        )
+    ]
+    offset = float(level[0] - scores[rows].mean())
+    if limit.tail:
+        return build(normals[rows], lambda y: y.mean(-1) + sign * offset)
+    inner = measure_quantile(scores[None], weights, float(ndtr(ndtri(tail) + 0.3)))
+    slope = 0.3 / max(float(level[0] - inner[0]), 1e-300)
+    return build(
+        normals[rows],
+        lambda y: ndtr(ndtri(tail) + slope * (sign * y.mean(-1) + offset - threshold)),
+    )

@@ -1,0 +1,324 @@
+"""The runs of an optimisation: wide at first, then where they decide the optimum."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._emulated import request_points
+from gemseo_mlmc.algos._sampler import Conclusion, Proposal
+from gemseo_mlmc.algos.auto._picking import list_doubts, pick_runs
+from gemseo_mlmc.algos.auto._spread import SpreadSampler
+from gemseo_mlmc.design._measures import Measure
+from gemseo_mlmc.design._search import Formulation, LocalProblem
+from gemseo_mlmc.design._verdicts import judge_design
+from gemseo_mlmc.estimation._catalog import Layout
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.planning._chains import list_levels
+from gemseo_mlmc.sampling._laws import describe_space
+from gemseo_mlmc.sampling._space import Points
+from gemseo_mlmc.sampling._streams import create_generator, draw_net
+from gemseo_mlmc.surrogates._reading import Reader
+
+MAX_GLOBAL = 10
+"""With more design variables, the emulator is trusted only near its runs."""
+
+_N_ROUNDS = 5
+_N_CANDIDATES = 320
+_FIRST_RADIUS = 0.15
+_CHECK_SHARE = 0.08
+"""The part of the budget that goes last to the reference, at the optimum."""
+
+_MAX_RESERVE = 0.1
+"""The most room, in deviations of its output, that is given up to prove that a bound holds."""
+
+
+class DesignSampler(SpreadSampler):
+    """One emulator over the design and the uncertain variables, for a whole optimisation.
+
+    Args:
+        context: The levels' inputs as one space, and their runs.
+        formulation: The problem.
+    """
+
+    is_sample = False
+
+    def __init__(self, context: Context, formulation: Formulation) -> None:
+        super().__init__(context, context.settings.surrogates)  # type: ignore[attr-defined]
+        self._formulation = formulation
+        self._bounds = formulation.bounds
+        self._is_local = self._bounds.shape[1] > MAX_GLOBAL
+        self._solution: tuple[Reader, LocalProblem, list[Array]] | None = None
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(
+            self._formulation.uncertain.space.sizes, self.context.hierarchy.output_sizes
+        )
+
+    def count_successes(self, level: int, brought: bool = False) -> int:
+        # Enough runs of earlier optimisations take the place of the pilot.
+        old = super().count_successes(level, True)
+        return super().count_successes(level) + old * (
+            old >= 2 * self.context.space.dimension + 8
+        )
+
+    def _list_measures(self) -> list[Measure]:
+        """Return the objective, and a constraint for each component of an output."""
+        objective, *constraints = self._formulation.measures
+        sizes = self._layout.outputs
+        if sizes[objective.output] > 1:
+            msg = f'The objective must be a scalar; "{objective.output}" has size {sizes[objective.output]}.'
+            raise ValueError(msg)
+        return [objective] + [
+            replace(m, index=i, label=m.label + f"[{i}]" * (sizes[m.output] > 1))
+            for m in constraints
+            for i in range(sizes[m.output])
+        ]
+
+    def _get_box(self, centre: Array, radius: float) -> Array:
+        """Return the bounds within which the emulator is trusted."""
+        if not self._is_local:
+            return self._bounds
+        return (
+            centre + np.outer([-radius, radius], np.ptp(self._bounds, axis=0))
+        ).clip(*self._bounds)
+
+    def plan_pilot(self, budget: float) -> dict[int, int]:
+        return super().plan_pilot(max(budget, min(self.context.left, 1000)))
+
+    def get_pool(self, size: int) -> Points:
+        """Return designs all over the first box, with uncertain values out to their tails."""
+        formulation, box = (
+            self._formulation,
+            self._get_box(self._formulation.start, _FIRST_RADIUS),
+        )
+        space, count = formulation.uncertain.space, self._bounds.shape[1]
+        unit = draw_net(
+            2 ** (size - 1).bit_length(),
+            count + space.dimension,
+            create_generator(f"{self.context.seed}/pool"),
+        )[:size]
+        values = space.from_unit(ndtr(4 * np.tanh(0.4 * ndtri(unit[:, count:])))).values
+        designs = formulation.design_space.round_vect(
+            box[0] + unit[:, :count] * (box[1] - box[0])
+        )
+        return Points(unit, formulation.wiring(designs, values))
+
+    def _localize(self, reader: Reader, design: Array) -> LocalProblem:
+        measures = [measure.restate(self._layout) for measure in self._list_measures()]
+        return LocalProblem(
+            self._formulation, measures, reader.emulator, self._layout, design
+        )
+
+    def _get_state(self) -> tuple[Array, float]:
+        """Return the centre of the last batch, and the radius of its box."""
+        note = self.context.table.note
+        return np.array(note.get("design", self._formulation.start)), note.get(
+            "radius", _FIRST_RADIUS
+        )
+
+    def _solve(self, reader: Reader) -> tuple[LocalProblem, list[Array]]:
+        """Return the problem around the emulator's optimum, and the iterates that led there."""
+        if self._solution is None or self._solution[0] is not reader:
+            centre, radius = self._get_state()
+            box, iterates = self._get_box(centre, radius), [centre]
+            local = self._localize(reader, centre)
+            starts = [centre] if self._is_local else [centre, self._formulation.start]
+            for _ in range(4):
+                iterates += local.solve(
+                    list({bytes(x): x for x in starts}.values()), box
+                )
+                move = np.abs(iterates[-1] - local.design) / np.maximum(
+                    np.ptp(self._bounds, axis=0), 1e-300
+                )
+                local, starts = self._localize(reader, iterates[-1]), iterates[-1:]
+                if move.max() < 0.02:
+                    break
+            self._solution = reader, local, iterates
+        return self._solution[1:]
+
+    def read(self, reader: Reader) -> Estimate:
+        local = self._solve(reader)[0]
+        return local.measures[0].read(
+            Reader(local.section, self._layout, is_quick=True)
+        )
+
+    def get_allowance(self) -> float:
+        context, limit = self.context, self.limit
+        budget, count = context.goal.budget or 0, _N_ROUNDS * (1 + self._is_local)
+        # The first round that fits in what is kept for the check is the last.
+        spare = limit - max(_CHECK_SHARE * budget, 2)
+        allowance = max(0.6 * budget / count, context.batch_size or 0, 2)
+        return limit if spare < 1 else spare if spare < 1.4 * allowance else allowance
+
+    def extend(self, reader: Reader, allowance: float) -> Proposal | None:
+        context, formulation, emulator = (
+            self.context,
+            self._formulation,
+            reader.emulator,
+        )
+        local, tag = self._solve(reader)[0], len(context.table.batches)
+        (centre, radius), spans = self._get_state(), np.ptp(self._bounds, axis=0)
+        move = float((np.abs(local.design - centre) / np.maximum(spans, 1e-300)).max())
+        radius = float(
+            np.clip(radius * (1.2 if move > 0.9 * radius else 0.6), 0.01, 0.25)
+        )
+        is_last = allowance >= self.limit
+        generator = create_generator(f"{context.seed}/{tag}")
+        size = max(
+            _N_CANDIDATES // len(local.stand_ins),
+            48,
+            int(3 * allowance) // len(local.stand_ins),
+        )
+        blocks = []
+        for stand_in in local.stand_ins:
+            normals = stand_in.normals[
+                generator.integers(len(stand_in.normals), size=size)
+            ]
+            normals += 0.4 * generator.standard_normal(normals.shape)
+            shifts = (
+                radius
+                * spans
+                * generator.uniform(-1, 1, (size, len(spans)))
+                * (not is_last)
+            )
+            # Most stay near the optimum; the others tell where it may move to.
+            shifts *= 0.7 if self._is_local else generator.random((size, 1)) ** 2
+            designs = formulation.design_space.round_vect(
+                (local.design + shifts).clip(*self._bounds)
+            )
+            blocks.append(
+                formulation.wiring(
+                    designs, formulation.uncertain.space.from_unit(ndtr(normals)).values
+                )
+            )
+        sites = self.coordinates.locate(np.vstack(blocks))
+        values = local.standardize(local.compute(local.design[None]))[0]
+        stakes = np.zeros((len(emulator.chains), len(sites)))
+        for index, stand_in in enumerate(local.stand_ins):
+            rows, component = (
+                slice(index * size, (index + 1) * size),
+                np.array([stand_in.component]),
+            )
+            doubt = float(
+                np.sqrt(np.mean(emulator.predict_doubt(sites[rows], component)[1] ** 2))
+            )
+            # The error that matters: a few thousandths of the objective, or a small shift of a tail.
+            unit = 0.03 * stand_in.spread + 1e-3 * local.scales[index]
+            activity = np.exp(
+                -((min(values[index], 0) / (3 * doubt + 20 * unit)) ** 2) / 2
+            )
+            if not index:
+                unit, activity = (
+                    max(
+                        unit,
+                        3e-3
+                        * abs(values[0])
+                        * (local.measures[0].statistic != "probability"),
+                    ),
+                    1.0,
+                )
+            stakes[:, rows] += activity * (emulator.get_loadings(component) / unit) ** 2
+        doubts = list_doubts(emulator, sites, stakes, list_levels(context.costs))
+        picks = pick_runs(
+            doubts,
+            context.costs,
+            allowance,
+            min(self.limit, 1.1 * allowance),
+            len(sites),
+            is_last,
+        )
+        requests = request_points(
+            {level: sites.values[rows] for level, rows in picks.items()}, tag
+        )
+        if context.get_price_of(requests) < 1:
+            return None
+        return Proposal(requests, {"design": local.design, "radius": radius})
+
+    def _settle(self, reader: Reader) -> tuple[LocalProblem, list[Array], Reader]:
+        """Move the optimum until the exact readings of its constraints, with some room, hold."""
+        local, iterates = self._solve(reader)
+        box = self._get_box(*self._get_state())
+        for count in range(4):
+            exact = Reader(local.section, self._layout)
+            rough = local.compute(local.design[None])[0]
+            gaps, slacks = local.standardize(rough[None])[0], np.zeros(len(rough))
+            for index, (measure, stand_in) in enumerate(
+                zip(local.measures, local.stand_ins)
+            ):
+                if (
+                    index
+                    and gaps[index] < -2 * stand_in.spread - 0.05 * local.scales[index]
+                ):
+                    slacks[index] = -np.inf
+                    continue
+                estimate = measure.read(exact)
+                local.offsets[index] += estimate.value[0] - rough[index]
+                if index and not measure.is_equality:
+                    half = 0.6 * np.ptp(estimate.compute_confidence_interval())
+                    most = _MAX_RESERVE * stand_in.spread + 1e-3 * local.scales[index]
+                    local.reserves[index] = (
+                        max(estimate.standard_error[0], min(half, most))
+                        + 1e-5 * local.scales[index]
+                    )
+            slacks += (
+                local.standardize(local.compute(local.design[None]))[0] + local.reserves
+            )
+            if count == 3 or (
+                count and (slacks[1:] <= 0.15 * local.reserves[1:]).all()
+            ):
+                break
+            iterates = iterates + local.solve([local.design], box)
+            local = self._localize(reader, iterates[-1])
+        return local, iterates, exact
+
+    def conclude(self) -> Conclusion | None:
+        reader = self.get_reader()
+        if reader is None:
+            return None
+        formulation, (local, iterates, exact) = self._formulation, self._settle(reader)
+        earlier = [
+            b.note["design"] for b in self.context.table.batches if "design" in b.note
+        ]
+        designs = np.array([formulation.start, *earlier, *iterates])
+        optimum = judge_design(
+            self._list_measures(),
+            exact,
+            formulation.wiring,
+            local.design,
+            self.context.spent,
+        )
+        optimum["method"] = (
+            "an emulator in a trust region that followed the design, as there are over "
+            f"{MAX_GLOBAL} design variables"
+            if self._is_local
+            else "one emulator over all the designs and the uncertain variables"
+        )
+        optimum["history"] = [
+            designs.tolist(),
+            local.standardize(local.compute(designs)).tolist(),
+        ]
+        section: dict[str, Any] = {
+            "wiring": asdict(formulation.wiring),
+            "design": local.design.tolist(),
+            "laws": describe_space(formulation.uncertain.space),
+        }
+        fields = {
+            "optimum": optimum,
+            "section": section,
+            "input_sizes": self._layout.inputs,
+        }
+        return Conclusion(
+            None,
+            reader=exact,
+            is_sample=False,
+            surrogates=self._surrogates,
+            may_emulate=True,
+            fields=fields,
+        )

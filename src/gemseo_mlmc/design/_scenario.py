@@ -1,0 +1,382 @@
+"""Design under uncertainty, on one budget for the whole optimisation."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+import openturns as ot
+from gemseo import execute_post
+from gemseo.core.discipline.base_discipline import BaseDiscipline
+from pydantic import Field
+
+from gemseo_mlmc._gemseo import READ_ONLY_EMPTY_DICT, ParameterSpace
+from gemseo_mlmc._gemseo._optimization import (
+    create_problem,
+    name_optimizer,
+    publish_history,
+    solve_problem,
+)
+from gemseo_mlmc._messages import describe_unknown, quote, warn
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.design._measures import SUPPORTED, Measure
+from gemseo_mlmc.design._sampler import DesignSampler
+from gemseo_mlmc.design._search import Formulation
+from gemseo_mlmc.estimation._catalog import check_signature, locate
+from gemseo_mlmc.execution._hierarchy import Hierarchy, LevelLike
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.sampling._laws import describe_space
+from gemseo_mlmc.sampling._space import InputSpace, Marginal
+from gemseo_mlmc.study._estimate import run_study
+from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
+from gemseo_mlmc.surrogates._sites import Coordinates
+from gemseo_mlmc.surrogates._slice import Wiring
+
+_SYNONYMS = {"factor": "std_factor", "threshold": "thresh"}
+"""The names that gemseo-umdo gives to the arguments of statistics."""
+
+
+class _Settings(BaseMultilevelSettings):
+    surrogate: Any = Field(default=DEFAULT_SURROGATES)
+
+    formulation: Any = Field(default=None)
+    """The problem as plain data, which tells one optimisation from another in a store."""
+
+    @property
+    def surrogates(self) -> list[Any]:
+        given = self.surrogate
+        return list(given) if isinstance(given, (list, tuple)) else [given]
+
+
+def _create_measure(
+    output: str, statistic: str, arguments: Mapping[str, Any], **fields: Any
+) -> Measure:
+    if statistic not in SUPPORTED:
+        raise ValueError(describe_unknown("statistic", statistic, SUPPORTED))
+    arguments = {_SYNONYMS.get(name, name): value for name, value in arguments.items()}
+    if statistic == "margin":
+        arguments.setdefault("std_factor", 2.0)
+    if not isinstance(arguments.get("thresh", {}), Mapping):
+        arguments["thresh"] = {output: arguments["thresh"]}
+    check_signature(statistic, arguments)
+    if arguments.get("system"):
+        msg = "A scenario bounds each limit apart: leave system out."
+        raise ValueError(msg)
+    fields["label"] = fields.get("label") or f"{output}_{statistic}"
+    return Measure(output, statistic, arguments, **fields)
+
+
+def _read_tolerance(
+    name: str,
+    rule: str | Sequence[str],
+    design: Mapping[str, int],
+    uncertain: Mapping[str, int],
+) -> list[str]:
+    if isinstance(rule, str):
+        match = re.fullmatch(
+            r"\{\}(?:(\+)(\w+)|(\*)\(1\+(\w+)\))", rule.replace(" ", "")
+        )
+        rule = [part for part in match.groups() if part] if match else [rule]
+    if len(rule) != 2 or rule[0] not in ("+", "*"):
+        msg = f'The tolerance of "{name}" must be ("+", u) for x + u, or ("*", u) for x (1 + u); got {rule!r}.'
+        raise ValueError(msg)
+    for kind, key, sizes in (
+        ("design", name, design),
+        ("uncertain", rule[1], uncertain),
+    ):
+        if key not in sizes:
+            raise ValueError(describe_unknown(f"{kind} variable", key, sizes))
+    if uncertain[rule[1]] not in (1, design[name]):
+        msg = f'The tolerance "{rule[1]}" must have size 1 or {design[name]}, as "{name}".'
+        raise ValueError(msg)
+    return list(rule)
+
+
+def _join_spaces(wiring: Wiring, bounds: Any, uncertain: InputSpace) -> InputSpace:
+    """Return the space of the levels' inputs, with each design variable uniform over its range."""
+    ends = np.transpose(
+        [m.compute_quantiles(np.array([1e-6, 1 - 1e-6])) for m in uncertain.marginals]
+    )
+    corners = np.vstack([wiring(design, ends) for design in bounds])[
+        :, : bounds.shape[1]
+    ]
+    marginals = [
+        Marginal(ot.Uniform(low, max(high, low + 1e-9 * abs(low) + 1e-30)))
+        for low, high in zip(corners.min(0), corners.max(0))
+    ]
+    columns = [
+        c
+        for name, own in locate(uncertain.sizes).items()
+        if name in wiring.run_sizes
+        for c in own.tolist()
+    ]
+    # The dependence only weighs the points of a sample, and the runs are not one.
+    return InputSpace.assemble(
+        dict(wiring.run_sizes),
+        marginals + [uncertain.marginals[c] for c in columns],
+        None,
+    )
+
+
+class MultilevelScenario:
+    """Optimises statistics of the last of several levels, within one budget.
+
+    Every run, at any design and level, teaches one emulator. A GEMSEO optimiser works on
+    its statistics, new runs go where they decide the optimum and its active constraints,
+    and the last ones are of the reference, at the optimum.
+
+    Args:
+        levels: The levels; the last is the reference. A function gets the design
+            variables as its first columns, then the uncertain ones.
+        objective_name: The output to optimise.
+        design_space: The design variables, with finite bounds; it is left untouched.
+        uncertain_space: The uncertain variables.
+        objective_statistic_name: ``"mean"``, ``"standard_deviation"``, ``"variance"``,
+            ``"variation_coefficient"``, ``"margin"``, ``"median"``, ``"quantile"``,
+            ``"superquantile"`` or ``"probability"``.
+        objective_statistic_parameters: Its arguments, as for
+            :meth:`.MultilevelStatistics.estimate`.
+        uncertain_design_variables: Tolerances: ``{"x": ("+", "u")}`` gives the levels
+            ``x + u`` as ``x``, and ``("*", "u")`` gives them ``x (1 + u)``.
+        name: The name of the scenario.
+        maximize_objective: Whether to maximise.
+        **settings: ``budget``, which is required, and the settings of Auto that do not
+            choose a statistic or a target: ``seed``, ``store``, ``runs``, ``max_time``,
+            ``surrogate``, ``on_failure``, ``n_processes`` and so on.
+    """
+
+    def __init__(
+        self,
+        levels: Sequence[LevelLike],
+        objective_name: str,
+        design_space: Any,
+        uncertain_space: ParameterSpace,
+        objective_statistic_name: str = "mean",
+        objective_statistic_parameters: Mapping[str, Any] = READ_ONLY_EMPTY_DICT,
+        uncertain_design_variables: Mapping[
+            str, str | tuple[str, str]
+        ] = READ_ONLY_EMPTY_DICT,
+        name: str = "",
+        maximize_objective: bool = False,
+        **settings: Any,
+    ) -> None:
+        self._settings = _Settings(**settings)
+        if self._settings.budget is None or settings.keys() & {
+            "rmse",
+            "statistic",
+            "statistic_arguments",
+        }:
+            msg = "A scenario needs a budget, and takes neither rmse nor statistic."
+            raise ValueError(msg)
+        if callable(levels):
+            msg = "A scenario needs a list of levels, not an open-ended hierarchy."
+            raise ValueError(msg)
+        self.name = name or type(self).__name__
+        self.design_space = design_space
+        self._levels, self._uncertain = levels, InputSpace(uncertain_space)
+        sizes, uncertain = (
+            {k: design_space.get_size(k) for k in design_space.variable_names},
+            self._uncertain.sizes,
+        )
+        if not sizes or sizes.keys() & uncertain:
+            msg = f"Give design variables that are not uncertain; got {quote(sizes.keys() & uncertain)}."
+            raise ValueError(msg)
+        loose = [
+            k
+            for k in sizes
+            if not np.isfinite(
+                [design_space.get_lower_bound(k), design_space.get_upper_bound(k)]
+            ).all()
+        ]
+        if loose:
+            msg = f"The design variables {quote(loose)} need finite bounds, as runs are spread between them."
+            raise ValueError(msg)
+        tolerances = {
+            k: _read_tolerance(k, v, sizes, uncertain)
+            for k, v in uncertain_design_variables.items()
+        }
+        models = [getattr(level, "model", level) for level in levels]
+        taken = {
+            k
+            for m in models
+            if isinstance(m, BaseDiscipline)
+            for k in m.io.input_grammar
+        }
+        absorbed = {other for _, other in tolerances.values()} - taken
+        run_sizes = {
+            **sizes,
+            **{k: size for k, size in uncertain.items() if k not in absorbed},
+        }
+        self._wiring = Wiring(sizes, uncertain, run_sizes, tolerances)
+        sign = -1.0 if maximize_objective else 1.0
+        self._measures = [
+            _create_measure(
+                objective_name,
+                objective_statistic_name,
+                objective_statistic_parameters,
+                sign=sign,
+            )
+        ]
+        self._observed: list[str] = []
+        self.optimization_result: Any = None
+        """GEMSEO's ``OptimizationResult``, once the scenario is executed."""
+        self.optimization_problem: Any = None
+        """GEMSEO's ``OptimizationProblem``, with the history of the search on the emulator."""
+        self.statistics: MultilevelStatistics | None = None
+        """The statistics at the optimum, with the verdict on each constraint."""
+
+    @property
+    def cost(self) -> float:
+        """The cost of all the runs, in runs of the reference."""
+        return 0.0 if self.statistics is None else self.statistics.cost
+
+    def add_constraint(
+        self,
+        output_name: str | Sequence[str],
+        statistic_name: str,
+        constraint_type: str = "ineq",
+        constraint_name: str = "",
+        value: float = 0.0,
+        positive: bool = False,
+        **statistic_parameters: Any,
+    ) -> None:
+        """Bound a statistic of each component of an output.
+
+        Args:
+            output_name: The output, or several.
+            statistic_name: The statistic.
+            constraint_type: ``"ineq"``, or ``"eq"`` for an equality.
+            constraint_name: The name; by default, as ``stress_probability``.
+            value: The bound.
+            positive: Whether the statistic must be above the bound, not below.
+            **statistic_parameters: The arguments of the statistic; ``thresh`` is a number.
+        """
+        if constraint_type not in ("ineq", "eq"):
+            raise ValueError(
+                describe_unknown("constraint type", constraint_type, ("ineq", "eq"))
+            )
+        if not np.isfinite(value) or (
+            statistic_name == "probability" and not 0 < value < 1
+        ):
+            msg = f"value must be finite, and between 0 and 1 for a probability; got {value}."
+            raise ValueError(msg)
+        for output in [output_name] if isinstance(output_name, str) else output_name:
+            label = constraint_name or f"{output}_{statistic_name}"
+            while label in [measure.label for measure in self._measures]:
+                label += "'"
+            fields = {
+                "limit": float(value),
+                "sign": -1.0 if positive else 1.0,
+                "is_equality": constraint_type == "eq",
+            }
+            self._measures.append(
+                _create_measure(
+                    output, statistic_name, statistic_parameters, label=label, **fields
+                )
+            )
+
+    def add_observable(
+        self, output_names: str | Sequence[str], *_: Any, **__: Any
+    ) -> None:
+        """Keep more outputs, whose statistics at the optimum are then in :attr:`statistics`."""
+        self._observed += (
+            [output_names] if isinstance(output_names, str) else list(output_names)
+        )
+
+    def execute(self, algo_settings_model: Any = None, **algo_settings: Any) -> Any:
+        """Optimise.
+
+        Args:
+            algo_settings_model: The settings of a GEMSEO optimiser, as a model.
+            **algo_settings: Or its ``algo_name``, by default ``"SLSQP"``, and its settings.
+                It runs on the emulator, several times; ``max_iter`` bounds each search.
+
+        Returns:
+            The optimization result.
+        """
+        algo_name = algo_settings.pop("algo_name", "SLSQP")
+        if algo_settings_model is not None:
+            algo_name, given = name_optimizer(algo_settings_model)
+            algo_settings = {**given, **algo_settings}
+        measures = self._measures
+        formulation = Formulation(
+            self.design_space,
+            Coordinates(self._uncertain),
+            self._wiring,
+            measures,
+            algo_name,
+            algo_settings,
+        )
+        # A wrong optimiser or setting must show before any run is paid for.
+        kinds = ["eq" if measure.is_equality else "ineq" for measure in measures[1:]]
+        trial = deepcopy(self.design_space)
+        trial.set_current_value(formulation.start)
+        labels = [measure.label for measure in measures]
+        solve_problem(
+            create_problem(
+                trial,
+                labels,
+                kinds,
+                lambda i, x: 0.0 if i else float(x @ x),
+                lambda i, x: 2 * x * (not i),
+            ),
+            algo_name,
+            algo_settings,
+        )
+
+        space = _join_spaces(self._wiring, formulation.bounds, self._uncertain)
+        outputs = list(
+            dict.fromkeys([*(measure.output for measure in measures), *self._observed])
+        )
+        identity = [
+            list(map(astuple, measures)),
+            algo_name,
+            algo_settings,
+            formulation.start,
+            self._wiring.tolerances,
+            describe_space(self._uncertain),
+        ]
+        settings = self._settings.model_copy(update={"formulation": identity})
+        context = Context(
+            space, Hierarchy(self._levels, space.sizes, outputs), settings
+        )
+        context.borrows_runs = True
+        self.statistics = run_study(
+            type(self).__name__, DesignSampler(context, formulation)
+        )
+
+        optimum = self.statistics._report.optimum
+        if not optimum["is_feasible"]:
+            warn(optimum["message"])
+        labels = [row["label"] for row in optimum["rows"]]
+        kinds = [
+            kind
+            for m, kind in zip(measures[1:], kinds)
+            for _ in range(context.hierarchy.output_sizes[m.output])
+        ]
+        designs, values = map(np.array, optimum["history"])
+        self.optimization_problem = create_problem(
+            deepcopy(self.design_space), labels, kinds, lambda *_: np.nan
+        )
+        self.optimization_result = publish_history(
+            self.optimization_problem,
+            designs,
+            values,
+            measures[0].sign < 0,
+            is_feasible=optimum["is_feasible"],
+            message=optimum["message"],
+            optimizer_name=algo_name,
+        )
+        return self.optimization_result
+
+    def post_process(self, settings_model: Any = None, **settings: Any) -> Any:
+        """Run a GEMSEO post-processing on the history, as a GEMSEO scenario does."""
+        if self.optimization_problem is None:
+            msg = "There is no history: call execute first."
+            raise ValueError(msg)
+        return execute_post(self.optimization_problem, settings_model, **settings)

@@ -1,0 +1,177 @@
+"""The best design for an emulator, by a GEMSEO optimiser on smooth stand-ins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from gemseo_mlmc._gemseo._optimization import create_problem, solve_problem
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.design._measures import Measure, StandIn, create_stand_in
+from gemseo_mlmc.estimation._catalog import Layout
+from gemseo_mlmc.surrogates._emulator import Emulator
+from gemseo_mlmc.surrogates._sites import Coordinates
+from gemseo_mlmc.surrogates._slice import Wiring, fix_design
+
+_STEP = 1e-4
+"""The step of the central differences on the emulator, over the range of a variable."""
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """A problem of design under uncertainty."""
+
+    design_space: Any
+    uncertain: Coordinates
+    wiring: Wiring
+
+    measures: Sequence[Measure]
+    """The objective, then the constraints."""
+
+    algo_name: str
+    algo_settings: Mapping[str, Any]
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and upper bounds of the design."""
+        return np.array(
+            [
+                self.design_space.get_lower_bounds(),
+                self.design_space.get_upper_bounds(),
+            ],
+            dtype=float,
+        )
+
+    @property
+    def start(self) -> Array:
+        """The first design."""
+        if self.design_space.has_current_value:
+            return np.real(self.design_space.get_current_value()).astype(float)
+        return self.bounds.mean(0)
+
+
+class LocalProblem:
+    """The problem on an emulator, exact at one design and smooth around it.
+
+    Args:
+        formulation: The problem.
+        measures: Its statistics, one a component, with probabilities as quantiles.
+        emulator: The emulator over the design and the uncertain variables.
+        layout: The sizes of the uncertain variables and of the outputs.
+        design: The design.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        measures: Sequence[Measure],
+        emulator: Emulator,
+        layout: Layout,
+        design: Array,
+    ) -> None:
+        self._formulation, self.measures, self._emulator, self.design = (
+            formulation,
+            measures,
+            emulator,
+            design,
+        )
+        self.section = fix_design(
+            emulator, formulation.uncertain, formulation.wiring, design
+        )
+        self.stand_ins: list[StandIn] = [
+            create_stand_in(m, self.section, layout) for m in measures
+        ]
+        self.offsets = np.zeros(len(measures))
+        """What corrects each stand-in, once the statistic is read more exactly."""
+        self.reserves = np.zeros(len(measures))
+        """The room that is left below each bound."""
+        self.scales = emulator.reference[:, [s.component for s in self.stand_ins]].std(
+            0
+        )
+        self.scales = np.where(self.scales > 0, self.scales, 1.0)
+
+    def compute(self, designs: Array) -> Array:
+        """Return the statistics, one row a design."""
+        columns = []
+        for stand_in in self.stand_ins:
+            size = len(stand_in.values)
+            inputs = self._formulation.wiring(
+                np.repeat(designs, size, 0), np.tile(stand_in.values, (len(designs), 1))
+            )
+            outputs = self._emulator.predict(
+                self._emulator.coordinates.locate(inputs),
+                np.array([stand_in.component]),
+            )
+            columns.append(stand_in.reduce(outputs.reshape(len(designs), size)))
+        return np.column_stack(columns) + self.offsets
+
+    def standardize(self, values: Array) -> Array:
+        """Return the objective as it is, and constraints that hold where they are negative."""
+        limits, signs = np.transpose([[m.limit or 0.0, m.sign] for m in self.measures])
+        return np.column_stack([values[:, 0], (signs * (values - limits))[:, 1:]])
+
+    def _scale(self, designs: Array) -> Array:
+        """Return the functions that the optimiser sees, all of about unit size."""
+        values, objective = self.standardize(self.compute(designs)), self.measures[0]
+        if objective.statistic == "probability":
+            values[:, 0] = self.scales[0] * ndtri(values[:, 0].clip(1e-300, 1 - 1e-16))
+        elif objective.statistic == "variance":
+            values[:, 0] = np.sqrt(values[:, 0].clip(0))
+        values[:, 0] *= objective.sign
+        return (values + self.reserves) / self.scales
+
+    def solve(self, starts: Sequence[Array], bounds: Array) -> list[Array]:
+        """Return the iterates of the best search within some bounds, its optimum last."""
+        formulation = self._formulation
+        steps = np.diag(_STEP * np.maximum(np.ptp(formulation.bounds, axis=0), 1e-12))
+
+        @lru_cache(1)
+        def compute(*design: float) -> Array:
+            return self._scale(np.array([design]))[0]
+
+        @lru_cache(1)
+        def differentiate(*design: float) -> Array:
+            ahead, behind = np.split(
+                self._scale(np.vstack([design + steps, design - steps])), 2
+            )
+            return (ahead - behind).T / (2 * np.diag(steps))
+
+        searches = []
+        kinds = [
+            "eq" if measure.is_equality else "ineq" for measure in self.measures[1:]
+        ]
+        for start in starts:
+            space = deepcopy(formulation.design_space)
+            space.set_current_value(formulation.start)
+            space.set_current_value(space.round_vect(start.clip(*bounds)))
+            for name, (low, high) in zip(
+                space.variable_names,
+                zip(*(space.convert_array_to_dict(b).values() for b in bounds)),
+            ):
+                if space.get_type(name) != "integer":
+                    space.set_lower_bound(name, low)
+                    space.set_upper_bound(name, high)
+            problem = create_problem(
+                space,
+                [f"function {index}" for index in range(len(self.measures))],
+                kinds,
+                lambda index, design: compute(*design.real)[index],
+                lambda index, design: differentiate(*design.real)[index],
+            )
+            searches.append(
+                solve_problem(problem, formulation.algo_name, formulation.algo_settings)
+            )
+
+        def rank(iterates: list[Array]) -> float:
+            objective, *gaps = compute(*iterates[-1])
+            return objective + 1e3 * sum(
+                abs(g) if k == "eq" else max(g, 0) for g, k in zip(gaps, kinds)
+            )
+
+        return min(searches, key=rank)
