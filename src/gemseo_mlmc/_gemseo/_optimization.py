@@ -100,7 +100,6 @@ def publish_history(
         optimum_index=problem.database.get_iteration(designs[-1]) - 1,
         constraint_values={k: np.array([v]) for k, v in zip(names[1:], values[-1, 1:])},
         n_obj_call=len(designs),
-        design_space=problem.design_space,
         **fields,
     )
     return problem.solution

@@ -73,7 +73,7 @@ class DesignSampler(SpreadSampler):
         objective, *constraints = self._formulation.measures
         sizes = self._layout.outputs
         if sizes[objective.output] > 1:
-            msg = f'The objective must be a scalar; "{objective.output}" has size {sizes[objective.output]}.'
+            msg = f"The objective must be a scalar; it has size {sizes[objective.output]}."
             raise ValueError(msg)
         return [objective] + [
             replace(m, index=i, label=m.label + f"[{i}]" * (sizes[m.output] > 1))
@@ -209,7 +209,7 @@ class DesignSampler(SpreadSampler):
             doubt = float(
                 np.sqrt(np.mean(emulator.predict_doubt(sites[rows], component)[1] ** 2))
             )
-            # The error that matters: a few thousandths of the objective, or a small shift of a tail.
+            # What matters: a few thousandths of the objective, or a small shift of a tail.
             unit = 0.03 * stand_in.spread + 1e-3 * local.scales[index]
             activity = np.exp(
                 -((min(values[index], 0) / (3 * doubt + 20 * unit)) ** 2) / 2
@@ -242,7 +242,7 @@ class DesignSampler(SpreadSampler):
         return Proposal(requests, {"design": local.design, "radius": radius})
 
     def _settle(self, reader: Reader) -> tuple[LocalProblem, list[Array], Reader]:
-        """Move the optimum until the exact readings of its constraints, with some room, hold."""
+        """Move the optimum until exact readings of its constraints hold, with some room."""
         local, iterates = self._solve(reader)
         box = self._get_box(*self._get_state())
         for count in range(4):

@@ -83,7 +83,7 @@ def _read_tolerance(
         )
         rule = [part for part in match.groups() if part] if match else [rule]
     if len(rule) != 2 or rule[0] not in ("+", "*"):
-        msg = f'The tolerance of "{name}" must be ("+", u) for x + u, or ("*", u) for x (1 + u); got {rule!r}.'
+        msg = f'The tolerance of "{name}" must be ("+", u) or ("*", u); got {rule!r}.'
         raise ValueError(msg)
     for kind, key, sizes in (
         ("design", name, design),
@@ -184,7 +184,7 @@ class MultilevelScenario:
             self._uncertain.sizes,
         )
         if not sizes or sizes.keys() & uncertain:
-            msg = f"Give design variables that are not uncertain; got {quote(sizes.keys() & uncertain)}."
+            msg = f"Give design variables, none uncertain; got {quote(sizes.keys() & uncertain)}."
             raise ValueError(msg)
         loose = [
             k
@@ -194,7 +194,7 @@ class MultilevelScenario:
             ).all()
         ]
         if loose:
-            msg = f"The design variables {quote(loose)} need finite bounds, as runs are spread between them."
+            msg = f"The design variables {quote(loose)} need finite bounds, to spread runs."
             raise ValueError(msg)
         tolerances = {
             k: _read_tolerance(k, v, sizes, uncertain)

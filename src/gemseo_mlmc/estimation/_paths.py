@@ -111,7 +111,9 @@ def summarize(
         gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
     gap = gaps.mean(1)
     error = np.hypot(MARGIN * np.sqrt(gaps.var(1) + gap**2 / 2), sampling)
-    value = np.clip(table[:, 0] + share * gap, *bounds)
+    # Opposite paths cancel their noise, and one wild pair must not move the value.
+    typical = np.median(gaps.reshape(len(gaps), 2, -1).mean(1), axis=1)
+    value = np.clip(table[:, 0] + share * typical, *bounds)
     return Estimate(
         value,
         error,

@@ -52,8 +52,6 @@ class Report:
     section: dict[str, Any] = field(default_factory=dict)
     """For an optimum: its design, the wiring of the inputs, and the uncertain laws."""
 
-    optimum: dict[str, Any] = field(default_factory=dict)
-
     settings: dict[str, Any] = field(default_factory=dict)
     goal: list[Any] = field(default_factory=list)
     """The budget, the rmse, and whether that is relative."""

@@ -180,7 +180,8 @@ class MultilevelStatistics(BaseStatistics):
                 ``"variation_coefficient"``, ``"median"``, or one of the following.
             **arguments: ``std_factor`` for ``"margin"``; ``order`` for the central
                 ``"moment"``, a ``"quartile"`` or a ``"percentile"``; ``prob`` for
-                ``"quantile"`` and ``"superquantile"``; ``thresh``, by output name, and ``greater`` for
+                ``"quantile"`` and ``"superquantile"``;
+                ``thresh``, by output name, and ``greater`` for
                 ``"probability"`` and ``"joint_probability"``; ``other``, the name of a
                 scalar input or output, for ``"covariance"``, and of an input for
                 ``"first_order_index"``, ``"total_index"`` and ``"shapley_effect"``.

@@ -18,6 +18,7 @@ from gemseo_mlmc.surrogates._sites import Sites
 N_PAIRS = 16
 """Paths come in opposite pairs, so that their average has little noise."""
 
+_SIZES = np.linspace(-1.6, 1.6, N_PAIRS)
 _MAX_RANK = 128
 _ACCURATE = 0.2
 _SUSPICION = 8.0
@@ -137,7 +138,11 @@ class ChainModel:
                     values[rows] = self.predict(sites[rows], level)
                 error = max(self.models[k].error for k in self._trace(level))
                 parents[level] = Parent(
-                    values, model.outputs, model.form.warp.sign, error < _ACCURATE
+                    values,
+                    model.outputs,
+                    model.form.warp.sign,
+                    error < _ACCURATE,
+                    max(self.models[k].jump for k in self._trace(level)),
                 )
         return parents
 
@@ -219,7 +224,11 @@ class ChainModel:
                 deviations.shape, np.float32
             )
             scores = scores + self._get_shift(level)
-            table = scores + np.vstack([np.zeros(len(sites)), deviations, -deviations])
+            # The size of the deviations is known only as well as the runs tell it.
+            sizes = np.exp(_SIZES[:, None] * min(1.2 / len(model.outputs) ** 0.5, 0.3))
+            table = scores + np.vstack(
+                [np.zeros(len(sites)), deviations * sizes, -deviations / sizes]
+            )
             if lower is not None:
                 table += model.differentiate(sites, lower[0]) * (lower - below)
             values = model.form.warp.invert(table)

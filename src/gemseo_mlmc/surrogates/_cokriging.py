@@ -26,6 +26,12 @@ _HABIT = 2.0
 _MAX_LOG_ERROR = 0.25
 """The exponential of a looser fit of the logarithm would run wild between the runs."""
 
+_OUTLIER = 3
+"""The ratio to the bulk of the deviations from which taming the largest is worth a trial."""
+
+_RUNS_TO_TURN = 12
+"""The runs for each input from which the axes of the kernel can be learnt."""
+
 _LEAST_SPREAD = 0.2
 """No slope is fitted where the cheaper level shows less than this of its deviation."""
 
@@ -37,21 +43,27 @@ class Warp:
     sign: float
     """That of the output if its logarithm is taken, else zero."""
 
+    knee: tuple[float, float] | None = None
+    """Else the centre and the scale of an inverse hyperbolic sine, which tames outliers."""
+
     shift: float = 0.0
     scale: float = 1.0
     least: float = 0.0
 
-    @staticmethod
-    def fit(sign: float, values: Array) -> Warp:
-        """Return the map of some values."""
-        least = 1e-3 * float(np.abs(values).min())
-        mapped = Warp(sign, least=least)(values)
+    def fit(self, values: Array) -> Warp:
+        """Return the map of this kind for some values."""
+        plain = Warp(self.sign, self.knee, least=1e-3 * float(np.abs(values).min()))
+        mapped = plain(values)
         deviations = mapped - mapped[0]
-        return Warp(sign, mapped[0] + deviations.mean(), deviations.std() or 1.0, least)
+        return replace(
+            plain, shift=mapped[0] + deviations.mean(), scale=deviations.std() or 1.0
+        )
 
     def __call__(self, values: Array) -> Array:
         if self.sign:
             values = np.log(np.maximum(self.sign * values, self.least))
+        elif self.knee:
+            values = np.arcsinh((values - self.knee[0]) / self.knee[1])
         return (values - self.shift) / self.scale
 
     def invert(self, scores: Array) -> Array:
@@ -60,10 +72,17 @@ class Warp:
             return self.sign * np.exp(
                 self.shift + np.minimum(self.scale * scores, 10 + 4 * self.scale)
             )
-        return self.shift + self.scale * scores
+        values = self.shift + self.scale * scores
+        return (
+            self.knee[0] + self.knee[1] * np.sinh(values.clip(-20, 20))
+            if self.knee
+            else values
+        )
 
     def differentiate(self, values: Array) -> Array:
         """Return the slope of :meth:`invert` where it gives some values."""
+        if self.knee:
+            return self.scale * np.hypot(values - self.knee[0], self.knee[1])
         return self.scale * (np.abs(values) if self.sign else np.ones_like(values))
 
 
@@ -82,6 +101,9 @@ class Parent:
     is_accurate: bool
     """Whether its emulator is good enough to be the input of another."""
 
+    jump: float = 0.0
+    """The height of a jump in it, or in a level below it."""
+
 
 @dataclass(frozen=True)
 class Form:
@@ -97,11 +119,15 @@ class Form:
     is_curved: bool = False
     """Whether the cheaper level is an input too."""
 
+    axes: Array | None = None
+    """The directions that have a length scale each, if not the inputs themselves."""
+
     def arrange(
         self, features: Array, below: Array | None
     ) -> tuple[Array, Array, Array | float]:
         """Return the inputs, the regressors, and the known part of the trend."""
         ones = np.ones((len(features), 1))
+        features = features if self.axes is None else features @ self.axes
         if below is None:
             return features, ones, 0.0
         if self.fixed_slope is not None:
@@ -136,6 +162,9 @@ class Cokriging:
         self.form, kernel = self._choose()
         self.kernel = self._refine(kernel)
         self.process = Kriging(self.kernel, *self.get_data(self.form))
+        for _ in range(3):
+            if not self._turn():
+                break
 
     def get_below(self, form: Form) -> Array | None:
         """Return the scores of the cheaper level at the runs."""
@@ -152,18 +181,20 @@ class Cokriging:
         inputs, trends, known = form.arrange(self._features, self.get_below(form))
         return inputs[rows], trends[rows], (form.warp(self._outputs) - known)[rows]
 
-    def _create_form(self, sign: float, level: int | None) -> Form | None:
-        warp = Warp.fit(sign, self._outputs)
+    def _create_form(
+        self, sign: float, level: int | None, knee: tuple[float, float] | None = None
+    ) -> Form | None:
+        warp = Warp(sign, knee).fit(self._outputs)
         if level is None:
             return Form(warp)
         parent = self._parents[level]
         seen = np.append(parent.outputs, parent.values)
         is_safe = parent.sign or np.abs(seen).min() > 0.5 * seen.std()
         own_sign = sign and is_safe and find_sign(seen)
-        lower = Warp.fit(own_sign, parent.outputs)
+        lower = Warp(own_sign, knee).fit(parent.outputs)
         if len(self._outputs) > 3 and lower(parent.values).std() > _LEAST_SPREAD:
             return Form(warp, level, lower)
-        if sign != own_sign:
+        if sign != own_sign or knee:
             return None
         # With nothing to go by, the user's hierarchy is trusted.
         warp = replace(warp, scale=lower.scale)
@@ -175,9 +206,12 @@ class Cokriging:
         inputs, trends, target = self.get_data(form, rows)
         start = kernel or Kernel.guess(False, inputs.shape[1])
         kernel, misfit = fit_kernel(start, inputs, trends, target, 25)
-        if form.warp.sign:
+        if form.warp.sign or form.warp.knee:
             errors = Kriging(kernel, inputs, trends, target).leave_out()[0]
-            misfit += 1e3 * (errors.std() * form.warp.scale > _MAX_LOG_ERROR)
+            misfit += 1e3 * (
+                errors.std() * form.warp.scale
+                > _MAX_LOG_ERROR * (1 if form.warp.sign else 2)
+            )
         stretch = np.log(form.warp.differentiate(self._outputs[rows])).mean()
         misfit += (len(rows) - trends.shape[1]) * stretch
         # So that the trend's prior is in the output's own unit, whatever the warp.
@@ -204,6 +238,14 @@ class Cokriging:
                 self._create_form(sign - form.warp.sign, form.parent) if sign else None
             )
             trials += [self._score(other, kernel)] if other else []
+        centre = float(np.median(self._outputs))
+        gaps = np.abs(self._outputs - centre)
+        if (
+            len(gaps) >= 20
+            and 0 < _OUTLIER * (scale := float(np.quantile(gaps, 0.8))) < gaps.max()
+        ):
+            other = self._create_form(0.0, best[1].parent, (centre, scale))
+            trials += [self._score(other, best[2])] if other else []
         linked = [
             t for t in trials if t[1].parent is not None and t[1].fixed_slope is None
         ]
@@ -225,6 +267,41 @@ class Cokriging:
         trials = [fit_kernel(start, *data) for start in starts]
         # A process that is too smooth is sure of itself, so it must win clearly.
         return min(trials, key=lambda trial: trial[1] + trial[0].is_smooth)[0]
+
+    def _turn(self) -> bool:
+        """Try the principal directions of the gradient as axes; tell whether they are kept.
+
+        A ridge or a kink across the inputs then needs one short length scale, not many.
+        """
+        form, process, rows = self.form, self.process, self._order[:MAX_FITTED]
+        size = self._features.shape[1]
+        if (
+            not 1 < size <= len(self._outputs) / _RUNS_TO_TURN
+            or process.leave_out()[0].std() < 0.01
+        ):
+            return False
+        data = self.get_data(form, rows)
+        steps = 0.02 * np.eye(data[0].shape[1])[:size]
+        slopes = np.array(
+            [
+                process.predict(data[0] + h, data[1])
+                - process.predict(data[0] - h, data[1])
+                for h in steps
+            ]
+        )
+        # What a plane explains needs no short scale.
+        turn = np.linalg.eigh(np.cov(slopes))[1]
+        turned = replace(form, axes=turn if form.axes is None else form.axes @ turn)
+        logs = self.kernel.logs.copy()
+        logs[:size] = -np.log(np.exp(-2 * logs[:size]) @ turn**2) / 2
+        kernel, misfit = fit_kernel(
+            Kernel(self.kernel.is_smooth, logs), *self.get_data(turned, rows)
+        )
+        if misfit + 3 + 1.5 * size > fit_kernel(self.kernel, *data, n_steps=3)[1]:
+            return False
+        self.form, self.kernel = turned, kernel
+        self.process = Kriging(kernel, *self.get_data(turned))
+        return True
 
     def hold_out(self) -> tuple[Array, Array]:
         """Return the error at each run of a process that has not seen it, and its deviation.

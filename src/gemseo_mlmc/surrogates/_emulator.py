@@ -243,7 +243,10 @@ class Emulator:
         snapped = []
         for row, runs in zip(values, self.reference[:, components].T):
             atoms, counts = np.unique(runs, return_counts=True)
-            if 3 * len(atoms) <= len(runs):
+            if (
+                4 * len(atoms) <= len(runs)
+                and (counts > 1).sum() > 1 >= (counts == 1).sum()
+            ):
                 row = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, row)]
             elif max(counts[0], counts[-1]) > 2:
                 row = row.clip(
@@ -258,6 +261,27 @@ class Emulator:
         size = min(len(model.outputs) for model in models)
         scores = np.column_stack([model.held_out[:size] for model in models])
         return self.runs[level][1][:size], self.reduction.decode(scores)
+
+    def gauge_tail(self, component: int, threshold: float) -> float:
+        """Return the doubt about the shape of a tail, as a shift of an output near a threshold.
+
+        Paths are Gaussian where the emulator is in doubt, and a real tail need not be. The
+        held-out errors nearest the threshold gauge that, unless many runs lie beyond it.
+        """
+        runs, guesses = (part[:, component] for part in self._held_out)
+        near = np.argsort(np.abs(runs - threshold))[: max(len(runs) // 5, 3)]
+        n_beyond = min((runs > threshold).sum(), (runs < threshold).sum())
+        # The less that the emulator explains, the less that is known of the tail's length.
+        lost = np.mean((runs - guesses) ** 2) / (runs.var() or 1.0)
+        return float(
+            np.sqrt(np.mean((runs - guesses)[near] ** 2))
+            * (1 + 3 * min(lost, 1) / (1 + n_beyond))
+            / (1 + n_beyond) ** 0.5
+        )
+
+    @cached_property
+    def _held_out(self) -> tuple[Array, Array]:
+        return self.hold_out(self._order[-1])
 
     def compute_q2(self, level: int) -> Array:
         """Return the share of each output's variance that held-out runs find explained."""
@@ -275,9 +299,7 @@ class Emulator:
             values, weighed = chain.weigh(sites)
             stretch = chain.top.form.warp.differentiate(values)
             parts = {
-                k: np.mean((gains * stretch) ** 2)
-                * np.mean(chain.models[k].errors ** 2)
-                + 1e-300
+                k: np.mean((gains * stretch) ** 2) * chain.models[k].spread + 1e-300
                 for k, (_, gains) in weighed.items()
             }
             whole = sum(

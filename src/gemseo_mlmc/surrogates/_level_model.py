@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
+from gemseo_mlmc.estimation.intervals._unseen import find_jump
 from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
 from gemseo_mlmc.surrogates._kriging import Deviations
 from gemseo_mlmc.surrogates._pce import fit_pce
@@ -137,12 +139,45 @@ class LevelModel:
         """The error at each run, in scores, of the blend trained without it."""
         self._scale = self.inflation * _rms(self.errors) / (_rms(errors) or 1.0)
         own = self.errors[is_checking] if is_checking.sum() > 2 else self.errors
-        self._offset = _OFFSET * _rms(own) / len(own) ** 0.5
+        linear = target if below is None else target - self.slope * below
+        self.roughness = min(_rms(self.errors) / (linear.std() or 1.0), 1.0)
+        """The held-out error, over what the cheaper level leaves to be learnt."""
+        self.hidden = (
+            0.0 if form.parent is None else self._gauge_hidden(parents[form.parent])
+        )
+        """The size, in scores, of what a single run more might show."""
+        share = _OFFSET + (1 - _OFFSET) * self.roughness
+        self._offset = float(
+            np.hypot(share * _rms(own) / len(own) ** 0.5, self.hidden / len(own))
+        )
         if len(own) < len(self.errors):
             self._offset = float(np.hypot(self._offset, own.mean()))
         self.is_constant = not np.ptp(outputs) and form.fixed_slope is None
         self.noise = self._scale**2 * process.variance * process.kernel.nugget
         """The variance, in scores, of what varies too fast to be learnt."""
+
+    def _gauge_hidden(self, parent: Parent) -> float:
+        """Allow for a jump that moves from one level to the next, or a peak where they part."""
+        fine, coarse = self.outputs[None], parent.values[None]
+        peak = (
+            extrapolate_peak(fine, coarse)[0]
+            * np.abs(self.errors).max()
+            * self.roughness
+        )
+        return float(
+            max(peak, parent.jump / self.form.warp.differentiate(self.outputs).mean())
+        )
+
+    @cached_property
+    def jump(self) -> float:
+        """The height of a jump of the output, if its runs show one."""
+        if self.error < 0.05:
+            return 0.0
+        return float(
+            find_jump(
+                self.sites.features[:MAX_KRIGED], self.outputs[None, :MAX_KRIGED]
+            )[0]
+        )
 
     @property
     def held_out(self) -> Array:
@@ -155,16 +190,16 @@ class LevelModel:
         return _rms(self.errors) / (self._target.std() or 1.0)
 
     @property
+    def spread(self) -> float:
+        """The variance that the scores' mean has, times the number of runs."""
+        return float(np.mean(self.errors**2) + self.hidden**2 / len(self.outputs))
+
+    @property
     def rate(self) -> float:
         """The exponent at which more runs would cut the variance of the mean."""
         size, learnt = len(self.outputs), np.mean(self.errors**2)
-        linear = (
-            self._target
-            if self._below is None
-            else self._target - self.slope * self._below
-        )
         # What is noise is not learnt by more runs.
-        rate = np.log(max(linear.var() / (learnt + 1e-300), 1)) / np.log(size)
+        rate = -2 * np.log(max(self.roughness, 1e-12)) / np.log(max(size, 2))
         return 1 + float(
             np.clip(rate + 0.5, 0, 4) * max(1 - self.noise / (learnt + 1e-300), 0.3)
         )

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import Layout, create_statistic, locate
@@ -20,6 +21,7 @@ from gemseo_mlmc.estimation._paths import (
     summarize_probability,
 )
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, complement, join
+from gemseo_mlmc.surrogates._chain_model import N_PAIRS
 from gemseo_mlmc.surrogates._emulator import Emulator, Paths
 from gemseo_mlmc.surrogates._limit import Limit, Region, list_limits
 from gemseo_mlmc.surrogates._pce import fit_pce
@@ -32,6 +34,8 @@ _MAX_REGIONS = 12
 
 _RARE = 0.02
 _SHARE = 0.5
+_TAIL_DOUBT = 0.7
+"""The factor on :meth:`.Emulator.gauge_tail`; ``benchmarks/small_budgets.py`` checks it."""
 
 
 def _split(size: int) -> list[slice]:
@@ -244,7 +248,16 @@ class Reader:
 
     def _measure_limit(self, limit: Limit, values: Array, weights: Array) -> Estimate:
         """Read a tail from values shaped ``(component, path, point)``."""
-        values = self.emulator.snap(values, limit.components)
+        thresholds = limit.thresholds
+        if limit.tail:
+            signed = limit.signs[0] * values[:, 0]
+            thresholds = limit.signs[0] * measure_quantile(
+                signed, weights[0], limit.tail
+            )
+        doubts = list(map(self.emulator.gauge_tail, limit.components, thresholds))
+        normals = ndtri((np.arange(N_PAIRS) * 7 % N_PAIRS + 0.5) / N_PAIRS)
+        shifts = _TAIL_DOUBT * np.outer(doubts, [0, *normals, *-normals])
+        values = self.emulator.snap(values + shifts[..., None], limit.components)
         if not limit.tail:
             events = (limit.measure(values) >= 0)[None]
             table = (events * weights).sum(-1)

@@ -29,8 +29,11 @@ _PILOT_SHARES = 0.3, 0.12
 
 _MAX_RUNS = 4096
 _MAX_PICKED = 128
+_MAX_BLIND = 16
+"""The points that are picked before anything is known of the model."""
+
 _POOL = 512
-_ROUGH = 0.3
+_ROUGH = 0.2
 """From this held-out error, even points serve a mean better than picked ones."""
 
 _MANY_INPUTS = 12
@@ -203,7 +206,7 @@ class SpreadSampler(EmulatedSampler):
         doubts = []
         for chain in emulator.chains[:4]:
             values, weighed = chain.weigh(sites)
-            if level in weighed and (model := chain.models[level]).error < _ROUGH:
+            if level in weighed and (model := chain.models[level]).roughness < _ROUGH:
                 below, gains = weighed[level]
                 covariance, noise = model.predict_covariance(sites, below)
                 stakes = (gains * chain.top.form.warp.differentiate(values)) ** 2
@@ -250,12 +253,8 @@ class SpreadSampler(EmulatedSampler):
             own = [row for row in rows if is_new[row]]
             is_free = is_new & firsts
             is_free[own] = False
-            if (
-                len(own)
-                < count
-                <= _MAX_PICKED
-                >= len(known) + count - 1 - _MAX_PICKED * (level == self.reference)
-            ):
+            most = _MAX_PICKED if emulator else _MAX_BLIND
+            if len(own) < count <= most and len(known) <= _MAX_PICKED:
                 doubts = self._list_doubts(level, sites, emulator)
                 for doubt in doubts:
                     for row in own + np.flatnonzero(~is_new[:_POOL]).tolist() * (
