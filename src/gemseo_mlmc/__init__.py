@@ -34,6 +34,7 @@ from gemseo_mlmc.algos._telescoping import (
 from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
 from gemseo_mlmc.design._scenario import MultilevelScenario
+from gemseo_mlmc.design._umdo_settings import Multilevel_Settings
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.planning._planning import (
@@ -97,6 +98,7 @@ __all__ = [
     "MultilevelSobolAnalysis",
     "MultilevelStatistics",
     "MultilevelWarning",
+    "Multilevel_Settings",
     "Rates",
     "SparsePCERegressor",
     "SparsePCERegressor_Settings",
