@@ -262,18 +262,52 @@ class Store:
                 zip(*cells.values(), *outcomes.values()),
             )
 
-    def _get_values(self, names: list[str], packed: str, where: str) -> Array:
-        """Return the columns of some rows, or else their packed values."""
-        if names:
-            query = (
-                f"SELECT {', '.join(map(_quote, names))} FROM run_rows WHERE {where}"
-            )
-            cells = chain.from_iterable(self._execute(query))
-            return np.fromiter(cells, float).reshape(-1, len(names))
-        query = f"SELECT {packed} FROM run_rows WHERE {where}"
+    def _get_cells(self, names: list[str], where: str) -> Array:
+        query = f"SELECT {', '.join(map(_quote, names))} FROM run_rows WHERE {where}"
+        cells = chain.from_iterable(self._execute(query))
+        return np.fromiter(cells, float).reshape(-1, len(names))
+
+    def _unpack(self, name: str, where: str) -> Array:
+        query = f"SELECT {name} FROM run_rows WHERE {where}"
         blobs = [blob for (blob,) in self._execute(query)]
         blank = np.full(max(len(blob or b"") for blob in blobs) // 8, np.nan)
         return np.array([np.frombuffer(b, "<f8") if b else blank for b in blobs])
+
+    def _get_series(self, key: SeriesKey, start: int, columns: Any) -> list[Runs]:
+        """Return the rows of a series, if it has some.
+
+        The time goes into making Python objects: so one query reads the values, and
+        positions and attempts are read only where they are not the usual ones.
+        """
+        where = f"number BETWEEN {start} AND {start + _SPAN - 1}"
+        inputs, outputs = columns["inputs"], columns["outputs"] * (not key.has_jacobian)
+        cells = self._get_cells(["duration", *inputs, *outputs], where)
+        if not len(cells):
+            return []
+        rows, attempts = np.arange(len(cells)), np.ones(len(cells), dtype=int)
+        query = f"SELECT max(number) - {start} FROM run_rows WHERE {where}"
+        if self._execute(query).fetchone()[0] >= len(cells):
+            rows = self._get_cells(["number"], where)[:, 0].astype(int) - start
+        query = (
+            f"SELECT number - {start}, attempts, failure FROM run_rows WHERE {where}"
+        )
+        odd = self._execute(
+            f"{query} AND (attempts != 1 OR status = 'failed')"
+        ).fetchall()
+        attempts[np.searchsorted(rows, [row[0] for row in odd])] = [
+            row[1] for row in odd
+        ]
+        _, x, y = np.hsplit(cells, [1, 1 + len(inputs)])
+        runs = Runs(
+            key,
+            rows,
+            x if inputs else self._unpack("inputs", where),
+            y if outputs else self._unpack("outputs", where),
+            cells[:, 0],
+            attempts,
+            {row: reason for row, _, reason in odd if reason is not None},
+        )
+        return [runs]
 
     def get_table(self) -> RunTable:
         """Return all the rows."""
@@ -281,23 +315,8 @@ class Store:
         for number, origin, level, _ in self._execute(
             "SELECT * FROM series"
         ).fetchall():
-            key, start = SeriesKey(origin, level), number * _SPAN
-            where = f"number BETWEEN {start} AND {start + _SPAN - 1}"
-            head = self._get_values(["number", "attempts", "duration"], "", where)
-            if not len(head):
-                continue
-            names = [] if key.has_jacobian else columns["outputs"]
-            query = f"SELECT number - {start}, failure FROM run_rows WHERE {where}"
-            table[key].add(
-                Runs(
-                    key,
-                    head[:, 0].astype(int) - start,
-                    self._get_values(columns["inputs"], "inputs", where),
-                    self._get_values(names, "outputs", where),
-                    head[:, 2],
-                    head[:, 1].astype(int),
-                    dict(self._execute(f"{query} AND status = 'failed'")),
-                )
+            table.add(
+                self._get_series(SeriesKey(origin, level), number * _SPAN, columns)
             )
         return table
 
