@@ -26,9 +26,6 @@ _HABIT = 2.0
 _MAX_LOG_ERROR = 0.25
 """The exponential of a looser fit of the logarithm would run wild between the runs."""
 
-_OUTLIER = 3
-"""The ratio to the bulk of the deviations from which taming the largest is worth a trial."""
-
 _RUNS_TO_TURN = 12
 """The runs for each input from which the axes of the kernel can be learnt."""
 
@@ -43,16 +40,13 @@ class Warp:
     sign: float
     """That of the output if its logarithm is taken, else zero."""
 
-    knee: tuple[float, float] | None = None
-    """Else the centre and the scale of an inverse hyperbolic sine, which tames outliers."""
-
     shift: float = 0.0
     scale: float = 1.0
     least: float = 0.0
 
     def fit(self, values: Array) -> Warp:
         """Return the map of this kind for some values."""
-        plain = Warp(self.sign, self.knee, least=1e-3 * float(np.abs(values).min()))
+        plain = Warp(self.sign, least=1e-3 * float(np.abs(values).min()))
         mapped = plain(values)
         deviations = mapped - mapped[0]
         return replace(
@@ -62,8 +56,6 @@ class Warp:
     def __call__(self, values: Array) -> Array:
         if self.sign:
             values = np.log(np.maximum(self.sign * values, self.least))
-        elif self.knee:
-            values = np.arcsinh((values - self.knee[0]) / self.knee[1])
         return (values - self.shift) / self.scale
 
     def invert(self, scores: Array) -> Array:
@@ -72,17 +64,10 @@ class Warp:
             return self.sign * np.exp(
                 self.shift + np.minimum(self.scale * scores, 10 + 4 * self.scale)
             )
-        values = self.shift + self.scale * scores
-        return (
-            self.knee[0] + self.knee[1] * np.sinh(values.clip(-20, 20))
-            if self.knee
-            else values
-        )
+        return self.shift + self.scale * scores
 
     def differentiate(self, values: Array) -> Array:
         """Return the slope of :meth:`invert` where it gives some values."""
-        if self.knee:
-            return self.scale * np.hypot(values - self.knee[0], self.knee[1])
         return self.scale * (np.abs(values) if self.sign else np.ones_like(values))
 
 
@@ -181,20 +166,18 @@ class Cokriging:
         inputs, trends, known = form.arrange(self._features, self.get_below(form))
         return inputs[rows], trends[rows], (form.warp(self._outputs) - known)[rows]
 
-    def _create_form(
-        self, sign: float, level: int | None, knee: tuple[float, float] | None = None
-    ) -> Form | None:
-        warp = Warp(sign, knee).fit(self._outputs)
+    def _create_form(self, sign: float, level: int | None) -> Form | None:
+        warp = Warp(sign).fit(self._outputs)
         if level is None:
             return Form(warp)
         parent = self._parents[level]
         seen = np.append(parent.outputs, parent.values)
         is_safe = parent.sign or np.abs(seen).min() > 0.5 * seen.std()
         own_sign = sign and is_safe and find_sign(seen)
-        lower = Warp(own_sign, knee).fit(parent.outputs)
+        lower = Warp(own_sign).fit(parent.outputs)
         if len(self._outputs) > 3 and lower(parent.values).std() > _LEAST_SPREAD:
             return Form(warp, level, lower)
-        if sign != own_sign or knee:
+        if sign != own_sign:
             return None
         # With nothing to go by, the user's hierarchy is trusted.
         warp = replace(warp, scale=lower.scale)
@@ -206,12 +189,9 @@ class Cokriging:
         inputs, trends, target = self.get_data(form, rows)
         start = kernel or Kernel.guess(False, inputs.shape[1])
         kernel, misfit = fit_kernel(start, inputs, trends, target, 25)
-        if form.warp.sign or form.warp.knee:
+        if form.warp.sign:
             errors = Kriging(kernel, inputs, trends, target).leave_out()[0]
-            misfit += 1e3 * (
-                errors.std() * form.warp.scale
-                > _MAX_LOG_ERROR * (1 if form.warp.sign else 2)
-            )
+            misfit += 1e3 * (errors.std() * form.warp.scale > _MAX_LOG_ERROR)
         stretch = np.log(form.warp.differentiate(self._outputs[rows])).mean()
         misfit += (len(rows) - trends.shape[1]) * stretch
         # So that the trend's prior is in the output's own unit, whatever the warp.
@@ -238,14 +218,6 @@ class Cokriging:
                 self._create_form(sign - form.warp.sign, form.parent) if sign else None
             )
             trials += [self._score(other, kernel)] if other else []
-        centre = float(np.median(self._outputs))
-        gaps = np.abs(self._outputs - centre)
-        if (
-            len(gaps) >= 20
-            and 0 < _OUTLIER * (scale := float(np.quantile(gaps, 0.8))) < gaps.max()
-        ):
-            other = self._create_form(0.0, best[1].parent, (centre, scale))
-            trials += [self._score(other, best[2])] if other else []
         linked = [
             t for t in trials if t[1].parent is not None and t[1].fixed_slope is None
         ]

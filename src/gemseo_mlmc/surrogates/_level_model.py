@@ -161,6 +161,7 @@ class LevelModel:
         fine, coarse = self.outputs[None], parent.values[None]
         peak = (
             extrapolate_peak(fine, coarse)[0]
+            / 2
             * np.abs(self.errors).max()
             * self.roughness
         )
@@ -173,11 +174,10 @@ class LevelModel:
         """The height of a jump of the output, if its runs show one."""
         if self.error < 0.05:
             return 0.0
-        return float(
-            find_jump(
-                self.sites.features[:MAX_KRIGED], self.outputs[None, :MAX_KRIGED]
-            )[0]
-        )
+        # Its tests look for a gap, which more runs sharpen but may also fill.
+        sizes = {min(len(self.outputs), size) for size in (40, 64, 96, 160, MAX_KRIGED)}
+        features, outputs = self.sites.features, self.outputs[None]
+        return float(max(find_jump(features[:n], outputs[:, :n])[0] for n in sizes))
 
     @property
     def held_out(self) -> Array:
