@@ -236,6 +236,14 @@ class Cokriging:
             starts.append(Kernel.guess(True, size, 0.15))
         if len(data[0]) >= 12:
             starts.append(Kernel.guess(False, size, 1.0, 0.05))
+        if len(data[0]) > 1.3 * _MAX_COMPARED:
+            # Only the best start of each kind is worth all the runs.
+            few = [part[:_MAX_COMPARED] for part in data]
+            trials = sorted(
+                (fit_kernel(k, few[0], few[1], few[2], 25) for k in starts),
+                key=lambda t: -t[1],
+            )
+            starts = list({kernel.is_smooth: kernel for kernel, _ in trials}.values())
         trials = [fit_kernel(start, *data) for start in starts]
         # A process that is too smooth is sure of itself, so it must win clearly.
         return min(trials, key=lambda trial: trial[1] + trial[0].is_smooth)[0]
