@@ -221,13 +221,14 @@ class Answers:
     def _allow_for_crashes(
         self, answer: Answer, output: str, limit: Limit, select: Select
     ) -> None:
+        n_failed = sum(map(len, self.evidence.failed[-1]))
         if self.estimator is None:
             crashes = self.reader.estimate_crashes()
             if crashes is None:
                 return
             share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
+            most = min(max(most, share * (1 + 2 / n_failed)), 1.0)
         else:
-            n_failed = sum(map(len, self.evidence.failed[-1]))
             n_done = sum(len(x) for x, _ in self.evidence.own[-1])
             share, most = (
                 n_failed / (n_failed + n_done),

@@ -11,8 +11,10 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation.intervals._bounds import DerivedInterval, Estimate
 
 
-def _stretch(most: float, bounds: Array) -> Array:
-    return np.array([bounds[0] * (1 - most), bounds[1] * (1 - most) + most])
+def _stretch(share: float, most: float, bounds: Array) -> Array:
+    lower, upper = bounds * (1 - most)
+    # Where the failures begin is in doubt too, and may be next to the limit.
+    return np.array([np.maximum(lower - (most - share), lower / 2), upper + most])
 
 
 def widen_probability(
@@ -33,7 +35,7 @@ def widen_probability(
     )
     return replace(
         estimate,
-        _intervals=[DerivedInterval(partial(_stretch, most), [estimate], 0, 1)],
+        _intervals=[DerivedInterval(partial(_stretch, share, most), [estimate], 0, 1)],
     ), text
 
 
