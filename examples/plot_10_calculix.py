@@ -4,14 +4,14 @@ An outside solver: CalculiX
 
 A steel strap with a drilled hole is clamped at one end, and pulled and bent at the
 other. The loads, the modulus, the thickness and the drilling are uncertain. What is the
-stress at the hole, and how far does the tip move?
+stress at the hole, and how far does the tip move? Which input matters, and how often does
+the stress pass 325 MPa? The answers cost 50 runs of the fine mesh in all.
 
 CalculiX is a program that reads a file and writes another. GEMSEO's ``DiscFromExe``
 makes a discipline of it, once for each of three meshes. Units are N, mm and MPa.
 """
 
 import shutil
-import warnings
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,7 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from gemseo_mlmc import Level, estimate_statistics
+from gemseo_mlmc import Level, estimate_statistics, post
 from gemseo_mlmc.problems import create_uncertain_space
 
 try:
@@ -174,8 +174,10 @@ def plot_meshes(solvers):
 # %%
 # The study
 # ---------
-# The budget is the cost of 50 runs of the fine mesh. Two processes run the solver, and
-# the store keeps each run: in a folder that lasts, the same call would resume the study.
+# Two processes run the solver, and a store keeps each run: in a folder that lasts, the
+# same call would resume the study, and ``gemseo-mlmc status`` would show how it is doing.
+# The first 25 runs of the fine mesh, or their cost, go to the means and to the inputs
+# that matter. The next 25 reuse these, and are aimed at the limit.
 
 space = create_uncertain_space(
     {
@@ -191,23 +193,34 @@ space = create_uncertain_space(
 # The seconds that a run takes, by mesh. Left out, they would be measured.
 COSTS = {4: 0.03, 8: 0.1, 16: 0.3}
 
-# The summary repeats this warning, which a budget so small can earn.
-warnings.filterwarnings("ignore", "The runs are too few")
-
 
 def run_study(folder):
     solvers = {n: create_solver(n, folder) for n in COSTS}
     plot_meshes(solvers)
     levels = [Level(solvers[n], cost) for n, cost in COSTS.items()]
-    statistics = estimate_statistics(
-        levels,
-        space,
-        ["stress", "deflection"],
-        budget=50,
-        store=folder / "strap.db",
-        n_processes=2,
+    study = partial(
+        estimate_statistics, levels, space, ["stress", "deflection"], n_processes=2
     )
-    print(statistics)
+
+    means = study(budget=25, store=folder / "means.db")
+    print(means)
+    print("\nShare of the stress's variance that involves each input:")
+    for name in space.variable_names:
+        index = means.estimate("total_index", other=name)["stress"]
+        lower, upper = index.compute_confidence_interval()
+        print(f"  {name:10}{index.value[0]:6.1%}  ({lower[0]:.1%} to {upper[0]:.1%})")
+
+    tail = study(
+        budget=25,
+        statistic="probability",
+        statistic_arguments={"thresh": {"stress": 325.0}},
+        runs=means,
+        store=folder / "tail.db",
+    )
+    print(f"\n{tail}")
+    post.plot_tail(tail, save=False, show=True)
+    tail.write_report("strap.html", title="A drilled strap, solved by CalculiX")
+    print("\nThe report is in strap.html.")
 
 
 # Where workers start by importing this script, as on macOS, they must not run the study.

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,7 +38,9 @@ from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     choose_tail,
     find_failure_regions,
+    is_tail_study,
 )
+from gemseo_mlmc.results._page import check_destination, create_page
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import (
     Request,
@@ -373,6 +376,36 @@ class MultilevelStatistics(BaseStatistics):
         for message in list_warnings(rows):
             warn(message)
         return to_frame(rows)
+
+    def write_report(
+        self,
+        path: str | Path,
+        thresh: Mapping[str, Any] | None = None,
+        greater: bool | Mapping[str, bool] = True,
+        system: str | None = None,
+        title: str = "",
+    ) -> Path:
+        """Write the report: one HTML file, which opens offline and prints.
+
+        Args:
+            path: The file.
+            thresh: Limits to report on, as for :meth:`find_failure_regions`. By default,
+                the tail that the study was tuned for, if any.
+            greater: Whether to fail is to be at or above a limit, or else at or below.
+            system: ``"any"`` or ``"all"``, to make one event of several limits.
+            title: The title; by default, it names the outputs.
+
+        Returns:
+            The path of the file.
+        """
+        path, report = Path(path).expanduser(), self._report
+        check_destination(path)
+        has_tail = (
+            thresh is not None or system or greater is not True or is_tail_study(report)
+        )
+        tail = choose_tail(report, thresh, greater, system) if has_tail else None
+        path.write_text(create_page(self, title, tail), "utf-8")
+        return path
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report

@@ -28,6 +28,7 @@ from gemseo_mlmc.results._failure_regions import (
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import (
     MAX_COMPONENTS,
+    Request,
     Row,
     list_requests,
     list_rows,
@@ -82,9 +83,9 @@ def describe_optimum(report: Report) -> list[Block]:
     ]
 
 
-def state_answer(report: Report, row: Row) -> Headline:
-    """Return the sentence that gives the statistic that a study was tuned for."""
-    subject = name_answer(list_requests(report)[0], row.output, row.label)
+def state_answer(report: Report, request: Request, row: Row) -> Headline:
+    """Return the sentence that gives a statistic."""
+    subject = name_answer(request, row.output, row.label)
     answer = format_answer(row.value, row.standard_error, row.lower, row.upper)
     return Headline(f"{subject}{' at this design' * bool(report.optimum)}: {answer}.")
 
@@ -233,7 +234,7 @@ def summarize(result: Any) -> Document:
     return Document(
         [
             *describe_optimum(report),
-            state_answer(report, rows[0]),
+            state_answer(report, tuned, first[0]),
             tabulate_rows(rows, report.is_open_ended),
             describe_cut(report),
             *_describe_tail(answers),
