@@ -3,19 +3,33 @@ A finite-element bracket
 ========================
 
 A welded plate, solved by scikit-fem on three meshes, with uncertain material and load.
-The levels are plain GEMSEO disciplines, and their costs are measured.
+The levels are plain GEMSEO disciplines, and their costs are measured. The budget is the
+cost of 30 runs of the fine mesh, for the default algorithm and then for MLMC-MLCV.
 """
 
-from gemseo_mlmc import estimate_statistics, post
+import warnings
+
+from gemseo_mlmc import Level, estimate_statistics, post
 from gemseo_mlmc.problems import Bracket, create_bracket_problem
 
 space = create_bracket_problem().uncertain_space
-levels = [Bracket(n_rows) for n_rows in (2, 8, 32)]
-statistics = estimate_statistics(
-    levels, space, "deflection", algo_name="MLMC-MLCV", budget=100
-)
-print(statistics)
+meshes = {"coarse": 2, "medium": 8, "fine": 32}
+levels = [Level(Bracket(n_rows), name=name) for name, n_rows in meshes.items()]
+statistics = estimate_statistics(levels, space, "deflection", budget=30)
+print(f"The default algorithm\n{statistics}")
 
 # %%
-# The same runs give the whole distribution of the deflection, in mm.
+# MLMC-MLCV is unbiased whatever the model. It pays for that with a wider interval, and
+# with so few runs it may warn, as its summary then repeats, that they are too few.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "The runs are too few")
+    unbiased = estimate_statistics(
+        levels, space, "deflection", algo_name="MLMC-MLCV", budget=30
+    )
+print(f"\nMLMC-MLCV\n{unbiased}")
+
+# %%
+# The same runs give the whole distribution of the deflection, in mm, and a report.
 post.plot_distribution(statistics, save=False, show=True)
+statistics.write_report("bracket.html", title="A welded bracket")
+print("\nThe report is in bracket.html.")

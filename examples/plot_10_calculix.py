@@ -179,16 +179,15 @@ def plot_meshes(solvers):
 # The first 25 runs of the fine mesh, or their cost, go to the means and to the inputs
 # that matter. The next 25 reuse these, and are aimed at the limit.
 
-space = create_uncertain_space(
-    {
-        "tension": ("OTLogNormalDistribution", {"mu": 20e3, "sigma": 1500.0}),
-        "side_load": ("OTNormalDistribution", {"mu": 1000.0, "sigma": 300.0}),
-        "young": ("OTLogNormalDistribution", {"mu": 210e3, "sigma": 6e3}),
-        "thickness": ("OTUniformDistribution", {"minimum": 5.7, "maximum": 6.3}),
-        "radius": ("OTUniformDistribution", {"minimum": 11.5, "maximum": 12.5}),
-        "offset": ("OTNormalDistribution", {"mu": 0.0, "sigma": 1.0}),
-    }
-)
+LAWS = {
+    "tension": ("OTLogNormalDistribution", {"mu": 20e3, "sigma": 1500.0}),
+    "side_load": ("OTNormalDistribution", {"mu": 1000.0, "sigma": 300.0}),
+    "young": ("OTLogNormalDistribution", {"mu": 210e3, "sigma": 6e3}),
+    "thickness": ("OTUniformDistribution", {"minimum": 5.7, "maximum": 6.3}),
+    "radius": ("OTUniformDistribution", {"minimum": 11.5, "maximum": 12.5}),
+    "offset": ("OTNormalDistribution", {"mu": 0.0, "sigma": 1.0}),
+}
+space = create_uncertain_space(LAWS)
 
 # The seconds that a run takes, by mesh. Left out, they would be measured.
 COSTS = {4: 0.03, 8: 0.1, 16: 0.3}
@@ -205,7 +204,7 @@ def run_study(folder):
     means = study(budget=25, store=folder / "means.db")
     print(means)
     print("\nShare of the stress's variance that involves each input:")
-    for name in space.variable_names:
+    for name in LAWS:
         index = means.estimate("total_index", other=name)["stress"]
         lower, upper = index.compute_confidence_interval()
         print(f"  {name:10}{index.value[0]:6.1%}  ({lower[0]:.1%} to {upper[0]:.1%})")

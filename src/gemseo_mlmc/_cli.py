@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.results._page import check_destination
+from gemseo_mlmc.results._report import count_reasons
 from gemseo_mlmc.results._status import describe_status
 from gemseo_mlmc.runs._export import WRITERS, tabulate_store
 from gemseo_mlmc.runs._store import Store
@@ -29,7 +30,11 @@ def _show_status(store: Path) -> str:
 def _write_report(store: Path, output: Path | None, title: str) -> str:
     output = output or Path(f"{store.stem}.html")
     check_destination(output)
-    read_result(store).write_report(output, title=title)
+    statistics = read_result(store)
+    if statistics.n_failures.any() and not statistics._report.failure_reasons:
+        with Store(store, writable=False, check=False) as opened, opened.read():
+            statistics._report.failure_reasons = count_reasons(opened.get_table())
+    statistics.write_report(output, title=title)
     return f'Wrote "{output}".'
 
 

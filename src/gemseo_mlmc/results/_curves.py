@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import Key, centre, level_key, surrogate_key
+from gemseo_mlmc.estimation._groups import Key, centre, divide, level_key, surrogate_key
 from gemseo_mlmc.estimation._paths import measure_quantile, summarize_probability
 from gemseo_mlmc.estimation._quantile import Quantile
 from gemseo_mlmc.estimation._statistics import Probability
@@ -17,6 +17,7 @@ from gemseo_mlmc.surrogates._limit import Region
 from gemseo_mlmc.surrogates._sites import Sites
 
 _N_THRESHOLDS = 41
+_N_BLOCKS = 4
 _ENDS = 0.005, 0.995
 
 
@@ -97,9 +98,13 @@ def _weigh(paths: Paths, sites: Sites, weights: Array) -> Array:
 def _exceed(values: Array, weights: Array, thresholds: Array, dof: float) -> Array:
     """Return the probability that paths reach each threshold, and its bounds."""
     table = np.array([((values >= t) * weights).sum(1) for t in thresholds]).clip(0, 1)
-    # The error of independent points, which bounds that of a net.
-    sampling = [((values[1] >= t) * weights[-1]).std() for t in thresholds]
-    errors = np.array(sampling) * values.shape[1] ** 0.5
+    # Blocks of points tell how much better than independent ones they are; being few,
+    # they tell it well only over all the thresholds.
+    terms = (values[1] >= thresholds[:, None]) * weights[-1]
+    errors = terms.std(1) * terms.shape[1] ** 0.5
+    blocks = terms.reshape(len(terms), _N_BLOCKS, -1).sum(2)
+    ratios = divide(blocks.var(1, ddof=1) * _N_BLOCKS, errors**2)
+    errors *= ratios.mean() ** 0.5
     estimate = summarize_probability(table.round(15), dof, errors, 0.5)
     return np.array([estimate.value, *estimate.compute_confidence_interval()])
 

@@ -227,9 +227,16 @@ def _describe_failures(answers: Answers) -> list[Block]:
             if count
             else "No run failed."
         ]
+    levels = dict(enumerate(report.level_names))
+    reasons = [
+        [levels[k], text, f"{n:,}"]
+        for k, text, n in report.failure_reasons
+        if k in levels
+    ]
     return [
         f"Runs failed at these points; at most {_MAX_FAILURES} are listed for each level.",
         Table(["Level", "Inputs"], cells, 2),
+        Table(["Level", "Commonest reasons", "Runs"], reasons, 2) if reasons else "",
     ]
 
 

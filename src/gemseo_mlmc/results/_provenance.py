@@ -64,8 +64,8 @@ def describe_provenance(answers: Answers) -> list[Block]:
             else ["These runs came without their distribution."]
         ),
         Table(["Setting", "Value"], rows, 2),
-        "The same models, settings and costs give the same runs; a study that reused runs "
-        "needs those too. The command gemseo-mlmc export lists every run of a store."
+        "The same models, settings, costs and batch size give the same runs; a study that "
+        "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."
         * bool(report.settings),
         f"Written with {versions} and Python {platform.python_version()}.",
     ]

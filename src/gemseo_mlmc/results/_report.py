@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from pandas import DataFrame
 
 from gemseo_mlmc.estimation._catalog import Layout, name_columns
-from gemseo_mlmc.runs._table import RunBlocks
+from gemseo_mlmc.runs._table import RunBlocks, RunTable
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 
 
@@ -59,6 +60,9 @@ class Report:
     is_random: bool = False
     """Whether every run is an independent random draw."""
 
+    failure_reasons: list[list[Any]] = field(default_factory=list)
+    """The commonest reasons why runs failed, from :func:`count_reasons`."""
+
     optimum: dict[str, Any] = field(default_factory=dict)
     """What an optimisation found; empty for any other study.
 
@@ -77,6 +81,16 @@ class Report:
     def layout(self) -> Layout:
         """The sizes of the variables."""
         return Layout(self.input_sizes, self.output_sizes)
+
+
+def count_reasons(table: RunTable) -> list[list[Any]]:
+    """Return the level, the reason and the count of the commonest failures."""
+    counts = Counter(
+        (key.level, reason[:500])
+        for key, series in table.series.items()
+        for reason in series.failures.values()
+    )
+    return [[*pair, count] for pair, count in counts.most_common(10)]
 
 
 def tabulate_runs(blocks: RunBlocks, layout: Layout) -> DataFrame:
