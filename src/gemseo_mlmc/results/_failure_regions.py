@@ -138,7 +138,8 @@ def _refine(region: Region, start: Array) -> Array:
     )
     point = fixed + solution.x @ axes
     is_better = (
-        point @ point <= start @ start and constraint["fun"](solution.x)[0] > -1e-3
+        point @ point <= start @ start
+        and measure_margins(region, point[None])[0] > -1e-3
     )
     return point if is_better else start
 

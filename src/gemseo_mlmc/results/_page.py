@@ -261,7 +261,7 @@ def create_page(result: Any, title: str, tail: Request | None) -> str:
         _summary.describe_forecast(answers, first),
         *_summary.list_cautions(report, rows),
     ]
-    sections = {
+    sections: dict[str, list[Block]] = {
         "Statistics": [
             tabulate_rows(rows, report.is_open_ended),
             _summary.describe_cut(report),
