@@ -3,6 +3,7 @@ import pytest
 from support import MEAN, VARIANCE, create_levels, create_space, run
 
 from gemseo_mlmc import Level
+from gemseo_mlmc.results._document import format_number
 
 OPTIMUM = {
     "design": {"width": [2.5], "<ribs>": [1.0, 3.0]},
@@ -117,3 +118,11 @@ def test_a_system_is_named_by_its_limits():
         statistic_arguments=arguments,
     )
     assert str(result).startswith("Probability of u >= 0.8 or v <= 0.1: 0.")
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(167.123, 0.43, "167.12"), (0.599, 0.0092, "0.5990"), (1 / 3, 1e-17, "0.333333")],
+)
+def test_digits_follow_the_error(value, error, text):
+    assert format_number(value, error) == text

@@ -13,7 +13,8 @@ from prettytable import PrettyTable
 
 def format_number(value: float, error: float) -> str:
     """Write a number down to the second digit of its error."""
-    if not (0 < error < np.inf and np.isfinite(value) and value):
+    # An error as small as round-off tells of no digit.
+    if not 0 < 1e-14 * abs(value) < error < np.inf:
         return f"{value:.6g}"
     order = np.floor(np.log10(abs(value)))
     digits = order - np.floor(np.log10(error)) + 2
