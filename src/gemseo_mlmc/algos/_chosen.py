@@ -18,8 +18,6 @@ from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.runs._table import BROUGHT, CHOSEN
 
 _MARKS = ("level", "origin", "status")
-_MIN_WITNESSES = 12
-"""Fewer runs of the reference can meet a target error by chance."""
 
 
 class ChosenSampler(EmulatedSampler):
@@ -119,7 +117,11 @@ class ChosenSampler(EmulatedSampler):
 
     def propose(self) -> Proposal | None:
         context, n_runs = self.context, self.count_successes(self.reference)
-        if context.goal.rmse and n_runs >= _MIN_WITNESSES and self.excess <= 1:
+        if (
+            context.goal.rmse
+            and self.excess <= 1
+            and not self.count_missing_witnesses()
+        ):
             return None
         if points := self._ask():
             return Proposal(request_points(points, len(context.table.batches)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._state import State, thin
 from gemseo_mlmc.estimation._groups import divide, level_key
@@ -34,18 +35,23 @@ def _is_exact(context: Context, state: State) -> bool:
     return bool(spreads.any() and is_rounding.all())
 
 
-def count_witnesses(context: Context, state: State) -> int:
-    """Return the points on the reference that a target needs, to be believed met.
+def count_mean_witnesses(spreads: Array, tolerances: Array) -> int:
+    """Return the points on the reference that vouch for means, to within tolerances.
 
     What ``n`` points have missed can shift a mean by about its spread over ``n``.
     """
+    return int(min(divide(spreads, 3 * tolerances).max(), _MAX_WITNESSES))
+
+
+def count_witnesses(context: Context, state: State) -> int:
+    """Return the points on the reference that a target needs, to be believed met."""
     assert state.tolerances is not None
     if _is_exact(context, state):
         return _MAX_WITNESSES
     if context.settings.statistic != "mean" or context.n_rows > 1:
         return 0
     spreads = state.estimator.get_runs(state.components).std(1)
-    return int(min(divide(spreads, 3 * state.tolerances).max(), _MAX_WITNESSES))
+    return count_mean_witnesses(spreads, state.tolerances)
 
 
 def list_doubts(context: Context, state: State) -> list[str]:

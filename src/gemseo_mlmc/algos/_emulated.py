@@ -10,6 +10,7 @@ import numpy as np
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.algos._doubts import count_mean_witnesses
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.algos._state import get_excess, get_tolerances, thin
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
@@ -21,6 +22,9 @@ from gemseo_mlmc.surrogates._emulator import MIN_RUNS, Emulator, Evidence
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 from gemseo_mlmc.surrogates._reading import Reader
 from gemseo_mlmc.surrogates._sites import Coordinates
+
+_MIN_WITNESSES = 12
+"""Fewer runs of the reference can agree with an emulator by chance."""
 
 
 def request_points(points: Mapping[int, Array], tag: object) -> list[Request]:
@@ -123,6 +127,16 @@ class EmulatedSampler(Sampler):
         return get_excess(
             estimate.standard_error**2, get_tolerances(self.context, estimate.value)
         )
+
+    def count_missing_witnesses(self) -> int:
+        """Return the further runs of the reference that it takes to believe a target met."""
+        reader, estimate, least = self.get_reader(), self.estimate(), _MIN_WITNESSES
+        if reader and estimate and self.context.settings.statistic == "mean":
+            tolerances = get_tolerances(self.context, estimate.value)
+            if tolerances is not None:
+                spreads = reader.emulator.reference.std(0)
+                least = max(least, count_mean_witnesses(spreads, tolerances))
+        return max(least - self.count_successes(self.reference), 0)
 
     def conclude(self) -> Conclusion | None:
         reader = self.get_reader()

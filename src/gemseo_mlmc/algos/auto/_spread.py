@@ -39,8 +39,6 @@ _ROUGH = 0.2
 _MANY_INPUTS = 12
 """With more, the picked points crowd the centre, which is nothing like the rest."""
 
-_MIN_WITNESSES = 12
-
 
 class SpreadSampler(EmulatedSampler):
     """Shares the budget between the levels, and picks nested points for them.
@@ -88,12 +86,9 @@ class SpreadSampler(EmulatedSampler):
     def get_allowance(self) -> float:
         """Return the cost of the next round, or zero if the study is over."""
         context, limit, excess = self.context, self.limit, self.excess
-        n_runs = self.count_successes(self.reference)
         if excess <= 1:
-            # A few runs can agree by chance.
-            return min(
-                max(_MIN_WITNESSES - n_runs, 0) * float(context.costs.sum()), limit
-            )
+            n_missing = self.count_missing_witnesses()
+            return min(n_missing * float(context.costs.sum()), limit)
         allowance = 0.8 * context.spent
         if context.goal.rmse:
             allowance = min(allowance, max(context.spent * (excess ** (1 / 3) - 1), 4))
@@ -119,6 +114,16 @@ class SpreadSampler(EmulatedSampler):
             self.check_progress()
             return None
         allowance = self.get_allowance()
+        if self.excess <= 1 and context.settings.statistic == "mean":
+            # The emulator is on trial, so it has no say in where its witnesses go.
+            outlook = reader.emulator.get_outlook()
+            levels = [k for k in list_levels(context.costs) if k in outlook]
+            count = min(
+                self.count_missing_witnesses(),
+                int((allowance + SLACK) // context.get_price(levels)),
+            )
+            counts = dict.fromkeys(levels, count)
+            return self.place(counts, None, is_even=True) if count else None
         return self.extend(reader, allowance) if allowance > 0 else None
 
     def extend(self, reader: Reader, allowance: float) -> Proposal | None:
@@ -216,7 +221,9 @@ class SpreadSampler(EmulatedSampler):
                 )
         return doubts
 
-    def place(self, counts: dict[int, int], emulator: Emulator | None) -> Proposal:
+    def place(
+        self, counts: dict[int, int], emulator: Emulator | None, is_even: bool = False
+    ) -> Proposal:
         """Return new runs of each level, each at the points of the costlier ones and more."""
         context, table, tag = (
             self.context,
@@ -254,7 +261,7 @@ class SpreadSampler(EmulatedSampler):
             is_free = is_new & firsts
             is_free[own] = False
             most = _MAX_PICKED if emulator else _MAX_BLIND
-            if len(own) < count <= most and len(known) <= _MAX_PICKED:
+            if len(own) < count <= most and len(known) <= _MAX_PICKED and not is_even:
                 doubts = self._list_doubts(level, sites, emulator)
                 for doubt in doubts:
                     for row in own + np.flatnonzero(~is_new[:_POOL]).tolist() * (
