@@ -294,8 +294,13 @@ class Answers:
             one[0] for one in list_limits(name, arguments, report.layout).values()
         ]
         value = answer.estimate.value
+        if any(arguments.get("prob") == end for end in (0, 1)):
+            # No emulator bounds an extreme.
+            return False
         if not report.may_emulate:
             # A named algorithm stays as published wherever its runs give an answer.
+            if limits and n_runs * limits[0].tail >= 1:
+                return False
             is_blind = (
                 bool(limits) and not limits[0].tail and not (value * (1 - value)).all()
             )
