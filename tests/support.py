@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pytest
 from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc import Level, estimate_statistics
@@ -13,9 +14,29 @@ ALGORITHMS = [
     *("MLMC-MLCV[0]", "MFMC", "W-RDiff", "ACV-IS", "ACV-MF", "ACV-KL", "MLBLUE"),
     "MLBLUE-MLCV",
 ]
+SAMPLED = 700
+"""A budget at which Auto samples, and fits no emulator: it is then ten times quicker."""
+
 MEAN = 1.5
 VARIANCE = 1 / 12 + 4 / 12
 """The moments of the last of `create_levels`, on `create_space`."""
+
+
+def allow(message):
+    """Return the mark of a test that may meet one of our warnings, beside its subject."""
+    return pytest.mark.filterwarnings(f"ignore:{message}:gemseo_mlmc.MultilevelWarning")
+
+
+few_runs = allow("The runs are too few to trust")
+exact_fit = allow("The surrogates and the cheaper levels explain")
+one_value = allow("The outputs took one value")
+skipped_points = allow("Some runs failed")
+peaked_step = allow("Two levels differ mostly")
+missed_target = allow("The target rmse")
+crashes = allow(".* Runs of the reference fail")
+thin_tail = allow(
+    ".* The (runs are too few to bound|runs all fell on one side|probability rests on)"
+)
 
 
 def create_space(names=("a", "b"), law="OTUniformDistribution", **parameters):

@@ -14,7 +14,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
-from support import Counter, assert_near, assert_same, create_levels, create_space, run
+from support import (
+    Counter,
+    assert_near,
+    assert_same,
+    create_levels,
+    create_space,
+    few_runs,
+    peaked_step,
+    run,
+)
 
 from gemseo_mlmc import Study, load_statistics
 from gemseo_mlmc.runs._store import Store
@@ -26,6 +35,7 @@ def copy(name, folder):
     return shutil.copy(DATA / name, folder)
 
 
+@few_runs
 def test_store_of_format_1(tmp_path):
     store = copy("format_1.db", tmp_path)
     result = load_statistics(store)
@@ -145,6 +155,7 @@ def test_half_told_study_of_release_0_1_0_goes_on(tmp_path):
 
 @pytest.mark.parametrize("method", ["put", "put_runs", "put_study", "put_arrays"])
 @pytest.mark.filterwarnings("ignore:The runs are too few")
+@peaked_step
 def test_killed_migration_loses_nothing(method, tmp_path):
     store = copy("release_0_2_0/finished_auto.db", tmp_path)
     before = load_statistics(store)

@@ -25,6 +25,8 @@ PAGES = [
         for p in PAGES
     ],
 )
+# The manual shows small studies, and what they warn of.
+@pytest.mark.filterwarnings("ignore::gemseo_mlmc.MultilevelWarning")
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from support import (
     MEAN,
+    SAMPLED,
     Counter,
     Formula,
     assert_near,
     assert_same,
+    crashes,
     create_levels,
+    few_runs,
     kink,
     run,
+    skipped_points,
 )
 
 from gemseo_mlmc import (
@@ -55,17 +59,19 @@ def test_raise_names_the_point_and_keeps_the_runs(value, reason):
 
 @each_failure
 @pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "ACV-MF", "Auto"])
+@crashes
 def test_skip_estimates_where_the_models_succeed(value, reason, algo_name):
+    budget = SAMPLED if algo_name == "Auto" else 200
     levels = create_levels(lambda f: Counter(failing(value)(f)))
     with pytest.warns(MultilevelWarning, match="only where the models succeed"):
-        result = run(levels, algo_name=algo_name, budget=200, on_failure="skip")
+        result = run(levels, algo_name=algo_name, budget=budget, on_failure="skip")
     assert_near(result.estimate("mean")["y"], 0.5 + 0.9, 0.03)
     assert_near(result.estimate("variance")["y"], (1 + 1.8**2) / 12, 0.03)
     assert_near(result.estimate("median")["y"], 1.4, 0.1)
     assert result.n_failures[0] / result.n_evaluations[0] == pytest.approx(
         0.1, abs=0.04
     )
-    assert result.cost <= 200
+    assert result.cost <= budget
     if value is not None:
         assert result.n_evaluations.tolist() == [level.model.count for level in levels]
 
@@ -93,6 +99,8 @@ def test_retries_are_counted_within_the_budget():
     assert_near(result.estimate("mean")["y"], MEAN, 0.07)
 
 
+@few_runs
+@skipped_points
 def test_time_limit():
     def slow(x):
         time.sleep(600 * (x[0, 1] > 0.8))
@@ -113,14 +121,17 @@ def test_time_limit():
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
+@crashes
+@skipped_points
 def test_skip_when_only_the_reference_fails(algo_name, tmp_path):
     levels = [
         Level(lambda x: x[:, 0] + 0.01 * x[:, 1], 0.01),
         Level(lambda x: np.where(x[:, 0] > 0.8, np.nan, x[:, 0]), 1),
     ]
     store = tmp_path / "study.db"
+    budget = 30 if algo_name == "Auto" else 200
     result = run(
-        levels, algo_name=algo_name, budget=200, on_failure="skip", store=store
+        levels, algo_name=algo_name, budget=budget, on_failure="skip", store=store
     )
     assert_near(result.estimate("mean")["y"], 0.4, 0.025)
     assert_near(result.estimate("median")["y"], 0.4, 0.06)

@@ -83,7 +83,7 @@ def test_ctrl_c_works_in_every_run_and_after(algo_name):
     def study():
         space = create_space(law="OTTriangularDistribution")
         levels = [Level(model, 0.1), Level(model, 1)]
-        run(levels, space, algo_name=algo_name, budget=100).compute_quantile(0.9)
+        run(levels, space, algo_name=algo_name, budget=30).compute_quantile(0.9)
         model(np.ones((1, 2)))
 
     assert run_in_terminal(study) == 0

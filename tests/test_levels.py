@@ -16,6 +16,9 @@ from support import (
     assert_near,
     create_levels,
     create_space,
+    exact_fit,
+    few_runs,
+    one_value,
     run,
 )
 
@@ -36,7 +39,7 @@ def test_disciplines_take_what_they_need_and_are_left_alone():
         ("y", "w"),
     )
     cache, text = fine.cache, str(space)
-    result = run([Level(coarse, 0.1), Level(fine, 1)], space, budget=60)
+    result = run([Level(coarse, 0.1), Level(fine, 1)], space, budget=20)
     assert result.names == ["y", "w"]
     assert_near(result.estimate("mean")["y"], 2.5, 0.05)
     assert_near(result.estimate("mean")["w"], np.array([2, 2]), 0.05)
@@ -59,6 +62,7 @@ def test_vectorized_discipline_gets_points_end_to_end():
     assert model.count < 15
 
 
+@few_runs
 def test_costs_are_measured_past_set_up_and_cache():
     def create(duration):
         def function(a, b):
@@ -91,7 +95,10 @@ def test_copula(algo_name, copula):
         set_copula(space, ot.ClaytonCopula(1.0))
         exact = 0.25 + (4 * np.pi**2 - 39) / 12
     result = run(
-        [Level(lambda x: x.prod(1), 1)], space, algo_name=algo_name, budget=300
+        [Level(lambda x: x.prod(1), 1)],
+        space,
+        algo_name=algo_name,
+        budget=30 if algo_name == "Auto" else 300,
     )
     assert_near(result.estimate("mean")["y"], exact, 0.003)
 
@@ -133,12 +140,15 @@ def test_copula(algo_name, copula):
         ("SPNormalDistribution", {"mu": 1.0, "sigma": 2.0}, 5),
     ],
 )
+@exact_fit
+@one_value
 def test_marginals(law, parameters, exact):
     space = create_space("a", law, **parameters)
     result = run([Level(lambda x: x[:, 0] ** 2, 1)], space, algo_name="CV", budget=300)
     assert_near(result.estimate("mean")["y"], exact, 0.03 * exact)
 
 
+@few_runs
 def test_mdas_as_levels():
     def create(n_iterations):
         parts = [
@@ -159,6 +169,7 @@ def test_mdas_as_levels():
 
 
 @needs_umdo
+@few_runs
 def test_heat_equation_of_gemseo_umdo(heat):
     from gemseo_umdo.use_cases.heat_equation.discipline import HeatEquation
     from gemseo_umdo.use_cases.heat_equation.uncertain_space import (
@@ -260,6 +271,7 @@ def test_sizes_that_differ_are_found_at_the_first_run():
 
 
 @pytest.mark.parametrize("algo_name", ALGORITHMS)
+@few_runs
 def test_least_budget_that_the_error_names_works(algo_name):
     levels = create_levels(Counter)
     with pytest.raises(ValueError, match="The budget of 1 is below") as error:
@@ -270,6 +282,7 @@ def test_least_budget_that_the_error_names_works(algo_name):
     assert result.cost == pytest.approx(least, abs=0.011)
 
 
+@few_runs
 def test_reversed_order_warns():
     with pytest.warns(MultilevelWarning, match="order may be reversed"):
         run(create_levels()[::-1], algo_name="MLMC", budget=500)

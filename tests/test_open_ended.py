@@ -60,7 +60,7 @@ def test_target_beyond_the_last_level():
     with pytest.warns(MultilevelWarning) as caught:
         result = solve(rmse=1e-5, max_n_levels=4)
     assert any("max_n_levels" in str(warning.message) for warning in caught)
-    assert "was not reached" in str(caught[1].message)
+    assert any("was not reached" in str(warning.message) for warning in caught)
     assert len(result.n_evaluations) == 4
     assert_near(result.estimate("mean")["y"], ODE.mean)
 

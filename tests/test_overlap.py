@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import Counter, assert_same, create_levels, run
+from support import SAMPLED, Counter, assert_same, create_levels, run
 
 from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
@@ -41,12 +41,17 @@ def create_waiting_levels(training, then=lambda y: y):
 def test_training_begins_before_the_round_ends(training):
     with ThreadPoolExecutor(32) as executor:
         levels = create_waiting_levels(training)
-        result = run(levels, budget=200, executor=executor, batch_size=32, **PILOT)
-    assert_same(result, run(budget=200, batch_size=32, **PILOT))
+        result = run(levels, budget=SAMPLED, executor=executor, batch_size=32, **PILOT)
+    assert_same(result, run(budget=SAMPLED, batch_size=32, **PILOT))
 
 
 def test_failure_during_a_training_loses_no_run(training, tmp_path):
-    settings = {"budget": 200, "batch_size": 32, "store": tmp_path / "s.db", **PILOT}
+    settings = {
+        "budget": SAMPLED,
+        "batch_size": 32,
+        "store": tmp_path / "s.db",
+        **PILOT,
+    }
     levels = create_waiting_levels(training, lambda y: y * np.nan)
     with (
         ThreadPoolExecutor(32) as executor,
@@ -57,7 +62,7 @@ def test_failure_during_a_training_loses_no_run(training, tmp_path):
     levels = create_waiting_levels(training)
     levels[0] = Level(Counter(levels[0].model), levels[0].cost)
     result = run(levels, **settings)
-    assert_same(result, run(budget=200, batch_size=32, **PILOT))
+    assert_same(result, run(budget=SAMPLED, batch_size=32, **PILOT))
     assert levels[0].model.count == result.n_evaluations[0] - 16
 
 
@@ -66,5 +71,5 @@ def test_ctrl_c_during_a_training_keeps_the_runs(monkeypatch):
         CrossFittedSurrogates, "train", lambda *_: signal.raise_signal(signal.SIGINT)
     )
     with pytest.raises(KeyboardInterrupt) as error:
-        run(budget=200, n_processes=2, **PILOT)
+        run(budget=SAMPLED, n_processes=2, **PILOT)
     assert len(error.value.runs[0]) == 16

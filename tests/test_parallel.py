@@ -13,7 +13,17 @@ import numpy as np
 import pytest
 from distributed import Client, Future, LocalCluster, get_worker
 from gemseo_api import DiscFromExe
-from support import Formula, assert_near, assert_same, create_levels, kink, run
+from support import (
+    SAMPLED,
+    Formula,
+    assert_near,
+    assert_same,
+    create_levels,
+    few_runs,
+    kink,
+    run,
+    skipped_points,
+)
 
 from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.execution import _processes
@@ -26,9 +36,11 @@ def crash(x):
     return kink(0, x)
 
 
-@pytest.mark.parametrize("algo_name", ["MLMC-MLCV", "Auto"])
-def test_processes_give_the_serial_result(algo_name):
-    settings = {"algo_name": algo_name, "budget": 100}
+@pytest.mark.parametrize(
+    ("algo_name", "budget"), [("MLMC-MLCV", 100), ("Auto", 8), ("Auto", SAMPLED)]
+)
+def test_processes_give_the_serial_result(algo_name, budget):
+    settings = {"algo_name": algo_name, "budget": budget}
     expected = run(**settings)
     assert_same(run(n_processes=3, **settings), expected)
     with ProcessPoolExecutor(2) as executor:
@@ -70,6 +82,7 @@ def test_time_limit_on_an_executor():
     release.set()
 
 
+@skipped_points
 def test_dead_worker_is_a_failed_run():
     children = set(multiprocessing.active_children())
     settings = {"algo_name": "MC", "budget": 40, "on_failure": "skip"}
@@ -85,10 +98,10 @@ def test_dead_worker_is_a_failed_run():
     assert set(multiprocessing.active_children()) <= children
 
 
-def create_cluster(n_workers, **options):
+def create_cluster(n_workers, processes=False, **options):
     """Workers in this process start at once, and Dask treats them as any others."""
     options = {"threads_per_worker": 1, "dashboard_address": None, **options}
-    return LocalCluster(n_workers=n_workers, processes=False, **options)
+    return LocalCluster(n_workers=n_workers, processes=processes, **options)
 
 
 def lose_worker():
@@ -122,6 +135,33 @@ def test_dask_with_a_worker_lost_midway(tmp_path, allowed_failures):
     assert_same(result, expected)
 
 
+def test_dask_with_a_worker_process_killed_midway(tmp_path):
+    marker = tmp_path / "alive"
+    marker.touch()
+
+    def model(x):
+        if (x[:, 1] == largest).any() and marker.exists():
+            marker.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[:, 1]
+
+    settings = {"algo_name": "MC", "budget": 30}
+    expected = run([Level(lambda x: x[:, 1], 1)], **settings)
+    largest = expected.compute_maximum()["y"]
+    # A forked worker has nothing to import, which saves seconds.
+    config = {"distributed.worker.multiprocessing-method": "fork"}
+    with (
+        dask.config.set(config),
+        create_cluster(1, processes=True) as cluster,
+        Client(cluster) as client,
+    ):
+        (before,) = client.run(os.getpid).values()
+        result = run([Level(model, 1)], executor=client, **settings)
+        assert before not in (os.getpid(), *client.run(os.getpid).values())
+    assert_same(result, expected)
+    assert not result.n_failures.any()
+
+
 def test_dask_tasks_that_are_cancelled_are_sent_again():
     def model(x):
         time.sleep(0.01 * len(x))
@@ -143,6 +183,7 @@ def test_dask_tasks_that_are_cancelled_are_sent_again():
     assert_same(result, run(create_levels()[-1:], **settings))
 
 
+@few_runs
 def test_the_workers_of_a_dask_executor_are_counted():
     with create_cluster(1, threads_per_worker=3) as cluster, Client(cluster) as client:
         executor = client.get_executor()
@@ -165,12 +206,15 @@ def test_an_adaptive_cluster_grows_from_nothing(vectorized):
     assert max(event["n"] for _, event in adaptive.log if event["status"] == "up") > 2
 
 
+@few_runs
 def test_more_processes_than_one_wait_can_take(monkeypatch):
     monkeypatch.setattr(_processes, "_MAX_HANDLES", 2)
     settings = {"algo_name": "MLMC", "budget": 60}
     assert_same(run(n_processes=5, **settings), run(**settings))
 
 
+@few_runs
+@skipped_points
 def test_a_run_that_kills_its_dask_workers_is_a_failed_run():
     def model(x):
         if (x[:, 1] == largest).any():

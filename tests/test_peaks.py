@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_near, create_space, run
+from support import (
+    SAMPLED,
+    assert_near,
+    create_space,
+    exact_fit,
+    peaked_step,
+    run,
+    skipped_points,
+)
 
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
@@ -23,14 +31,15 @@ def get_stretch(result, name):
     return result.estimate(name)["y"]._intervals[0].error.stretch
 
 
+@peaked_step
 def test_pole_that_the_cheap_levels_smooth_is_covered():
     """Surrogates fit its foot so well that their residuals cover half of the time."""
     n_covered = 0
-    for seed in range(30):
-        estimate = run(POLE, budget=100, seed=seed).estimate("mean")["y"]
+    for seed in range(15):
+        estimate = run(POLE, budget=SAMPLED, seed=seed).estimate("mean")["y"]
         lower, upper = estimate.compute_confidence_interval()
         n_covered += lower[0] <= 2 <= upper[0]
-    assert n_covered >= 24
+    assert n_covered >= 12
 
 
 def test_each_component_has_its_own_stretch():
@@ -45,6 +54,7 @@ def test_each_component_has_its_own_stretch():
         assert peaked > 1.1
 
 
+@exact_fit
 def test_stretch_is_bounded_and_announced():
     """The step has a heavy tail, but is a polynomial that the surrogates find."""
     levels = [
@@ -52,12 +62,13 @@ def test_stretch_is_bounded_and_announced():
         for h, c in ((0, 0.01), (1e-3, 1))
     ]
     with pytest.warns(MultilevelWarning, match="small part of the space.*10 times"):
-        result = run(levels, create_space(law="OTNormalDistribution"), budget=100)
+        result = run(levels, create_space(law="OTNormalDistribution"), budget=SAMPLED)
     estimate = result.estimate("mean")["y"]
     assert_near(estimate, 0.015)
     assert np.ptp(estimate.compute_confidence_interval()) < 1e-6
 
 
+@skipped_points
 def test_failed_runs_are_no_peaks():
     def model(h, x):
         outputs = 10 * x[:, 0] + h * x[:, 1]

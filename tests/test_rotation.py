@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
-from support import assert_near, create_space, run
+from support import SAMPLED, assert_near, create_space, one_value, run
 
 from gemseo_mlmc import Level
 from gemseo_mlmc.sampling._space import InputSpace
@@ -82,12 +82,14 @@ def test_wide_output_of_products():
     def field(x):
         return np.outer(bumps(x), mix) + np.outer((2 * x).prod(1), 1 - mix)
 
-    result = run([Level(field, 1)], create_space("abc"), budget=400)
+    result = run([Level(field, 1)], create_space("abc"), budget=SAMPLED)
     variance = mix**2 * (1.5**3 - 1) + (1 - mix) ** 2 * ((4 / 3) ** 3 - 1)
     assert_near(result.estimate("mean")["y"], 1.0, 0.005)
     assert_near(result.estimate("variance")["y"], variance, 0.05)
 
 
-def test_wide_output_that_is_constant():
-    result = run([Level(lambda x: np.full((len(x), 20), 0.1), 1)], budget=100)
+@pytest.mark.parametrize("budget", [20, SAMPLED])
+@one_value
+def test_wide_output_that_is_constant(budget):
+    result = run([Level(lambda x: np.full((len(x), 20), 0.1), 1)], budget=budget)
     assert_near(result.estimate("mean")["y"], 0.1, 0)

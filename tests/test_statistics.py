@@ -1,6 +1,7 @@
 """Every statistic, against exact values."""
 
 import pickle
+import warnings
 from functools import partial
 
 import numpy as np
@@ -8,9 +9,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
-from support import assert_near, create_space, run
+from support import (
+    assert_near,
+    create_space,
+    exact_fit,
+    few_runs,
+    peaked_step,
+    run,
+    thin_tail,
+)
 
-from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
 from gemseo_mlmc._gemseo import BaseStatistics
 from gemseo_mlmc.estimation._covariance import solve
 
@@ -50,7 +59,13 @@ each_case = pytest.mark.parametrize(("name", "arguments", "exact"), CASES)
 
 @pytest.fixture(scope="module", params=["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
 def result(request):
-    return run(LEVELS, SPACE, algo_name=request.param, budget=400)
+    with warnings.catch_warnings():
+        # The reference is linear, which surrogates find.
+        warnings.filterwarnings(
+            "ignore", "The surrogates and the cheaper levels explain"
+        )
+        warnings.filterwarnings("ignore", "Two levels differ mostly")
+        return run(LEVELS, SPACE, algo_name=request.param, budget=400)
 
 
 @each_case
@@ -62,14 +77,22 @@ def test_asked_after_the_run(result, name, arguments, exact):
     )
 
 
-@each_case
-@pytest.mark.parametrize("algo_name", ["MLMC", "ACV-MF", "Auto"])
+@pytest.mark.parametrize(
+    ("algo_name", "name", "arguments", "exact"),
+    [
+        *[(algo_name, *case) for algo_name in ("MLMC", "ACV-MF") for case in CASES],
+        # Auto takes a second or more: one case for each way of reading its emulator.
+        *[("Auto", *CASES[index]) for index in (3, 6, 7, 10, 11)],
+    ],
+)
+@few_runs
+@peaked_step
 def test_as_the_target(algo_name, name, arguments, exact):
     result = run(
         LEVELS,
         SPACE,
         algo_name=algo_name,
-        budget=60,
+        budget=12 if algo_name == "Auto" else 60,
         statistic=name,
         statistic_arguments=arguments,
     )
@@ -99,6 +122,7 @@ def test_gemseo_methods(result):
     assert len(result.to_dataset()) == result.n_evaluations.sum()
 
 
+@exact_fit
 def test_tolerance_bounds_lie_beyond_the_quantiles():
     result = run(LEVELS, SPACE, algo_name="MLMC-MLCV", budget=1000, statistic="median")
     assert (
@@ -110,6 +134,7 @@ def test_tolerance_bounds_lie_beyond_the_quantiles():
     assert (bounds.lower[0], bounds.upper[0]) == pytest.approx((-Z, Z), abs=0.3)
 
 
+@thin_tail
 def test_quantiles_rise(result):
     quantiles = [
         result.compute_quantile(p)["y"] for p in (0, 0.02, 0.021, 0.5, 0.501, 1)
@@ -117,6 +142,7 @@ def test_quantiles_rise(result):
     assert (np.diff(quantiles, axis=0) >= 0).all()
 
 
+@thin_tail
 def test_event_never_seen_gets_an_upper_bound():
     result = run(LEVELS, SPACE, algo_name="MC", budget=100)
     estimate = result.estimate("probability", thresh={"y": [100, -100]})["y"]
@@ -126,13 +152,17 @@ def test_event_never_seen_gets_an_upper_bound():
     assert [upper[0], 1 - lower[1]] == pytest.approx([1 - 0.05**0.01] * 2)
 
 
-def test_quantile_beyond_the_runs_is_unbounded():
+def test_quantile_beyond_the_runs_is_emulated_or_unbounded():
     result = run(LEVELS, SPACE, algo_name="MC", budget=40)
+    exact = norm.ppf(0.99, [10, 0], [5, 1])
+    assert_near(result.estimate("quantile", prob=0.99)["y"], exact, [0.5, 0.1])
+    blind = estimate_from_data([result.dataset], ["a", "b"], "y")
     with pytest.warns(MultilevelWarning, match="too few to bound"):
-        estimate = result.estimate("quantile", prob=0.999)["y"]
+        estimate = blind.estimate("quantile", prob=0.99)["y"]
     assert np.isinf(estimate.compute_confidence_interval()[1]).all()
 
 
+@few_runs
 def test_negative_variance_warns():
     levels = [Level(lambda x: 30 * x[:, 0], 0.5), Level(lambda x: 0.1 * x[:, 1], 1)]
     results = [run(levels, algo_name="MLMC", budget=20, seed=seed) for seed in range(8)]
@@ -143,6 +173,8 @@ def test_negative_variance_warns():
 
 
 @given(st.integers(0, 1000), st.integers(2, 40))
+@few_runs
+@thin_tail
 def test_plain_monte_carlo_is_the_textbook(seed, budget):
     result = run(LEVELS, SPACE, algo_name="MC", budget=budget, seed=seed)
     runs = result.dataset.get_view(variable_names="y").to_numpy()
@@ -159,8 +191,10 @@ def test_plain_monte_carlo_is_the_textbook(seed, budget):
 
 
 @given(st.integers(0, 1000), st.floats(-10, 30))
+@few_runs
+@thin_tail
 def test_probabilities_are_complementary_and_bounded(seed, threshold):
-    result = run(LEVELS, SPACE, algo_name="MLMC", budget=15, seed=seed)
+    result = run(LEVELS, SPACE, algo_name="MLMC", budget=5, seed=seed)
     above, below = (
         result.estimate("probability", thresh={"y": threshold}, greater=g)["y"]
         for g in (True, False)

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 from support import (
     MEAN,
+    SAMPLED,
     Counter,
     assert_near,
     assert_same,
     create_levels,
     create_space,
+    few_runs,
     run,
+    skipped_points,
 )
 
 from gemseo_mlmc import (
@@ -44,6 +47,7 @@ def run_in_child(function):
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
+@few_runs
 def test_reopen_resume_and_extend(store, algo_name):
     levels = create_levels(Counter)
     settings = {"algo_name": algo_name, "store": store}
@@ -91,9 +95,12 @@ def test_open_ended_and_measured_costs_resume(store):
     )
 
 
-@pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "Auto"])
-def test_killed_study_repeats_only_the_runs_in_flight(store, algo_name):
-    settings = {"algo_name": algo_name, "budget": 100}
+@pytest.mark.parametrize(
+    ("algo_name", "budget"),
+    [("MLMC", 100), ("MLMC-MLCV", 100), ("Auto", 12), ("Auto", SAMPLED)],
+)
+def test_killed_study_repeats_only_the_runs_in_flight(store, algo_name, budget):
+    settings = {"algo_name": algo_name, "budget": budget}
     expected = run(**settings)
     finished = multiprocessing.get_context("fork").Value("i", 0, lock=False)
 
@@ -118,6 +125,8 @@ def test_killed_study_repeats_only_the_runs_in_flight(store, algo_name):
     assert finished.value == expected.n_evaluations.sum()
 
 
+@few_runs
+@skipped_points
 def test_failed_study_can_be_read_then_resumed(store):
     def wrap(function):
         def model(x):
@@ -136,6 +145,7 @@ def test_failed_study_can_be_read_then_resumed(store):
     assert_same(load_statistics(store), run(**settings))
 
 
+@skipped_points
 def test_skipped_failures_are_not_run_again(store):
     model = Counter(lambda x: np.where(x[:, 0] > 0.8, np.nan, x[:, 1]))
     settings = {"algo_name": "MC", "budget": 50, "on_failure": "skip", "store": store}
@@ -167,6 +177,7 @@ def write_other_database(path):
         (set_version, "newer format 3"),
     ],
 )
+@few_runs
 def test_bad_file_is_left_as_it_was(store, spoil, message):
     run(algo_name="MLMC", budget=50, store=store)
     spoil(store)
@@ -191,6 +202,7 @@ def test_bad_file_is_left_as_it_was(store, spoil, message):
         ),
     ],
 )
+@few_runs
 def test_other_study_is_refused(store, levels, space, message):
     run(algo_name="MLMC", budget=50, store=store)
     content = store.read_bytes()
@@ -199,6 +211,7 @@ def test_other_study_is_refused(store, levels, space, message):
     assert store.read_bytes() == content
 
 
+@few_runs
 def test_second_writer_is_refused(store):
     def model(x):
         with pytest.raises(StoreError, match="another writer"):
@@ -222,6 +235,7 @@ def test_full_disk_keeps_the_runs_so_far(store):
     assert count(levels).sum() < result.n_evaluations.sum() - 500
 
 
+@skipped_points
 def test_resume_with_a_known_mean_and_later_failures(store):
     def create():
         cheap, _, reference = create_levels()
@@ -230,7 +244,7 @@ def test_resume_with_a_known_mean_and_later_failures(store):
             Level(lambda x: np.where(x[:, 0] > 0.97, np.nan, reference.model(x)), 1),
         ]
 
-    settings = {"budget": 100, "on_failure": "skip", "store": store}
+    settings = {"budget": SAMPLED, "on_failure": "skip", "store": store}
     first = run(create(), **settings)
     assert first.n_failures.any()
     assert_same(run(create(), **settings), first)

@@ -3,7 +3,16 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from support import MEAN, assert_near, assert_same, create_levels, create_space, run
+from support import (
+    MEAN,
+    SAMPLED,
+    assert_near,
+    assert_same,
+    create_levels,
+    create_space,
+    run,
+    skipped_points,
+)
 
 from gemseo_mlmc import Study, load_statistics
 
@@ -17,9 +26,12 @@ def simulate(runs):
     )
 
 
-@pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV", "ACV-KL"])
-def test_told_in_parts_to_new_objects(tmp_path, algo_name):
-    settings = {"algo_name": algo_name, "budget": 100, "sampling_ratio": 3}
+@pytest.mark.parametrize(
+    ("algo_name", "budget"),
+    [("Auto", 10), ("Auto", SAMPLED), ("MLMC-MLCV", 100), ("ACV-KL", 100)],
+)
+def test_told_in_parts_to_new_objects(tmp_path, algo_name, budget):
+    settings = {"algo_name": algo_name, "budget": budget, "sampling_ratio": 3}
 
     def reopen():
         return Study(COSTS, create_space(), store=tmp_path / "study.db", **settings)
@@ -30,8 +42,9 @@ def test_told_in_parts_to_new_objects(tmp_path, algo_name):
         assert sorted(reopen().ask().id) == sorted(results[1::2].id) or len(runs) == 1
         reopen().tell(results[["y", "id"]])
     assert reopen().is_finished
-    assert_same(reopen().statistics, run(**settings))
-    assert_same(load_statistics(tmp_path / "study.db"), run(**settings))
+    expected = run(**settings)
+    assert_same(reopen().statistics, expected)
+    assert_same(load_statistics(tmp_path / "study.db"), expected)
 
 
 def test_refusals_record_nothing():
@@ -59,8 +72,9 @@ def test_refusals_record_nothing():
     assert_near(study.statistics.estimate("mean")["y"], MEAN)
 
 
+@skipped_points
 def test_failures_and_vector_outputs():
-    study = Study(COSTS, create_space(), "v", budget=100, on_failure="skip")
+    study = Study(COSTS, create_space(), "v", budget=60, on_failure="skip")
     while not study.is_finished:
         results = simulate(study.ask()).rename(columns={"y": "v[1]"})
         study.tell(results.assign(**{"v[0]": results.a.where(results.b < 0.9)}))

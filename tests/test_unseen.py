@@ -4,7 +4,17 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import assert_near, create_space, run
+from support import (
+    SAMPLED,
+    assert_near,
+    create_space,
+    few_runs,
+    missed_target,
+    one_value,
+    peaked_step,
+    run,
+    thin_tail,
+)
 
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.estimation._chain import ChainRule
@@ -25,9 +35,9 @@ def test_jump_that_the_fine_levels_missed_widens_the_interval():
         return (x[:, 0] > 0.5 + h) + (1.5 + h) * x[:, 1]
 
     levels = [Level(partial(step, 0.01), 0.001), Level(partial(step, 0), 1)]
-    for algo_name in ("MLMC", "Auto"):
+    for algo_name, budget in (("MLMC", 100), ("Auto", SAMPLED)):
         for seed in range(5):
-            result = run(levels, algo_name=algo_name, budget=100, seed=seed)
+            result = run(levels, algo_name=algo_name, budget=budget, seed=seed)
             assert_near(result.estimate("mean")["y"], 1.25, 0.04)
 
 
@@ -60,7 +70,9 @@ def test_pilot_grows_with_an_extended_study(algo_name, tmp_path):
     ]
     study = partial(run, levels, algo_name=algo_name)
     least = 3 * (2000 / 1.1) ** 0.5 / 1.25
-    assert study(budget=100, store=tmp_path / "a.db").n_evaluations[1] < least / 2
+    # At 100, Auto would choose its points, and have no pilot to grow.
+    first, share = (210, 0.7) if algo_name == "Auto" else (100, 0.5)
+    assert study(budget=first, store=tmp_path / "a.db").n_evaluations[1] < share * least
     assert study(budget=2000, store=tmp_path / "a.db").n_evaluations[1] >= least
     if algo_name != "Auto":
         assert study(budget=2000, n_initial_samples=16).n_evaluations[1] < least / 2
@@ -78,7 +90,6 @@ def test_pilot_grows_on_the_way_to_a_target():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"algo_name": "Auto"},
         {"algo_name": "MLMC-MLCV"},
         {"algo_name": "MLMC", "batch_size": 4000},
     ],
@@ -92,14 +103,23 @@ def test_target_is_not_met_by_missing_a_regime(settings):
     assert n_covered >= 10
 
 
+@peaked_step
+def test_an_emulator_does_not_meet_a_target_by_missing_a_regime():
+    levels, mean = create_hidden_regime()
+    result = run(levels, rmse=7e-4)
+    assert result.n_evaluations[1] >= 100
+    assert_near(result.estimate("mean")["y"], mean, 7e-4)
+
+
 @pytest.mark.parametrize("statistic", ["mean", "variance"])
 def test_exact_fit_says_what_it_rests_on(statistic):
     levels = [Level(lambda x: x[:, 0] - x[:, 1] ** 2, 1)]
     with pytest.warns(MultilevelWarning, match=r"all 128 runs.*2\.3% of the space"):
-        result = run(levels, rmse=0.01, statistic=statistic)
+        result = run(levels, algo_name="CV", rmse=0.01, statistic=statistic)
     assert result.compute_mean()["y"] == pytest.approx(1 / 6)
 
 
+@few_runs
 def test_extension_goes_on_when_the_pilot_grows_for_free(tmp_path):
     """The runs that timed the model are the pilot's next points."""
     for budget in (3, 19):
@@ -110,17 +130,19 @@ def test_extension_goes_on_when_the_pilot_grows_for_free(tmp_path):
 
 
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
+@peaked_step
 def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     """Its error lies in tails that no run has seen."""
     levels = [
         Level(lambda x, k=k: np.exp(k * x[:, 0]), c) for k, c in ((0.6, 0.1), (0.5, 1))
     ]
     space, n_covered = create_space("a", "OTNormalDistribution"), 0
-    for seed in range(40):
-        result = run(levels, space, algo_name=algo_name, budget=200, seed=seed)
+    budget = SAMPLED if algo_name == "Auto" else 200
+    for seed in range(20):
+        result = run(levels, space, algo_name=algo_name, budget=budget, seed=seed)
         lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
         n_covered += lower[0] < np.exp(0.125) < upper[0] < lower[0] + 0.05
-    assert n_covered >= 36
+    assert n_covered >= 18
 
 
 def count_covered(functions, name, exact, arguments=None, **settings):
@@ -140,15 +162,18 @@ def count_covered(functions, name, exact, arguments=None, **settings):
     return count
 
 
-@pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
-def test_rare_events(algo_name):
+@pytest.mark.parametrize(
+    ("algo_name", "budget", "rmse"), [("MLMC", 300, 0.002), ("Auto", SAMPLED, None)]
+)
+@missed_target
+@one_value
+@peaked_step
+def test_rare_events(algo_name, budget, rmse):
+    settings = {"algo_name": algo_name, "budget": budget}
     ramps = [lambda x, t=t: np.maximum(x[:, 0] - t, 0) for t in (0.97, 0.95)]
-    assert count_covered(ramps, "mean", 0.00125, algo_name=algo_name, budget=300) >= 17
+    assert count_covered(ramps, "mean", 0.00125, **settings) >= 17
     flags = [lambda x, t=t: x[:, 0] > t for t in (0.985, 0.98)]
-    assert (
-        count_covered(flags, "mean", 0.02, algo_name=algo_name, budget=300, rmse=0.002)
-        >= 17
-    )
+    assert count_covered(flags, "mean", 0.02, rmse=rmse, **settings) >= 17
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
@@ -157,7 +182,10 @@ def test_discrete_outputs(algo_name):
         lambda x: np.floor(4 * x[:, 0] + 0.02),
         lambda x: np.floor(4 * x[:, 0] + 0.1 * x[:, 1]),
     ]
-    settings = {"algo_name": algo_name, "budget": 100}
+    settings = {
+        "algo_name": algo_name,
+        "budget": SAMPLED if algo_name == "Auto" else 100,
+    }
     assert count_covered(stairs, "variance", 3.5 + 0.2 - 1.55**2, **settings) >= 17
     assert (
         count_covered(stairs, "probability", 0.5125, {"thresh": {"y": 2}}, **settings)
@@ -165,6 +193,8 @@ def test_discrete_outputs(algo_name):
     )
 
 
+@one_value
+@thin_tail
 def test_misleading_cheap_level():
     far = [lambda x: 5 - 3 * x[:, 0] + 0.1 * x[:, 1], lambda x: x[:, 0]]
     assert (
