@@ -15,6 +15,8 @@ IS_GEMSEO_6 = version("gemseo").startswith("6.")
 
 if IS_GEMSEO_6:
     from gemseo.algos.doe.factory import DOELibraryFactory
+    from gemseo.algos.optimization_problem import OptimizationProblem
+    from gemseo.algos.optimization_result import OptimizationResult
     from gemseo.algos.parameter_space import ParameterSpace
     from gemseo.caches.base_cache import BaseCache
     from gemseo.caches.base_full_cache import BaseFullCache
@@ -23,6 +25,7 @@ if IS_GEMSEO_6:
     from gemseo.core.chains.warm_started_chain import MDOWarmStartedChain
     from gemseo.core.execution_statistics import ExecutionStatistics
     from gemseo.core.execution_status import ExecutionStatus
+    from gemseo.core.mdo_functions.mdo_function import MDOFunction
     from gemseo.core.namespaces import namespaces_separator
     from gemseo.datasets.io_dataset import IODataset
     from gemseo.disciplines.remapping import RemappingDiscipline
@@ -72,6 +75,7 @@ else:
     from gemseo.core.discipline.execution_statistics import ExecutionStatistics
     from gemseo.core.discipline.execution_status import ExecutionStatus
     from gemseo.core.discipline.namespace import namespaces_separator
+    from gemseo.core.function.array_function import ArrayFunction as MDOFunction
     from gemseo.dataset.io_dataset import IODataset
     from gemseo.discipline.chain.warm_started_chain import (
         WarmStartedDisciplineChain as MDOWarmStartedChain,
@@ -88,6 +92,8 @@ else:
     from gemseo.mda.core.base import BaseMDA
     from gemseo.mda.core.base_solver import BaseMDASolver
     from gemseo.mda.sequential import MDASequential
+    from gemseo.optimization.problem import OptimizationProblem
+    from gemseo.optimization.result import OptimizationResult
     from gemseo.scenario.evaluation import EvaluationScenario as BaseScenario
     from gemseo.space.random import RandomSpace as ParameterSpace
     from gemseo.uncertainty.distribution.factory import DistributionFactory

@@ -4,12 +4,48 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
+from gemseo import execute_algo
 
+from gemseo_mlmc._gemseo._names import (
+    IS_GEMSEO_6,
+    DOELibraryFactory,
+    MDOFunction,
+    OptimizationProblem,
+    OptimizationResult,
+    get_attribute,
+)
 from gemseo_mlmc._typing import Array
+
+
+def get_design_bounds(design_space: Any) -> dict[str, Array]:
+    """Return each design variable's lower and upper bounds, as two rows."""
+    lower = design_space.get_lower_bounds(as_dict=True)
+    upper = design_space.get_upper_bounds(as_dict=True)
+    unbounded = [-np.inf], [np.inf]
+    return {
+        name: np.array(
+            (lower[name], upper[name]) if name in lower else unbounded, float
+        )
+        for name in design_space
+    }
+
+
+def narrow_design_space(design_space: Any, start: Array, bounds: Array) -> Any:
+    """Return a copy that starts from a design, with its real variables within bounds."""
+    space = deepcopy(design_space)
+    space.set_current_value(space.round_vect(start.clip(*bounds)))
+    lower, upper = map(space.convert_array_to_dict, bounds)
+    for name in space:
+        kind = space.get_type(name) if IS_GEMSEO_6 else space.variables[name].type
+        if kind in ("float", "real"):
+            space.set_lower_bound(name, lower[name])
+            space.set_upper_bound(name, upper[name])
+    return space
 
 
 def create_problem(
@@ -28,9 +64,6 @@ def create_problem(
         compute: What gives a function's value, from its index and a design.
         differentiate: The same for its gradient.
     """
-    from gemseo.algos.optimization_problem import OptimizationProblem
-    from gemseo.core.mdo_functions.mdo_function import MDOFunction
-
     problem = OptimizationProblem(design_space)
     for index, name in enumerate(names):
         jacobian = (
@@ -48,9 +81,6 @@ def solve_problem(
     problem: Any, algo_name: str, settings: Mapping[str, Any]
 ) -> list[Array]:
     """Run a GEMSEO optimiser quietly; return its iterates, and last its best design."""
-    from gemseo import execute_algo
-    from gemseo.algos.doe.factory import DOELibraryFactory
-
     logger = logging.getLogger("gemseo")
     level, kind = (
         logger.level,
@@ -70,15 +100,13 @@ def name_optimizer(settings_model: Any) -> tuple[str, dict[str, Any]]:
     given = {
         name: getattr(settings_model, name) for name in settings_model.model_fields_set
     }
-    return settings_model._TARGET_CLASS_NAME, given
+    return get_attribute(settings_model, "target_class_name"), given
 
 
 def publish_history(
     problem: Any, designs: Array, values: Array, is_maximum: bool, **fields: Any
 ) -> Any:
     """Fill a problem's history, whose last row is its solution; return GEMSEO's result."""
-    from gemseo.algos.optimization_result import OptimizationResult
-
     if is_maximum:
         problem.minimize_objective = False
         problem.use_standardized_objective = False

@@ -17,7 +17,9 @@ from pydantic import Field
 from gemseo_mlmc._gemseo import READ_ONLY_EMPTY_DICT, ParameterSpace
 from gemseo_mlmc._gemseo._optimization import (
     create_problem,
+    get_design_bounds,
     name_optimizer,
+    narrow_design_space,
     publish_history,
     solve_problem,
 )
@@ -179,20 +181,12 @@ class MultilevelScenario:
         self.name = name or type(self).__name__
         self.design_space = design_space
         self._levels, self._uncertain = levels, InputSpace(uncertain_space)
-        sizes, uncertain = (
-            {k: design_space.get_size(k) for k in design_space.variable_names},
-            self._uncertain.sizes,
-        )
+        bounds, uncertain = get_design_bounds(design_space), self._uncertain.sizes
+        sizes = {k: ends.shape[1] for k, ends in bounds.items()}
         if not sizes or sizes.keys() & uncertain:
             msg = f"Give design variables, none uncertain; got {quote(sizes.keys() & uncertain)}."
             raise ValueError(msg)
-        loose = [
-            k
-            for k in sizes
-            if not np.isfinite(
-                [design_space.get_lower_bound(k), design_space.get_upper_bound(k)]
-            ).all()
-        ]
+        loose = [k for k, ends in bounds.items() if not np.isfinite(ends).all()]
         if loose:
             msg = f"The design variables {quote(loose)} need finite bounds, to spread runs."
             raise ValueError(msg)
@@ -314,8 +308,9 @@ class MultilevelScenario:
         )
         # A wrong optimiser or setting must show before any run is paid for.
         kinds = ["eq" if measure.is_equality else "ineq" for measure in measures[1:]]
-        trial = deepcopy(self.design_space)
-        trial.set_current_value(formulation.start)
+        trial = narrow_design_space(
+            self.design_space, formulation.start, formulation.bounds
+        )
         labels = [measure.label for measure in measures]
         solve_problem(
             create_problem(

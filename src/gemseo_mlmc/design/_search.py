@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,7 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from gemseo_mlmc._gemseo._optimization import create_problem, solve_problem
+from gemseo_mlmc._gemseo._optimization import (
+    create_problem,
+    narrow_design_space,
+    solve_problem,
+)
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._measures import Measure, StandIn, create_stand_in
 from gemseo_mlmc.estimation._catalog import Layout
@@ -53,7 +56,7 @@ class Formulation:
         """The first design."""
         if self.design_space.has_current_value:
             return np.real(self.design_space.get_current_value()).astype(float)
-        return self.bounds.mean(0)
+        return self.design_space.round_vect(self.bounds.mean(0))
 
 
 class LocalProblem:
@@ -147,18 +150,8 @@ class LocalProblem:
             "eq" if measure.is_equality else "ineq" for measure in self.measures[1:]
         ]
         for start in starts:
-            space = deepcopy(formulation.design_space)
-            space.set_current_value(formulation.start)
-            space.set_current_value(space.round_vect(start.clip(*bounds)))
-            for name, (low, high) in zip(
-                space.variable_names,
-                zip(*(space.convert_array_to_dict(b).values() for b in bounds)),
-            ):
-                if space.get_type(name) != "integer":
-                    space.set_lower_bound(name, low)
-                    space.set_upper_bound(name, high)
             problem = create_problem(
-                space,
+                narrow_design_space(formulation.design_space, start, bounds),
                 [f"function {index}" for index in range(len(self.measures))],
                 kinds,
                 lambda index, design: compute(*design.real)[index],
