@@ -180,21 +180,6 @@ def _find_drawn(context: Context, inputs: Array) -> Array:
 
 
 def read_brought(context: Context, warnings: list[str]) -> list[Runs]:
-    """Return the brought rows that the study has yet to allow for.
-
-    A study that starts gets streams that avoid them, so it must also hear of those that
-    another study brought to its store.
-    """
-    table, parts = context.table, _read_new(context, warnings)
-    if parts or table.batches or not table.brought:
-        return parts
-    key, size = min(table.brought.items(), key=lambda item: item[0].level)
-    inputs, outputs = table[key].inputs[:size], table[key].outputs[:size].copy()
-    outputs[table[key].get_failed(size)] = np.nan
-    return [Runs.tell(key, np.arange(size), inputs, outputs)]
-
-
-def _read_new(context: Context, warnings: list[str]) -> list[Runs]:
     """Return the rows that the setting ``runs`` adds to the table."""
     runs = None if context.settings.runs is None else _read(context, warnings)
     if runs is None:

@@ -106,10 +106,12 @@ class Loop:
         """Add the user's runs that the table does not have yet."""
         context, table = self.context, self.table
         parts = read_brought(context, self._warnings)
-        if parts and not table.batches:
+        old = sorted(table.brought.items(), key=lambda item: item[0].level)
+        inputs = [runs.inputs for runs in parts] + [table[k].inputs[:n] for k, n in old]
+        if inputs and not table.batches:
             # The streams of an earlier study with this seed would repeat its points.
-            table.salt = self.study.state["salt"] = "+" + digest(parts[0].inputs)[:6]
-        if parts:
+            table.salt = self.study.state["salt"] = "+" + digest(inputs[0])[:6]
+        if parts or (old and not table.batches):
             self.study.state["is_finished"] = False
             self._write(parts)
         if table.brought and not self.sampler.learns:
