@@ -57,6 +57,9 @@ def _estimate_so_far(
     table: RunTable,
     space: InputSpace | None,
 ) -> MultilevelStatistics:
+    if "formulation" in study.settings:
+        # The runs of an optimisation are at many designs, and are a sample of none.
+        raise NoEstimateError
     table.batches, table.salt = study.batches, study.state.get("salt", "")
     sampler = _restore_sampler(study, problem, table, space)
     if sampler is not None:
@@ -94,8 +97,8 @@ def read_result(path: str | Path) -> MultilevelStatistics:
             )
     if not old:
         msg = (
-            f'The store "{path}" has no result, and too few runs of the reference '
-            "to make one. The same call again resumes its study."
+            f'The store "{path}" has no result, and its runs so far give none. '
+            "The same call again resumes its study."
         )
         raise StoreError(msg)
     return old
