@@ -22,9 +22,11 @@ def _find_unreached(answers: Answers) -> list[str]:
     runs = emulator.runs[len(answers.report.level_names) - 1][0]
     sample = emulator.coordinates.sample(1024).values
     shares = np.maximum((sample < runs.min(0)).mean(0), (sample > runs.max(0)).mean(0))
+    # A design variable has no distribution.
+    shares *= np.ptp(sample, axis=0) > 0
     # By chance alone, one of the ends is left this bare in one study in a hundred.
     chance = 1 - (0.005 / runs.shape[1]) ** (1 / len(runs))
-    names = name_columns(answers.report.input_sizes)
+    names = name_columns(answers.report.run_sizes)
     return [
         name for name, share in zip(names, shares) if share > max(chance, _UNSEEN / 5)
     ]
