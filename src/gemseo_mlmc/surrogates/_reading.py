@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import Layout, create_statistic, locate
 from gemseo_mlmc.estimation._paths import (
+    PathInterval,
     average,
     measure_excess,
     measure_moments,
@@ -31,6 +32,9 @@ _N_BLOCKS = 4
 _MAX_DOF = 20
 _MAX_REGIONS = 12
 """With more values than this to give, a tail is read from the plain sample."""
+
+_MAX_SEARCHED = 48
+"""With more, a quantile beyond the plain sample takes too long, and gets one bound only."""
 
 _RARE = 0.02
 _SHARE = 0.5
@@ -102,8 +106,12 @@ class Reader:
         return average(self._scores, np.array(1 / len(self.sites))).T
 
     @cached_property
+    def _successes(self) -> Array | None:
+        return self.paths.survive(self.sites)
+
+    @cached_property
     def _survival(self) -> Array | None:
-        survives = self.paths.survive(self.sites)
+        survives = self._successes
         # A path on which nothing succeeds has no statistic.
         return None if survives is None else survives | ~survives.any(1, keepdims=True)
 
@@ -318,11 +326,36 @@ class Reader:
             weights,
         )
 
+    def _read_quantiles(self, limits: list[Limit]) -> Estimate:
+        """Read many components from the plain sample, which may not reach their tail."""
+        first = limits[0]
+
+        def read(rows: Array, values: Array, weights: Array) -> Estimate:
+            estimate = self._measure_limit(
+                replace(first, components=rows), values, weights
+            )
+            if first.tail * values.shape[-1] >= 1:
+                return estimate
+            if len(limits) <= _MAX_SEARCHED:
+                parts = [replace(first, components=row) for row in rows[:, None]]
+                return join(list(map(self.read_limit, parts)))
+            error = estimate.standard_error
+            sides = (error, error + np.inf)[:: int(first.signs[0])]
+            interval = PathInterval(estimate.value, (sides[0], sides[1]), self.dof)
+            return replace(
+                estimate, standard_error=error + np.inf, _intervals=[interval]
+            )
+
+        return self._read_by_chunks(
+            np.concatenate([limit.components for limit in limits]), read
+        )
+
     def estimate(
         self,
         name: str,
         arguments: Mapping[str, Any],
         select: Callable[[Array], Array] = lambda rows: rows,
+        only: str = "",
     ) -> dict[str, Estimate]:
         """Estimate a statistic of each output.
 
@@ -330,6 +363,7 @@ class Reader:
             name: The name of the statistic.
             arguments: Its arguments.
             select: What picks, among the values of an output, those that are wanted.
+            only: The one output to read, if not all.
         """
         columns = create_statistic(name, arguments, self.layout)[1]
         if name in MOMENTS or name in ("moment", "covariance"):
@@ -337,18 +371,15 @@ class Reader:
             return {
                 output: read(name, arguments, select(rows))
                 for output, rows in columns.items()
+                if only in ("", output)
             }
         estimates = {}
         for output, listed in list_limits(name, arguments, self.layout).items():
+            if only not in ("", output):
+                continue
             limits = [listed[index] for index in select(np.arange(len(listed)))]
             if limits[0].tail and len(limits) > _MAX_REGIONS:
-                first = limits[0]
-                estimates[output] = self._read_by_chunks(
-                    np.concatenate([limit.components for limit in limits]),
-                    lambda rows, *data, first=first: self._measure_limit(
-                        replace(first, components=rows), *data
-                    ),  # type: ignore[misc]
-                )
+                estimates[output] = self._read_quantiles(limits)
             else:
                 parts = [
                     self._read_limit(limit, len(limits) <= _MAX_REGIONS)
@@ -359,9 +390,9 @@ class Reader:
 
     def estimate_crashes(self) -> Estimate | None:
         """Estimate the probability that a run of the reference fails, if one has."""
-        if self._survival is None:
+        if self._successes is None:
             return None
-        table = 1 - self._survival.mean(1)[None]
+        table = 1 - self._successes.mean(1)[None]
         if self._regions and table.mean() < _RARE:
             region = list(self._regions.values())[-1]
             survives = self.emulator.draw(
