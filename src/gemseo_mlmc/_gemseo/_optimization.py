@@ -35,16 +35,21 @@ def get_design_bounds(design_space: Any) -> dict[str, Array]:
     }
 
 
+def list_integers(design_space: Any) -> set[str]:
+    """Return the design variables that take whole values."""
+    if IS_GEMSEO_6:
+        return {k for k in design_space if design_space.get_type(k) == "integer"}
+    return {k for k in design_space if design_space.variables[k].type == "integer"}
+
+
 def narrow_design_space(design_space: Any, start: Array, bounds: Array) -> Any:
     """Return a copy that starts from a design, with its real variables within bounds."""
     space = deepcopy(design_space)
     space.set_current_value(space.round_vect(start.clip(*bounds)))
     lower, upper = map(space.convert_array_to_dict, bounds)
-    for name in space:
-        kind = space.get_type(name) if IS_GEMSEO_6 else space.variables[name].type
-        if kind in ("float", "real"):
-            space.set_lower_bound(name, lower[name])
-            space.set_upper_bound(name, upper[name])
+    for name in lower.keys() - list_integers(space):
+        space.set_lower_bound(name, lower[name])
+        space.set_upper_bound(name, upper[name])
     return space
 
 
@@ -126,7 +131,6 @@ def publish_history(
         objective_name=names[0].removeprefix("-" * is_maximum),
         f_opt=float(values[-1, 0]),
         optimum_index=problem.database.get_iteration(designs[-1]) - 1,
-        constraint_values={k: np.array([v]) for k, v in zip(names[1:], values[-1, 1:])},
         n_obj_call=len(designs),
         **fields,
     )

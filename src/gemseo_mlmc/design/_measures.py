@@ -49,17 +49,32 @@ class Measure:
     def read(self, reader: Reader) -> Estimate:
         """Return the statistic."""
         estimates = reader.estimate(
-            self.statistic, self.arguments, lambda rows: rows[[self.index]]
+            self.statistic, self.arguments, lambda rows: rows[[self.index]], self.output
         )
         return estimates[self.output]
 
     def restate(self, layout: Layout) -> Measure:
-        """Return a bound on a probability as one on a quantile.
+        """Return a bound as one that says the same in the unit of the output.
 
-        A probability is flat far from its threshold and steep near it; the quantile says
-        the same, and follows the output wherever the design is.
+        A probability is flat far from its threshold and steep near it, whereas a quantile
+        follows the output wherever the design is.
         """
-        if self.statistic != "probability" or self.limit is None:
+        if self.limit is None:
+            return self
+        if self.statistic == "variance":
+            root = float(np.sign(self.limit) * abs(self.limit) ** 0.5)
+            return replace(self, statistic="standard_deviation", limit=root)
+        if self.statistic == "variation_coefficient" and self.limit:
+            # This takes the mean to have the sign of the bound.
+            arguments = {"std_factor": -1 / self.limit}
+            return replace(
+                self,
+                statistic="margin",
+                arguments=arguments,
+                limit=0.0,
+                sign=-self.sign,
+            )
+        if self.statistic != "probability":
             return self
         (event,) = self.get_limits(layout)
         is_upper = event.signs[0] > 0

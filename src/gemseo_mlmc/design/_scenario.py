@@ -13,11 +13,13 @@ import openturns as ot
 from gemseo import execute_post
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from pydantic import Field
+from scipy.stats import randint
 
 from gemseo_mlmc._gemseo import READ_ONLY_EMPTY_DICT, ParameterSpace
 from gemseo_mlmc._gemseo._optimization import (
     create_problem,
     get_design_bounds,
+    list_integers,
     name_optimizer,
     narrow_design_space,
     publish_history,
@@ -99,8 +101,10 @@ def _read_tolerance(
     return list(rule)
 
 
-def _join_spaces(wiring: Wiring, bounds: Any, uncertain: InputSpace) -> InputSpace:
+def _join_spaces(formulation: Formulation) -> InputSpace:
     """Return the space of the levels' inputs, with each design variable uniform over its range."""
+    wiring, bounds = formulation.wiring, formulation.bounds
+    uncertain = formulation.uncertain.space
     ends = np.transpose(
         [m.compute_quantiles(np.array([1e-6, 1 - 1e-6])) for m in uncertain.marginals]
     )
@@ -111,6 +115,9 @@ def _join_spaces(wiring: Wiring, bounds: Any, uncertain: InputSpace) -> InputSpa
         Marginal(ot.Uniform(low, max(high, low + 1e-9 * abs(low) + 1e-30)))
         for low, high in zip(corners.min(0), corners.max(0))
     ]
+    for name in list_integers(formulation.design_space) - wiring.tolerances.keys():
+        for c in locate(wiring.design_sizes)[name]:
+            marginals[c] = Marginal(randint(int(bounds[0, c]), int(bounds[1, c]) + 1))
     columns = [
         c
         for name, own in locate(uncertain.sizes).items()
@@ -220,7 +227,11 @@ class MultilevelScenario:
         self.optimization_result: Any = None
         """GEMSEO's ``OptimizationResult``, once the scenario is executed."""
         self.optimization_problem: Any = None
-        """GEMSEO's ``OptimizationProblem``, with the history of the search on the emulator."""
+        """GEMSEO's ``OptimizationProblem``, with the history of the search on the emulator.
+
+        There, each constraint is in the unit of its output: a bound on a probability shows
+        as the gap between a quantile and the threshold.
+        """
         self.statistics: MultilevelStatistics | None = None
         """The statistics at the optimum, with the verdict on each constraint."""
 
@@ -324,7 +335,7 @@ class MultilevelScenario:
             algo_settings,
         )
 
-        space = _join_spaces(self._wiring, formulation.bounds, self._uncertain)
+        space = _join_spaces(formulation)
         outputs = list(
             dict.fromkeys([*(measure.output for measure in measures), *self._observed])
         )
@@ -363,6 +374,9 @@ class MultilevelScenario:
             designs,
             values,
             measures[0].sign < 0,
+            constraint_values={
+                row["label"]: np.array([row["gap"]]) for row in optimum["rows"][1:]
+            },
             is_feasible=optimum["is_feasible"],
             message=optimum["message"],
             optimizer_name=algo_name,

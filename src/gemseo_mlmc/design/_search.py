@@ -64,7 +64,7 @@ class LocalProblem:
 
     Args:
         formulation: The problem.
-        measures: Its statistics, one a component, with probabilities as quantiles.
+        measures: Its statistics, one a component, with bounds in the outputs' units.
         emulator: The emulator over the design and the uncertain variables.
         layout: The sizes of the uncertain variables and of the outputs.
         design: The design.
@@ -126,6 +126,8 @@ class LocalProblem:
             values[:, 0] = self.scales[0] * ndtri(values[:, 0].clip(1e-300, 1 - 1e-16))
         elif objective.statistic == "variance":
             values[:, 0] = np.sqrt(values[:, 0].clip(0))
+        elif objective.statistic == "variation_coefficient":
+            values[:, 0] *= self.scales[0]
         values[:, 0] *= objective.sign
         return (values + self.reserves) / self.scales
 

@@ -11,15 +11,25 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._measures import Measure
 from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.results._crashes import widen_probability
 from gemseo_mlmc.surrogates._reading import Reader
 from gemseo_mlmc.surrogates._slice import Wiring
 
 _RATE = 2.0
 """Near an optimum that no longer moves, the variance falls at least as this power of the runs."""
 
+_SLIGHT = 0.1
+"""The part of a tail that failed runs may fill without putting its quantile in doubt."""
 
-def _judge(measure: Measure, reader: Reader, cost: float) -> dict[str, Any]:
+
+def _judge(
+    measure: Measure, reader: Reader, cost: float, share: float, most: float
+) -> dict[str, Any]:
+    """Return a statistic and its verdict, given the share of failed runs and its bound."""
     estimate = measure.read(reader)
+    tail = sum(event.tail for event in measure.get_limits(reader.layout))
+    if most and measure.statistic == "probability":
+        estimate = widen_probability(estimate, share, most)[0]
     value, (lower, upper) = (
         float(estimate.value[0]),
         np.ravel(estimate.compute_confidence_interval()).tolist(),
@@ -31,10 +41,14 @@ def _judge(measure: Measure, reader: Reader, cost: float) -> dict[str, Any]:
         if measure.is_equality:
             slack = 1e-6 * max(abs(limit), 1)
             verdict = "holds" if lower - slack <= limit <= upper + slack else "fails"
-        elif measure.sign * (worst - limit) <= 0:
-            verdict = "holds"
         elif measure.sign * (best - limit) > 0:
             verdict = "fails"
+        elif measure.sign * (worst - limit) <= 0 and not 0 < _SLIGHT * tail < most:
+            verdict = "holds"
+        elif (
+            most > _SLIGHT * (limit if measure.statistic == "probability" else tail) > 0
+        ):
+            advice = "The runs that fail could be those that break it."
         else:
             far = worst if measure.sign * (value - limit) <= 0 else best
             factor = (abs(far - value) / max(abs(limit - value), 1e-300)) ** (2 / _RATE)
@@ -48,6 +62,7 @@ def _judge(measure: Measure, reader: Reader, cost: float) -> dict[str, Any]:
         "label": measure.label,
         **{"value": value, "lower": lower, "upper": upper, "limit": limit},
         **{"verdict": verdict, "advice": advice},
+        "gap": None if limit is None else measure.sign * (value - limit),
         "is_within": limit is None
         or verdict == "holds"
         or bool(measure.sign * (value - limit) <= 0 and not measure.is_equality),
@@ -62,11 +77,19 @@ def judge_design(
     cost: float,
 ) -> dict[str, Any]:
     """Return a design with its objective and the verdict on each constraint, as plain data."""
-    rows = [_judge(measure, reader, cost) for measure in measures]
+    share = most = 0.0
+    if (crashes := reader.estimate_crashes()) is not None:
+        share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
+    rows = [_judge(measure, reader, cost, share, most) for measure in measures]
     broken = [row["label"] for row in rows if not row["is_within"]]
     doubtful = [row["label"] for row in rows if row["verdict"] == "in doubt"]
     message = "Every constraint holds." * (len(rows) > 1)
-    if broken:
+    if share > 0.5:
+        message = (
+            "Most runs of the reference fail at the design that was found, so its "
+            "estimates mean little. Fix the model there, or narrow the bounds."
+        )
+    elif broken:
         message = f"No feasible design was found: the best one breaks {quote(broken)}."
     elif doubtful:
         message = (
@@ -78,5 +101,5 @@ def judge_design(
         },
         "rows": rows,
         "message": message,
-        "is_feasible": not broken,
+        "is_feasible": bool(not broken and share <= 0.5),
     }
