@@ -6,6 +6,7 @@ import numpy as np
 import openturns as ot
 import pandas as pd
 import pytest
+from gemseo_api import set_copula
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
@@ -104,11 +105,8 @@ def test_indices_and_forecast_from_a_store(tmp_path):
 
 def test_shapley_effects_of_dependent_inputs():
     """For a + 2 b with a correlation r, the effect of a is (1 + 2 r + 1.5 r^2) / (5 + 4 r)."""
-    space = create_space(
-        "ab",
-        "OTNormalDistribution",
-        copula=ot.NormalCopula(ot.CorrelationMatrix(2, [1, 0.6, 0.6, 1])),
-    )
+    space = create_space("ab", "OTNormalDistribution")
+    set_copula(space, ot.NormalCopula(ot.CorrelationMatrix(2, [1, 0.6, 0.6, 1])))
     result = run([Level(lambda x: x[:, 0] + 2 * x[:, 1], 1)], space, budget=12)
     assert_near(result.estimate("variance")["y"], 7.4, 0.02)
     assert_near(result.estimate("shapley_effect", other="a")["y"], 2.74 / 7.4, 0.01)
