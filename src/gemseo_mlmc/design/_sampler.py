@@ -47,6 +47,7 @@ class DesignSampler(SpreadSampler):
     """
 
     is_sample = False
+    pilot_share = 0.3
 
     def __init__(self, context: Context, formulation: Formulation) -> None:
         super().__init__(context, context.settings.surrogates)  # type: ignore[attr-defined]
@@ -88,6 +89,10 @@ class DesignSampler(SpreadSampler):
         return (
             centre + np.outer([-radius, radius], np.ptp(self._bounds, axis=0))
         ).clip(*self._bounds)
+
+    @property
+    def largest_pilot(self) -> int:
+        return 12 + 2 * self.context.space.dimension
 
     def plan_pilot(self, budget: float) -> dict[int, int]:
         return super().plan_pilot(max(budget, min(self.context.left, 1000)))

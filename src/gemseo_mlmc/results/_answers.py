@@ -276,7 +276,6 @@ class Answers:
                 list(self.emulator.get_outlook().values())
             )
             rate = np.average(rates, weights=variances / sizes + 1e-300)
-            cost += sum(len(x) for x, _ in self.evidence.brought[-1])
         else:
             rate = 1.5 if self.estimator and self.estimator.groups[0].n_nets else 1.0
         more = cost * (max(error / rmse, 1) ** (2 / rate) - 1)

@@ -12,6 +12,9 @@ from gemseo_mlmc.results._answers import Answers
 _FEW_RUNS = 4
 """Fewer runs of the reference leave no error to hold out, beside a slope and an offset."""
 
+_FEW_UNEXPLAINED = 30
+"""With no emulator to help, fewer runs can miss a long tail."""
+
 _UNSEEN = 0.1
 """The probability beyond the range of the runs, over chance, from which the user is told."""
 
@@ -50,6 +53,13 @@ def review_emulator(answers: Answers) -> None:
         texts.append(
             f"The outputs took one value in all {len(emulator.reference)} runs of the "
             "reference. If they can take others, it is too seldom for these runs to show."
+        )
+    elif (
+        _FEW_RUNS <= n_runs < _FEW_UNEXPLAINED and np.median(report.q2[names[-1]]) < 0.3
+    ):
+        texts.append(
+            f"The emulator explains little of the output, and {n_runs} runs of the reference "
+            "are too few to trust the intervals of its spread and tails. Raise the budget."
         )
     elif n_runs < _FEW_RUNS:
         texts.append(

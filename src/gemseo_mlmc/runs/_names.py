@@ -16,7 +16,8 @@ Place = tuple[int, int]
 
 def tidy(cell: object) -> str:
     """Return a cell as text, without what cannot be seen around it."""
-    return str(cell).strip().lstrip("\ufeff").strip()
+    # An apostrophe keeps a spreadsheet from reading text as a formula.
+    return re.sub(r"^'(?=\s*[=+\-@])", "", str(cell).strip().lstrip("\ufeff")).strip()
 
 
 def fold(name: str) -> str:

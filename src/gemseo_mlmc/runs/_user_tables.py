@@ -124,7 +124,7 @@ class Table:
     def get_text(self, name: str) -> list[str]:
         """Return a column as text, empty where it is blank."""
         cells = self._frame[self._find(name)[0]]
-        return ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
+        return ["" if pd.isna(cell) else tidy(cell) for cell in cells]
 
     @cached_property
     def _decimal_marks(self) -> set[str]:

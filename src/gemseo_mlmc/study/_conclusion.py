@@ -9,7 +9,7 @@ from dataclasses import replace
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._report import Report, count_reasons
 from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
@@ -122,6 +122,7 @@ def _publish(
         warnings=list(dict.fromkeys(texts + conclusion.warnings)),
         surrogates=list(map(describe_surrogate, conclusion.surrogates)),
         is_sample=conclusion.is_sample,
+        failure_reasons=count_reasons(table),
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,

@@ -225,7 +225,7 @@ class ChainModel:
             )
             scores = scores + self._get_shift(level)
             # The size of the deviations is known only as well as the runs tell it.
-            sizes = np.exp(_SIZES[:, None] * min(1.2 / len(model.outputs) ** 0.5, 0.3))
+            sizes = np.exp(_SIZES[:, None] * min(1.8 / len(model.outputs) ** 0.5, 0.4))
             table = scores + np.vstack(
                 [np.zeros(len(sites)), deviations * sizes, -deviations / sizes]
             )

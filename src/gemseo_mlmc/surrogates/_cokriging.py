@@ -29,8 +29,8 @@ _MAX_LOG_ERROR = 0.25
 _RUNS_TO_TURN = 12
 """The runs for each input from which the axes of the kernel can be learnt."""
 
-_LEAST_SPREAD = 0.2
-"""No slope is fitted where the cheaper level shows less than this of its deviation."""
+_LEAST_SPREAD = 0.3
+"""No slope is fitted to four runs that show less than this of a cheaper level's deviation."""
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,16 @@ class Cokriging:
         is_safe = parent.sign or np.abs(seen).min() > 0.5 * seen.std()
         own_sign = sign and is_safe and find_sign(seen)
         lower = Warp(own_sign).fit(parent.outputs)
-        if len(self._outputs) > 3 and lower(parent.values).std() > _LEAST_SPREAD:
+        # A few equal runs do not outweigh a cheaper level that varies.
+        n_telling = (
+            len(self._outputs)
+            if len(self._outputs) > 12
+            else len(np.unique(self._outputs))
+        )
+        if (
+            n_telling > 3
+            and lower(parent.values).std() * n_telling**0.5 > 2 * _LEAST_SPREAD
+        ):
             return Form(warp, level, lower)
         if sign != own_sign:
             return None
@@ -199,7 +208,7 @@ class Cokriging:
         likeliest = next(reversed(self._parents), None)
         habit = 0.0 if form.parent is None else self._parents[form.parent].sign
         n_breaks = (form.parent != likeliest) + (bool(form.warp.sign) != bool(habit))
-        return misfit + _HABIT * (n_breaks + 0.5 * form.is_curved), form, kernel
+        return misfit + _HABIT * (n_breaks + form.is_curved), form, kernel
 
     def _choose(self) -> tuple[Form, Kernel]:
         """Try the cheaper levels, then the logarithm, then a curve, keeping the best."""

@@ -14,7 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.sampling._laws import find_inside
 from gemseo_mlmc.sampling._streams import create_generator
-from gemseo_mlmc.surrogates._chain_model import ChainModel, Observations
+from gemseo_mlmc.surrogates._chain_model import N_PAIRS, ChainModel, Observations
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES, KRIGING, LevelPaths
 from gemseo_mlmc.surrogates._reduction import Reduction
 from gemseo_mlmc.surrogates._sites import Coordinates, Sites
@@ -202,7 +202,7 @@ class Emulator:
         components = np.arange(self.reference.shape[1])
         variances = self.decode_products(covariances, components)
         # The prediction leaves the rest out and the paths count it thrice, as it is in doubt.
-        variances[1:] += 3 * self.rest.var(0) * (len(means) > 8)
+        variances[1:] += 3 * self.rest.var(0) * (len(means) == 1 + 2 * N_PAIRS)
         return self.decode(means.T, components).T, variances
 
     def predict(self, sites: Sites, components: Array | None = None) -> Array:
@@ -268,19 +268,20 @@ class Emulator:
         Paths are Gaussian where the emulator is in doubt, and a real tail need not be. The
         held-out errors nearest the threshold gauge that, unless many runs lie beyond it.
         """
-        runs, guesses = (part[:, component] for part in self._held_out)
+        runs, guesses = (part[:, component] for part in self.held_out)
         near = np.argsort(np.abs(runs - threshold))[: max(len(runs) // 5, 3)]
         n_beyond = min((runs > threshold).sum(), (runs < threshold).sum())
         # The less that the emulator explains, the less that is known of the tail's length.
         lost = np.mean((runs - guesses) ** 2) / (runs.var() or 1.0)
         return float(
             np.sqrt(np.mean((runs - guesses)[near] ** 2))
-            * (1 + 3 * min(lost, 1) / (1 + n_beyond))
+            * (1 + 5 * min(lost, 1) / (1 + n_beyond))
             / (1 + n_beyond) ** 0.5
         )
 
     @cached_property
-    def _held_out(self) -> tuple[Array, Array]:
+    def held_out(self) -> tuple[Array, Array]:
+        """The runs of the reference, and their held-out predictions."""
         return self.hold_out(self._order[-1])
 
     def compute_q2(self, level: int) -> Array:
@@ -303,12 +304,12 @@ class Emulator:
                 for k, (_, gains) in weighed.items()
             }
             whole = sum(
-                part / len(chain.models[k].outputs) for k, part in parts.items()
+                part / len(chain.models[k].own_errors) for k, part in parts.items()
             )
             for level, part in parts.items():
                 model = chain.models[level]
                 totals.setdefault(level, []).append(
-                    [len(model.outputs), part / whole, model.rate]
+                    [len(model.own_errors), part / whole, model.rate]
                 )
         return {
             k: (

@@ -84,7 +84,7 @@ class Indices:
         return self._follow(Points(*parts), f"{inputs}{into_first}")
 
     def _summarize(
-        self, products: Array, variance: Array, components: Array, noise: float = 1.0
+        self, products: Array, variance: Array, components: Array, noise: float = 1.5
     ) -> Estimate:
         numerators, denominators = (
             self._emulator.decode_products(p, components) for p in (products, variance)
@@ -95,6 +95,14 @@ class Indices:
         # What the principal components of a field leave out could be due to any input.
         lost = divide(
             self._emulator.rest[:, components].var(0), denominators[:, 0].mean(0)
+        )
+        # So could what the emulator misses, which moves an index by up to twice its root.
+        runs, guesses = (part[:, components] for part in self._emulator.held_out)
+        missed = np.minimum(
+            divide(((runs - guesses) ** 2).mean(0), denominators[:, 0].mean(0)), 1
+        )
+        lost += (missed + np.sqrt(missed * table[:, 0].clip(0, 1))) * min(
+            4 / len(runs), 0.5
         )
         return summarize(
             table, self._reader.dof, np.hypot(sampling, lost), (0.0, 1.0), 0.0
@@ -166,7 +174,7 @@ class Indices:
             )
             self._shapley = list(walks.mean(0) if is_whole else pairs.swapaxes(0, 1))
         return self._summarize(
-            self._shapley[index], np.sum(self._shapley, axis=0), components, 1.5
+            self._shapley[index], np.sum(self._shapley, axis=0), components, 2.0
         )
 
     def _walk(

@@ -134,11 +134,13 @@ class LevelModel:
             guesses = self._krige(sites[tail], None if below is None else below[tail])
             errors = np.append(errors, target[tail] - guesses)
         self._rivals: list[tuple[float, _Rival]] = []
-        self._share = 1.0
+        self._share, self._swing = 1.0, 0.0
         self.errors = self._blend(surrogates, errors)
         """The error at each run, in scores, of the blend trained without it."""
         self._scale = self.inflation * _rms(self.errors) / (_rms(errors) or 1.0)
-        own = self.errors[is_checking] if is_checking.sum() > 2 else self.errors
+        self.own_errors = own = (
+            self.errors[is_checking] if is_checking.sum() > 2 else self.errors
+        )
         linear = target if below is None else target - self.slope * below
         self.roughness = min(_rms(self.errors) / (linear.std() or 1.0), 1.0)
         """The held-out error, over what the cheaper level leaves to be learnt."""
@@ -147,7 +149,7 @@ class LevelModel:
         )
         """The size, in scores, of what a single run more might show."""
         share = _OFFSET + (1 - _OFFSET) * self.roughness
-        self._offset = float(
+        self._offset = self._swing + float(
             np.hypot(share * _rms(own) / len(own) ** 0.5, self.hidden / len(own))
         )
         if len(own) < len(self.errors):
@@ -192,7 +194,9 @@ class LevelModel:
     @property
     def spread(self) -> float:
         """The variance that the scores' mean has, times the number of runs."""
-        return float(np.mean(self.errors**2) + self.hidden**2 / len(self.outputs))
+        return float(
+            np.mean(self.own_errors**2) + self.hidden**2 / len(self.own_errors)
+        )
 
     @property
     def rate(self) -> float:
@@ -222,6 +226,7 @@ class LevelModel:
 
         order = np.random.default_rng(1).permutation(size)
         columns = {-1: errors} if has_kriging else {}
+        folds: dict[int, list[_Rival]] = {index: [] for index in range(len(rivals))}
         for index, surrogate in enumerate(rivals):
             held = np.empty(size)
             for fold in range(_N_FOLDS):
@@ -229,6 +234,7 @@ class LevelModel:
                 rival = train(
                     surrogate, np.delete(order, np.s_[fold::_N_FOLDS])[:_MAX_TRAINED]
                 )
+                folds[index].append(rival)
                 trend = 0.0 if below is None else rival.slope * below[rows]
                 held[rows] = target[rows] - rival.predict(sites[rows]) - trend
                 if (
@@ -255,11 +261,24 @@ class LevelModel:
             return errors
         shares = dict(zip(columns, weights))
         self._share = shares.pop(-1, 0.0)
-        self._rivals = [
-            (share, train(rivals[index], order[:_MAX_TRAINED]))
-            for index, share in shares.items()
-            if share
-        ]
+        sample = sites.coordinates.sample(1024)
+        lower = 0.0 if below is None else np.resize(below, len(sample))
+        for index, share in shares.items():
+            if share:
+                fits = [train(rivals[index], order[:_MAX_TRAINED]), *folds[index]]
+                whole, *parts = (
+                    fit.predict(sample) + (fit.slope - self.slope) * lower
+                    for fit in fits
+                )
+                # No run has checked the fit to all of them, which can be wild in a corner.
+                is_tame = _rms(whole - np.mean(parts, 0)) < _rms(columns[index])
+                kept = fits[:1] if is_tame else fits[1:]
+                self._rivals += [(share / len(kept), fit) for fit in kept]
+                self._swing += (
+                    share
+                    * float(np.std(np.mean([whole, *parts][not is_tame :], 1)))
+                    / 2
+                )
         return matrix @ weights
 
     def _krige(self, sites: Sites, below: Array | None) -> Array:
@@ -325,7 +344,12 @@ class LevelModel:
         inputs, trends, _ = self.form.arrange(anchors.features, below)
         deviations = self.process.draw(inputs, trends, normals[3:] * self._scale)
         deviations = replace(deviations, rest=deviations.rest * self._scale**2)
-        spreads = [self._offset, self._offset, 0.5 * (self.form.fixed_slope or 0)]
+        reach = max(float(self.predict(anchors, below).std()), 1.0)
+        spreads = [
+            self._offset,
+            self._offset / reach,
+            0.5 * (self.form.fixed_slope or 0),
+        ]
         paths = LevelPaths(deviations, normals[:3] * np.array(spreads)[:, None])
         if is_sample and len(self.outputs) > MAX_KRIGED:
             # The runs beyond the process tell its mean error, as they do that of each path.

@@ -28,7 +28,7 @@ from gemseo_mlmc.surrogates._limit import Limit, Region, list_limits
 from gemseo_mlmc.surrogates._pce import fit_pce
 
 MOMENTS = ("mean", "variance", "standard_deviation", "margin", "variation_coefficient")
-_N_BLOCKS = 4
+_N_BLOCKS = 8
 _MAX_DOF = 20
 _MAX_REGIONS = 12
 """With more values than this to give, a tail is read from the plain sample."""
@@ -59,7 +59,7 @@ def _measure_blocks(
         measure(values[..., 1:2, rows], _N_BLOCKS * weights[:, rows])
         for rows in _split(values.shape[-1])
     ]
-    return np.std(parts, axis=0, ddof=1)[..., 0] / _N_BLOCKS**0.5
+    return 1.3 * np.std(parts, axis=0, ddof=1)[..., 0] / _N_BLOCKS**0.5
 
 
 class Reader:

@@ -41,6 +41,11 @@ class AimedSampler(SpreadSampler):
     """A wide pilot, then batches at the points and levels that best settle the limit."""
 
     is_sample = False
+    pilot_share = 0.3
+
+    @property
+    def largest_pilot(self) -> int:
+        return 12 + 2 * self.context.space.dimension
 
     def plan_pilot(self, budget: float) -> dict[int, int]:
         counts, costs = super().plan_pilot(budget), self.context.costs

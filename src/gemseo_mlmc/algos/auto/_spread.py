@@ -24,8 +24,8 @@ from gemseo_mlmc.surrogates._sites import Sites
 MAX_SPREAD = 200
 """The largest budget that goes to chosen points; past it, sampling is as good, and safer."""
 
-_PILOT_SHARES = 0.3, 0.12
-"""The parts of the budget that the pilot gives the reference, and the cheaper levels."""
+_CHEAP_SHARE = 0.12
+"""The part of the budget that the pilot gives to more runs of the cheaper levels."""
 
 _MAX_RUNS = 4096
 _MAX_PICKED = 128
@@ -51,6 +51,9 @@ class SpreadSampler(EmulatedSampler):
 
     is_sample = True
 
+    pilot_share = 0.6
+    """The part of a small budget for the first points, as they alone check the reference."""
+
     def __init__(
         self, context: Context, surrogates: Sequence[Any], doe_algo_name: str = ""
     ) -> None:
@@ -58,17 +61,19 @@ class SpreadSampler(EmulatedSampler):
         self._doe_algo_name = doe_algo_name
         self.is_sample = type(self).is_sample and not doe_algo_name
 
+    @property
+    def largest_pilot(self) -> int:
+        """The most runs of the reference in the pilot: a cheap level may deserve the rest."""
+        return 6 + self.context.space.dimension // 2
+
     def plan_pilot(self, budget: float) -> dict[int, int]:
         """Return the first runs of each level."""
         context, costs = self.context, self.context.costs
         chain = list_levels(costs)
         size = context.settings.largest_pilot_size
-        size = int(
-            np.max(
-                size
-                or np.clip(
-                    _PILOT_SHARES[0] * budget, 4, 12 + 2 * context.space.dimension
-                )
+        size = size or int(
+            np.clip(
+                self.pilot_share * budget / costs[chain].sum(), 4, self.largest_pilot
             )
         )
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
@@ -76,7 +81,7 @@ class SpreadSampler(EmulatedSampler):
             del chain[-2]
         size = max(min(size, int((self.limit + SLACK) // costs[chain].sum())), 2)
         counts = {self.reference: size}
-        share = _PILOT_SHARES[1] * budget / max(len(chain) - 1, 1)
+        share = _CHEAP_SHARE * budget / max(len(chain) - 1, 1)
         for level in chain[-2::-1]:
             size = counts[level] = max(
                 size, min(int(share / costs[level]), _MAX_PICKED)
@@ -89,7 +94,9 @@ class SpreadSampler(EmulatedSampler):
         if excess <= 1:
             n_missing = self.count_missing_witnesses()
             return min(n_missing * float(context.costs.sum()), limit)
-        allowance = 0.8 * context.spent
+        allowance = max(
+            0.8 * context.spent, 0.3 * min(context.goal.budget or 0, MAX_SPREAD)
+        )
         if context.goal.rmse:
             allowance = min(allowance, max(context.spent * (excess ** (1 / 3) - 1), 4))
         allowance = max(allowance, context.batch_size or 0)
@@ -143,10 +150,14 @@ class SpreadSampler(EmulatedSampler):
         chain = [k for k in list_levels(costs) if k in outlook]
 
         def plan(levels: list[int]) -> tuple[float, dict[int, int]]:
-            sizes, rates = (np.array([outlook[k][i] for k in levels]) for i in (0, 2))
+            sizes = np.array([outlook[k][0] for k in levels])
             # What a level that is left out explains, the next must learn from its own runs.
             owners = np.searchsorted(costs[levels], costs[chain])
             spreads = np.bincount(owners, [outlook[k][1] for k in chain], len(levels))
+            rates = (
+                np.bincount(owners, [outlook[k][1] * outlook[k][2] for k in chain])
+                / spreads
+            )
             variances = spreads / sizes
             start = np.maximum.accumulate(sizes[::-1])[::-1].astype(int)
             grown = np.array(
@@ -181,8 +192,15 @@ class SpreadSampler(EmulatedSampler):
         best, levels = plan(chain), chain
         while len(levels) > 1:
             trials = [[k for k in levels if k != out] for out in levels[:-1]]
-            error, index = min((plan(trial)[0], i) for i, trial in enumerate(trials))
-            if error > 0.85 * best[0]:
+            # A level that has much left to learn is cheaper to learn it on than the next.
+            bars = [
+                0.85 if outlook[a][1] < 0.3 * sum(outlook[k][1] for k in chain) else 0.5
+                for a in levels[:-1]
+            ]
+            error, index = min(
+                (plan(trial)[0] / bars[i], i) for i, trial in enumerate(trials)
+            )
+            if error > best[0]:
                 break
             levels = trials[index]
             best = plan(levels)
