@@ -100,7 +100,7 @@ def test_small_budget_and_target(algo_name):
     assert result.cost <= 12
     if algo_name == "Auto":
         assert not result.warnings
-        assert_near(result.estimate("mean")["y"], MEAN, 0.05)
+        assert_near(result.estimate("mean")["y"], MEAN, (VARIANCE / 12) ** 0.5)
     else:
         assert "too few" in result.warnings[0]
     result = run(algo_name=algo_name, rmse=0.02)

@@ -129,7 +129,7 @@ def test_skip_when_only_the_reference_fails(algo_name, tmp_path):
         Level(lambda x: np.where(x[:, 0] > 0.8, np.nan, x[:, 0]), 1),
     ]
     store = tmp_path / "study.db"
-    budget = 30 if algo_name == "Auto" else 200
+    budget = SAMPLED if algo_name == "Auto" else 200
     result = run(
         levels, algo_name=algo_name, budget=budget, on_failure="skip", store=store
     )

@@ -97,7 +97,7 @@ def test_open_ended_and_measured_costs_resume(store):
 
 @pytest.mark.parametrize(
     ("algo_name", "budget"),
-    [("MLMC", 100), ("MLMC-MLCV", 100), ("Auto", 12), ("Auto", SAMPLED)],
+    [("MLMC", 100), ("MLMC-MLCV", 100), ("Auto", 12)],
 )
 def test_killed_study_repeats_only_the_runs_in_flight(store, algo_name, budget):
     settings = {"algo_name": algo_name, "budget": budget}

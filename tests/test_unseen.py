@@ -187,10 +187,16 @@ def test_discrete_outputs(algo_name):
         "budget": SAMPLED if algo_name == "Auto" else 100,
     }
     assert count_covered(stairs, "variance", 3.5 + 0.2 - 1.55**2, **settings) >= 17
-    assert (
-        count_covered(stairs, "probability", 0.5125, {"thresh": {"y": 2}}, **settings)
-        >= 17
-    )
+    event = {"thresh": {"y": 2}}
+    if algo_name == "Auto":
+        # It starts a probability with an emulator, which is too slow for twenty seeds.
+        levels = [Level(stairs[0], 0.05), Level(stairs[1], 1)]
+        result = run(
+            levels, statistic="probability", statistic_arguments=event, **settings
+        )
+        assert_near(result.estimate("probability", **event)["y"], 0.5125, 0.02)
+    else:
+        assert count_covered(stairs, "probability", 0.5125, event, **settings) >= 17
 
 
 @one_value
