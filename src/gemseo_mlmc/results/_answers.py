@@ -306,8 +306,10 @@ class Answers:
             return is_blind or not np.isfinite(_get_widths(answer.estimate)).all()
         if (report.cost or 0) <= _SMALL_COST or name == "moment":
             return True
-        tail = limits and (limits[0].tail or np.minimum(value, 1 - value).min())
-        return bool(limits) and bool(n_runs * tail < _MANY_EVENTS)
+        if not limits:
+            return False
+        tail = limits[0].tail or np.minimum(value, 1 - value).min()
+        return bool(n_runs * tail < _MANY_EVENTS)
 
     def _share_variance(
         self, name: str, arguments: Mapping[str, Any], select: Select

@@ -303,8 +303,8 @@ class Cokriging:
         if 5 <= size <= min(20 + 8 * len(self.kernel.logs), MAX_FITTED):
             for fold in range(_N_FOLDS):
                 rows = self._order[fold::_N_FOLDS]
-                seen = [np.delete(part, rows, axis=0) for part in data]
-                kernel = fit_kernel(self.kernel, *seen, n_steps=15)[0]
+                x, trends, y = (np.delete(part, rows, axis=0) for part in data)
+                kernel = fit_kernel(self.kernel, x, trends, y, n_steps=15)[0]
                 errors[rows], deviations[rows] = (
                     part[rows] for part in Kriging(kernel, *data).leave_out()
                 )

@@ -65,9 +65,8 @@ def _gather(
         if sum(len(b[0]) for b in blocks) > _MAX_RUNS
         else None
     )
-    inputs, outputs = (
-        np.vstack([block[i][:share] for block in blocks]) for i in (0, 1)
-    )
+    inputs = np.vstack([x[:share] for x, _, _ in blocks])
+    outputs = np.vstack([y[:share] for _, y, _ in blocks])
     is_own = np.concatenate([np.full(len(x[:share]), flag) for x, _, flag in blocks])
     # A copy of a run would seem to predict it.
     rows = np.sort(

@@ -71,7 +71,9 @@ class Indices:
 
     @cached_property
     def _variance(self) -> Array:
-        return sum(self._multiply(values, values) for values in self._draws[2:]) / 2
+        return np.mean(
+            [self._multiply(values, values) for values in self._draws[2:]], 0
+        )
 
     def _swap(self, inputs: Inputs, into_first: bool = True) -> Array:
         """Return the scores at the points of one draw, with some inputs from the other."""
@@ -188,7 +190,7 @@ class Indices:
         columns = [column for group in order for column in groups[group]]
         base, fresh = np.hsplit(draw_net(size, 2 * len(columns), generator), 2)
         start = self._follow(self._space.from_unit(base, columns), f"{order}")
-        gains, before, stop = {}, 0.0, len(columns)
+        gains, before, stop = {}, np.zeros(1), len(columns)
         for group in order[::-1]:
             stop -= len(groups[group])
             unit = np.hstack([base[:, :stop], fresh[:, stop:]])

@@ -76,10 +76,10 @@ class KrigingRegressor(BaseRegressor):
 
     def _fit(self, input_data: Array, output_data: Array) -> None:
         is_finite = np.isfinite(input_data).all(1) & np.isfinite(output_data).all(1)
-        if len(is_finite) < MIN_RUNS or not is_finite.all():
+        if len(input_data) < MIN_RUNS or not is_finite.all():
             msg = (
                 f"{KRIGING} needs {MIN_RUNS} runs or more, all finite; got "
-                f"{len(is_finite)}, of which {is_finite.sum()} are finite."
+                f"{len(input_data)}, of which {is_finite.sum()} are finite."
             )
             raise ValueError(msg)
         # The data may be sorted, and the process takes the first rows.

@@ -219,7 +219,7 @@ class Reader:
         self, name: str, arguments: Mapping[str, Any], rows: Array
     ) -> Estimate:
         """Read a central moment or a covariance."""
-        order, other = arguments.get("order", 1), arguments.get("other")
+        order, other = arguments.get("order", 1), arguments.get("other", "")
 
         def read(_: Array, values: Array, weights: Array) -> Estimate:
             size = values.shape[-1]
