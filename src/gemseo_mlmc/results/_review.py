@@ -43,6 +43,7 @@ def review_emulator(answers: Answers) -> None:
     used = sorted({level for chain in emulator.chains for level in chain.chain})
     report.choice = report.choice or describe_chain(names, used)
     texts = report.warnings
+    is_blind = len(used) == 1 and np.median(report.q2[names[-1]]) < 0.3
     if emulator.rejected:
         texts.append(
             f"The runs of {quote(names[k] for k in emulator.rejected)} that were brought "
@@ -54,9 +55,7 @@ def review_emulator(answers: Answers) -> None:
             f"The outputs took one value in all {len(emulator.reference)} runs of the "
             "reference. If they can take others, it is too seldom for these runs to show."
         )
-    elif (
-        _FEW_RUNS <= n_runs < _FEW_UNEXPLAINED and np.median(report.q2[names[-1]]) < 0.3
-    ):
+    elif is_blind and _FEW_RUNS <= n_runs < _FEW_UNEXPLAINED:
         texts.append(
             f"The emulator explains little of the output, and {n_runs} runs of the reference "
             "are too few to trust the intervals of its spread and tails. Raise the budget."

@@ -23,6 +23,12 @@ from gemseo_mlmc.sampling._designs import check_doe_name
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 from gemseo_mlmc.surrogates._predictors import Trainer
 
+_MIN_SAMPLE = 80
+"""From this budget a sample is as good as chosen points where an emulator is poor.
+
+The emulator still answers where it is sharper. ``benchmarks/auto.py heat`` shows the need.
+"""
+
 _MANY_EVENTS = 50
 
 
@@ -79,7 +85,7 @@ class AutoSampler(Sampler):
         # A study of format 1 has no note, and was sampling.
         has_nets = any("/nets" in key.origin for key in self.context.table.sizes)
         is_old = (
-            not note and has_nets and (self.context.goal.budget or np.inf) > MAX_SPREAD
+            not note and has_nets and (self.context.goal.budget or np.inf) > _MIN_SAMPLE
         )
         return self._chain if "chain" in note or is_old else self._spread
 
@@ -87,7 +93,8 @@ class AutoSampler(Sampler):
         """Tell whether the rest of the study should be a sample."""
         context, goal, spread = self.context, self.context.goal, self._spread
         budget = goal.budget or np.inf
-        if budget <= MAX_SPREAD or context.left <= MAX_SPREAD / 2:
+        least = MAX_SPREAD if self._is_aimed or goal.rmse else _MIN_SAMPLE
+        if context.left <= max(least, context.spent):
             return False
         is_begun = context.spent > (
             MAX_SPREAD / 2 if goal.rmse else 0.1 * min(budget, 2000)

@@ -22,7 +22,7 @@ from gemseo_mlmc.surrogates._reading import Reader
 from gemseo_mlmc.surrogates._sites import Sites
 
 MAX_SPREAD = 200
-"""The largest budget that goes to chosen points; past it, sampling is as good, and safer."""
+"""The largest budget that a pilot and its rounds are sized for."""
 
 _CHEAP_SHARE = 0.12
 """The part of the budget that the pilot gives to more runs of the cheaper levels."""
