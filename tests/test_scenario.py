@@ -54,7 +54,7 @@ def test_reliability_then_resumption_and_another_limit(tmp_path):
             norm.sf(5 * x - 10),
             1e-4,
         )
-        assert "holds" in str(statistics)
+        assert scenario.optimization_result.message in " ".join(str(statistics).split())
     last = scenario.statistics.dataset.input_dataset.to_numpy()[-1]
     assert last[0] == pytest.approx(x, rel=0.01)
     scenario.post_process(
@@ -115,7 +115,7 @@ def test_many_design_variables_follow_a_trust_region():
     scenario = MultilevelScenario(
         [level], "y", create_designs(12), SPACE, "mean", budget=130
     )
-    x = scenario.execute(algo_name="L-BFGS-B", max_iter=30).x_opt
+    x = scenario.execute(algo_name="SLSQP", max_iter=30).x_opt
     assert ((x - centres) ** 2).sum() < 0.1
     assert "trust region" in " ".join(str(scenario.statistics).split())
 

@@ -91,7 +91,7 @@ def test_an_equality():
     scenario.add_constraint("stress", "mean", "eq", value=4.01)
     result = scenario.execute()
     assert result.x_opt == pytest.approx(10 / 4.01, rel=1e-3)
-    assert result.is_feasible
+    assert result.message == "Every constraint holds."
 
 
 def test_an_integer_stays_one_while_costs_are_measured():

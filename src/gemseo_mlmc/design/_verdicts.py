@@ -18,6 +18,9 @@ from gemseo_mlmc.surrogates._slice import Wiring
 _RATE = 2.0
 """Near an optimum that no longer moves, the variance falls at least as this power of the runs."""
 
+_LEAST_GROWTH = 1.3
+"""A budget that grows by less is as likely to widen an interval as to narrow it."""
+
 _SLIGHT = 0.1
 """The part of a tail that failed runs may fill without putting its quantile in doubt."""
 
@@ -53,7 +56,7 @@ def _judge(
             far = worst if measure.sign * (value - limit) <= 0 else best
             factor = (abs(far - value) / max(abs(limit - value), 1e-300)) ** (2 / _RATE)
             advice = (
-                f"A budget of about {factor * cost:.0f} would settle it."
+                f"A budget of about {max(factor, _LEAST_GROWTH) * cost + 1:.0f} would settle it."
                 if factor < 20
                 else "It is too close to its limit for more runs to settle: move the limit."
             )
