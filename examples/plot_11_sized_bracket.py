@@ -3,7 +3,7 @@ A bracket sized for reliability
 ===============================
 
 Find the lightest bracket whose tip bends by over 4 mm with a probability of 0.001 at
-most. One budget, of 60 runs of the finer mesh, pays for the whole optimisation.
+most. One budget, of 40 runs of the finer mesh, pays for the whole optimisation.
 """
 
 import matplotlib.pyplot as plt
@@ -17,7 +17,7 @@ design_space = create_design_space()
 design_space.add_variable("height", lower_bound=80, upper_bound=240, value=120)
 space = create_bracket_problem().uncertain_space
 
-scenario = MultilevelScenario(levels, "mass", design_space, space, "mean", budget=60)
+scenario = MultilevelScenario(levels, "mass", design_space, space, "mean", budget=40)
 scenario.add_constraint("deflection", "probability", thresh=4.0, value=1e-3)
 result = scenario.execute(algo_name="SLSQP", max_iter=30)
 statistics = scenario.statistics
