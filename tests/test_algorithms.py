@@ -197,7 +197,9 @@ def test_useless_level_is_dropped():
 
 def test_auto_beats_the_published_best(heat):
     result = run(heat.levels, heat.uncertain_space, budget=SAMPLED)
-    assert_near(result.estimate("mean")["y"], heat.mean, (100 / SAMPLED) ** 0.5)
+    # The best of El Amri et al.: a work of 41, after a training that costs 200.
+    published = 41 / (SAMPLED - 200)
+    assert_near(result.estimate("mean")["y"], heat.mean, (published / 2) ** 0.5)
     assert result.surrogate_cost == 0
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
-from gemseo_mlmc.estimation._weights import WeightRule, Weights
+from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule, Weights
 from gemseo_mlmc.estimation.intervals._floors import (
     compute_floors,
     compute_peaks,
@@ -54,6 +54,22 @@ class Estimator:
         size = sum(len(group.inputs) * len(group.columns) for group in self.groups)
         step = max(1, _CHUNK_VALUES // size)
         return [components[i : i + step] for i in range(0, len(components), step)]
+
+    def drop_surrogates(self) -> Estimator:
+        """Return the estimator of the same runs, with no surrogate as a control."""
+        groups = [
+            replace(g, columns={k: c for k, c in g.columns.items() if is_level(k)})
+            for g in self.groups
+        ]
+        rule = self.rule
+        if isinstance(rule, ContrastRule):
+            plain = [
+                terms
+                for terms in rule.contrasts
+                if all(is_level(term[1]) for term in terms)
+            ]
+            rule = replace(rule, contrasts=plain)
+        return replace(self, groups=groups, rule=rule)
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
         """Return a level's runs, by default the reference's, one row a component."""

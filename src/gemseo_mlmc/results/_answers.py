@@ -169,6 +169,19 @@ class Answers:
                 self.estimator, rows if statistic.is_joint else select(rows)
             )
             answers[output] = Answer(self.publish(outcome), list(outcome.warnings))
+            if (
+                name == "moment"
+                and arguments["order"] > 2
+                and self.estimator.get_auxiliary
+            ):
+                # A high power of a polynomial can be wild far from its training points.
+                own = answers[output].estimate
+                plain = self.publish(
+                    statistic.estimate(self.estimator.drop_surrogates(), select(rows))
+                )
+                answers[output].estimate = choose(
+                    2 * plain.standard_error < own.standard_error, plain, own
+                )
         if any(self._may_gain(name, arguments, answer) for answer in answers.values()):
             for output, rival in self.reader.estimate(name, arguments, select).items():
                 own = answers[output].estimate

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._emulated import EmulatedSampler, request_points
 from gemseo_mlmc.algos._sampler import Proposal
 from gemseo_mlmc.algos.auto._picking import Doubt, pick_points
-from gemseo_mlmc.planning._allocation import SLACK, grow
-from gemseo_mlmc.planning._chains import list_levels
+from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.planning._chains import list_levels, share_runs
 from gemseo_mlmc.sampling._designs import name_design
 from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.surrogates._emulator import Emulator
@@ -27,7 +28,6 @@ MAX_SPREAD = 200
 _CHEAP_SHARE = 0.12
 """The part of the budget that the pilot gives to more runs of the cheaper levels."""
 
-_MAX_RUNS = 4096
 _MAX_PICKED = 128
 _MAX_BLIND = 16
 """The points that are picked before anything is known of the model."""
@@ -135,76 +135,14 @@ class SpreadSampler(EmulatedSampler):
 
     def extend(self, reader: Reader, allowance: float) -> Proposal | None:
         """Return a batch of about some cost, unless nothing useful fits in it."""
-        context, counts = self.context, self._share(reader.emulator, allowance)
+        context, outlook = self.context, reader.emulator.get_outlook()
+        counts = share_runs(outlook, context.costs, allowance, self.limit)
         # What is left for a few cheap runs alone is not worth another fit.
         if sum(n * context.costs[k] for k, n in counts.items()) < min(
             0.02 * context.spent, 1
         ):
             return None
         return self.place(counts, reader.emulator)
-
-    def _share(self, emulator: Emulator, allowance: float) -> dict[int, int]:
-        """Return the new runs of each level that leave the least error, leaving out idle levels."""
-        costs, limit = self.context.costs, self.limit
-        outlook = emulator.get_outlook()
-        chain = [k for k in list_levels(costs) if k in outlook]
-
-        def plan(levels: list[int]) -> tuple[float, dict[int, int]]:
-            sizes = np.array([outlook[k][0] for k in levels])
-            # What a level that is left out explains, the next must learn from its own runs.
-            owners = np.searchsorted(costs[levels], costs[chain])
-            spreads = np.bincount(owners, [outlook[k][1] for k in chain], len(levels))
-            rates = (
-                np.bincount(owners, [outlook[k][1] * outlook[k][2] for k in chain])
-                / spreads
-            )
-            variances = spreads / sizes
-            start = np.maximum.accumulate(sizes[::-1])[::-1].astype(int)
-            grown = np.array(
-                grow(
-                    variances,
-                    costs[levels],
-                    start.tolist(),
-                    allowance,
-                    limit if limit <= allowance * 1.05 else allowance * 1.05,
-                    _MAX_RUNS,
-                    rates=rates,
-                    nested=True,
-                )
-            )
-            counts = np.maximum.accumulate((grown - start)[::-1])[::-1]
-            while counts @ costs[levels] > limit + SLACK:
-                counts[
-                    np.flatnonzero(counts == counts[np.flatnonzero(counts)[-1]])
-                ] -= 1
-            spare = min(allowance, limit) - counts @ costs[levels]
-            counts[0] += max(
-                min(
-                    int((spare + SLACK) // costs[levels[0]]),
-                    _MAX_RUNS - start[0] - counts[0],
-                ),
-                0,
-            )
-            return float(variances @ (sizes / (sizes + counts)) ** rates), dict(
-                zip(levels, counts.tolist())
-            )
-
-        best, levels = plan(chain), chain
-        while len(levels) > 1:
-            trials = [[k for k in levels if k != out] for out in levels[:-1]]
-            # A level that has much left to learn is cheaper to learn it on than the next.
-            bars = [
-                0.85 if outlook[a][1] < 0.3 * sum(outlook[k][1] for k in chain) else 0.5
-                for a in levels[:-1]
-            ]
-            error, index = min(
-                (plan(trial)[0] / bars[i], i) for i, trial in enumerate(trials)
-            )
-            if error > best[0]:
-                break
-            levels = trials[index]
-            best = plan(levels)
-        return best[1]
 
     def get_pool(self, size: int) -> Points:
         """Return the points to pick from: the first ones of a scrambled net."""
@@ -239,20 +177,30 @@ class SpreadSampler(EmulatedSampler):
                 )
         return doubts
 
+    def _list_known(self, levels: Iterable[int]) -> set[bytes]:
+        """Return the points at which the study has run some levels."""
+        table, blocks = self.context.table, []
+        for level in levels:
+            blocks += [x for x, _ in table.get_runs(level)] + table.get_failed_inputs(
+                level
+            )
+        return {bytes(row) for block in blocks for row in block + 0.0}
+
     def place(
         self, counts: dict[int, int], emulator: Emulator | None, is_even: bool = False
     ) -> Proposal:
         """Return new runs of each level, each at the points of the costlier ones and more."""
-        context, table, tag = (
-            self.context,
-            self.context.table,
-            len(self.context.table.batches),
-        )
+        context, tag = self.context, len(self.context.table.batches)
         if self._doe_algo_name:
-            name = name_design(
-                f"{context.seed}.{tag}", self._doe_algo_name, list(counts.values())
-            )
-            values = context.open_stream(name).get_rows(max(counts.values())).values
+            # A sequence, such as Halton's, starts again at the same points: skip those.
+            start = int(context.n_evaluations.max())
+            size = start + max(counts.values())
+            name = name_design(f"{context.seed}.{tag}", self._doe_algo_name, [size])
+            values = context.open_stream(name).get_rows(size).values
+            known = self._list_known(range(len(context.hierarchy)))
+            values = values[
+                np.argsort([bytes(row) in known for row in values + 0.0], kind="stable")
+            ]
             return Proposal(
                 request_points({k: values[:n] for k, n in counts.items()}, tag)
             )
@@ -269,11 +217,7 @@ class SpreadSampler(EmulatedSampler):
         points: dict[int, Array] = {}
         rows: list[int] = []
         for level, count in reversed(counts.items()):
-            done = [
-                *(x for x, _ in table.get_runs(level)),
-                *table.get_failed_inputs(level),
-            ]
-            known = {bytes(row) for block in done for row in block + 0.0}
+            known = self._list_known([level])
             is_new = np.array([name not in known for name in names])
             own = [row for row in rows if is_new[row]]
             is_free = is_new & firsts
@@ -281,16 +225,13 @@ class SpreadSampler(EmulatedSampler):
             most = _MAX_PICKED if emulator else _MAX_BLIND
             if len(own) < count <= most and len(known) <= _MAX_PICKED and not is_even:
                 doubts = self._list_doubts(level, sites, emulator)
-                for doubt in doubts:
-                    for row in own + np.flatnonzero(~is_new[:_POOL]).tolist() * (
-                        emulator is None
-                    ):
-                        doubt.observe(row) if row < _POOL else None
-                own += (
-                    pick_points(doubts, count - len(own), is_free[:_POOL])
-                    if doubts
-                    else []
-                )
+                # An emulator has seen the earlier runs; a guess has not.
+                seen = own + ([] if emulator else np.flatnonzero(~is_new).tolist())
+                for doubt, row in product(doubts, seen):
+                    if row < _POOL:
+                        doubt.observe(row)
+                if doubts:
+                    own += pick_points(doubts, count - len(own), is_free[:_POOL])
                 is_free[own] = False
             own += np.argsort(~is_free, kind="stable")[
                 : max(count - len(own), 0)
