@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from gemseo import create_design_space, create_discipline, create_mda, create_scenario
 from gemseo_api import CustomDOE_Settings, SLSQP_Settings, check_jacobian
-from support import Formula, create_space
+from support import Formula, create_space, exact_fit, few_runs
 
 from gemseo_mlmc import Level, MultilevelDiscipline
 from gemseo_mlmc._gemseo import get_local_data
 
+# These are all small studies of a polynomial.
+pytestmark = [few_runs, exact_fit]
 SPACE = create_space("u", "OTNormalDistribution")
 
 

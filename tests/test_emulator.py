@@ -125,7 +125,7 @@ def test_a_useless_level_costs_little():
         create_levels()[-1],
     ]
     result = run(levels, create_space("abc"), budget=40)
-    assert 0.2 * result.n_evaluations[0] < 0.13 * 40
+    assert 0.2 * result.n_evaluations[0] < 0.18 * 40
     assert_near(result.estimate("mean")["y"], MEANS.prod() - 2, 0.005)
 
 

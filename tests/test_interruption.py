@@ -9,7 +9,7 @@ import time
 import numpy as np
 import openturns as ot
 import pytest
-from support import Formula, create_space, run
+from support import Formula, create_space, exact_fit, few_runs, run, thin_tail
 
 from gemseo_mlmc import Level, MultilevelWarning, load_statistics
 
@@ -73,6 +73,9 @@ def test_ctrl_c_keeps_what_has_finished(stop, n_processes, tmp_path):
         assert not load_statistics(store).n_failures.any()
 
 
+@few_runs
+@exact_fit
+@thin_tail
 @pytest.mark.parametrize("algo_name", ["MLMC-MLCV", "Auto"])
 def test_ctrl_c_works_in_every_run_and_after(algo_name):
     def model(x):

@@ -11,11 +11,13 @@ from support import (
     MEAN,
     SAMPLED,
     Counter,
+    allow,
     assert_near,
     assert_same,
     create_levels,
     create_space,
     few_runs,
+    peaked_step,
     run,
     skipped_points,
 )
@@ -78,6 +80,9 @@ def test_another_algorithm_reuses_the_runs(store):
     assert (count(levels)[1:] < 0.3 * result.n_evaluations[1:]).all()
 
 
+@few_runs
+@allow("The levels .* cost more")
+@peaked_step
 def test_open_ended_and_measured_costs_resume(store):
     space = create_ode_problem(None).uncertain_space
     first = run(create_ode_level, space, rmse=0.02, store=store)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
-from support import Formula, assert_near, assert_same, create_space, run
+from support import Formula, assert_near, assert_same, create_space, run, thin_tail
 
 from gemseo_mlmc import Level, MultilevelWarning, load_statistics
 from gemseo_mlmc.sampling._rare import find_regions
@@ -98,9 +98,9 @@ def test_systems_of_limits(system, exact):
 
 def test_noise_is_sampled_on_the_real_model():
     def noisy(x):
-        return x[:, 0] + norm.ppf((1e5 * x[:, 1]) % 1) * (x[:, 0] > 2)
+        return x[:, 0] + 0.3 * norm.ppf((1e5 * x[:, 1]) % 1)
 
-    exact = norm.expect(lambda z: norm.sf(3.5 - z), lb=2)
+    exact = norm.sf(3.5 / 1.09**0.5)
     result, estimate = aim(
         [Level(noisy, 1, True)], "probability", 300, thresh={"y": 3.5}
     )
@@ -108,6 +108,7 @@ def test_noise_is_sampled_on_the_real_model():
     assert_near(estimate, exact, 0.3 * exact)
 
 
+@thin_tail
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC"])
 def test_crashes_may_be_the_tail(algo_name):
     levels = [
@@ -119,7 +120,7 @@ def test_crashes_may_be_the_tail(algo_name):
             levels,
             SPACE,
             algo_name=algo_name,
-            budget=150 if algo_name == "Auto" else 600,
+            budget=60 if algo_name == "Auto" else 600,
             on_failure="skip",
         )
     with pytest.warns(MultilevelWarning, match="most extreme ones"):

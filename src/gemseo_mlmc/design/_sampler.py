@@ -34,7 +34,7 @@ _FIRST_RADIUS = 0.15
 _CHECK_SHARE = 0.08
 """The part of the budget that goes last to the reference, at the optimum."""
 
-_MAX_RESERVE = 0.1
+_MAX_RESERVE = 0.04
 """The most room, in deviations of its output, that is given up to prove that a bound holds."""
 
 
@@ -269,7 +269,7 @@ class DesignSampler(SpreadSampler):
                     half = 0.6 * np.ptp(estimate.compute_confidence_interval())
                     most = _MAX_RESERVE * stand_in.spread + 1e-3 * local.scales[index]
                     local.reserves[index] = (
-                        max(estimate.standard_error[0], min(half, most))
+                        max(0.3 * estimate.standard_error[0], min(half, most))
                         + 1e-5 * local.scales[index]
                     )
             slacks += (

@@ -94,6 +94,7 @@ def summarize(
     sampling: Array | float = 0.0,
     bounds: tuple[float, float] = (-np.inf, np.inf),
     share: float = 1.0,
+    factor: float = 1.0,
 ) -> Estimate:
     """Return the estimate of a statistic from its value on each path.
 
@@ -106,11 +107,12 @@ def summarize(
         sampling: The error due to reading the paths at a finite number of points.
         bounds: The range of the statistic.
         share: The weight of the paths in the value, against the prediction.
+        factor: A factor on the error.
     """
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
     gap = gaps.mean(1)
-    error = np.hypot(MARGIN * np.sqrt(gaps.var(1) + gap**2 / 2), sampling)
+    error = factor * np.hypot(MARGIN * np.sqrt(gaps.var(1) + gap**2 / 2), sampling)
     # Opposite paths cancel their noise, and one wild pair must not move the value.
     typical = np.median(gaps.reshape(len(gaps), 2, -1).mean(1), axis=1)
     value = np.clip(table[:, 0] + share * typical, *bounds)

@@ -272,10 +272,11 @@ class Emulator:
         n_beyond = min((runs > threshold).sum(), (runs < threshold).sum())
         # The less that the emulator explains, the less that is known of the tail's length.
         lost = np.mean((runs - guesses) ** 2) / (runs.var() or 1.0)
+        squares = (runs - guesses)[near] ** 2
+        # Among many runs aimed at the limit, a few lone ones say little of the rest.
+        square = np.median(squares) if n_beyond >= 8 else squares.mean()
         return float(
-            np.sqrt(np.mean((runs - guesses)[near] ** 2))
-            * (1 + 5 * min(lost, 1) / (1 + n_beyond))
-            / (1 + n_beyond) ** 0.5
+            np.sqrt(square / (1 + n_beyond)) * (1 + 5 * min(lost, 1) / (1 + n_beyond))
         )
 
     @cached_property

@@ -22,6 +22,9 @@ _N_BLOCKS = 4
 _WORK = 2**26
 """About the number of correlations that all the indices of one kind may take."""
 
+_RESOLUTION = 5e-5
+"""An emulator may take an input with less than this share for an idle one."""
+
 _N_ORDERS = 24
 Inputs = tuple[int, ...]
 
@@ -107,7 +110,11 @@ class Indices:
             4 / len(runs), 0.5
         )
         return summarize(
-            table, self._reader.dof, np.hypot(sampling, lost), (0.0, 1.0), 0.0
+            table,
+            self._reader.dof,
+            np.hypot(sampling, lost + _RESOLUTION),
+            (0.0, 1.0),
+            0.0,
         )
 
     def estimate(self, kind: str, inputs: Inputs, components: Array) -> Estimate:

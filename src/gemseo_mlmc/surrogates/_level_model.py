@@ -161,12 +161,9 @@ class LevelModel:
     def _gauge_hidden(self, parent: Parent) -> float:
         """Allow for a jump that moves from one level to the next, or a peak where they part."""
         fine, coarse = self.outputs[None], parent.values[None]
-        peak = (
-            extrapolate_peak(fine, coarse)[0]
-            / 2
-            * np.abs(self.errors).max()
-            * self.roughness
-        )
+        # Where the levels part, the worst held-out error may be the rule.
+        reach = max(2 * self.roughness, 0.7 * len(self.outputs) ** 0.5)
+        peak = extrapolate_peak(fine, coarse)[0] / 4 * np.abs(self.errors).max() * reach
         return float(
             max(peak, parent.jump / self.form.warp.differentiate(self.outputs).mean())
         )
@@ -345,9 +342,14 @@ class LevelModel:
         deviations = self.process.draw(inputs, trends, normals[3:] * self._scale)
         deviations = replace(deviations, rest=deviations.rest * self._scale**2)
         reach = max(float(self.predict(anchors, below).std()), 1.0)
+        offset = self._offset
+        if not is_sample:
+            # Runs that crowd around the anchors make the errors far from them irrelevant.
+            doubt = np.sqrt(self.predict_variance(anchors, below).mean() + self.noise)
+            offset *= min(2 * doubt / (_rms(self.errors) or 1.0), 1.0)
         spreads = [
-            self._offset,
-            self._offset / reach,
+            offset,
+            offset / reach,
             0.5 * (self.form.fixed_slope or 0),
         ]
         paths = LevelPaths(deviations, normals[:3] * np.array(spreads)[:, None])

@@ -38,6 +38,9 @@ _MAX_SEARCHED = 48
 
 _RARE = 0.02
 _SHARE = 0.5
+_EDGES = 1.5
+"""The factor on the error of a spread or a quantile, which rests on where runs are scarce."""
+
 _TAIL_DOUBT = 0.7
 """The factor on :meth:`.Emulator.gauge_tail`; ``benchmarks/small_budgets.py`` checks it."""
 
@@ -193,7 +196,8 @@ class Reader:
             sampling = np.hypot(sampling, 2 * rest.std(0) / len(rest) ** 0.5)
         lowest = 0.0 if name in ("variance", "standard_deviation") else -np.inf
         table = measure_moments(name, arguments, mean, variance)
-        return summarize(table, self.dof, sampling, (lowest, np.inf), _SHARE)
+        factor = 1.0 if name == "mean" else _EDGES
+        return summarize(table, self.dof, sampling, (lowest, np.inf), _SHARE, factor)
 
     def get_values(self, components: Array, size: int | None = None) -> Array:
         """Return output components at the first points, as ``(component, path, point)``."""
@@ -250,7 +254,9 @@ class Reader:
             size = 2**13 if self.is_quick else 2**15
             self._regions = {
                 **dict(list(self._regions.items())[-_MAX_REGIONS:]),
-                name: Region(self.emulator, limit, size),
+                name: Region(
+                    self.emulator, limit, size, str(self.emulator.reference.sum())
+                ),
             }
         return self._regions[name]
 
@@ -286,6 +292,7 @@ class Reader:
             self.dof,
             _measure_blocks(measure, values, weights),
             share=_SHARE,
+            factor=_EDGES,
         )
 
     def _read_limit(

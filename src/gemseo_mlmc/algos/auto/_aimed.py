@@ -156,6 +156,12 @@ class AimedSampler(SpreadSampler):
             return True
         for limit in limits:
             region = reader.get_region(limit)
+            noisy = region.weights @ ndtr(region.margins / (region.noises + 1e-300))
+            stakes = region.weights * region.get_chances()
+            is_noise = stakes @ region.noises > stakes @ region.doubts
+            if is_noise and noisy > 1.5 * region.weights @ (region.margins >= 0):
+                # The tail is then that of the noise, which the emulator takes for normal.
+                return True
             chances = region.get_chances(2.0)
             mass = region.weights @ chances + 1e-300
             sampled = (

@@ -93,6 +93,9 @@ class AutoSampler(Sampler):
         """Tell whether the rest of the study should be a sample."""
         context, goal, spread = self.context, self.context.goal, self._spread
         budget = goal.budget or np.inf
+        if not self._is_aimed and any(v.known_mean for v in context.hierarchy.levels):
+            # A sample takes a known mean as an exact control.
+            return not context.table.batches or "is_timing" in context.table.note
         least = MAX_SPREAD if self._is_aimed or goal.rmse else _MIN_SAMPLE
         if context.left <= max(least, context.spent):
             return False

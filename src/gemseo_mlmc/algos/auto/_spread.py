@@ -16,6 +16,7 @@ from gemseo_mlmc.algos.auto._picking import Doubt, pick_points
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.planning._chains import list_levels, share_runs
 from gemseo_mlmc.sampling._designs import name_design
+from gemseo_mlmc.sampling._laws import find_inside
 from gemseo_mlmc.sampling._space import Points
 from gemseo_mlmc.surrogates._emulator import Emulator
 from gemseo_mlmc.surrogates._kriging import Kernel
@@ -111,7 +112,7 @@ class SpreadSampler(EmulatedSampler):
         if reader is None or context.table.note.get("is_timing"):
             budget = min(context.left, MAX_SPREAD) if context.goal.budget else 40
             counts = self.plan_pilot(budget)
-            proposal = self.place(counts, None)
+            proposal = self._follow_brought(self.place(counts, None), list(counts))
             if not context.table.batches:
                 context.check_affordable(
                     proposal.requests, "2 runs of the reference", ""
@@ -132,6 +133,25 @@ class SpreadSampler(EmulatedSampler):
             counts = dict.fromkeys(levels, count)
             return self.place(counts, None, is_even=True) if count else None
         return self.extend(reader, allowance) if allowance > 0 else None
+
+    def _follow_brought(self, pilot: Proposal, chain: list[int]) -> Proposal:
+        """Add to a pilot the cheap levels at the points of the costly runs that were brought.
+
+        Without them, the error of the cheap emulator there would pass for a step.
+        """
+        context, table = self.context, self.context.table
+        room = (self.limit - context.get_price_of(pilot.requests)) / 2
+        points: dict[int, Array] = {}
+        upper = np.empty((0, context.space.dimension))
+        for level in reversed(chain):
+            own = np.vstack([upper[:0], *(x for x, _ in table.get_runs(level, True))])
+            known = set(map(bytes, own + 0.0))
+            new = upper[[bytes(row) not in known for row in upper + 0.0]]
+            if len(new) and len(new) * context.costs[level] <= room:
+                points[level] = new
+                room -= len(new) * context.costs[level]
+            upper = np.vstack([new, own[find_inside(context.space, own)]])[:_MAX_PICKED]
+        return Proposal([*pilot.requests, *request_points(points, "brought")])
 
     def extend(self, reader: Reader, allowance: float) -> Proposal | None:
         """Return a batch of about some cost, unless nothing useful fits in it."""
