@@ -113,7 +113,7 @@ class ChainModel:
                     own = own[np.flatnonzero(own.is_own)]
                 parents = self._list_parents(own.sites)
                 model = LevelModel(
-                    own.sites, own.outputs, parents, surrogates, own.is_own
+                    own.sites, own.outputs, parents, surrogates, own.is_own, is_sample
                 )
                 cache[name] = model, is_rejected
             self.models[level] = cache[name][0]

@@ -33,6 +33,9 @@ _MIN_RIVAL_SIZE = 16
 _CLEAR_GAIN = 0.8
 """A blend must cut the held-out squared error to this, as its weights are fitted too."""
 
+_LOCAL_GAIN = 1e-3
+"""The same where runs crowd: there the process, which passes through them, is far better."""
+
 _OFFSET = 0.5
 """The least error of a mean, in held-out errors over the root of the number of runs.
 
@@ -103,6 +106,7 @@ class LevelModel:
         parents: The cheaper levels that may inform it, the likeliest last.
         surrogates: The names or settings of the regressors to blend.
         is_checking: Which runs may vouch for the mean, when the others were brought.
+        is_sample: Whether the runs are spread as the inputs are, not crowded where it matters.
     """
 
     def __init__(
@@ -112,8 +116,12 @@ class LevelModel:
         parents: Mapping[int, Parent],
         surrogates: Sequence[Any],
         is_checking: Array,
+        is_sample: bool = True,
     ) -> None:
         self.sites, self.outputs = sites, outputs
+        self._gain = (
+            _CLEAR_GAIN + 0.15 * (len(outputs) > 200) if is_sample else _LOCAL_GAIN
+        )
         head = slice(MAX_KRIGED)
         heads = {k: replace(p, values=p.values[head]) for k, p in parents.items()}
         fitted = Cokriging(sites.features[head], outputs[head], heads)
@@ -250,11 +258,7 @@ class LevelModel:
         weights = nnls(np.vstack([scaled, np.ones(len(columns))]), sides)[0]
         weights = np.where(weights > 0.05 * weights.sum(), weights, 0)
         weights /= weights.sum()
-        if (
-            has_kriging
-            and _rms(matrix @ weights) ** 2
-            > (_CLEAR_GAIN + 0.15 * (size > 200)) * _rms(errors) ** 2
-        ):
+        if has_kriging and _rms(matrix @ weights) ** 2 > self._gain * _rms(errors) ** 2:
             return errors
         shares = dict(zip(columns, weights))
         self._share = shares.pop(-1, 0.0)
@@ -347,6 +351,10 @@ class LevelModel:
             # Runs that crowd around the anchors make the errors far from them irrelevant.
             doubt = np.sqrt(self.predict_variance(anchors, below).mean() + self.noise)
             offset *= min(2 * doubt / (_rms(self.errors) or 1.0), 1.0)
+            # Unlike the process, its rivals miss even the runs that they have seen.
+            nearest = self.process.kernel.measure(inputs, self.process.inputs).argmin(1)
+            near = (1 - self._share) * self.errors[nearest]
+            offset += abs(near.mean()) + 2 * _rms(near) / len(set(nearest)) ** 0.5
         spreads = [
             offset,
             offset / reach,
