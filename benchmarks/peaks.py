@@ -103,11 +103,18 @@ HIERARCHIES = (
 
 def coverage():
     for create in HIERARCHIES:
-        for name in ("Auto", "MLMC", "MLMC-MLCV"):
+        for name in ("MLMC", "MLMC-MLCV"):
             for budget in (100, 300):
                 score = Score(create(), 100, algo_name=name, budget=budget)
                 print(f"{create.__name__:15}{name:10}{budget:5} {score}", flush=True)
 
 
+def auto():
+    for budget in (30, 100):
+        for create in HIERARCHIES:
+            score = Score(create(), 100, budget=budget)
+            print(f"{create.__name__:15}{budget:5} {score}", flush=True)
+
+
 if __name__ == "__main__":
-    run_sections(coverage)
+    run_sections(coverage, auto)

@@ -41,6 +41,9 @@ from gemseo_mlmc.surrogates._slice import Wiring, fix_design
 _SMALL_COST = 500
 """Up to this cost an emulator can beat Auto's sample on any statistic."""
 
+_PEAKED = 1.5
+"""From this stretch of the sample's interval, a smooth emulator would miss a peak."""
+
 _MANY_EVENTS = 30
 Select = Callable[[Array], Array]
 
@@ -163,12 +166,13 @@ class Answers:
         if self.estimator is None:
             estimates = self.reader.estimate(name, arguments, select)
             return {output: Answer(one, [], True) for output, one in estimates.items()}
-        answers = {}
+        answers, has_peak = {}, {}
         for output, rows in columns.items():
             outcome = statistic.estimate(
                 self.estimator, rows if statistic.is_joint else select(rows)
             )
             answers[output] = Answer(self.publish(outcome), list(outcome.warnings))
+            has_peak[output] = outcome.error.stretch > _PEAKED
             if (
                 name == "moment"
                 and arguments["order"] > 2
@@ -191,6 +195,7 @@ class Answers:
                 is_better &= (_get_widths(rival) > 0) & (
                     _get_widths(rival) < 0.8 * _get_widths(own)
                 )
+                is_better &= ~has_peak[output]
                 if is_better.any():
                     warnings = [] if is_better.all() else answers[output].warnings
                     answers[output] = Answer(
