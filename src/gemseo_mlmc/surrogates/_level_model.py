@@ -42,6 +42,9 @@ _OFFSET = 0.5
 Random points would give 1; ``benchmarks/small_budgets.py`` checks the coverage.
 """
 
+_MAX_STRETCH = 4
+"""A heavy-tailed step that is fitted exactly must not cost all the gain."""
+
 _CHANCE = 0.2
 _STEP = 0.02
 
@@ -160,6 +163,13 @@ class LevelModel:
         self._offset = self._swing + float(
             np.hypot(share * _rms(own) / len(own) ** 0.5, self.hidden / len(own))
         )
+        if form.parent is not None and is_sample:
+            # A good fit of the foot of a peak says nothing of its top: go by the plain step.
+            peak = extrapolate_peak(outputs[None], parents[form.parent].values[None])[0]
+            top = peak * np.abs(linear - np.median(linear)).max() / len(outputs)
+            self._offset = float(
+                np.clip(top, self._offset, _MAX_STRETCH * self._offset)
+            )
         if len(own) < len(self.errors):
             self._offset = float(np.hypot(self._offset, own.mean()))
         self.is_constant = not np.ptp(outputs) and form.fixed_slope is None
