@@ -36,7 +36,7 @@ def plan_check(
         weights * chances,
         np.ones(len(weights)),
     ]
-    inside = 0.5 if region.limit.has_excess else 0.1
+    inside = 0.5 if region.limit.has_excess else 0.3
     shares = 1 - inside - _BLIND_SHARE, inside, _BLIND_SHARE
     odds = np.sum(
         [s * (p + 1e-300) / (p + 1e-300).sum() for s, p in zip(shares, parts)], axis=0

@@ -182,7 +182,7 @@ class Region:
     def get_chances(self, factor: float = 1.0) -> Array:
         """Return the probability of the event at each point, with the doubt scaled."""
         return ndtr(
-            self.margins / (factor * np.hypot(self.doubts, self.noises) + 1e-12)
+            self.margins / (np.hypot(factor * self.doubts, self.noises) + 1e-12)
         )
 
     def pick(self, size: int, power: float = 1.0) -> tuple[Array, Array]:
