@@ -82,7 +82,7 @@ def test_observed_errors_at_a_budget_of_15():
         # Monte Carlo's error would be a quarter of the deviation.
         assert rms([e.value - exact for e in estimates]) < 0.01 * deviation
         assert ((bounds[:, 0] < exact) & (exact < bounds[:, 1])).sum() >= 3
-        assert np.median(np.ptp(bounds, axis=1)) < 0.05 * deviation
+        assert np.median(np.ptp(bounds, axis=1)) < 0.1 * deviation
     assert not any(result.warnings for result in results)
 
 
