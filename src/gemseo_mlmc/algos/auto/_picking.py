@@ -10,6 +10,8 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.surrogates._emulator import Emulator
 from gemseo_mlmc.surrogates._sites import Sites
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class Doubt:
     """The covariance of one part of an emulator between some points, as runs are added.
@@ -63,14 +65,34 @@ def list_doubts(
     return {k: listed for k, listed in doubts.items() if listed or k == order[-1]}
 
 
-def pick_points(doubts: Sequence[Doubt], count: int, is_free: Array) -> list[int]:
-    """Return the rows of some points to run, among those that are free."""
-    rows, is_free = [], is_free.copy()
+def pick_points(
+    doubts: Sequence[Doubt], count: int, is_free: Array, features: Array, taken: Array
+) -> list[int]:
+    """Return the rows of some points to run, among those that are free.
+
+    A Gaussian process would keep to the centre, and never learn that an output grows
+    away from it. So while the runs lie nearer the centre than the inputs do, each new
+    one must lie beyond a quantile of the distance, and these quantiles are evenly spread.
+
+    Args:
+        doubts: The doubts to lift.
+        count: The number of points.
+        is_free: Which points may be run.
+        features: The points, as a Gaussian process takes them.
+        taken: Whether the level has been, or will be, run at each.
+    """
+    rows, is_free, taken = [], is_free.copy(), taken.copy()
+    squares = (features**2).sum(1)
     for _ in range(min(count, int(is_free.sum()))):
-        row = int(np.where(is_free, sum(doubt.rate() for doubt in doubts), -1).argmax())
+        is_allowed = is_free
+        if taken.any() and squares[taken].mean() < squares.mean():
+            share = (0.25 + _GOLDEN * taken.sum()) % 1
+            is_allowed = is_free & (squares >= np.quantile(squares[is_free], share))
+        rates = sum(doubt.rate() for doubt in doubts)
+        row = int(np.where(is_allowed, rates, -1).argmax())
         for doubt in doubts:
             doubt.observe(row)
-        is_free[row] = False
+        is_free[row], taken[row] = False, True
         rows.append(row)
     return rows
 

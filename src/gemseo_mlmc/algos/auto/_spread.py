@@ -251,7 +251,10 @@ class SpreadSampler(EmulatedSampler):
                     if row < _POOL:
                         doubt.observe(row)
                 if doubts:
-                    own += pick_points(doubts, count - len(own), is_free[:_POOL])
+                    taken = (firsts & ~is_free)[:_POOL]
+                    own += pick_points(
+                        doubts, count - len(own), is_free[:_POOL], sites.features, taken
+                    )
                 is_free[own] = False
             own += np.argsort(~is_free, kind="stable")[
                 : max(count - len(own), 0)
