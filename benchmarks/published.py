@@ -106,6 +106,23 @@ def park():
     return build((coarse, fine), (1 / 10, 1), [uniform()] * 4)
 
 
+def rosenbrock():
+    """Rosenbrock's function, with the levels of Mainini et al. (2022) and normal inputs."""
+
+    def valley(steepness, centre, x):
+        head, tail = x[:, :-1], x[:, 1:]
+        return (steepness * (tail - head**2) ** 2 + (centre - head) ** 2).sum(1)
+
+    def medium(x):
+        return valley(50, -2, x) - x.sum(1) / 2
+
+    def coarse(x):
+        return (valley(100, 1, x) - 4 - x.sum(1) / 2) / (10 + x.sum(1) / 4)
+
+    models = coarse, medium, partial(valley, 100, 1)
+    return build(models, (1 / 100, 1 / 10, 1), [normal(0, 2 / 3)] * 4)
+
+
 def short_column():
     """Kuschel and Rackwitz (1997), with two cheap levels of Peherstorfer et al. (2016).
 
@@ -165,6 +182,7 @@ DESIGN = (
     branin,
     hartmann3,
     park,
+    rosenbrock,
     short_column,
     borehole,
     twenty_inputs,

@@ -7,7 +7,7 @@ they run only when they are asked for. The costs are ours.
 from functools import partial
 
 import numpy as np
-from published import build, normal, uniform
+from published import build, uniform
 
 
 def unseen_1():
@@ -27,20 +27,16 @@ def unseen_1():
 
 
 def unseen_2():
-    """Rosenbrock's function, with the levels of Mainini et al. (2022) and normal inputs."""
+    """The six-hump camel, with the cheap level of Dong et al. (2015)."""
 
-    def valley(steepness, centre, x):
-        head, tail = x[:, :-1], x[:, 1:]
-        return (steepness * (tail - head**2) ** 2 + (centre - head) ** 2).sum(1)
-
-    def medium(x):
-        return valley(50, -2, x) - x.sum(1) / 2
+    def fine(x):
+        a, b = x.T
+        return 4 * a**2 - 2.1 * a**4 + a**6 / 3 + a * b - 4 * b**2 + 4 * b**4
 
     def coarse(x):
-        return (valley(100, 1, x) - 4 - x.sum(1) / 2) / (10 + x.sum(1) / 4)
+        return fine(0.7 * x) + x.prod(1) - 15
 
-    models = coarse, medium, partial(valley, 100, 1)
-    return build(models, (1 / 100, 1 / 10, 1), [normal(0, 2 / 3)] * 4)
+    return build((coarse, fine), (1 / 50, 1), [uniform(-2, 2)] * 2)
 
 
 def unseen_3():
@@ -103,4 +99,15 @@ def unseen_4():
     return build(models, (1 / 15, 1), [uniform(*ends) for ends in box])
 
 
-UNSEEN = (unseen_1, unseen_2, unseen_3, unseen_4)
+def unseen_5():
+    """Paciorek's function, with the cheap level of Toal (2015) and his parameter at 0.5."""
+
+    def model(weight, x):
+        phase = 1 / x.prod(1)
+        return np.sin(phase) - weight * np.cos(phase)
+
+    models = partial(model, 9 * 0.5**2), partial(model, 0)
+    return build(models, (1 / 10, 1), [uniform(0.3, 1)] * 2)
+
+
+UNSEEN = (unseen_1, unseen_2, unseen_3, unseen_4, unseen_5)

@@ -13,6 +13,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
 from gemseo_mlmc.surrogates._kriging import fit_kernel
 from gemseo_mlmc.surrogates._level_model import MAX_KRIGED, LevelModel, LevelPaths
+from gemseo_mlmc.surrogates._reach import Reach
 from gemseo_mlmc.surrogates._sites import Sites
 
 N_PAIRS = 16
@@ -79,6 +80,12 @@ def _are_at_odds(runs: Observations, parents: Mapping[int, Parent]) -> bool:
     )
 
 
+def _list_signs(model: LevelModel, scores: Array, below: Array | None) -> Array:
+    """Return a level's scores and its step: where they are unusual, so is the next step."""
+    steps = [] if below is None else [scores - model.slope * below]
+    return np.column_stack([scores, *steps])
+
+
 class ChainModel:
     """One output of the reference, through the cheaper levels that inform it.
 
@@ -121,6 +128,7 @@ class ChainModel:
         self.chain = self._trace(level)
         """The levels that the reference's emulator rests on, and then the reference."""
         self.top = self.models[level]
+        self._reaches: dict[int, Reach] = {}
 
     def _trace(self, level: int) -> list[int]:
         parent = self.models[level].parent
@@ -207,6 +215,17 @@ class ChainModel:
             paths.append(model.draw(anchors, below, normals, self._is_sample[level]))
         return paths
 
+    def _get_reach(self, level: int) -> Reach:
+        """Return how far the runs of a level go, in the inputs and in the cheaper level."""
+        if level not in self._reaches:
+            model = self.models[level]
+            sites, signs = model.sites[:MAX_KRIGED], np.empty((0, 0))
+            if model.parent is not None:
+                lower, below, values = self.climb(sites, model.parent)[-1]
+                signs = _list_signs(lower, lower.form.warp(values), below)
+            self._reaches[level] = Reach(sites.features, signs)
+        return self._reaches[level]
+
     def follow(
         self, paths: Sequence[LevelPaths], sites: Sites, generator: np.random.Generator
     ) -> Array:
@@ -214,6 +233,7 @@ class ChainModel:
         if self.top.is_constant:
             return np.full((1 + 2 * N_PAIRS, len(sites)), self.top.outputs[0])
         values: Any = None
+        signs = np.empty((0, 0))
         for level, own in zip(self.chain, paths):
             model = self.models[level]
             lower = model.score_parent(values)
@@ -224,6 +244,9 @@ class ChainModel:
                 deviations.shape, np.float32
             )
             scores = scores + self._get_shift(level)
+            if self._is_sample[level]:
+                deviations *= self._get_reach(level).stretch(sites.features, signs)
+            signs = _list_signs(model, scores, below)
             # The size of the deviations is known only as well as the runs tell it.
             sizes = np.exp(_SIZES[:, None] * min(1.8 / len(model.outputs) ** 0.5, 0.4))
             table = scores + np.vstack(

@@ -175,6 +175,11 @@ class Cokriging:
         is_safe = parent.sign or np.abs(seen).min() > 0.5 * seen.std()
         own_sign = sign and is_safe and find_sign(seen)
         lower = Warp(own_sign).fit(parent.outputs)
+        if sign and not own_sign:
+            # The exponential of a level that goes far beyond these runs would run wild.
+            known = np.ptp(parent.values)
+            if np.ptp(np.log(sign * self._outputs)) * (np.ptp(seen) - known) > 2 * known:
+                return None
         # A few equal runs do not outweigh a cheaper level that varies.
         n_telling = (
             len(self._outputs)
