@@ -62,7 +62,10 @@ def _predict_regressor(predictor: Predictor, sites: Sites) -> Array:
 
 
 def _predict_chaos(expansion: Expansion, rotation: Rotation, sites: Sites) -> Array:
-    tables = map(rotation.apply, sites.coordinates.basis.tabulate_blocks(sites.points))
+    rows = [row for term in expansion.terms for row in term]
+    rows += [start + len(matrix) - 1 for start, matrix in rotation.matrices.items()]
+    blocks = sites.coordinates.basis.tabulate_blocks(sites.points, rows)
+    tables = map(rotation.apply, blocks)
     return np.concatenate([expansion.evaluate(table)[:, 0] for table in tables])
 
 

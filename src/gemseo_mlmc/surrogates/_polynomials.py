@@ -130,20 +130,31 @@ class Basis:
         ]
         """The range of rows of each input whose polynomials have no tails to gauge."""
 
-    def tabulate(self, points: Points) -> Array:
-        """Return each polynomial at each point, and a last row of ones."""
-        table = np.ones((len(self.inputs) + 1, len(points)))
-        start = 0
-        for family, unit, values in zip(self._families, points.unit.T, points.values.T):
-            stop = start + len(family.recurrence)
-            family.evaluate(unit, values, table[start:stop])
-            start = stop
+    def tabulate(self, points: Points, rows: Sequence[int] | None = None) -> Array:
+        """Return each polynomial at each point, and a last row of ones.
+
+        If only some rows are wanted, those of higher degrees are left at zero.
+        """
+        table = np.zeros((len(self.inputs) + 1, len(points)))
+        table[-1] = 1
+        wanted = slice(None) if rows is None else list(rows)
+        degrees = np.zeros(len(self._families), dtype=int)
+        np.maximum.at(degrees, self.inputs[wanted], self.degrees[wanted])
+        for index in np.flatnonzero(degrees):
+            start = np.searchsorted(self.inputs, index)
+            self._families[index].evaluate(
+                points.unit[:, index],
+                points.values[:, index],
+                table[start : start + degrees[index]],
+            )
         return table
 
-    def tabulate_blocks(self, points: Points) -> Iterator[Array]:
+    def tabulate_blocks(
+        self, points: Points, rows: Sequence[int] | None = None
+    ) -> Iterator[Array]:
         """Yield the table in blocks of points that bound the memory."""
         for start in range(0, max(len(points), 1), 8192):
-            yield self.tabulate(points[start : start + 8192])
+            yield self.tabulate(points[start : start + 8192], rows)
 
 
 def index_terms(terms: Sequence[Term]) -> Array:
