@@ -48,10 +48,7 @@ def _are_at_odds(runs: Observations, parents: Mapping[int, Parent]) -> bool:
     features, outputs, own = runs.sites.features[rows], runs.outputs[rows], own[rows]
 
     def fit(part: Array | slice) -> Cokriging:
-        kept = {
-            k: Parent(p.values[rows][part], p.outputs, p.sign, p.is_accurate)
-            for k, p in parents.items()
-        }
+        kept = {k: parent[rows][part] for k, parent in parents.items()}
         return Cokriging(features[part], outputs[part], kept)
 
     def miss(fitted: Cokriging, y: Array, part: Array | slice) -> float:
@@ -128,6 +125,13 @@ class ChainModel:
         self.chain = self._trace(level)
         """The levels that the reference's emulator rests on, and then the reference."""
         self.top = self.models[level]
+        smoothed = [k for k in self.chain if self.models[k].form.is_smoothed]
+        self._noises = {
+            k: self.models[k].noise
+            * all(self.chain.index(k) >= self.chain.index(j) for j in smoothed)
+            for k in self.chain
+        }
+        """The variance of each level's noise, if it reaches the reference."""
         self._reaches: dict[int, Reach] = {}
 
     def _trace(self, level: int) -> list[int]:
@@ -151,6 +155,7 @@ class ChainModel:
                     model.form.warp.sign,
                     error < _ACCURATE,
                     max(self.models[k].jump for k in self._trace(level)),
+                    self.predict(sites, level) if model.is_noisy else None,
                 )
         return parents
 
@@ -202,7 +207,7 @@ class ChainModel:
         doubt, noise = np.zeros((2, len(sites)))
         for level, (below, gains) in weighed.items():
             doubt += gains**2 * self.models[level].predict_variance(sites, below)
-            noise += gains**2 * self.models[level].noise
+            noise += gains**2 * self._noises[level]
         return values, stretch * doubt, stretch * noise
 
     def draw(self, anchors: Sites, generator: np.random.Generator) -> list[LevelPaths]:
@@ -239,7 +244,7 @@ class ChainModel:
             lower = model.score_parent(values)
             below = None if lower is None else lower[0]
             scores, deviations = model.follow(own, sites, below)
-            noise = np.sqrt(model.noise + own.deviations.rest)
+            noise = np.sqrt(self._noises[level] + own.deviations.rest)
             deviations += noise * generator.standard_normal(
                 deviations.shape, np.float32
             )

@@ -89,6 +89,13 @@ class Parent:
     jump: float = 0.0
     """The height of a jump in it, or in a level below it."""
 
+    smoothed: Array | None = None
+    """Its emulator's predictions, if it is noisy: its noise may be its own."""
+
+    def __getitem__(self, rows: Array | slice) -> Parent:
+        smoothed = None if self.smoothed is None else self.smoothed[rows]
+        return replace(self, values=self.values[rows], smoothed=smoothed)
+
 
 @dataclass(frozen=True)
 class Form:
@@ -106,6 +113,17 @@ class Form:
 
     axes: Array | None = None
     """The directions that have a length scale each, if not the inputs themselves."""
+
+    is_smoothed: bool = False
+    """Whether the cheaper level is taken without its noise."""
+
+    def score_parent(self, parents: Mapping[int, Parent]) -> Array | None:
+        """Return the scores of the cheaper level at the runs."""
+        if self.parent is None:
+            return None
+        parent = parents[self.parent]
+        smoothed = parent.smoothed if self.is_smoothed else None
+        return self.parent_warp(parent.values if smoothed is None else smoothed)
 
     def arrange(
         self, features: Array, below: Array | None
@@ -151,19 +169,12 @@ class Cokriging:
             if not self._turn():
                 break
 
-    def get_below(self, form: Form) -> Array | None:
-        """Return the scores of the cheaper level at the runs."""
-        return (
-            None
-            if form.parent is None
-            else form.parent_warp(self._parents[form.parent].values)
-        )
-
     def get_data(
         self, form: Form, rows: Array | slice = slice(None)
     ) -> tuple[Array, Array, Array]:
         """Return the inputs, the regressors and the target of the process."""
-        inputs, trends, known = form.arrange(self._features, self.get_below(form))
+        below = form.score_parent(self._parents)
+        inputs, trends, known = form.arrange(self._features, below)
         return inputs[rows], trends[rows], (form.warp(self._outputs) - known)[rows]
 
     def _create_form(self, sign: float, level: int | None) -> Form | None:
@@ -225,13 +236,22 @@ class Cokriging:
         ]
         if forms[0] is not None and forms[0].fixed_slope is not None:
             forms = forms[:1]
+        forms += [
+            replace(form, is_smoothed=True)
+            for form in forms
+            if form
+            and form.parent is not None
+            and self._parents[form.parent].smoothed is not None
+        ]
         trials = [self._score(form, None) for form in forms if form]
         best = min(trials, key=lambda trial: trial[0])
         for _, form, kernel in {id(t): t for t in (best, trials[0])}.values():
             other = (
                 self._create_form(sign - form.warp.sign, form.parent) if sign else None
             )
-            trials += [self._score(other, kernel)] if other else []
+            if other:
+                other = replace(other, is_smoothed=form.is_smoothed)
+                trials.append(self._score(other, kernel))
         linked = [
             t for t in trials if t[1].parent is not None and t[1].fixed_slope is None
         ]

@@ -129,15 +129,11 @@ class LevelModel:
             _CLEAR_GAIN + 0.15 * (len(outputs) > 200) if is_sample else _LOCAL_GAIN
         )
         head = slice(MAX_KRIGED)
-        heads = {k: replace(p, values=p.values[head]) for k, p in parents.items()}
+        heads = {k: p[head] for k, p in parents.items()}
         fitted = Cokriging(sites.features[head], outputs[head], heads)
         self.form, self.process = form, process = fitted.form, fitted.process
         self.parent = form.parent
-        self._below = below = (
-            None
-            if form.parent is None
-            else form.parent_warp(parents[form.parent].values)
-        )
+        self._below = below = form.score_parent(parents)
         self._target = target = form.warp(outputs)
         self.slope = float(form.fixed_slope or process.slopes[1:].sum())
         errors, deviations = fitted.hold_out()
@@ -208,6 +204,11 @@ class LevelModel:
     def error(self) -> float:
         """The held-out error, over the deviation of the runs; both in scores."""
         return _rms(self.errors) / (self._target.std() or 1.0)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise, and not a lack of runs, makes much of a sizeable error."""
+        return self.error > 0.02 and self.noise > 0.3 * _rms(self.errors) ** 2
 
     @property
     def spread(self) -> float:
