@@ -189,7 +189,10 @@ class Cokriging:
         if sign and not own_sign:
             # The exponential of a level that goes far beyond these runs would run wild.
             known = np.ptp(parent.values)
-            if np.ptp(np.log(sign * self._outputs)) * (np.ptp(seen) - known) > 2 * known:
+            if (
+                np.ptp(np.log(sign * self._outputs)) * (np.ptp(seen) - known)
+                > 2 * known
+            ):
                 return None
         # A few equal runs do not outweigh a cheaper level that varies.
         n_telling = (

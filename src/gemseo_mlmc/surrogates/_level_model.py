@@ -45,6 +45,10 @@ Random points would give 1; ``benchmarks/small_budgets.py`` checks the coverage.
 _MAX_STRETCH = 4
 """A heavy-tailed step that is fitted exactly must not cost all the gain."""
 
+_SHARP = 15
+"""The largest held-out error, over the median one, from which a feature is sharp."""
+
+_MANY_INPUTS = 12
 _CHANCE = 0.2
 _STEP = 0.02
 
@@ -124,7 +128,7 @@ class LevelModel:
         is_checking: Array,
         is_sample: bool = True,
     ) -> None:
-        self.sites, self.outputs = sites, outputs
+        self.sites, self.outputs, self._is_sample = sites, outputs, is_sample
         self._gain = (
             _CLEAR_GAIN + 0.15 * (len(outputs) > 200) if is_sample else _LOCAL_GAIN
         )
@@ -193,7 +197,14 @@ class LevelModel:
         # Its tests look for a gap, which more runs sharpen but may also fill.
         sizes = {min(len(self.outputs), size) for size in (40, 64, 96, 160, MAX_KRIGED)}
         features, outputs = self.sites.features, self.outputs[None]
-        return float(max(find_jump(features[:n], outputs[:, :n])[0] for n in sizes))
+        height = max(find_jump(features[:n], outputs[:, :n])[0] for n in sizes)
+        # A jump that they miss leaves its error on a few runs, well within the others.
+        squares = (features**2).sum(1)
+        misses = np.abs(self.outputs - self.held_out)[
+            squares <= np.quantile(squares, 0.8)
+        ]
+        is_sharp = len(misses) >= 40 and misses.max() > _SHARP * np.median(misses)
+        return float(max(height, 2 * misses.max() * (is_sharp and self._is_sample)))
 
     @property
     def held_out(self) -> Array:
@@ -385,8 +396,14 @@ class LevelModel:
         return paths
 
     def get_shift(self) -> float:
-        """Return the mean error that the runs beyond the process show, if they are a sample."""
-        return self._share * float(self.errors[MAX_KRIGED:].sum()) / len(self.errors)
+        """Return the mean error that held-out runs show, if they are a sample.
+
+        Those beyond the process count in full. Many length scales, fitted to a rough
+        output, bias its mean; its own runs then count too.
+        """
+        weight = self.roughness**2 * (self.sites.features.shape[1] > _MANY_INPUTS)
+        own, others = np.split(self.errors, [MAX_KRIGED])
+        return self._share * float(weight * own.sum() + others.sum()) / len(self.errors)
 
     def _deviate(
         self, deviations: Deviations, inputs: Array, trends: Array
