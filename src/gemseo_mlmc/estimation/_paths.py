@@ -93,7 +93,7 @@ def summarize(
     dof: float,
     sampling: Array | float = 0.0,
     bounds: tuple[float, float] = (-np.inf, np.inf),
-    share: float = 1.0,
+    share: Array | float = 1.0,
     factor: float = 1.0,
 ) -> Estimate:
     """Return the estimate of a statistic from its value on each path.

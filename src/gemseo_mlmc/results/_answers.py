@@ -45,6 +45,7 @@ _PEAKED = 1.5
 """From this stretch of the sample's interval, a smooth emulator would miss a peak."""
 
 _MANY_EVENTS = 30
+_FEW_PAIRS = 2.5
 Select = Callable[[Array], Array]
 
 
@@ -318,8 +319,14 @@ class Answers:
             # A named algorithm stays as published wherever its runs give an answer.
             if limits and n_runs * limits[0].tail >= 1:
                 return False
+            # One pair of runs astride a threshold moves a probability by one over their
+            # number, however small it is: that is no answer either.
+            n_events = n_runs * np.minimum(value, 1 - value).min()
+            is_paired = sum(map(bool, report.n_evaluations)) > 1
             is_blind = (
-                bool(limits) and not limits[0].tail and not (value * (1 - value)).all()
+                bool(limits)
+                and not limits[0].tail
+                and n_events <= _FEW_PAIRS * is_paired
             )
             return is_blind or not np.isfinite(_get_widths(answer.estimate)).all()
         if (report.cost or 0) <= _SMALL_COST or name == "moment":

@@ -23,8 +23,10 @@ _ENDS = 0.005, 0.995
 
 def get_runs(answers: Answers, level: int, components: Array) -> tuple[Array, Array]:
     """Return the inputs of a level's runs, brought ones included, and some outputs."""
-    evidence, dimension = answers.evidence, sum(answers.report.input_sizes.values())
+    evidence = answers.evidence
     blocks = [*evidence.own[level], *evidence.brought[level]]
+    # The runs of an optimisation have the design among their inputs.
+    dimension = [*evidence.own[-1], *evidence.brought[-1]][0][0].shape[1]
     return (
         np.vstack([np.empty((0, dimension)), *(x for x, _ in blocks)]),
         np.vstack(

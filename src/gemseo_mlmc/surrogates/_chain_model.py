@@ -254,10 +254,10 @@ class ChainModel:
             signs = _list_signs(model, scores, below)
             # The size of the deviations is known only as well as the runs tell it.
             sizes = np.exp(_SIZES[:, None] * min(1.8 / len(model.outputs) ** 0.5, 0.4))
-            table = scores + np.vstack(
+            table = np.vstack(
                 [np.zeros(len(sites)), deviations * sizes, -deviations / sizes]
             )
             if lower is not None:
                 table += model.differentiate(sites, lower[0]) * (lower - below)
-            values = model.form.warp.invert(table)
+            values = model.form.warp.invert(scores + model.form.warp.temper(table))
         return values

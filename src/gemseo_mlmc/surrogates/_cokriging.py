@@ -66,6 +66,12 @@ class Warp:
             )
         return self.shift + self.scale * scores
 
+    def temper(self, deviations: Array) -> Array:
+        """Return deviations of scores whose exponential grows no faster than they do."""
+        if self.sign:
+            return np.arcsinh(self.scale * deviations) / self.scale
+        return deviations
+
     def differentiate(self, values: Array) -> Array:
         """Return the slope of :meth:`invert` where it gives some values."""
         return self.scale * (np.abs(values) if self.sign else np.ones_like(values))

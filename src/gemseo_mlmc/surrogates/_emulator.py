@@ -247,7 +247,7 @@ class Emulator:
                 and (counts > 1).sum() > 1 >= (counts == 1).sum()
             ):
                 row = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, row)]
-            elif max(counts[0], counts[-1]) > 2:
+            elif len(atoms) > 1 and max(counts[0], counts[-1]) > 2:
                 row = row.clip(
                     *np.where(counts[[0, -1]] > 2, atoms[[0, -1]], [-np.inf, np.inf])
                 )

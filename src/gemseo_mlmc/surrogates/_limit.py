@@ -185,6 +185,12 @@ class Region:
             self.margins / (np.hypot(factor * self.doubts, self.noises) + 1e-12)
         )
 
+    def gauge(self) -> tuple[float, float]:
+        """Return the event's probability, and that of the points in doubt over it."""
+        chances = self.get_chances()
+        mass = self.weights @ chances + 1e-300
+        return mass, self.weights @ np.minimum(chances, 1 - chances) / mass
+
     def pick(self, size: int, power: float = 1.0) -> tuple[Array, Array]:
         """Return the rows of points whose side is in doubt, and the share of it of each."""
         # No closer than the points can resolve, or none would be in doubt.

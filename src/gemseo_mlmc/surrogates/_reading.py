@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import Layout, create_statistic, locate
+from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._paths import (
     PathInterval,
     average,
@@ -197,7 +198,12 @@ class Reader:
         lowest = 0.0 if name in ("variance", "standard_deviation") else -np.inf
         table = measure_moments(name, arguments, mean, variance)
         factor = 1.0 if name == "mean" else _EDGES
-        return summarize(table, self.dof, sampling, (lowest, np.inf), _SHARE, factor)
+        # Paths that vary far more than the runs warrant widen the interval, and no more.
+        misses = np.subtract(*self.emulator.held_out)[:, rows]
+        usual = variance[:, 0] + 2 * np.median(misses**2, axis=0)
+        excess = divide(np.median(variance[:, 1:], axis=1), usual)
+        share = _SHARE / np.maximum(excess - 0.5, 1)
+        return summarize(table, self.dof, sampling, (lowest, np.inf), share, factor)
 
     def get_values(self, components: Array, size: int | None = None) -> Array:
         """Return output components at the first points, as ``(component, path, point)``."""

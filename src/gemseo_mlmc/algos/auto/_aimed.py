@@ -11,7 +11,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._emulated import request_points
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal
 from gemseo_mlmc.algos._state import thin
-from gemseo_mlmc.algos.auto._picking import list_doubts, pick_runs
+from gemseo_mlmc.algos.auto._picking import list_doubts, pick_runs, plan_probes
 from gemseo_mlmc.algos.auto._spread import SpreadSampler
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
 from gemseo_mlmc.planning._allocation import SLACK
@@ -35,6 +35,10 @@ _MIN_CHECK = 100
 _MAX_CHECK = 8192
 _MAX_AIMED = 900
 _MIN_AIMED_ROUNDS = 2
+_SETTLED = 0.3
+"""The share of an event that may be in doubt when the search for other ones begins."""
+
+_MAX_PROBED = 0.6
 
 
 class AimedSampler(SpreadSampler):
@@ -133,11 +137,8 @@ class AimedSampler(SpreadSampler):
         rows = np.roll(
             thin(np.arange(len(limits))), -_MAX_LIMITS * len(self.context.table.batches)
         )
-        return self._aim(
-            reader,
-            [reader.get_region(limits[row]) for row in rows[:_MAX_LIMITS]],
-            allowance,
-        )
+        regions = [reader.get_region(limits[row]) for row in rows[:_MAX_LIMITS]]
+        return self._aim(reader, regions, allowance)
 
     def _needs_check(self, reader: Reader, limits: list[Limit]) -> bool:
         """Tell whether sampling the reference promises a smaller error than aiming does."""
@@ -199,23 +200,54 @@ class AimedSampler(SpreadSampler):
             checks.append({**check, "origin": requests[-1].key.origin, "limit": index})
         return Proposal(requests, {"checks": checks})
 
+    def _probe(self, regions: list[Region], n_affordable: float) -> Array:
+        """Return points in the directions that no run of the reference has gone far in.
+
+        An emulator cannot doubt a way of failing of which its runs show no sign. The
+        better the limit is known, the more of a round goes to looking for one.
+        """
+        space, table = self.context.space, self.context.table
+        masses, doubts = np.transpose([region.gauge() for region in regions])
+        share = np.clip(1 - doubts.max() / _SETTLED, 0, _MAX_PROBED)
+        seen = [x for x, _ in table.get_runs(self.reference)]
+        seen += table.get_failed_inputs(self.reference)
+        normals = plan_probes(
+            ndtri(space.from_values(np.vstack(seen)).unit.clip(1e-15, 1 - 1e-15)),
+            min(-ndtri(masses.min().clip(1e-12, 0.1)), _REACH),
+            int(share * n_affordable + 0.3),
+            create_generator(f"{self.context.seed}/probes/{len(table.batches)}"),
+        )
+        normals = np.vstack([np.zeros(space.dimension), normals.clip(-_REACH, _REACH)])
+        return space.from_unit(ndtr(normals)).values[1:]
+
     def _aim(
         self, reader: Reader, regions: list[Region], allowance: float
     ) -> Proposal | None:
         context, emulator = self.context, reader.emulator
         size = max(_N_CANDIDATES // len(regions), 128)
         picks = [region.pick(size, 0.5) for region in regions]
-        sites = self.coordinates.locate(
-            np.vstack([r.sites.values[p[0]] for r, p in zip(regions, picks)])
-        )
+        values = np.vstack([r.sites.values[p[0]] for r, p in zip(regions, picks)])
         stakes = np.hstack([r.weigh_scores(*pick) for r, pick in zip(regions, picks)])
-        used = list_doubts(emulator, sites, stakes, list_levels(context.costs))
-        rows = pick_runs(
-            used, context.costs, allowance, min(self.limit, 1.2 * allowance), len(sites)
-        )
-        points: dict[int, Array] = {
-            level: sites.values[own] for level, own in rows.items()
-        }
+        # Discrete inputs repeat points, and a second run of one teaches nothing.
+        known = self._list_known([self.reference])
+        firsts = np.sort(np.unique(values, axis=0, return_index=True)[1])
+        kept = firsts[[bytes(row) not in known for row in values[firsts] + 0.0]]
+        sites = self.coordinates.locate(values[kept])
+        levels = sorted(emulator.get_outlook())
+        price = context.get_price(levels)
+        probes = self._probe(regions, allowance / price)
+        points = dict.fromkeys(levels, probes)
+        if len(kept):
+            used = list_doubts(
+                emulator, sites, stakes[:, kept], list_levels(context.costs)
+            )
+            spent = len(probes) * price
+            limit = min(self.limit, 1.2 * allowance) - spent
+            rows = pick_runs(used, context.costs, allowance - spent, limit, len(sites))
+            for level, own in rows.items():
+                points[level] = np.vstack(
+                    [sites.values[own], points.get(level, probes[:0])]
+                )
         requests = request_points(points, len(context.table.batches))
         if context.get_price_of(requests) < min(0.02 * context.spent, 1):
             return None

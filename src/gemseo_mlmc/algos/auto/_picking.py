@@ -137,3 +137,27 @@ def pick_runs(
             gains[index] = sum(doubt.rate() for doubt in doubts[levels[index]])
             is_free[index, row] = False
     return {k: np.flatnonzero(~free).tolist() for k, free in zip(levels, is_free)}
+
+
+def plan_probes(
+    seen: Array, distance: float, count: int, generator: np.random.Generator
+) -> Array:
+    """Return points beyond the half-spaces, at some distance, that runs are furthest from.
+
+    Args:
+        seen: The runs, in standard normal coordinates.
+        distance: That of a half-space whose probability would matter.
+        count: The most points to return.
+        generator: The source of randomness.
+    """
+    size = seen.shape[1]
+    others = generator.standard_normal((256, size))
+    others /= np.linalg.norm(others, axis=1, keepdims=True)
+    directions = np.vstack([np.eye(size), -np.eye(size), others])
+    # One input often drives a way of failing alone, so the axes come first.
+    weights = np.where(np.arange(len(directions)) < 2 * size, 2, 1)
+    reaches, rows = (directions @ seen.T).max(1), []
+    while len(rows) < count and (reaches < distance - 0.2).any():
+        rows.append(row := np.argmax(weights * (distance - 0.2 - reaches)))
+        reaches = np.maximum(reaches, (distance + 0.5) * directions @ directions[row])
+    return (distance + 0.5) * directions[rows]

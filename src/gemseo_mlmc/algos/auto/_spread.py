@@ -184,13 +184,23 @@ class SpreadSampler(EmulatedSampler):
                     stakes,
                 )
             ]
-        doubts = []
+        doubts, is_alive = [], stakes
+        if (survival := emulator.survival) is not None:
+            # The statistics hold where runs succeed, so the edge of that is in doubt too.
+            scores, variances, _ = survival.predict_doubt(sites)
+            is_alive, edge = scores > 0, np.exp(-(scores**2) / (2 * variances + 0.1))
+            if level == self.reference:
+                below = survival.weigh(sites)[1][level][0]
+                covariance, noise = survival.top.predict_covariance(sites, below)
+                total = edge @ np.diag(covariance) + 1e-300
+                doubts.append(Doubt(covariance, noise, edge / total))
         for chain in emulator.chains[:4]:
             values, weighed = chain.weigh(sites)
             if level in weighed and (model := chain.models[level]).roughness < _ROUGH:
                 below, gains = weighed[level]
                 covariance, noise = model.predict_covariance(sites, below)
                 stakes = (gains * chain.top.form.warp.differentiate(values)) ** 2
+                stakes *= is_alive
                 total = stakes @ np.diag(covariance)
                 doubts += (
                     [Doubt(covariance, noise, stakes / total)] if total > 0 else []
