@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from gemseo import create_design_space
 from scipy.stats import norm
-from support import create_space
+from support import create_space, skipped_points
 from test_scenario import SPACE, bar, create_designs, size_bar
 
 from gemseo_mlmc import (
@@ -103,10 +103,20 @@ def test_an_integer_stays_one_while_costs_are_measured():
     assert {x for x, _ in model.points} <= set(range(1, 7))
 
 
-def test_a_design_at_which_runs_fail_is_not_feasible():
+@skipped_points
+def test_the_search_keeps_from_designs_at_which_runs_fail():
     def model(points):
         x, u = points.T
         return {"mass": np.where(x < 2, np.nan, x), "stress": 1 + 0.1 * u}
+
+    result = size_bar(1e-3, model, budget=20, on_failure="skip").optimization_result
+    assert 2 < result.x_opt[0] < 2.2
+
+
+def test_a_design_at_which_most_runs_fail_is_not_feasible():
+    def model(points):
+        x, u = points.T
+        return {"mass": np.where(u < 0.4, np.nan, x), "stress": 1 + 0.1 * u}
 
     with pytest.warns(MultilevelWarning) as caught:
         scenario = size_bar(1e-3, model, budget=20, on_failure="skip")
@@ -136,3 +146,11 @@ def test_a_far_quantile_of_a_wide_output():
     lower, upper = estimate.compute_confidence_interval()
     exact = slopes * norm.isf(1e-6)
     assert ((lower <= exact) & (exact <= upper)).all()
+
+
+def test_the_report_of_a_design_with_a_cheap_level(tmp_path):
+    levels = [Level(lambda x: bar(0.98 * x), 0.1, True), Level(bar, 1, True)]
+    scenario = MultilevelScenario(levels, "mass", create_designs(), SPACE, budget=10)
+    scenario.execute()
+    page = scenario.statistics.write_report(tmp_path / "report.html").read_text()
+    assert "Design found" in page

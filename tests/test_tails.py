@@ -156,3 +156,15 @@ def test_a_tail_asked_of_a_study_of_the_mean():
     estimate = result.estimate("quantile", prob=0.999)["y"]
     assert np.isfinite(estimate.compute_confidence_interval()).all()
     assert_near(estimate, z + np.sin(z) / 2, 0.2)
+
+
+@thin_tail
+def test_discrete_inputs_are_not_run_twice():
+    law = {"interfaced_distribution": "Poisson", "parameters": (4.0,)}
+    levels = [Level(lambda x: x[:, 0] + x[:, 1] ** 2, 1, True)]
+    space, limit = create_space(law="OTDistribution", **law), {"thresh": {"y": 150.5}}
+    statistics = run(
+        levels, space, budget=40, statistic="probability", statistic_arguments=limit
+    )
+    points = statistics.to_dataset().to_numpy()[:, :2]
+    assert len(np.unique(points, axis=0)) == len(points) > 10

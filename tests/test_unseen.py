@@ -267,7 +267,7 @@ def test_wild_surrogate_does_not_spoil_the_estimate():
 def test_summary_says_what_the_reference_can_have_missed(budget, share):
     text = " ".join(str(run(algo_name="MC", budget=budget)).split())
     sentence = (
-        f"rest on {budget} points of the reference: they can miss what it alone does "
-        f"in under {share} of the space."
+        f"rest on {budget} points of the reference: they can miss a behaviour that "
+        f"it alone has, if that occurs in under {share} of cases."
     )
     assert sentence in text if share else "can miss" not in text

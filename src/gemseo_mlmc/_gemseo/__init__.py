@@ -58,6 +58,7 @@ from gemseo_mlmc._gemseo._spaces import (
     get_deterministic_names,
     get_joint_distribution,
     get_marginals,
+    list_parameters,
 )
 
 __all__ = [
@@ -110,6 +111,7 @@ __all__ = [
     "has_iterated",
     "has_jacobian",
     "list_disciplines",
+    "list_parameters",
     "list_parts",
     "lock_cache",
     "reduce_for_worker",

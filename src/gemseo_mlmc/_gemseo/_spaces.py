@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from inspect import signature
 from typing import Any
 
 from gemseo_mlmc._gemseo._names import IS_GEMSEO_6, DistributionFactory
@@ -21,6 +22,14 @@ def add_random_variable(
     else:
         settings = DistributionFactory().get_class(law).settings_class(**parameters)
         space.add_variable(name, *[settings] * size)
+
+
+def list_parameters(law: str) -> list[str]:
+    """Return the names of the parameters of a distribution of GEMSEO's."""
+    kind = DistributionFactory().get_class(law)
+    return list(
+        signature(kind).parameters if IS_GEMSEO_6 else kind.settings_class.model_fields
+    )
 
 
 def get_marginals(space: Any) -> dict[str, list[Any]]:

@@ -105,7 +105,10 @@ class BaseMultilevelAlgorithm:
             settings = {**given, **settings}
         model = self.Settings(**settings)
         if model.budget is None and model.rmse is None:
-            msg = "Give a budget, an rmse, or both: nothing says when to stop."
+            msg = (
+                "Give a budget, an rmse, or both, by name, as in budget=30: "
+                "nothing says when to stop."
+            )
             raise ValueError(msg)
         return model
 

@@ -130,7 +130,13 @@ class BaseMultilevelSettings(BaseSettings):
     def _check_names(cls, data: Any) -> Any:
         for name in data if isinstance(data, Mapping) else ():
             if name not in cls.model_fields:
-                raise ValueError(describe_unknown("setting", name, cls.model_fields))
+                msg = describe_unknown("setting", name, cls.model_fields)
+                if name in ("thresh", "greater", "prob", "order", "std_factor"):
+                    msg = (
+                        f'"{name}" is an argument of a statistic: give it in '
+                        "statistic_arguments, with the statistic's name in statistic."
+                    )
+                raise ValueError(msg)
         return data
 
     @field_validator("budget")

@@ -268,7 +268,10 @@ class MultilevelScenario:
         if not np.isfinite(value) or (
             statistic_name == "probability" and not 0 < value < 1
         ):
-            msg = f"value must be finite, and between 0 and 1 for a probability; got {value}."
+            msg = (
+                "value must be finite, and between 0 and 1 for a probability: give the "
+                f"risk that is allowed, as in value=0.001. It is {value}."
+            )
             raise ValueError(msg)
         for output in [output_name] if isinstance(output_name, str) else output_name:
             label = constraint_name or f"{output}_{statistic_name}"

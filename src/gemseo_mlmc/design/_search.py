@@ -25,6 +25,9 @@ from gemseo_mlmc.surrogates._slice import Wiring, fix_design
 _STEP = 1e-4
 """The step of the central differences on the emulator, over the range of a variable."""
 
+_CRASH_PENALTY = 50.0
+"""In deviations of the objective; the emulator of success is 1 or -1 at the runs."""
+
 
 @dataclass(frozen=True)
 class Formulation:
@@ -129,7 +132,22 @@ class LocalProblem:
         elif objective.statistic == "variation_coefficient":
             values[:, 0] *= self.scales[0]
         values[:, 0] *= objective.sign
-        return (values + self.reserves) / self.scales
+        values = (values + self.reserves) / self.scales
+        values[:, 0] += self._penalize_crashes(designs)
+        return values
+
+    def _penalize_crashes(self, designs: Array) -> Array | float:
+        """Return what keeps the search from designs at which runs fail more than elsewhere."""
+        survival, values = self._emulator.survival, self.stand_ins[0].values
+        if survival is None:
+            return 0.0
+        inputs = self._formulation.wiring(
+            np.repeat(designs, len(values), 0), np.tile(values, (len(designs), 1))
+        )
+        scores = survival.predict(self._emulator.coordinates.locate(inputs))
+        least = min(np.quantile(survival.predict(survival.top.sites), 0.75), 1) - 0.5
+        gaps = least - scores.reshape(len(designs), -1).mean(1)
+        return _CRASH_PENALTY * np.maximum(gaps, 0) ** 2
 
     def solve(self, starts: Sequence[Array], bounds: Array) -> list[Array]:
         """Return the iterates of the best search within some bounds, its optimum last."""

@@ -177,6 +177,13 @@ class Hierarchy:
                 f"the inputs of the levels are {quote(sorted(taken))}."
             )
             raise ValueError(msg)
+        for name, own in zip(self.names, inputs):
+            missed = {given.lower() for given in self._given - own}
+            if alike := sorted(k for k in own - self._given if k.lower() in missed):
+                warn(
+                    f'The level "{name}" keeps the default value of {quote(alike)}, '
+                    "whose name differs from a variable's by its case alone."
+                )
         ignored = sorted(set(self.input_sizes) - inputs[-1])
         if ignored:
             warn(

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from gemseo.core.discipline import Discipline
 
-from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
+from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable, list_parameters
+from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._level import Level
 
@@ -59,8 +60,23 @@ def create_uncertain_space(
         A ``ParameterSpace`` with GEMSEO 6.3, and a ``RandomSpace`` with GEMSEO 7.
     """
     space = ParameterSpace()
-    for name, (law, parameters) in laws.items():
-        add_random_variable(space, name, law, **parameters)
+    for name, entry in laws.items():
+        if not (isinstance(entry, (tuple, list)) and len(entry) == 2):
+            msg = (
+                f'The variable "{name}" needs the name of a distribution and its '
+                'parameters, as in ("OTNormalDistribution", {"mu": 0.0, "sigma": 1.0}); '
+                f"got a {type(entry).__name__}."
+            )
+            raise TypeError(msg)
+        law, parameters = entry
+        try:
+            add_random_variable(space, name, law, **parameters)
+        except TypeError as error:
+            msg = (
+                f'The parameters {quote(parameters)} do not suit "{law}", the law of '
+                f'"{name}". It takes {quote(list_parameters(law))}. ({error})'
+            )
+            raise TypeError(msg) from error
     return space
 
 

@@ -24,7 +24,12 @@ from gemseo_mlmc.estimation.intervals._bounds import (
 )
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.planning._rates import estimate_bias
-from gemseo_mlmc.results._crashes import shift_levels, widen_probability, widen_quantile
+from gemseo_mlmc.results._crashes import (
+    open_quantile,
+    shift_levels,
+    widen_probability,
+    widen_quantile,
+)
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.runs._store import to_json
 from gemseo_mlmc.sampling._laws import restore_space
@@ -234,8 +239,22 @@ class Answers:
                     "The runs all fell on one side of a threshold, and so does the emulator: "
                     f"the error is a bound from the {self.emulator.n_runs} runs of the reference."
                 )
+            if listed[0].tail and self.estimator is None:
+                self._open_constant(answer, [listed[i] for i in rows])
             if any(map(len, self.evidence.failed[-1])):
                 self._allow_for_crashes(answer, output, listed[0], select)
+
+    def _open_constant(self, answer: Answer, limits: list[Limit]) -> None:
+        """Leave unbounded the tail of an output that no run has seen vary."""
+        runs = self.emulator.reference[:, [limit.components[0] for limit in limits]]
+        is_blind = (np.ptp(runs, axis=0) == 0) & (answer.estimate.standard_error == 0)
+        if is_blind.any() and len(runs) * limits[0].tail < 3:
+            unbounded = open_quantile(answer.estimate, limits[0].signs[0] > 0)
+            answer.estimate = choose(is_blind, unbounded, answer.estimate)
+            answer.warnings.append(
+                f"It took one value in all {len(runs)} runs of the reference, "
+                "which are too few to bound this tail."
+            )
 
     def _allow_for_crashes(
         self, answer: Answer, output: str, limit: Limit, select: Select

@@ -49,6 +49,15 @@ def shift_levels(level: float, most: float) -> Array:
     return np.array([level - most, level]) / max(1 - most, 1e-12)
 
 
+def open_quantile(estimate: Estimate, is_upper: bool) -> Estimate:
+    """Return a quantile whose interval has no bound on the side of its tail."""
+    is_open = np.array([not is_upper, is_upper])
+    interval = DerivedInterval(partial(_span, is_open), [estimate] * 3)
+    return replace(
+        estimate, standard_error=estimate.standard_error + np.inf, _intervals=[interval]
+    )
+
+
 def widen_quantile(
     estimate: Estimate, ends: list[Estimate], is_open: Array, share: float
 ) -> tuple[Estimate, str]:

@@ -14,7 +14,7 @@ from prettytable import PrettyTable
 def format_number(value: float, error: float) -> str:
     """Write a number down to the second digit of its error."""
     # An error as small as round-off tells of no digit.
-    if not 0 < 1e-14 * abs(value) < error < np.inf:
+    if not 0 < 1e-13 * abs(value) < error < np.inf:
         return f"{value:.6g}"
     order = np.floor(np.log10(abs(value)))
     digits = order - np.floor(np.log10(error)) + 2
@@ -26,6 +26,8 @@ def format_number(value: float, error: float) -> str:
 def format_answer(value: float, error: float, lower: float, upper: float) -> str:
     """Write a value and its interval as a phrase."""
     texts = [format_number(number, error) for number in (value, lower, upper)]
+    if texts[1] == texts[2]:
+        return texts[0]
     return "{}, between {} and {} (95%)".format(*texts)
 
 

@@ -92,7 +92,7 @@ def picture_shares(shares: Mapping[str, Mapping[str, Row]], title: str) -> Pictu
         value, lower, upper = (
             100 * np.array([[r.value, r.lower, r.upper] for r in rows.values()]).T
         )
-        errors = np.abs([value - lower, upper - value])
+        errors = np.abs([value - lower, upper - value]).tolist()
         panel.barh(
             range(len(rows)), value, xerr=errors, color=BLUE, alpha=0.7, capsize=3
         )

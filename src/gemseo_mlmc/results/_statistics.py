@@ -400,6 +400,10 @@ class MultilevelStatistics(BaseStatistics):
         """
         path, report = Path(path).expanduser(), self._report
         check_destination(path)
+        if path.suffix.lower() in (".pdf", ".docx", ".xlsx", ".png"):
+            warn(
+                f'The report is HTML, though named "{path.name}": print it from a browser.'
+            )
         has_tail = (
             thresh is not None or system or greater is not True or is_tail_study(report)
         )

@@ -147,7 +147,10 @@ def describe_blind_spot(answers: Answers) -> str:
         return f"{start} a way of failing that no run came near."
     if n_points > _MANY_POINTS or report.is_open_ended:
         return ""
-    return f"{start} what it alone does in under {min(300 / n_points, 100):.0f}% of the space."
+    return (
+        f"{start} a behaviour that it alone has, if that occurs in under "
+        f"{min(300 / n_points, 100):.0f}% of cases."
+    )
 
 
 def describe_forecast(answers: Answers, rows: Sequence[Row]) -> str:

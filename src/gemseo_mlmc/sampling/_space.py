@@ -94,7 +94,8 @@ class InputSpace:
         if not isinstance(space, ParameterSpace):
             msg = (
                 f"The uncertain space must be a GEMSEO {ParameterSpace.__name__}; "
-                f"got a {type(space).__name__}."
+                f"got a {type(space).__name__}. "
+                "gemseo_mlmc.problems.create_uncertain_space makes one from a dictionary."
             )
             raise TypeError(msg)
         laws = get_marginals(space)

@@ -92,7 +92,11 @@ def _publish(
 ) -> MultilevelStatistics:
     table, hierarchy, budget = context.table, context.hierarchy, context.goal.budget
     if context.has_skipped_points:
-        counts = dict(zip(hierarchy.names, context.n_failures.tolist()))
+        counts = ", ".join(
+            f'{count} of "{name}"'
+            for name, count in zip(hierarchy.names, context.n_failures)
+            if count
+        )
         texts.append(
             f"Some runs failed and their points were skipped: {counts}. The estimate "
             "holds only where the models succeed."

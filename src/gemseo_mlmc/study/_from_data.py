@@ -201,10 +201,15 @@ def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
     if len(points) < 2:
         msg = f'The reference, "{name}", has fewer than two complete rows.'
         raise ValueError(msg)
-    if others and len(points) > max(map(len, others)):
+    levels = [len(np.unique(column)) for column in points.T]
+    if (
+        len(levels) > 1
+        and min(levels) > 1
+        and np.prod(levels, dtype=float) == len(points)
+    ):
         warnings.append(
-            f'The last level, "{name}", has the most rows: the order may be reversed. '
-            "The statistics are those of the last level."
+            f'The points of "{name}" form a grid, so their average holds only if each is '
+            "as likely as the others. Give uncertain_space= to weigh them."
         )
     if others and len(np.unique(points, axis=0)) < 0.9 * len(points):
         msg = (
@@ -300,6 +305,12 @@ def estimate_from_data(
         warnings.append(
             f'The level "{runs.names[-1]}" has the fewest rows, so it was taken as the '
             "reference. To choose, number the levels."
+        )
+    *counts, last = map(len, runs.inputs)
+    if counts and last > max(counts) > 0:
+        warnings.append(
+            f'The last level, "{runs.names[-1]}", has the most rows: the order may be '
+            "reversed. The statistics are those of the last level."
         )
     if space is None:
         statistics = _average(runs, costs, warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -200,6 +201,12 @@ class AimedSampler(SpreadSampler):
             checks.append({**check, "origin": requests[-1].key.origin, "limit": index})
         return Proposal(requests, {"checks": checks})
 
+    def _find_new(self, values: Array, others: Iterable[Array] = ()) -> list[int]:
+        """Return the rows of the points not met before: discrete inputs repeat them."""
+        known = self._list_known([self.reference]) | {bytes(x + 0.0) for x in others}
+        rows = {bytes(x): row for row, x in enumerate(values + 0.0)}
+        return [row for name, row in rows.items() if name not in known]
+
     def _probe(self, regions: list[Region], n_affordable: float) -> Array:
         """Return points in the directions that no run of the reference has gone far in.
 
@@ -228,14 +235,12 @@ class AimedSampler(SpreadSampler):
         picks = [region.pick(size, 0.5) for region in regions]
         values = np.vstack([r.sites.values[p[0]] for r, p in zip(regions, picks)])
         stakes = np.hstack([r.weigh_scores(*pick) for r, pick in zip(regions, picks)])
-        # Discrete inputs repeat points, and a second run of one teaches nothing.
-        known = self._list_known([self.reference])
-        firsts = np.sort(np.unique(values, axis=0, return_index=True)[1])
-        kept = firsts[[bytes(row) not in known for row in values[firsts] + 0.0]]
+        kept = self._find_new(values)
         sites = self.coordinates.locate(values[kept])
         levels = sorted(emulator.get_outlook())
         price = context.get_price(levels)
         probes = self._probe(regions, allowance / price)
+        probes = probes[self._find_new(probes, values[kept])]
         points = dict.fromkeys(levels, probes)
         if len(kept):
             used = list_doubts(

@@ -1,0 +1,100 @@
+"""Few runs, on models that do most of their varying far from the centre."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+from support import assert_near, create_space, few_runs, one_value, run, thin_tail
+
+from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc.algos.auto._picking import plan_probes
+
+NORMAL = create_space(law="OTNormalDistribution")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quartic_growth_in_the_tails(seed):
+    def model(weight, x):
+        return ((weight * x[:, 1:] ** 2 - x[:, :-1]) ** 2).sum(1)
+
+    levels = [Level(partial(model, w), c, True) for w, c in ((1.5, 0.03), (2, 1))]
+    space = create_space("abcde", "OTNormalDistribution")
+    statistics = run(levels, space, budget=10, seed=seed)
+    # Each of the four terms has the mean 4 * 3 + 1; runs near the centre give about 30.
+    lower, upper = statistics.estimate("mean")["y"].compute_confidence_interval()
+    assert lower < 52 < upper
+
+
+def test_a_kink_in_the_tail_does_not_blow_the_value_up():
+    def plastic(x):
+        return 1 + 0.1 * x[:, 0] + 1.9 * np.maximum(x[:, 0] - 2.5, 0) + 0.05 * x[:, 1]
+
+    levels = [Level(lambda x: 1 + x @ [0.1, 0.05], 0.1, True), Level(plastic, 1, True)]
+    exact = 1 + 1.9 * (norm.pdf(2.5) - 2.5 * norm.sf(2.5))
+    for seed in range(3):
+        statistics = run(levels, NORMAL, budget=30, seed=seed)
+        assert statistics.compute_mean()["y"] == pytest.approx(exact, abs=0.02)
+        assert statistics.compute_standard_deviation()["y"] < 0.5
+
+
+def test_the_noise_of_a_cheap_level_is_not_passed_on():
+    def model(size, x):
+        return np.exp(x[:, 0]) + x[:, 1] + size * np.sin(1e6 * size * x @ [1, 3])
+
+    levels = [Level(partial(model, s), c, True) for s, c in ((0.4, 0.02), (0.01, 1))]
+    estimate = run(levels, budget=12).estimate("standard_deviation")["y"]
+    assert_near(estimate, (2 * np.e - np.e**2 / 2 - 1.5 + 1 / 12) ** 0.5, 0.03)
+
+
+def test_a_way_of_failing_that_the_cheap_level_lacks():
+    levels = [
+        Level(lambda x: 3 + 0.28 * x[:, 0], 0.1, True),
+        Level(lambda x: np.maximum(3 + 0.25 * x[:, 0], x[:, 1] + 0.8), 1, True),
+    ]
+    limit = {"thresh": {"y": 4}}
+    settings = {"statistic": "probability", "statistic_arguments": limit}
+    statistics = run(levels, NORMAL, budget=30, **settings)
+    exact = 1 - norm.cdf(4) * norm.cdf(3.2)
+    value = statistics.estimate("probability", **limit)["y"].value
+    assert exact / 3 < value < 3 * exact
+
+
+@given(st.integers(1, 3), st.floats(1, 5), st.integers(0, 100))
+def test_probes_reach_every_half_space_along_an_axis(size, distance, seed):
+    generator = np.random.default_rng(seed)
+    seen = generator.standard_normal((3, size))
+    points = np.vstack([seen, plan_probes(seen, distance, 300, generator)])
+    assert min(points.max(0).min(), -points.min(0).max()) >= distance - 0.2
+
+
+@few_runs
+@thin_tail
+def test_one_pair_astride_a_threshold_is_no_probability():
+    def model(h, x):
+        return (x[:, 0] + x[:, 1]) / 2**0.5 * (1 - h) + h * np.sin(2 * x[:, 2])
+
+    steps = (0.2, 1 / 50), (0.05, 1 / 8), (0, 1)
+    levels = [Level(partial(model, h), cost, True) for h, cost in steps]
+    space = create_space("abc", "OTNormalDistribution")
+    # At this seed one of ten pairs is astride, and the sample alone gives 0.11.
+    statistics = run(levels, space, algo_name="MLMC", budget=50, seed=36)
+    estimate = statistics.estimate("probability", thresh={"y": norm.isf(0.0023)})["y"]
+    assert_near(estimate, 0.0023, 0.002)
+
+
+@one_value
+@thin_tail
+def test_equal_runs_do_not_bound_a_quantile():
+    def contact(gap, x):
+        return np.maximum(x[:, 0] - gap, 0)
+
+    reference = Level(partial(contact, 2.6), 1, True)
+    levels = [Level(partial(contact, 1.9), 0.05, True), reference]
+    helped = run(levels, NORMAL, budget=6).estimate("quantile", prob=0.999)["y"]
+    assert_near(helped, norm.isf(0.001) - 2.6)
+    with pytest.warns(MultilevelWarning, match="too few to bound"):
+        alone = run([reference], NORMAL, budget=6).estimate("quantile", prob=0.999)["y"]
+    assert alone.compute_confidence_interval()[1] == np.inf

@@ -1,0 +1,56 @@
+"""A beginner's slips get a message that names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+from support import Formula, create_space, run
+
+from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
+from gemseo_mlmc.problems import create_uncertain_space
+
+
+def tabulate(points):
+    return pd.DataFrame({"a": points[:, 0], "b": points[:, 1], "y": points.sum(1)})
+
+
+def test_tables_in_reverse_order_with_a_space():
+    points = np.random.default_rng(0).random((40, 2))
+    tables = [tabulate(points[:15]), tabulate(points)]
+    with pytest.warns(MultilevelWarning, match="the order may be reversed"):
+        estimate_from_data(tables, ["a", "b"], "y", uncertain_space=create_space())
+
+
+def test_a_grid_is_no_sample():
+    points = np.mgrid[:5, :3].reshape(2, -1).T / 4
+    with pytest.warns(MultilevelWarning, match="form a grid"):
+        estimate_from_data([tabulate(points)], ["a", "b"], "y")
+
+
+def test_an_input_that_differs_by_its_case():
+    levels = [
+        Level(Formula(lambda A, b: {"y": A + b}, {"A": 0, "b": 0}, ["y"]), 0.1),
+        Level(Formula(lambda a, b: {"y": a + b}, {"a": 0, "b": 0}, ["y"]), 1),
+    ]
+    with pytest.warns(MultilevelWarning, match='default value of "A"'):
+        run(levels, algo_name="MC", budget=30)
+
+
+def test_an_argument_of_a_statistic_as_a_setting():
+    with pytest.raises(ValueError, match="give it in statistic_arguments"):
+        run(budget=10, statistic="probability", thresh={"y": 1})
+
+
+def test_a_law_that_is_not_a_name_and_parameters():
+    with pytest.raises(TypeError, match='"a" needs the name of a distribution'):
+        create_uncertain_space({"a": norm()})
+
+
+def test_a_report_named_as_a_pdf(tmp_path):
+    with pytest.warns(MultilevelWarning, match="The report is HTML"):
+        run(algo_name="MC", budget=30).write_report(tmp_path / "report.pdf")
+
+
+def test_unknown_parameters_of_a_law():
+    with pytest.raises(TypeError, match=r'It takes .*"mu", "sigma"'):
+        create_uncertain_space({"a": ("OTNormalDistribution", {"mean": 1, "std": 2})})
