@@ -4,7 +4,8 @@ A finite-element bracket
 
 A welded plate, solved by scikit-fem on three meshes, with uncertain material and load.
 The levels are plain GEMSEO disciplines, and their costs are measured. The budget is the
-cost of 30 runs of the fine mesh, for the default algorithm and then for MLMC-MLCV.
+cost of 30 runs of the fine mesh, for the default algorithm and then for MLMC-MLCV, which
+averages over random points and corrects them with the cheaper meshes and surrogates.
 """
 
 import warnings
@@ -26,7 +27,8 @@ with warnings.catch_warnings():
     unbiased = estimate_statistics(
         levels, space, "deflection", algo_name="MLMC-MLCV", budget=30
     )
-print(f"\nMLMC-MLCV\n{unbiased}")
+print("\nMLMC-MLCV, an unbiased sample, which needs more runs for the same interval")
+print(unbiased)
 
 # %%
 # The same runs give the whole distribution of the deflection, in mm, and a report.

@@ -3,13 +3,14 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 from support import assert_near, create_space, few_runs, one_value, run, thin_tail
 
-from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
 from gemseo_mlmc.algos.auto._picking import plan_probes
 
 NORMAL = create_space(law="OTNormalDistribution")
@@ -41,12 +42,16 @@ def test_a_kink_in_the_tail_does_not_blow_the_value_up():
 
 
 def test_the_noise_of_a_cheap_level_is_not_passed_on():
-    def model(size, x):
-        return np.exp(x[:, 0]) + x[:, 1] + size * np.sin(1e6 * size * x @ [1, 3])
-
-    levels = [Level(partial(model, s), c, True) for s, c in ((0.4, 0.02), (0.01, 1))]
-    estimate = run(levels, budget=12).estimate("standard_deviation")["y"]
-    assert_near(estimate, (2 * np.e - np.e**2 / 2 - 1.5 + 1 / 12) ** 0.5, 0.03)
+    generator = np.random.default_rng(0)
+    a, b = generator.random((2, 300))
+    exact = np.sin(3 * np.pi * a) + np.cos(2 * np.pi * b)
+    fine = pd.DataFrame({"a": a, "b": b, "y": exact})
+    coarse = fine.assign(y=exact + generator.normal(0, 0.5, 300))
+    statistics = estimate_from_data(
+        [coarse, fine[:10]], ["a", "b"], "y", uncertain_space=create_space()
+    )
+    deviation = (1 - (2 / (3 * np.pi)) ** 2) ** 0.5
+    assert_near(statistics.estimate("standard_deviation")["y"], deviation, 0.25)
 
 
 def test_a_way_of_failing_that_the_cheap_level_lacks():

@@ -38,6 +38,7 @@ from gemseo_mlmc.sampling._laws import describe_space
 from gemseo_mlmc.sampling._space import InputSpace, Marginal
 from gemseo_mlmc.study._estimate import run_study
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
+from gemseo_mlmc.surrogates._predictors import list_surrogates
 from gemseo_mlmc.surrogates._sites import Coordinates
 from gemseo_mlmc.surrogates._slice import Wiring
 
@@ -53,8 +54,7 @@ class _Settings(BaseMultilevelSettings):
 
     @property
     def surrogates(self) -> list[Any]:
-        given = self.surrogate
-        return list(given) if isinstance(given, (list, tuple)) else [given]
+        return list_surrogates(self.surrogate)
 
 
 def _create_measure(

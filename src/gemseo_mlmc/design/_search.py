@@ -145,7 +145,8 @@ class LocalProblem:
             np.repeat(designs, len(values), 0), np.tile(values, (len(designs), 1))
         )
         scores = survival.predict(self._emulator.coordinates.locate(inputs))
-        least = min(np.quantile(survival.predict(survival.top.sites), 0.75), 1) - 0.5
+        usual = float(np.quantile(survival.predict(survival.top.sites), 0.75))
+        least = min(usual, 1) - 0.5
         gaps = least - scores.reshape(len(designs), -1).mean(1)
         return _CRASH_PENALTY * np.maximum(gaps, 0) ** 2
 

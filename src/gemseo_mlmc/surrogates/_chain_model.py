@@ -125,13 +125,6 @@ class ChainModel:
         self.chain = self._trace(level)
         """The levels that the reference's emulator rests on, and then the reference."""
         self.top = self.models[level]
-        smoothed = [k for k in self.chain if self.models[k].form.is_smoothed]
-        self._noises = {
-            k: self.models[k].noise
-            * all(self.chain.index(k) >= self.chain.index(j) for j in smoothed)
-            for k in self.chain
-        }
-        """The variance of each level's noise, if it reaches the reference."""
         self._reaches: dict[int, Reach] = {}
 
     def _trace(self, level: int) -> list[int]:
@@ -207,7 +200,7 @@ class ChainModel:
         doubt, noise = np.zeros((2, len(sites)))
         for level, (below, gains) in weighed.items():
             doubt += gains**2 * self.models[level].predict_variance(sites, below)
-            noise += gains**2 * self._noises[level]
+            noise += gains**2 * self.models[level].noise
         return values, stretch * doubt, stretch * noise
 
     def draw(self, anchors: Sites, generator: np.random.Generator) -> list[LevelPaths]:
@@ -244,7 +237,7 @@ class ChainModel:
             lower = model.score_parent(values)
             below = None if lower is None else lower[0]
             scores, deviations = model.follow(own, sites, below)
-            noise = np.sqrt(self._noises[level] + own.deviations.rest)
+            noise = np.sqrt(model.noise + own.deviations.rest)
             deviations += noise * generator.standard_normal(
                 deviations.shape, np.float32
             )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,10 @@ from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
 from gemseo_mlmc.estimation.intervals._unseen import find_jump
 from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
 from gemseo_mlmc.surrogates._kriging import Deviations
-from gemseo_mlmc.surrogates._pce import fit_pce
-from gemseo_mlmc.surrogates._polynomials import Expansion
-from gemseo_mlmc.surrogates._predictors import Predictor, Trainer
-from gemseo_mlmc.surrogates._rotation import Rotation, fit_rotated_pce
+from gemseo_mlmc.surrogates._rivals import CHAOS, Rival, train_rival
 from gemseo_mlmc.surrogates._sites import Sites
 
-KRIGING, CHAOS = "KrigingRegressor", "SparsePCERegressor"
+KRIGING = "KrigingRegressor"
 DEFAULT_SURROGATES = (KRIGING, CHAOS)
 
 MAX_KRIGED = 1024
@@ -51,46 +48,6 @@ _SHARP = 15
 _MANY_INPUTS = 12
 _CHANCE = 0.2
 _STEP = 0.02
-
-
-@dataclass(frozen=True)
-class _Rival:
-    """A surrogate other than the Gaussian process, linear in the cheaper level."""
-
-    predict: Callable[[Sites], Array]
-    slope: float
-
-
-def _predict_regressor(predictor: Predictor, sites: Sites) -> Array:
-    return predictor(sites.points)[:, 0]
-
-
-def _predict_chaos(expansion: Expansion, rotation: Rotation, sites: Sites) -> Array:
-    rows = [row for term in expansion.terms for row in term]
-    rows += [start + len(matrix) - 1 for start, matrix in rotation.matrices.items()]
-    blocks = sites.coordinates.basis.tabulate_blocks(sites.points, rows)
-    tables = map(rotation.apply, blocks)
-    return np.concatenate([expansion.evaluate(table)[:, 0] for table in tables])
-
-
-def _train_rival(
-    surrogate: Any, sites: Sites, target: Array, below: Array | None, slope: float
-) -> _Rival:
-    coordinates = sites.coordinates
-    rest = target if below is None else target - slope * below
-    if surrogate != CHAOS:
-        predictor = Trainer(surrogate, coordinates.space).train(
-            sites.points, rest[:, None]
-        )
-        return _Rival(partial(_predict_regressor, predictor), slope)
-    basis, rotation = coordinates.basis, Rotation()
-    table = basis.tabulate(sites.points)
-    if below is None:
-        fit, rotation = fit_rotated_pce(basis, table, rest, [], rotation)
-    else:
-        fit = fit_pce(basis, table, rest, [], [below])
-        slope += fit.slopes[0]
-    return _Rival(partial(_predict_chaos, fit.expansion, rotation), slope)
 
 
 def _rms(values: Array) -> float:
@@ -147,7 +104,7 @@ class LevelModel:
             tail = slice(MAX_KRIGED, None)
             guesses = self._krige(sites[tail], None if below is None else below[tail])
             errors = np.append(errors, target[tail] - guesses)
-        self._rivals: list[tuple[float, _Rival]] = []
+        self._rivals: list[tuple[float, Rival]] = []
         self._share, self._swing = 1.0, 0.0
         self.errors = self._blend(surrogates, errors)
         """The error at each run, in scores, of the blend trained without it."""
@@ -250,13 +207,13 @@ class LevelModel:
             return errors
         sites, target, below = self.sites, self._target, self._below
 
-        def train(surrogate: Any, rows: Array) -> _Rival:
+        def train(surrogate: Any, rows: Array) -> Rival:
             part = None if below is None else below[rows]
-            return _train_rival(surrogate, sites[rows], target[rows], part, self.slope)
+            return train_rival(surrogate, sites[rows], target[rows], part, self.slope)
 
         order = np.random.default_rng(1).permutation(size)
         columns = {-1: errors} if has_kriging else {}
-        folds: dict[int, list[_Rival]] = {index: [] for index in range(len(rivals))}
+        folds: dict[int, list[Rival]] = {index: [] for index in range(len(rivals))}
         for index, surrogate in enumerate(rivals):
             held = np.empty(size)
             for fold in range(_N_FOLDS):
@@ -333,6 +290,9 @@ class LevelModel:
 
     def differentiate(self, sites: Sites, below: Array) -> Array | float:
         """Return the slope of the scores in those of the cheaper level."""
+        if self.form.is_smoothed:
+            # It follows that level's emulator, whose errors its own runs have measured.
+            return 0.0
         slope: Array | float = self.slope
         if self.form.is_curved and self._share:
             ahead, behind = (

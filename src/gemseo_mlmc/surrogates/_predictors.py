@@ -246,3 +246,12 @@ def restore_surrogate(entry: Any) -> Any:
     if isinstance(entry, str):
         return entry
     return RegressorFactory().get_class(entry[0]).Settings(**entry[1])
+
+
+def list_surrogates(given: Any) -> list[Any]:
+    """Return the candidates of a setting that names one regressor, or several."""
+    surrogates = list(given) if isinstance(given, (list, tuple)) else [given]
+    if not surrogates:
+        msg = "surrogate must name at least one regressor."
+        raise ValueError(msg)
+    return surrogates

@@ -21,7 +21,7 @@ from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.sampling._designs import check_doe_name
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._predictors import Trainer
+from gemseo_mlmc.surrogates._predictors import Trainer, list_surrogates
 
 _MIN_SAMPLE = 80
 """From this budget a sample is as good as chosen points where an emulator is poor.
@@ -63,11 +63,7 @@ class AutoSampler(Sampler):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         settings = cast(Auto_Settings, context.settings)
-        given = settings.surrogate
-        self._surrogates = list(given) if isinstance(given, (list, tuple)) else [given]
-        if not self._surrogates:
-            msg = "surrogate must name at least one regressor."
-            raise ValueError(msg)
+        self._surrogates = list_surrogates(settings.surrogate)
         for surrogate in self._surrogates:
             if surrogate not in DEFAULT_SURROGATES:
                 Trainer(surrogate, context.space)

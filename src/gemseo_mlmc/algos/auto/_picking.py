@@ -156,8 +156,9 @@ def plan_probes(
     directions = np.vstack([np.eye(size), -np.eye(size), others])
     # One input often drives a way of failing alone, so the axes come first.
     weights = np.where(np.arange(len(directions)) < 2 * size, 2, 1)
-    reaches, rows = (directions @ seen.T).max(1), []
+    reaches = (directions @ seen.T).max(1)
+    rows: list[int] = []
     while len(rows) < count and (reaches < distance - 0.2).any():
-        rows.append(row := np.argmax(weights * (distance - 0.2 - reaches)))
+        rows.append(row := int(np.argmax(weights * (distance - 0.2 - reaches))))
         reaches = np.maximum(reaches, (distance + 0.5) * directions @ directions[row])
     return (distance + 0.5) * directions[rows]

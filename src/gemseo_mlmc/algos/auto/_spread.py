@@ -184,7 +184,7 @@ class SpreadSampler(EmulatedSampler):
                     stakes,
                 )
             ]
-        doubts, is_alive = [], stakes
+        doubts, is_alive = [], stakes > 0
         if (survival := emulator.survival) is not None:
             # The statistics hold where runs succeed, so the edge of that is in doubt too.
             scores, variances, _ = survival.predict_doubt(sites)
