@@ -52,5 +52,5 @@ def test_a_report_named_as_a_pdf(tmp_path):
 
 
 def test_unknown_parameters_of_a_law():
-    with pytest.raises(TypeError, match=r'It takes .*"mu", "sigma"'):
+    with pytest.raises((TypeError, ValueError), match=r'It takes .*"mu", "sigma"'):
         create_uncertain_space({"a": ("OTNormalDistribution", {"mean": 1, "std": 2})})

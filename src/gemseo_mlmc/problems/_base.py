@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from gemseo.core.discipline import Discipline
+from pydantic import ValidationError
 
 from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable, list_parameters
 from gemseo_mlmc._messages import quote
@@ -71,12 +72,14 @@ def create_uncertain_space(
         law, parameters = entry
         try:
             add_random_variable(space, name, law, **parameters)
-        except TypeError as error:
+        except (TypeError, ValidationError) as error:
             msg = (
                 f'The parameters {quote(parameters)} do not suit "{law}", the law of '
                 f'"{name}". It takes {quote(list_parameters(law))}. ({error})'
             )
-            raise TypeError(msg) from error
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                msg
+            ) from error
     return space
 
 
