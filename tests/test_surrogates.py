@@ -2,7 +2,7 @@ import numpy as np
 import openturns as ot
 import pytest
 from gemseo_api import PCERegressor_Settings, create_regression_model, set_copula
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support import (
     MEAN,
@@ -31,6 +31,8 @@ def train(name, space, inputs, outputs, **settings):
 
 
 @given(st.lists(st.floats(0.1, 10), min_size=3, max_size=3), st.integers(0, 100))
+@example([1, 3, 1], 5)
+@example([1, 3, 1], 15)
 def test_pce_recovers_a_polynomial_and_its_moments(factors, seed):
     p, q, r = factors
     x = np.random.default_rng(seed).normal(size=(120, 3))

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
@@ -32,6 +32,7 @@ _MAX_ROUNDS = 30
 _MAX_PARENTS = 300
 _MAX_FACTORS = 6
 _MAX_NEIGHBOURS = 40
+_MAX_QUADRATIC = 65
 _KEEP = 3.0
 """The squared t statistic under which a term leaves."""
 
@@ -328,6 +329,19 @@ def fit_pce(
         best = min(best, model, key=lambda model: model.risk)
         if n_stalls > (size < 1000) or set(model.terms) == set(previous.terms):
             break
+
+    # One far point can draw the search to high degrees, past a quadratic that fits.
+    n_quadratic = len(linear) * (len(linear) + 3) // 2
+    if best.error > 1e-4 and n_quadratic <= min(size // 3, max_terms, _MAX_QUADRATIC):
+        squares = [(int(row),) for row in np.flatnonzero(basis.degrees == 2)]
+        terms = [
+            *starts,
+            *linear,
+            *squares,
+            *(a + b for a, b in combinations(linear, 2)),
+        ]
+        model = search.add(search.start(), dict.fromkeys(terms, _KEEP + 1))
+        best = model if model.risk < 0.1 * best.risk else best
 
     found = dict(zip(best.terms, best.coefficients * scales[0]))
     for index in range(len(extras)):
