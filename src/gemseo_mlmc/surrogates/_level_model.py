@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
@@ -237,7 +237,9 @@ class LevelModel:
         # Weights that add up to one: the norm of the blend is least along this direction.
         scaled = matrix / (np.linalg.norm(matrix, axis=0).min() or 1.0)
         sides = np.append(np.zeros(size), 1.0)
-        weights = nnls(np.vstack([scaled, np.ones(len(columns))]), sides)[0]
+        # Not nnls, which in SciPy 1.12 fails on columns of very different sizes.
+        system = np.vstack([scaled, np.ones(len(columns))])
+        weights = lsq_linear(system, sides, (0, np.inf), "bvls").x
         weights = np.where(weights > 0.05 * weights.sum(), weights, 0)
         weights /= weights.sum()
         if has_kriging and _rms(matrix @ weights) ** 2 > self._gain * _rms(errors) ** 2:
