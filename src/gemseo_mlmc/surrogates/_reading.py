@@ -197,10 +197,11 @@ class Reader:
             sampling = np.hypot(sampling, 2 * rest.std(0) / len(rest) ** 0.5)
         lowest = 0.0 if name in ("variance", "standard_deviation") else -np.inf
         table = measure_moments(name, arguments, mean, variance)
-        if self._survival is not None:
+        if self._survival is not None and self.emulator.survival:
             # Paths may agree on the shape of where runs fail, and be wrong together.
-            shares = self._survival.mean(1)
-            doubt, first = shares.std() / shares.mean() / 2, variance[:, 0]
+            shares, models = self._survival.mean(1), self.emulator.survival.models
+            least = 1 / max(len(model.outputs) for model in models.values())
+            doubt, first = max(shares.std(), least) / shares.mean() / 2, variance[:, 0]
             moved = mean[:, 0] + doubt * np.abs(first) ** 0.5, first * (1 + 2 * doubt)
             gap = measure_moments(name, arguments, *moved) - table[:, 0]
             sampling = np.hypot(sampling, gap)
