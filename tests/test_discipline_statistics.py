@@ -143,20 +143,23 @@ def test_surrogates_follow_a_field_whose_runs_fail(algo_name):
 
     def create_level(h, cost):
         def function(x, u, v):
-            y = factors * (x + (1 + h) * x * u + v) + h * np.sin(u)
+            y = factors * (x + (1 + h) * x * u + v) + (0.01 + h) * np.sin(u)
             return {"y": y * (np.nan if x > 2 and v[0] * 1e6 % 1 < 0.1 else 1)}
 
         return Level(Formula(function, {"x": 1, "u": 0, "v": 0}), cost)
 
     levels = [create_level(0.1, 0.2), create_level(0, 1)]
     settings = {"algo_name": algo_name, "budget": 60, "on_failure": "skip"}
-    discipline = MultilevelDiscipline(levels, SPACE, "x", **settings)
+    # With this seed, a weight of 730 on the cheap level's residual is best at first.
+    discipline = MultilevelDiscipline(levels, SPACE, "x", seed=3, **settings)
     discipline.execute(at(1))
     data = discipline.execute(at(2))
     assert data["y_mean"] == pytest.approx(2 * factors, abs=0.02)
     with pytest.warns(MultilevelWarning, match="Some runs failed"):
         data = discipline.execute(at(3))
     assert np.all(abs(data["y_mean"] - 3 * factors) < 4 * data["y_mean_standard_error"])
+    # No worse than the mean of the 60 runs of the reference that the budget buys.
+    assert np.all(data["y_mean_standard_error"] < factors * np.sqrt(10 / 60))
 
 
 def optimize(life=np.inf, **settings):

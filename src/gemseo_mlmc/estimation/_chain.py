@@ -16,6 +16,13 @@ from gemseo_mlmc.estimation._weights import Weights
 _LEAST_SPREAD = 0.05
 """No slope is fitted at points that show less than this of a cheaper level's variance."""
 
+_MAX_LEVERAGE = 5.0
+"""The spread of a weighted control, at most, over that of the level that it corrects.
+
+Beyond, the gain rests on large terms that cancel, which a failed run or another design
+undoes.
+"""
+
 _SKIP_PENALTY = 1.15
 """Skipping a level must pay clearly, as a small pilot overrates correlations."""
 
@@ -88,6 +95,7 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
     matrices, dof = covariances.matrices, covariances.dof
     variances = np.einsum("...kk->...k", matrices)
     rounding = 1e-15 * variances.max(-1)
+    own = variances[..., covariances.keys.index(level_key(levels[-1]))]
     best = np.zeros(variances.shape)
     least = np.full(variances.shape[:-1], np.inf)
     for base, free in _list_models(levels, covariances.keys):
@@ -104,7 +112,8 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
             penalty = (dof / (dof - len(free))) ** 4
         variance = np.einsum("...i,...ij,...j->...", weights, matrices, weights)
         if free:
-            variance = np.where(is_typical, variance, np.inf)
+            is_mild = (weights**2 * variances).max(-1) <= _MAX_LEVERAGE**2 * own
+            variance = np.where(is_typical & is_mild, variance, np.inf)
         # On a tie, as when all is constant so far, trust the cheaper level.
         risk = penalty * np.maximum(variance, rounding)
         wins_ties = not free and len(levels) > 1 and base[len(levels) - 2] != 0
