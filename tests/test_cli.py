@@ -159,3 +159,13 @@ def test_bad_input_gets_one_line(arguments, message, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert caught.value.code
+
+
+def test_export_spares_a_table_that_has_the_name_of_the_store(call, capsys):
+    run(algo_name="MC", budget=30, store="runs.db")
+    call("export", "runs.db")
+    call("export", "runs.db")
+    Path("runs.csv").write_text("a,b,y\n1,2,3\n")
+    assert main(["export", "runs.db"]) == 1
+    assert "name a file with -o" in capsys.readouterr().err
+    assert Path("runs.csv").read_text() == "a,b,y\n1,2,3\n"

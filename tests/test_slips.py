@@ -54,3 +54,8 @@ def test_a_report_named_as_a_pdf(tmp_path):
 def test_unknown_parameters_of_a_law():
     with pytest.raises((TypeError, ValueError), match=r'It takes .*"mu", "sigma"'):
         create_uncertain_space({"a": ("OTNormalDistribution", {"mean": 1, "std": 2})})
+
+
+def test_a_misspelt_index():
+    with pytest.raises(ValueError, match='Did you mean "total_index"'):
+        run(algo_name="MC", budget=30).estimate("total_indices", other="a")

@@ -12,7 +12,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc.results._page import check_destination
 from gemseo_mlmc.results._report import count_reasons
 from gemseo_mlmc.results._status import describe_status
-from gemseo_mlmc.runs._export import WRITERS, tabulate_store
+from gemseo_mlmc.runs._export import WRITERS, is_export, tabulate_store
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.study._load import read_result
 
@@ -39,7 +39,12 @@ def _write_report(store: Path, output: Path | None, title: str) -> str:
 
 
 def _export(store: Path, output: Path | None) -> str:
-    output = output or Path(f"{store.stem}.csv")
+    if output is None:
+        output = Path(f"{store.stem}.csv")
+        # The runs that a study was brought often bear the name of its store.
+        if output.is_file() and not is_export(output):
+            msg = f'"{output}" is no earlier export: name a file with -o.'
+            raise ValueError(msg)
     check_destination(output)
     write = WRITERS.get(output.suffix.lower())
     if write is None:

@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import create_statistic, locate
+from gemseo_mlmc.estimation._catalog import STATISTICS, create_statistic, locate
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.estimation._statistics import Outcome
@@ -155,6 +155,9 @@ class Answers:
         """Return a statistic of each output, for the components that are selected."""
         if name in INDEX_NAMES:
             return self._share_variance(name, arguments, select)
+        if name not in STATISTICS:
+            choices = *STATISTICS, *INDEX_NAMES
+            raise ValueError(describe_unknown("statistic", name, choices))
         is_kept = not arguments and select is keep_all
         if is_kept and name in self._known:
             return self._known[name]

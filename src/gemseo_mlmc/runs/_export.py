@@ -58,6 +58,13 @@ def tabulate_store(table: RunTable, problem: dict[str, Any]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
+def is_export(path: Path) -> bool:
+    """Tell whether a CSV file has the first columns of an export."""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        names = file.readline(200).split(",")[: len(_NOTES)]
+    return tuple(name.removeprefix(PARAMETER_PREFIX) for name in names) == _NOTES
+
+
 def _defuse(text: str) -> str:
     """Mark as text, the way spreadsheets do, what they would take for a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
