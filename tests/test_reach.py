@@ -103,3 +103,23 @@ def test_equal_runs_do_not_bound_a_quantile():
     with pytest.warns(MultilevelWarning, match="too few to bound"):
         alone = run([reference], NORMAL, budget=6).estimate("quantile", prob=0.999)["y"]
     assert alone.compute_confidence_interval()[1] == np.inf
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wild_paths_leave_a_high_moment_alone(seed):
+    """An output that is often zero is modelled in logarithms, where paths can soar."""
+    slopes = np.linspace(1, 0.3, 5)
+
+    def model(h, x):
+        return np.maximum(x @ (slopes + h * slopes[::-1]) - 0.5 - h, 0)
+
+    pairs = (0.3, 0.02), (0.1, 0.15), (0, 1)
+    levels = [Level(partial(model, h), cost, True) for h, cost in pairs]
+    space = create_space("abcde", "OTNormalDistribution")
+    law = norm(-0.5, np.linalg.norm(slopes))
+    mean = law.expect(lb=0)
+    exact = law.expect(lambda y: (y - mean) ** 4, lb=0) + law.cdf(0) * mean**4
+    estimate = run(levels, space, budget=20, seed=seed).estimate("moment", order=4)["y"]
+    lower, upper = estimate.compute_confidence_interval()
+    assert lower[0] <= exact <= upper[0]
+    assert exact / 10 < estimate.value[0] < 10 * exact

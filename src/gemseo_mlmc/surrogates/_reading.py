@@ -206,12 +206,18 @@ class Reader:
             gap = measure_moments(name, arguments, *moved) - table[:, 0]
             sampling = np.hypot(sampling, gap)
         factor = 1.0 if name == "mean" else _EDGES
-        # Paths that vary far more than the runs warrant widen the interval, and no more.
-        misses = np.subtract(*self.emulator.held_out)[:, rows]
-        usual = variance[:, 0] + 2 * np.median(misses**2, axis=0)
-        excess = divide(np.median(variance[:, 1:], axis=1), usual)
-        share = _SHARE / np.maximum(excess - 0.5, 1)
+        share = self._weigh_paths(variance, rows)
         return summarize(table, self.dof, sampling, (lowest, np.inf), share, factor)
+
+    def _weigh_paths(self, sizes: Array, rows: Array, order: int = 2) -> Array:
+        """Return the weight of the paths in a moment, given its absolute form on each.
+
+        Paths that vary far more than the runs warrant widen the interval, and no more.
+        """
+        misses = np.subtract(*self.emulator.held_out)[:, rows]
+        usual = sizes[:, 0] + (2 * np.median(misses**2, axis=0)) ** (order / 2)
+        excess = divide(np.median(sizes[:, 1:], axis=1), usual)
+        return _SHARE / np.maximum(excess - 0.5, 1)
 
     def get_values(self, components: Array, size: int | None = None) -> Array:
         """Return output components at the first points, as ``(component, path, point)``."""
@@ -239,7 +245,7 @@ class Reader:
         """Read a central moment or a covariance."""
         order, other = arguments.get("order", 1), arguments.get("other", "")
 
-        def read(_: Array, values: Array, weights: Array) -> Estimate:
+        def read(chunk: Array, values: Array, weights: Array) -> Estimate:
             size = values.shape[-1]
             centred = values - average(values, weights)[..., None]
             terms = centred ** (order - 1) * centred * (order > 1)
@@ -255,9 +261,9 @@ class Reader:
                 terms = centred * (partner - average(partner, weights)[..., None])
             sampling = _measure_blocks(lambda t, w: (t * w).sum(-1), terms, weights)
             lowest = 0.0 if order % 2 == 0 else -np.inf
-            return summarize(
-                (terms * weights).sum(-1), self.dof, sampling, (lowest, np.inf), _SHARE
-            )
+            table, sizes = ((t * weights).sum(-1) for t in (terms, np.abs(terms)))
+            share = self._weigh_paths(sizes, chunk, max(order, 2))
+            return summarize(table, self.dof, sampling, (lowest, np.inf), share)
 
         return self._read_by_chunks(rows, read)
 
