@@ -7,7 +7,7 @@ the runs allow just as well. Weights are probabilities, and broadcast against th
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,16 @@ def summarize(
         np.zeros(len(value)),
         [PathInterval(value, (error, error), dof, *bounds)],
     )
+
+
+def lean_up(estimate: Estimate, dof: float) -> Estimate:
+    """Lengthen the upper side of an even moment's interval, as its error nears its value.
+
+    Runs that miss a tail make both the moment and its error too small.
+    """
+    value, error = estimate.value, estimate.standard_error
+    upper = error * (1 + np.minimum(3 * divide(error, value), 2))
+    return replace(estimate, _intervals=[PathInterval(value, (error, upper), dof, 0.0)])
 
 
 def summarize_probability(

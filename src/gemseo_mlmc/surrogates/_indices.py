@@ -18,7 +18,7 @@ from gemseo_mlmc.sampling._streams import create_generator, draw_net
 from gemseo_mlmc.surrogates._reading import Reader
 
 INDEX_NAMES = ("first_order_index", "total_index", "shapley_effect")
-_N_BLOCKS = 4
+_N_BLOCKS = 8
 _WORK = 2**26
 """About the number of correlations that all the indices of one kind may take."""
 
@@ -102,12 +102,13 @@ class Indices:
             self._emulator.rest[:, components].var(0), denominators[:, 0].mean(0)
         )
         # So could what the emulator misses, which moves an index by up to twice its root.
+        # Its likeness to one input's effect fades as the root of the number of runs.
         runs, guesses = (part[:, components] for part in self._emulator.held_out)
         missed = np.minimum(
             divide(((runs - guesses) ** 2).mean(0), denominators[:, 0].mean(0)), 1
         )
         lost += (missed + np.sqrt(missed * table[:, 0].clip(0, 1))) * min(
-            4 / len(runs), 0.5
+            1.5 / len(runs) ** 0.5, 0.5
         )
         return summarize(
             table,

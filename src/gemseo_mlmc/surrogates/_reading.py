@@ -16,6 +16,7 @@ from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._paths import (
     PathInterval,
     average,
+    lean_up,
     measure_excess,
     measure_moments,
     measure_quantile,
@@ -260,10 +261,15 @@ class Reader:
                     )
                 terms = centred * (partner - average(partner, weights)[..., None])
             sampling = _measure_blocks(lambda t, w: (t * w).sum(-1), terms, weights)
-            lowest = 0.0 if order % 2 == 0 else -np.inf
             table, sizes = ((t * weights).sum(-1) for t in (terms, np.abs(terms)))
+            # A long tail shows as one heavy point, and more of it lies beyond the sample.
+            top = np.abs(terms[:, 0] * weights[0]).max(-1)
+            sampling += top * np.minimum(20 * divide(top, sizes[:, 0]), 2)
             share = self._weigh_paths(sizes, chunk, max(order, 2))
-            return summarize(table, self.dof, sampling, (lowest, np.inf), share)
+            if order % 2:
+                return summarize(table, self.dof, sampling, share=share)
+            estimate = summarize(table, self.dof, sampling, (0, np.inf), share)
+            return lean_up(estimate, self.dof)
 
         return self._read_by_chunks(rows, read)
 
