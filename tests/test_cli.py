@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -169,3 +170,14 @@ def test_export_spares_a_table_that_has_the_name_of_the_store(call, capsys):
     assert main(["export", "runs.db"]) == 1
     assert "name a file with -o" in capsys.readouterr().err
     assert Path("runs.csv").read_text() == "a,b,y\n1,2,3\n"
+
+
+def test_status_and_export_do_without_gemseo():
+    """It takes seconds to load."""
+    run(algo_name="MC", budget=30, store="runs.db")
+    script = (
+        "import sys; from gemseo_mlmc._cli import main; "
+        "assert not main(['status', 'runs.db']) and not main(['export', 'runs.db']); "
+        "assert not {'gemseo', 'openturns'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -34,7 +34,7 @@ def rank(module):
 def test_imports_point_one_way():
     graph = list_imports()
     for module, names in graph.items():
-        if module.split(".")[1] not in ("__init__", "_cli"):
+        if module.split(".")[1] not in ("__init__", "_public", "_cli"):
             assert not [n for n in names if n in graph and rank(n) > rank(module)], (
                 module
             )

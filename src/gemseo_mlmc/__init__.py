@@ -2,113 +2,28 @@
 
 The public interface is the names below, :mod:`gemseo_mlmc.post` and
 :mod:`gemseo_mlmc.problems`. Modules whose name starts with an underscore are private.
+
+GEMSEO takes seconds to load and ``gemseo-mlmc status`` needs none of it, so the names
+are loaded at the first use of one.
 """
 
-from gemseo_mlmc._errors import (
-    ModelFailureError,
-    StoreError,
-    StudyInterrupted,
-)
-from gemseo_mlmc._messages import MultilevelWarning
-from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._ensemble import (
-    ACV_IS_Settings,
-    ACV_KL_Settings,
-    ACV_MF_Settings,
-    MFMC_Settings,
-    MLBLUE_MLCV_Settings,
-    MLBLUE_Settings,
-    W_RDiff_Settings,
-)
-from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory
-from gemseo_mlmc.algos._fixed_groups import GroupDefinition
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
-from gemseo_mlmc.algos._single_level import CV_Settings, MC_Settings, MLCV_Settings
-from gemseo_mlmc.algos._telescoping import (
-    MLMC_CV0_Settings,
-    MLMC_CV_Settings,
-    MLMC_MLCV0_Settings,
-    MLMC_MLCV_Settings,
-    MLMC_Settings,
-)
-from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
-from gemseo_mlmc.design._discipline import MultilevelDiscipline
-from gemseo_mlmc.design._scenario import MultilevelScenario
-from gemseo_mlmc.design._umdo_settings import Multilevel_Settings
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.planning._planning import (
-    Allocation,
-    compare_allocations,
-    plan_allocation,
-)
-from gemseo_mlmc.planning._rates import Rates
-from gemseo_mlmc.results._failure_regions import FailureRegion
-from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
-from gemseo_mlmc.study._estimate import estimate_statistics
-from gemseo_mlmc.study._from_data import estimate_from_data
-from gemseo_mlmc.study._load import load_statistics
-from gemseo_mlmc.study._reliability import (
-    MultilevelReliability,
-    MultilevelReliability_Settings,
-)
-from gemseo_mlmc.study._study import Study
-from gemseo_mlmc.surrogates._kriging_regressor import (
-    KrigingRegressor,
-    KrigingRegressor_Settings,
-)
-from gemseo_mlmc.surrogates._sparse_pce_regressor import (
-    SparsePCERegressor,
-    SparsePCERegressor_Settings,
-)
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "ACV_IS_Settings",
-    "ACV_KL_Settings",
-    "ACV_MF_Settings",
-    "Allocation",
-    "Auto_Settings",
-    "BaseMultilevelAlgorithm",
-    "BaseMultilevelSettings",
-    "BaseSurrogateSettings",
-    "CV_Settings",
-    "Estimate",
-    "FailureRegion",
-    "GroupDefinition",
-    "KrigingRegressor",
-    "KrigingRegressor_Settings",
-    "Level",
-    "MC_Settings",
-    "MFMC_Settings",
-    "MLBLUE_MLCV_Settings",
-    "MLBLUE_Settings",
-    "MLCV_Settings",
-    "MLMC_CV0_Settings",
-    "MLMC_CV_Settings",
-    "MLMC_MLCV0_Settings",
-    "MLMC_MLCV_Settings",
-    "MLMC_Settings",
-    "ModelFailureError",
-    "MultilevelAlgorithmFactory",
-    "MultilevelDiscipline",
-    "MultilevelReliability",
-    "MultilevelReliability_Settings",
-    "MultilevelScenario",
-    "MultilevelSobolAnalysis",
-    "MultilevelStatistics",
-    "MultilevelWarning",
-    "Multilevel_Settings",
-    "Rates",
-    "SparsePCERegressor",
-    "SparsePCERegressor_Settings",
-    "StoreError",
-    "Study",
-    "StudyInterrupted",
-    "W_RDiff_Settings",
-    "compare_allocations",
-    "estimate_from_data",
-    "estimate_statistics",
-    "load_statistics",
-    "plan_allocation",
-]
+if TYPE_CHECKING:
+    from gemseo_mlmc._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            public = import_module("gemseo_mlmc._public")
+            globals().update(
+                {k: getattr(public, k) for k in ("__all__", *public.__all__)}
+            )
+        if name not in globals():
+            msg = f"module {__name__!r} has no attribute {name!r}"
+            raise AttributeError(msg)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import NoReturn
 
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc.results._page import check_destination
-from gemseo_mlmc.results._report import count_reasons
 from gemseo_mlmc.results._status import describe_status
-from gemseo_mlmc.runs._export import WRITERS, is_export, tabulate_store
+from gemseo_mlmc.runs._export import (
+    WRITERS,
+    check_destination,
+    is_export,
+    tabulate_store,
+)
 from gemseo_mlmc.runs._store import Store
-from gemseo_mlmc.study._load import read_result
 
 
 class _Parser(ArgumentParser):
@@ -28,6 +30,10 @@ def _show_status(store: Path) -> str:
 
 
 def _write_report(store: Path, output: Path | None, title: str) -> str:
+    # The other commands do without GEMSEO, which takes seconds to load.
+    from gemseo_mlmc.results._report import count_reasons
+    from gemseo_mlmc.study._load import read_result
+
     output = output or Path(f"{store.stem}.html")
     check_destination(output)
     statistics = read_result(store)

@@ -19,8 +19,8 @@ from gemseo_mlmc.results._failure_regions import (
     measure_margins,
 )
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._rows import name_answer
 from gemseo_mlmc.results._summary import get_unit
+from gemseo_mlmc.results._wording import name_answer
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE = "#0072B2"

@@ -14,7 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._rows import Request
+from gemseo_mlmc.results._wording import Request
 from gemseo_mlmc.surrogates._limit import Limit, Region, list_limits
 
 _TAILS = ("probability", "joint_probability", "quantile", "percentile", "superquantile")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,13 @@ from gemseo_mlmc.results._failure_regions import Tail, describe_regions, list_ta
 from gemseo_mlmc.results._provenance import describe_provenance
 from gemseo_mlmc.results._rows import (
     MAX_COMPONENTS,
-    Request,
     Row,
     list_requests,
     list_rows,
     list_warnings,
     tabulate_rows,
 )
-from gemseo_mlmc.runs._database import is_store
+from gemseo_mlmc.results._wording import Request, describe_optimum
 from gemseo_mlmc.surrogates._emulator import MIN_RUNS
 
 _MAX_PICTURES = 4
@@ -254,7 +252,7 @@ def create_page(result: Any, title: str, tail: Request | None) -> str:
         headlines.append(_summary.state_answer(report, tail, asked[0]))
     rows = first + asked + list_rows(answers, others)
     opening = [
-        *_summary.describe_optimum(report),
+        *describe_optimum(report.optimum),
         *headlines,
         f"{_summary.describe_runs(result)} {report.choice}".strip(),
         f"{_summary.describe_kind(rows)} {_summary.describe_blind_spot(answers)}".strip(),
@@ -283,14 +281,3 @@ def create_page(result: Any, title: str, tail: Request | None) -> str:
         title or f"Statistics of {', '.join(list(report.output_sizes)[:_MAX_PICTURES])}"
     )
     return _TEMPLATE.format(title=escape(title), body="\n".join(body))
-
-
-def check_destination(path: Path) -> None:
-    """Refuse, before any work, a file that cannot be written or that holds runs."""
-    if not path.parent.is_dir():
-        msg = f'The folder "{path.parent}" does not exist.'
-        raise FileNotFoundError(msg)
-    if path.is_dir() or (path.is_file() and is_store(path)):
-        kind = "a folder" if path.is_dir() else "a store, whose runs would be lost"
-        msg = f'"{path}" is {kind}: give the name of another file.'
-        raise ValueError(msg)

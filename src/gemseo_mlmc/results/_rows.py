@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pandas import DataFrame
@@ -12,12 +11,10 @@ from pandas import DataFrame
 from gemseo_mlmc.results._answers import Answers, Select, keep_all
 from gemseo_mlmc.results._document import Table, format_number
 from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._wording import Request, describe_statistic
 
 MAX_COMPONENTS = 4
 """The number of components that are shown of a vector."""
-
-Request = tuple[str, Mapping[str, Any]]
-"""The name of a statistic, and its arguments."""
 
 
 @dataclass(frozen=True)
@@ -36,52 +33,6 @@ class Row:
     is_emulated: bool
     label: str
     warnings: Sequence[str]
-
-
-def _describe_limit(
-    arguments: Mapping[str, Any], output: str, index: int | None
-) -> str:
-    greater, values = (
-        arguments.get("greater", True),
-        np.ravel(arguments["thresh"][output]),
-    )
-    sign = (
-        ">=" if (greater[output] if isinstance(greater, Mapping) else greater) else "<="
-    )
-    if index is None and np.ptp(values):
-        return f"{sign} its limits"
-    return f"{sign} {values[min(index or 0, len(values) - 1)]:.10g}"
-
-
-def describe_statistic(request: Request, output: str, index: int = 0) -> str:
-    """Return a statistic in words, with its arguments."""
-    name, arguments = request
-    words = name.replace("_", " ")
-    if system := arguments.get("system"):
-        limits = (
-            f"{k} {_describe_limit(arguments, k, None)}" for k in arguments["thresh"]
-        )
-        return f"{words} of {(' or ' if system == 'any' else ' and ').join(limits)}"
-    if "thresh" in arguments:
-        component = index if name == "probability" else None
-        return f"{words} {_describe_limit(arguments, output, component)}"
-    others = dict(arguments)
-    if "prob" in others:
-        words = f"{100 * others.pop('prob'):.12g}% {words}"
-    details = ", ".join(f"{key}={value}" for key, value in others.items())
-    return f"{words} ({details})" if details else words
-
-
-def name_answer(request: Request, output: str, label: str) -> str:
-    """Return the subject of a sentence that gives a statistic of an output's first component."""
-    name, arguments = request
-    text = describe_statistic(request, output)
-    if "thresh" not in arguments:
-        text += f" of {label}"
-    elif not arguments.get("system"):
-        words = name.replace("_", " ")
-        text = f"{words} of {label}{text.removeprefix(words)}"
-    return text[0].upper() + text[1:]
 
 
 def list_requests(report: Report, *others: Request) -> list[Request]:

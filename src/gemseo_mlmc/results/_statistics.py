@@ -40,10 +40,9 @@ from gemseo_mlmc.results._failure_regions import (
     find_failure_regions,
     is_tail_study,
 )
-from gemseo_mlmc.results._page import check_destination, create_page
+from gemseo_mlmc.results._page import create_page
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import (
-    Request,
     list_requests,
     list_rows,
     list_warnings,
@@ -51,6 +50,8 @@ from gemseo_mlmc.results._rows import (
 )
 from gemseo_mlmc.results._summary import summarize
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
+from gemseo_mlmc.results._wording import Request
+from gemseo_mlmc.runs._export import check_destination
 from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.surrogates._emulator import Evidence
 

@@ -9,9 +9,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import name_columns
 from gemseo_mlmc.results._document import Block, Caution, Document, Table, format_answer
-from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._rows import name_answer
-from gemseo_mlmc.results._summary import describe_optimum
+from gemseo_mlmc.results._wording import describe_optimum, name_answer
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import BROUGHT
 
@@ -98,9 +96,9 @@ def describe_status(store: Store) -> Document:
     if seconds.any():
         columns["Time of a run"] = [_format_time(x) if x else "" for x in seconds]
     is_current = is_finished and result and result.get("study") == study.number
-    report = Report(**result["report"]) if is_current else None
+    report = result["report"] if is_current else {}
     # An optimisation ends at another design than that of its last batch.
-    optimum = describe_optimum(report) if report else []
+    optimum = describe_optimum(report.get("optimum", {}))
     state = "finished" if is_finished else "under way, or was stopped"
     blocks: list[Block] = [
         f"The {study.algorithm} study is {state}.",
@@ -110,7 +108,7 @@ def describe_status(store: Store) -> Document:
         *(optimum or [_describe_estimate(study, problem)]),
         "" if is_finished else _describe_rest(study, problem, counts[2], seconds),
     ]
-    blocks += map(Caution, report.warnings if report else ())
+    blocks += map(Caution, report.get("warnings", ()))
     if counts[1].any():
         blocks.append(
             "This estimate leaves the failed runs out; the report says what they change."

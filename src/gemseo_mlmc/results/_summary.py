@@ -17,7 +17,6 @@ from gemseo_mlmc.results._document import (
     Table,
     enumerate_words,
     format_answer,
-    format_number,
 )
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
@@ -28,59 +27,19 @@ from gemseo_mlmc.results._failure_regions import (
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._rows import (
     MAX_COMPONENTS,
-    Request,
     Row,
     list_requests,
     list_rows,
     list_warnings,
-    name_answer,
     select_shown,
     tabulate_rows,
 )
+from gemseo_mlmc.results._wording import Request, describe_optimum, name_answer
 
 _MANY_POINTS = 300
 """Past this many points, what the reference can have missed is under 1% of the space."""
 
 _MAX_DRIVERS = 3
-_MAX_DESIGN_VALUES = 12
-
-
-def describe_optimum(report: Report) -> list[Block]:
-    """Return the design that an optimisation found, and how it meets its constraints."""
-    optimum = report.optimum
-    if not optimum:
-        return []
-    variables = []
-    for name, values in optimum["design"].items():
-        texts = [f"{value:.6g}" for value in values[:_MAX_DESIGN_VALUES]]
-        text = ", ".join(texts + ["..."] * (len(values) > len(texts)))
-        variables.append(f"{name} = {text if len(values) == 1 else f'[{text}]'}")
-    cells, advice = [], []
-    for row in optimum["rows"]:
-        error = (row["upper"] - row["lower"]) / 4
-        value, lower, upper = (
-            format_number(row[k], error) for k in ("value", "lower", "upper")
-        )
-        limit = "" if row["limit"] is None else f"{row['limit']:.6g}"
-        cells.append(
-            [
-                row["role"],
-                row["label"],
-                value,
-                f"{lower} to {upper}",
-                limit,
-                row["verdict"],
-            ]
-        )
-        advice += [f"{row['label']}: {row['advice']}"] * bool(row["advice"])
-    return [
-        Headline(f"Design found by {optimum['method']}: {', '.join(variables)}."),
-        Table(
-            ["Role", "Quantity", "Value", "95% interval", "Limit", "Verdict"], cells, 2
-        ),
-        *advice,
-        optimum["message"],
-    ]
 
 
 def state_answer(report: Report, request: Request, row: Row) -> Headline:
@@ -236,7 +195,7 @@ def summarize(result: Any) -> Document:
     rows = first + list_rows(answers, others)
     return Document(
         [
-            *describe_optimum(report),
+            *describe_optimum(report.optimum),
             state_answer(report, tuned, first[0]),
             tabulate_rows(rows, report.is_open_ended),
             describe_cut(report),

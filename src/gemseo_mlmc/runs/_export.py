@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.runs._database import is_store
 from gemseo_mlmc.runs._names import fold
 from gemseo_mlmc.runs._table import RunTable
 from gemseo_mlmc.runs._user_tables import PARAMETER_PREFIX
@@ -56,6 +57,17 @@ def tabulate_store(table: RunTable, problem: dict[str, Any]) -> pd.DataFrame:
     if not parts:
         return pd.DataFrame(columns=[*notes, *inputs, *outputs])
     return pd.concat(parts, ignore_index=True)
+
+
+def check_destination(path: Path) -> None:
+    """Refuse, before any work, a file that cannot be written or that holds runs."""
+    if not path.parent.is_dir():
+        msg = f'The folder "{path.parent}" does not exist.'
+        raise FileNotFoundError(msg)
+    if path.is_dir() or (path.is_file() and is_store(path)):
+        kind = "a folder" if path.is_dir() else "a store, whose runs would be lost"
+        msg = f'"{path}" is {kind}: give the name of another file.'
+        raise ValueError(msg)
 
 
 def is_export(path: Path) -> bool:

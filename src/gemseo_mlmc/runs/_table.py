@@ -11,12 +11,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.sampling._streams import Stream
+
+if TYPE_CHECKING:
+    from gemseo_mlmc.sampling._streams import Stream
 
 JACOBIAN_SUFFIX = "/jacobian"
 BROUGHT = "brought/"
