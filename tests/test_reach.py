@@ -12,6 +12,7 @@ from support import assert_near, create_space, few_runs, one_value, run, thin_ta
 
 from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
 from gemseo_mlmc.algos.auto._picking import plan_probes
+from gemseo_mlmc.problems import create_uncertain_space
 
 NORMAL = create_space(law="OTNormalDistribution")
 
@@ -134,3 +135,44 @@ def test_a_high_moment_that_lies_beyond_the_sample():
     estimate = run(levels, space, budget=40).estimate("moment", order=4)["y"]
     lower, upper = estimate.compute_confidence_interval()
     assert lower[0] <= exact <= upper[0] < 10 * exact
+
+
+@pytest.mark.parametrize("seed", [2, 8])
+def test_one_far_point_does_not_drag_a_quantile_out_of_its_interval(seed):
+    """Kuschel and Rackwitz's short column; these seeds run the reference far in its tail."""
+
+    def model(bending, coupling, x):
+        width, depth, force, moment, strength = x.T
+        capacity = width * depth * np.exp(strength)
+        force = force * (1 + coupling * (moment - 2000) / 4000)
+        return bending * moment / (capacity * depth) + (force / capacity) ** 2 - 1
+
+    boxes, normals = [(5, 15), (15, 25)], [(500, 100), (2000, 400), (5, 0.5)]
+    laws = [("OTUniformDistribution", {"minimum": a, "maximum": b}) for a, b in boxes]
+    laws += [("OTNormalDistribution", {"mu": m, "sigma": s}) for m, s in normals]
+    generator, size = np.random.default_rng(0), 10**6
+    columns = [generator.uniform(*box, size) for box in boxes]
+    columns += [generator.normal(*law, size) for law in normals]
+    exact = np.quantile(model(4, 0, np.transpose(columns)), 0.99)
+    steps = (1, 0, 1 / 50), (3.8, 1, 1 / 5), (4, 0, 1)
+    levels = [Level(partial(model, a, b), cost, True) for a, b, cost in steps]
+    space = create_uncertain_space(dict(zip("abcde", laws)))
+    statistics = run(levels, space, budget=150, seed=seed)
+    estimate = statistics.estimate("quantile", prob=0.99)["y"]
+    lower, upper = estimate.compute_confidence_interval()
+    assert lower[0] <= exact <= upper[0] < np.inf
+
+
+def test_a_dropped_level_adds_no_doubt():
+    """Perdikaris' pair: the levels are tied, but a sample has no use for the cheap one."""
+
+    def coarse(x):
+        return np.sin(8 * np.pi * x[:, 0])
+
+    def fine(x):
+        return (x[:, 0] - np.sqrt(2)) * coarse(x) ** 2
+
+    levels = [Level(coarse, 0.05, True), Level(fine, 1, True)]
+    statistics = run(levels, create_space("a"), budget=150, seed=9)
+    assert statistics.n_evaluations[0] < statistics.n_evaluations[1] / 2
+    assert_near(statistics.estimate("mean")["y"], (0.5 - np.sqrt(2)) / 2, 1e-4)

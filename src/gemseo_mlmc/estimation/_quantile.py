@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 from scipy.special import stdtrit
@@ -67,6 +68,27 @@ class QuantileInterval(Interval):
         return lower, upper
 
 
+def _measure_drag(
+    estimator: Estimator, components: Array, weights: Weights, level: float, near: Array
+) -> Array:
+    """Return how far one point may have moved a quantile, given where its tail starts.
+
+    A point that weighs as much as the tail makes a spike in the distribution function,
+    between the outputs of its levels. The inverse moves by the length of that spike,
+    while the error at the quantile itself shows nothing.
+    """
+    sign, drags = np.copysign(1, level - 0.5), np.zeros(len(components))
+    parts = estimator.iter_weighted_runs(components, weights)
+    for group in estimator.groups:
+        values, shares = map(np.array, zip(*islice(parts, len(group.columns))))
+        is_heavy = np.abs(shares) >= min(level, 1 - level) / 2
+        inner = (sign * values).min(0, where=is_heavy, initial=np.inf)
+        outer = (sign * values).max(0, where=is_heavy, initial=-np.inf)
+        counts = outer >= sign * near[:, None]
+        drags = np.maximum(drags, (outer - inner).max(1, where=counts, initial=0))
+    return drags
+
+
 @dataclass(frozen=True)
 class Quantile(Statistic):
     """A quantile."""
@@ -112,7 +134,8 @@ class Quantile(Statistic):
         probability = estimator.apply(kernel, weights)
         # In a tail that few runs reach, nothing resolves less than half a run.
         largest, floors = int(np.argmax(sizes)), probability.floors.copy()
-        if sizes[largest] * min(self.level, 1 - self.level) < _FEW_RUNS:
+        tail = min(self.level, 1 - self.level)
+        if sizes[largest] * tail < _FEW_RUNS:
             floors[largest] = np.maximum(floors[largest], (0.5 / sizes[largest]) ** 2)
         probability = replace(probability, floors=floors)
         error = probability.assess()
@@ -148,6 +171,12 @@ class Quantile(Statistic):
         table = np.where(is_doubtful, hull, table)
         widest = np.abs(table[:, row] - value).max(0) / _STEPS[row]
         scaled = replace(scaled, variance=np.where(is_doubtful, widest**2, variance))
+
+        inward = np.copysign(min(1 / min(sizes), 0.5 - tail), 0.5 - self.level)
+        near = np.array([one.invert(self.level + inward) for one in distributions])
+        drag = _measure_drag(estimator, components, weights, self.level, near)
+        table[0, row:] = np.minimum(table[0, row:], value - drag)
+        table[1, row:] = np.maximum(table[1, row:], value + drag)
 
         varies = table[1, -1] > table[0, -1]
         is_beyond = (tails < 0.5 / sizes[largest]) & varies

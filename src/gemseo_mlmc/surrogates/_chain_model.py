@@ -134,12 +134,13 @@ class ChainModel:
     def _list_parents(self, sites: Sites) -> dict[int, Parent]:
         parents = {}
         for level, model in self.models.items():
-            if np.ptp(model.outputs):
-                known = dict(zip(map(bytes, model.sites.values), model.outputs))
-                values = np.array(
-                    [known.get(bytes(row), np.nan) for row in sites.values]
-                )
-                if len(rows := np.flatnonzero(np.isnan(values))):
+            known = dict(zip(map(bytes, model.sites.values), model.outputs))
+            values = np.array([known.get(bytes(row), np.nan) for row in sites.values])
+            rows = np.flatnonzero(np.isnan(values))
+            # A level that was dropped after the first points would only add its doubt.
+            is_outrun = len(known) <= len(sites) - len(rows) < len(rows)
+            if np.ptp(model.outputs) and not is_outrun:
+                if len(rows):
                     values[rows] = self.predict(sites[rows], level)
                 error = max(self.models[k].error for k in self._trace(level))
                 parents[level] = Parent(
