@@ -176,3 +176,18 @@ def test_a_dropped_level_adds_no_doubt():
     statistics = run(levels, create_space("a"), budget=150, seed=9)
     assert statistics.n_evaluations[0] < statistics.n_evaluations[1] / 2
     assert_near(statistics.estimate("mean")["y"], (0.5 - np.sqrt(2)) / 2, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_index_allows_for_a_corner_that_swings(seed):
+    def model(weight, x):
+        phase = 1 / (0.3 + 0.7 * x).prod(1)
+        return np.sin(phase) - weight * np.cos(phase)
+
+    levels = [Level(partial(model, w), c, True) for w, c in ((2.25, 0.1), (0, 1))]
+    statistics = run(levels, create_space("ab"), budget=50, seed=seed)
+    index = statistics.estimate("first_order_index", other="a")["y"]
+    lower, upper = index.compute_confidence_interval()
+    grid = (np.indices((500, 500)).reshape(2, -1).T + 0.5) / 500
+    values = model(0, grid).reshape(500, 500)
+    assert lower < values.mean(1).var() / values.var() < upper < lower + 0.4

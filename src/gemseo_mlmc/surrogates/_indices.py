@@ -95,28 +95,24 @@ class Indices:
             self._emulator.decode_products(p, components) for p in (products, variance)
         )
         table = divide(numerators.mean(0), denominators.mean(0)).T
+        shares, total = table[:, 0].clip(0, 1), denominators[:, 0].mean(0)
         blocks = divide(numerators[:, 0], denominators[:, 0])
         sampling = noise * blocks.std(0, ddof=1) / len(blocks) ** 0.5
         # What the principal components of a field leave out could be due to any input.
-        lost = divide(
-            self._emulator.rest[:, components].var(0), denominators[:, 0].mean(0)
-        )
+        lost = divide(self._emulator.rest[:, components].var(0), total)
         # So could what the emulator misses, which moves an index by up to twice its root.
         # Its likeness to one input's effect fades as the root of the number of runs.
         runs, guesses = (part[:, components] for part in self._emulator.held_out)
-        missed = np.minimum(
-            divide(((runs - guesses) ** 2).mean(0), denominators[:, 0].mean(0)), 1
-        )
-        lost += (missed + np.sqrt(missed * table[:, 0].clip(0, 1))) * min(
-            1.5 / len(runs) ** 0.5, 0.5
-        )
-        return summarize(
-            table,
-            self._reader.dof,
-            np.hypot(sampling, lost + _RESOLUTION),
-            (0.0, 1.0),
-            0.0,
-        )
+        missed = np.minimum(divide(((runs - guesses) ** 2).mean(0), total), 1)
+        lost += (missed + np.sqrt(missed * shares)) * min(1.5 / len(runs) ** 0.5, 0.5)
+        # Paths stand for what no run saw by a shift and a change of scale, which leave
+        # every share as it is. The real thing would vary with some inputs only.
+        dof = self._reader.dof
+        means = self._emulator.decode(self._reader.centres.T, components)
+        shift = divide(summarize(means, dof).standard_error ** 2, total)
+        unseen = 2 * np.sqrt(shift * shares * (1 - shares))
+        others = np.linalg.norm([sampling, lost + _RESOLUTION, unseen], axis=0)
+        return summarize(table, dof, others, (0.0, 1.0), 0.0)
 
     def estimate(self, kind: str, inputs: Inputs, components: Array) -> Estimate:
         """Estimate the ``"first"`` or ``"total"`` index of a group of independent inputs."""
