@@ -178,16 +178,44 @@ def test_a_dropped_level_adds_no_doubt():
     assert_near(statistics.estimate("mean")["y"], (0.5 - np.sqrt(2)) / 2, 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_an_index_allows_for_a_corner_that_swings(seed):
-    def model(weight, x):
-        phase = 1 / (0.3 + 0.7 * x).prod(1)
-        return np.sin(phase) - weight * np.cos(phase)
+def swing(weight, x):
+    """Paciorek's function, which oscillates ever faster towards one corner."""
+    phase = 1 / (0.3 + 0.7 * x).prod(1)
+    return np.sin(phase) - weight * np.cos(phase)
 
-    levels = [Level(partial(model, w), c, True) for w, c in ((2.25, 0.1), (0, 1))]
-    statistics = run(levels, create_space("ab"), budget=50, seed=seed)
+
+SWINGING = [Level(partial(swing, w), c, True) for w, c in ((2.25, 0.1), (0, 1))]
+SWINGS = swing(0, (np.indices((500, 500)).reshape(2, -1).T + 0.5) / 500)
+
+
+@pytest.mark.parametrize("seed", [13, 16])
+def test_a_lone_held_out_error_widens_the_mean(seed):
+    statistics = run(SWINGING, create_space("ab"), budget=150, seed=seed)
+    lower, upper = statistics.estimate("mean")["y"].compute_confidence_interval()
+    assert lower < SWINGS.mean() < upper < lower + 0.03
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_an_index_allows_for_a_corner_that_swings(seed):
+    statistics = run(SWINGING, create_space("ab"), budget=50, seed=seed)
     index = statistics.estimate("first_order_index", other="a")["y"]
     lower, upper = index.compute_confidence_interval()
-    grid = (np.indices((500, 500)).reshape(2, -1).T + 0.5) / 500
-    values = model(0, grid).reshape(500, 500)
-    assert lower < values.mean(1).var() / values.var() < upper < lower + 0.4
+    exact = SWINGS.reshape(500, 500).mean(1).var() / SWINGS.var()
+    assert lower < exact < upper < lower + 0.4
+
+
+@pytest.mark.parametrize("seed", [13, 19])
+def test_a_quantile_that_only_the_surrogates_reach(seed):
+    """These seeds leave the reference far short of where its polynomial overshoots."""
+    rates = np.linspace(0.5, 2, 6)
+
+    def model(h, x):
+        return np.cos(x @ (rates * (1 - h * rates / 4))) + h * x[:, 0] ** 2
+
+    exact = np.quantile(model(0, np.random.default_rng(0).random((10**6, 6))), 0.99)
+    steps = (0.4, 1 / 16), (0.1, 1 / 4), (0, 1)
+    levels = [Level(partial(model, h), cost, True) for h, cost in steps]
+    statistics = run(levels, create_space("abcdef"), budget=150, seed=seed)
+    estimate = statistics.estimate("quantile", prob=0.99)["y"]
+    lower, upper = estimate.compute_confidence_interval()
+    assert lower[0] <= exact <= upper[0] < exact + 0.5

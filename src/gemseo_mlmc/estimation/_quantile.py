@@ -69,13 +69,19 @@ class QuantileInterval(Interval):
 
 
 def _measure_drag(
-    estimator: Estimator, components: Array, weights: Weights, level: float, near: Array
+    estimator: Estimator,
+    components: Array,
+    weights: Weights,
+    level: float,
+    near: Array,
+    value: Array,
 ) -> Array:
-    """Return how far one point may have moved a quantile, given where its tail starts.
+    """Return how far one point may move a quantile, given where its tail starts.
 
     A point that weighs as much as the tail makes a spike in the distribution function,
     between the outputs of its levels. The inverse moves by the length of that spike,
-    while the error at the quantile itself shows nothing.
+    while the error at the quantile itself shows nothing. If all such points fall short
+    of the quantile, the missing one has the largest gap, grown with the distance.
     """
     sign, drags = np.copysign(1, level - 0.5), np.zeros(len(components))
     parts = estimator.iter_weighted_runs(components, weights)
@@ -84,8 +90,11 @@ def _measure_drag(
         is_heavy = np.abs(shares) >= min(level, 1 - level) / 2
         inner = (sign * values).min(0, where=is_heavy, initial=np.inf)
         outer = (sign * values).max(0, where=is_heavy, initial=-np.inf)
-        counts = outer >= sign * near[:, None]
-        drags = np.maximum(drags, (outer - inner).max(1, where=counts, initial=0))
+        beyond = np.maximum(sign * value - outer.max(1), 0)
+        beyond = divide(np.nan_to_num(beyond, posinf=0), np.median(values.std(2), 0))
+        counts = (outer >= sign * near[:, None]) | (beyond[:, None] > 0)
+        gaps = (outer - inner).max(1, where=counts, initial=0)
+        drags = np.maximum(drags, gaps * (1 + beyond))
     return drags
 
 
@@ -174,7 +183,7 @@ class Quantile(Statistic):
 
         inward = np.copysign(min(1 / min(sizes), 0.5 - tail), 0.5 - self.level)
         near = np.array([one.invert(self.level + inward) for one in distributions])
-        drag = _measure_drag(estimator, components, weights, self.level, near)
+        drag = _measure_drag(estimator, components, weights, self.level, near, value)
         table[0, row:] = np.minimum(table[0, row:], value - drag)
         table[1, row:] = np.maximum(table[1, row:], value + drag)
 

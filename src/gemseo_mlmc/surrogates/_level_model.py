@@ -45,6 +45,9 @@ _MAX_STRETCH = 4
 _SHARP = 15
 """The largest held-out error, over the median one, from which a feature is sharp."""
 
+_LONE = 100
+"""The same ratio, from which one run is all that tells the size of the errors."""
+
 _MANY_INPUTS = 12
 _CHANCE = 0.2
 _STEP = 0.02
@@ -330,6 +333,10 @@ class LevelModel:
             is_sample: Whether the runs that the process was not given follow the inputs' law.
         """
         inputs, trends, _ = self.form.arrange(anchors.features, below)
+        if is_sample:
+            misses = np.abs(self.errors)
+            ratio = misses.max() / (np.median(misses) or np.inf)
+            normals = normals * (1 + np.log10(np.clip(ratio / _LONE, 1, 10)))
         deviations = self.process.draw(inputs, trends, normals[3:] * self._scale)
         deviations = replace(deviations, rest=deviations.rest * self._scale**2)
         reach = max(float(self.predict(anchors, below).std()), 1.0)
