@@ -62,6 +62,21 @@ def test_the_kind_of_estimate_is_told(emulated):
     assert f"rest on {emulated.n_samples} points" in flatten(emulated)
 
 
+@pytest.mark.parametrize(("waves", "is_told"), [(0.25, False), (3, True)])
+def test_an_unsettled_probability_is_told(waves, is_told):
+    def model(x):
+        return np.sin(2 * np.pi * waves * x[:, 0]) + x[:, 1]
+
+    limit = {"thresh": {"y": 1.95}, "greater": True}
+    result = run(
+        [Level(model, 1, True)],
+        budget=16,
+        statistic="probability",
+        statistic_arguments=limit,
+    )
+    assert ("quote its upper bound" in flatten(result)) == is_told
+
+
 def test_halving_the_interval_of_monte_carlo_takes_three_times_more():
     assert "would take about 300 more runs" in flatten(run(algo_name="MC", budget=100))
 

@@ -184,7 +184,19 @@ def describe_cut(report: Report) -> str:
 
 def list_cautions(report: Report, rows: Sequence[Row]) -> list[Block]:
     """Return the warnings about a study and about some of its statistics."""
-    return list(map(Caution, dict.fromkeys([*report.warnings, *list_warnings(rows)])))
+    texts = [*report.warnings, *list_warnings(rows)]
+    loose = [
+        row.label
+        for row in rows
+        if "probability" in row.statistic and 0 < 10 * row.value < row.upper
+    ]
+    # The constraints of an optimum have their own verdicts.
+    if loose and not report.optimum:
+        texts.append(
+            f"The runs do not settle the probability for {enumerate_words(loose)}, which "
+            "may be over ten times the value given: quote its upper bound."
+        )
+    return list(map(Caution, dict.fromkeys(texts)))
 
 
 def summarize(result: Any) -> Document:
