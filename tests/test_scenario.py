@@ -136,3 +136,22 @@ def test_mistakes_cost_no_run():
             [Level(model, 1)], "mass", create_designs(1, 0.0, np.inf), SPACE, budget=20
         )
     assert not model.count
+
+
+def test_the_misfit_of_a_certain_objective_does_not_average_out():
+    def model(points):
+        x, u = points[:, :2], points[:, 2]
+        return {"f": 100 * (1 + (x**2).sum(1)) ** 1.5, "g": (10 + u) / x.sum(1)}
+
+    designs = create_designs(2, 0.5, 6.0)
+    scenario = MultilevelScenario(
+        [Level(model, 1)], "f", designs, SPACE, "mean", budget=80
+    )
+    scenario.add_constraint("g", "mean", value=5.0)
+    scenario.execute(algo_name="SLSQP", max_iter=30)
+    mean = scenario.statistics.estimate("mean")["f"]
+    exact = model(np.append(scenario.optimization_result.x_opt, 0)[None])["f"][0]
+    assert_near(mean, exact, 1e-5 * exact)
+    # The objective has no spread: the emulator reports half its own misfit as one.
+    misfit = scenario.statistics.estimate("standard_deviation")["f"].value
+    assert 2 * misfit < mean.standard_error

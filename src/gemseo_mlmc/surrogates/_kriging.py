@@ -18,7 +18,10 @@ from scipy.special import gammaln
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 
-_LOG_NUGGETS = np.log(1e-10), np.log(30.0)
+LEAST_NUGGET = 1e-10
+"""What keeps the correlations of an exact model invertible."""
+
+_LOG_NUGGETS = np.log(LEAST_NUGGET), np.log(30.0)
 _LOG_SCALES = np.log(0.03), np.log(3e3)
 _BLOCK_VALUES = 2**16
 """Correlations are computed by blocks that fit in a processor's cache."""

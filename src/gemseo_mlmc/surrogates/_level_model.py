@@ -14,7 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak
 from gemseo_mlmc.estimation.intervals._unseen import find_jump
 from gemseo_mlmc.surrogates._cokriging import Cokriging, Parent
-from gemseo_mlmc.surrogates._kriging import Deviations
+from gemseo_mlmc.surrogates._kriging import LEAST_NUGGET, Deviations
 from gemseo_mlmc.surrogates._rivals import CHAOS, Rival, train_rival
 from gemseo_mlmc.surrogates._sites import Sites
 
@@ -349,6 +349,10 @@ class LevelModel:
             nearest = self.process.kernel.measure(inputs, self.process.inputs).argmin(1)
             near = (1 - self._share) * self.errors[nearest]
             offset += abs(near.mean()) + 2 * _rms(near) / len(set(nearest)) ** 0.5
+            # What the least nugget smooths over is no noise, and does not average out.
+            offset += (
+                self.noise * LEAST_NUGGET / self.process.kernel.nugget
+            ) ** 0.5 / 2
         spreads = [
             offset,
             offset / reach,
