@@ -126,13 +126,16 @@ def test_wild_paths_leave_a_high_moment_alone(seed):
     assert exact / 10 < estimate.value[0] < 10 * exact
 
 
-def test_a_high_moment_that_lies_beyond_the_sample():
+@pytest.mark.parametrize(("budget", "seed"), [(40, 0), (120, 0), (120, 1), (120, 2)])
+def test_a_high_moment_that_lies_beyond_the_sample(budget, seed):
     powers = np.linspace(0.2, 0.5, 8)
     space = create_space("abcdefgh", "OTNormalDistribution")
     levels = [Level(lambda x: np.exp(x @ powers), 1, True)]
     w = np.exp(powers @ powers)
     exact = w**2 * (w - 1) ** 2 * (w**4 + 2 * w**3 + 3 * w**2 - 3)
-    estimate = run(levels, space, budget=40).estimate("moment", order=4)["y"]
+    estimate = run(levels, space, budget=budget, seed=seed).estimate("moment", order=4)[
+        "y"
+    ]
     lower, upper = estimate.compute_confidence_interval()
     assert lower[0] <= exact <= upper[0] < 10 * exact
 

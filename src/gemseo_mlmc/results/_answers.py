@@ -18,6 +18,7 @@ from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.estimation.intervals._bounds import (
     Estimate,
+    allow_for,
     bound_unseen,
     choose,
     join,
@@ -73,6 +74,14 @@ class Answer:
 def _get_widths(estimate: Estimate) -> Array:
     lower, upper = estimate.compute_confidence_interval()
     return upper - lower
+
+
+def _doubt_moment(answer: Answer, rival: Estimate) -> None:
+    """Let the emulator widen a high moment: no sample can judge a tail that it missed."""
+    own = answer.estimate
+    lower, upper = own.compute_confidence_interval()
+    if (is_at_odds := (rival.value < lower) | (upper < rival.value)).any():
+        answer.estimate = choose(is_at_odds, allow_for(own, rival), own)
 
 
 class Answers:
@@ -176,17 +185,14 @@ class Answers:
             estimates = self.reader.estimate(name, arguments, select)
             return {output: Answer(one, [], True) for output, one in estimates.items()}
         answers, has_peak = {}, {}
+        is_high = name == "moment" and arguments["order"] > 2
         for output, rows in columns.items():
             outcome = statistic.estimate(
                 self.estimator, rows if statistic.is_joint else select(rows)
             )
             answers[output] = Answer(self.publish(outcome), list(outcome.warnings))
             has_peak[output] = outcome.error.stretch > _PEAKED
-            if (
-                name == "moment"
-                and arguments["order"] > 2
-                and self.estimator.get_auxiliary
-            ):
+            if is_high and self.estimator.get_auxiliary:
                 # A high power of a polynomial can be wild far from its training points.
                 own = answers[output].estimate
                 plain = self.publish(
@@ -210,6 +216,8 @@ class Answers:
                     answers[output] = Answer(
                         choose(is_better, rival, own), warnings, True
                     )
+                if is_high:
+                    _doubt_moment(answers[output], rival)
         return answers
 
     def _review_tail(

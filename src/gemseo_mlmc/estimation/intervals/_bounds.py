@@ -162,6 +162,19 @@ def complement(estimate: Estimate) -> Estimate:
     )
 
 
+def _span(first: Array, second: Array) -> tuple[Array, Array]:
+    return np.minimum(first[0], second[0]), np.maximum(first[1], second[1])
+
+
+def allow_for(estimate: Estimate, rival: Estimate) -> Estimate:
+    """Return an estimate whose error also holds if another one is right."""
+    error = np.hypot(estimate.standard_error, rival.value - estimate.value)
+    parts = [replace(one, bias=0 * one.bias) for one in (estimate, rival)]
+    return replace(
+        estimate, standard_error=error, _intervals=[DerivedInterval(_span, parts)]
+    )
+
+
 def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
     """Return the components of one estimate where a mask is set, and else of another."""
     names = "value", "standard_error", "bias"
