@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import MEAN, VARIANCE, create_levels, create_space, run
+from support import MEAN, VARIANCE, allow, create_levels, create_space, run
 
 from gemseo_mlmc import Level
 from gemseo_mlmc.results._document import format_number
@@ -62,6 +62,7 @@ def test_the_kind_of_estimate_is_told(emulated):
     assert f"rest on {emulated.n_samples} points" in flatten(emulated)
 
 
+@allow("The emulator explains little")
 @pytest.mark.parametrize(("waves", "is_told"), [(0.25, False), (3, True)])
 def test_an_unsettled_probability_is_told(waves, is_told):
     def model(x):
