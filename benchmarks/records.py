@@ -115,15 +115,20 @@ def load(name):
     return json.loads(path.read_text()) if path.exists() else {}
 
 
+def save(name, table, **style):
+    """Write the figures kept under a name, a row to a line."""
+    rows = sorted(table.items())
+    lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v, **style)}" for k, v in rows)
+    draft = FIGURES / f"{name}.draft"
+    draft.write_text(f"{{\n{lines}\n}}\n")
+    draft.replace(FIGURES / f"{name}.json")
+
+
 def keep(name, key, figures, digits=4):
     """Keep and print one row of figures."""
     figures = json.loads(
         json.dumps(figures, default=lambda x: x.tolist()),
         parse_float=lambda text: float(f"{float(text):.{digits}g}"),
     )
-    rows = sorted({**load(name), key: figures}.items())
-    lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in rows)
-    draft = FIGURES / f"{name}.draft"
-    draft.write_text(f"{{\n{lines}\n}}\n")
-    draft.replace(FIGURES / f"{name}.json")
+    save(name, {**load(name), key: figures})
     print(key, figures, flush=True)
