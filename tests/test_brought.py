@@ -6,6 +6,7 @@ import pytest
 from support import assert_near, assert_same, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning, StoreError
+from gemseo_mlmc._cli import main
 
 # Small studies keep these tests quick.
 pytestmark = pytest.mark.filterwarnings(
@@ -174,6 +175,38 @@ def test_a_list_a_dictionary_and_a_lone_table():
         assert_same(study(runs), listed)
     both = study({"fine": table, "coarse": tabulate(coarse, 30)})
     assert both.n_reused.tolist() == [30, 20]
+
+
+def test_a_cheap_table_with_an_input_less_and_fill_values():
+    table = tabulate(lambda x: x[:, 0], 20).drop(columns="b")
+    table.loc[:2, "y"] = -1
+    levels = [Level(lambda x: x[:, 0], 0.2, name="coarse"), create_levels()[1]]
+    with pytest.warns(MultilevelWarning) as caught:
+        result = study({"coarse": table}, levels=levels, fill_values=[-1])
+    assert 'has no input "b"' in str(caught[0].message)
+    assert result.n_reused.tolist() == [17, 0]
+    with pytest.raises(ValueError, match='no column "b"'):
+        study({"fine": table})
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "json"])
+@pytest.mark.parametrize("algo_name", ["MC", "MLMC"])
+def test_an_export_brings_the_very_runs_of_its_store(tmp_path, suffix, algo_name):
+    levels = [
+        Level(lambda x, f=f: {"y": f(x), "Load (N)": x / 3}, cost)
+        for f, cost in ((coarse, 0.2), (fine, 1))
+    ]
+    store, path = tmp_path / "s.db", tmp_path / f"runs.{suffix}"
+    first = run(levels, algo_name=algo_name, budget=60, store=store)
+    assert not main(["export", str(store), "-o", str(path)])
+    result = study(path, levels=levels)
+    assert result.n_reused.tolist() == first.n_evaluations.tolist()
+    for brought, made in zip(result._brought, first._runs):
+        rows = [
+            {tuple(row) for x in runs for row in np.hstack(x)}
+            for runs in (brought, made)
+        ]
+        assert rows[0] == rows[1]
 
 
 def test_unknown_names():

@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -74,8 +73,7 @@ def test_exported_runs_read_back(call, suffix):
     assert f"{first.n_evaluations.sum():,} runs" in call(
         "export", "runs.db", "-o", path
     )
-    runs = pd.DataFrame(json.loads(path.read_text())) if suffix == "json" else path
-    second = run(None, space, algo_name="MLMC-MLCV", budget=300, runs=runs)
+    second = run(None, space, algo_name="MLMC-MLCV", budget=300, runs=path)
     assert second.n_reused.tolist() == first.n_evaluations.tolist()
     rows = second.dataset.get_view(variable_names="y").to_numpy()
     assert (

@@ -3,7 +3,7 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from support import MEAN, VARIANCE, assert_near, assert_same, kink, run
+from support import MEAN, VARIANCE, assert_near, assert_same, create_space, kink, run
 
 from gemseo_mlmc import MultilevelWarning, estimate_from_data
 from gemseo_mlmc._gemseo import IODataset
@@ -93,7 +93,7 @@ def test_incomplete_and_repeated_rows_warn():
     [
         (lambda t: t.assign(b="0,5"), 'column "b" of the table 0 holds text'),
         (lambda t: t.assign(y=np.nan), 'column "y" of the table 0 is blank'),
-        (lambda t: t.drop(columns="a"), 'table 0 has no column "a"'),
+        (lambda t: t.drop(columns=["a", "b"]), 'table 0 has no column "a"'),
         (lambda t: t.assign(a=t.a + 5), '"table 0" share no point .* "a", "b"'),
         (lambda t: t.iloc[:0], '"table 0" share no point'),
         (lambda t: pd.concat([t, t.a], axis=1), 'column "a" is repeated'),
@@ -103,6 +103,22 @@ def test_bad_tables(spoil, message):
     first, *others = create_tables()
     with pytest.raises(ValueError, match=message):
         estimate([spoil(first), *others])
+
+
+@pytest.mark.parametrize("has_space", [False, True])
+@pytest.mark.parametrize("is_stacked", [False, True])
+def test_a_cheap_table_may_lack_an_input(has_space, is_stacked):
+    a, b = np.random.default_rng(0).random((2, 40 if has_space else 1000))
+    cheap = pd.DataFrame({"a": a, "y": 5 * a**2, "level": 0})
+    costly = cheap.assign(b=b, y=cheap.y + b / 5, level=1)[:20]
+    tables = pd.concat([cheap, costly]) if is_stacked else [cheap, costly]
+    space = create_space() if has_space else None
+    with pytest.warns(MultilevelWarning, match='has no input "b"'):
+        result = estimate_from_data(tables, ["a", "b"], "y", uncertain_space=space)
+    # The cheap runs leave an error of 1.5 / sqrt(1000), and the costly ones alone 0.33.
+    assert_near(result.estimate("mean")["y"], 5 / 3 + 0.1, 0.06)
+    with pytest.raises(ValueError, match='table 1 has no column "b"'):
+        estimate([costly, cheap])
 
 
 def test_repeats_of_rounded_inputs_are_draws():

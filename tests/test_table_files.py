@@ -37,6 +37,7 @@ def save(tmp_path):
     return write
 
 
+@pytest.mark.filterwarnings("ignore:Left out of the")
 @settings(max_examples=100)
 @given(
     seed=st.integers(0, 1000),
@@ -72,7 +73,8 @@ def test_random_dialects(
         rows.append([f"{x:,.4f}".translate(local) for x in run] + ['é; a, "b"'])
         rows += [[""] * 4] * ("gaps" in extras)
     rows = [["run", *(row[k] for k in order)] if any(row) else row for row in rows]
-    rows += [["Mean", "1", "2", "3", "4"]] * ("mean" in extras)
+    mean = [*(f"{x:,.4f}".translate(local) for x in values.mean(0)), ""]
+    rows += [["Mean", *(mean[k] for k in order)]] * ("mean" in extras)
     rows = [["", *row, ""] if "margin" in extras else row for row in rows]
     rows = [["Runs of a model; y, in Pa"], []] * ("title" in extras) + rows
     text = StringIO()
@@ -91,14 +93,13 @@ def test_random_dialects(
     [
         "# made by a solver\n# " + TEXT.replace(",", "   "),
         TEXT.replace("\n", "\n# a comment, with 3, cells\n", 3),
+        NAMED + "Checked on Monday\n",
         TEXT.replace("\n", "\na,y\n", 3),
         TEXT.replace("-", "\u2212"),
         "a,y\n"
         + "".join(f"{a:.6E},{y:.6E}\n" for a, y in CLEAN.values).replace("E", "D"),
         "a [m],Y (N/(m s))\n" + BODY,
         "a,y,Y\n" + BODY.replace("\n", ",7\n"),
-        NAMED + "Total,6,9000\nStd. dev,0.3,1000\nChecked on Monday\n",
-        NAMED.replace("r5,", "Subtotal,3,4000\nr5,"),
     ],
 )
 def test_other_spellings(save, text):
@@ -121,6 +122,7 @@ def test_other_spellings(save, text):
         ("a,y (Pa),y (MPa)\n1,2,3\n", r'ambiguous: .* "y \(Pa\)", "y \(MPa\)"'),
         ("Runs\nb;z;t\n1;2;3\n4;5;6\n", 'no column "a"; its columns are "b", "z", "t"'),
         ("", "is empty"),
+        ('[{"a": 1, "y": 2},]', "cannot be read as a list of JSON records"),
         (bytes(range(9)) * 9, "not a CSV, TSV or Excel file"),
         (b"PK\x03\x04 cut short", "cannot be read as an Excel workbook"),
     ],
@@ -136,7 +138,7 @@ def test_refusals_name_the_cause(save, content, message):
         ("a;y\n0,5;1,234\n", 1.234),
         ("a;y\n0.5;1.234\n", 1.234),
         ("a,y\n5,1.234\n", 1.234),
-        ("a;y\n0.5;1,234\n0.6;1,000,000\n", 1234),
+        ("a;y\n0.5;1,234\n0.6;1,000,500\n", 1234),
         ("a;y\n0,5;1.234\n0,6;2.000,5\n", 1234),
     ],
 )
@@ -149,7 +151,7 @@ def test_other_cells_settle_a_mark(save, text, value):
 def test_a_failed_first_run_is_not_a_row_of_units(save, blank):
     with pytest.warns(MultilevelWarning) as caught:
         runs = read(save(f"a,y\n0.5,{blank}\n{BODY}"))
-    assert "lack a value, the first being row 2" in str(caught[0].message)
+    assert "their outputs are not used: row 2." in str(caught[0].message)
     np.testing.assert_array_equal(runs, CLEAN)
 
 

@@ -87,6 +87,11 @@ class BaseMultilevelSettings(BaseSettings):
         description="Runs made before, at any points, which cost nothing: a store's path, "
         "an earlier result, or tables in a list by level or a dictionary by level name.",
     )
+    fill_values: float | tuple[float, ...] | None = Field(
+        default=None,
+        description="The outputs that mark a failed run, such as -9999, in the tables "
+        "that runs and Study.tell take.",
+    )
     max_time: Positive | None = Field(
         default=None,
         description="The seconds after which no run is started, and the estimate so far "

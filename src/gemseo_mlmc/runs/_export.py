@@ -15,9 +15,8 @@ from gemseo_mlmc.estimation._catalog import name_columns
 from gemseo_mlmc.runs._database import is_store
 from gemseo_mlmc.runs._names import fold
 from gemseo_mlmc.runs._table import RunTable
-from gemseo_mlmc.runs._user_tables import PARAMETER_PREFIX
+from gemseo_mlmc.runs._user_tables import EXPORT_NOTES, PARAMETER_PREFIX
 
-_NOTES = ("id", "level", "level_name", "origin", "status")
 _EXCEL_SHAPE = 2**20 - 1, 2**14
 _FORMULA = re.compile(r"\s*[=+\-@]")
 
@@ -30,7 +29,7 @@ def tabulate_store(table: RunTable, problem: dict[str, Any]) -> pd.DataFrame:
     taken = {
         fold(name) for name in (*dict(problem["inputs"]), *problem["output_sizes"])
     }
-    notes = [PARAMETER_PREFIX * (fold(name) in taken) + name for name in _NOTES]
+    notes = [PARAMETER_PREFIX * (fold(name) in taken) + name for name in EXPORT_NOTES]
     parts = []
     for key, series in sorted(table.series.items(), key=lambda item: item[0].level):
         rows = np.flatnonzero(series.is_listed)
@@ -73,8 +72,8 @@ def check_destination(path: Path) -> None:
 def is_export(path: Path) -> bool:
     """Tell whether a CSV file has the first columns of an export."""
     with path.open(encoding="utf-8-sig", errors="replace") as file:
-        names = file.readline(200).split(",")[: len(_NOTES)]
-    return tuple(name.removeprefix(PARAMETER_PREFIX) for name in names) == _NOTES
+        names = file.readline(200).split(",")[: len(EXPORT_NOTES)]
+    return tuple(name.removeprefix(PARAMETER_PREFIX) for name in names) == EXPORT_NOTES
 
 
 def _defuse(text: str) -> str:
@@ -84,7 +83,7 @@ def _defuse(text: str) -> str:
 
 def _write_text(frame: pd.DataFrame, path: Path) -> None:
     # Of the cells, only the levels' names come from the user.
-    names = frame.columns[_NOTES.index("level_name")]
+    names = frame.columns[EXPORT_NOTES.index("level_name")]
     frame = frame.copy(deep=False)
     frame[names] = frame[names].map({name: _defuse(name) for name in set(frame[names])})
     frame.to_csv(
@@ -113,10 +112,15 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     sheet = book.create_sheet("runs")
 
     def convert(value: Any) -> Any:
-        if not isinstance(value, str):
-            return None if np.isnan(value) else value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
-        cell.data_type = "s"
+        if isinstance(value, str):
+            text, kind = ILLEGAL_CHARACTERS_RE.sub(" ", value), "s"
+        elif np.isfinite(value):
+            # openpyxl would write 16 digits, and a number may need 17.
+            text, kind = str(value), "n"
+        else:
+            return None
+        cell = WriteOnlyCell(sheet, text)
+        cell.data_type = kind
         return cell
 
     with path.open("wb") as file:

@@ -11,7 +11,13 @@ import numpy as np
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
     ("", "-", "na", "n/a", "<na>", "nan", "null", "none"), np.nan
 )
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+_NO_VALUE = re.compile(
+    # A spreadsheet's error, in any language: #DIV/0!, #N/D, #¿NOMBRE?, Err:502.
+    r"#[¡¿]?[^\W\da-z][^\sa-z,;]*(?: ?[!?])?|(?:Err|Fehler|Erreur|Errore) ?: ?\d{3}"
+    # A number that overflows its field, and the NaN of Windows' compilers.
+    r"|#{3,}|\*{3,}|[+-]?(?:1\.#[A-Z]+0*|(?i:nan)\(\w*\))"
+)
+_BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "d": "e", "D": "e"})
 _UNDECIDED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[+-]?(?=[.,]?\d)\d*(?:([.,])\d*)?(?:[eE][+-]?\d+)?")
@@ -37,7 +43,7 @@ def _parse(cell: Any) -> tuple[float, str, str]:
     if not isinstance(cell, str):
         return float(cell), "", ""
     text = cell.strip()
-    if text.lower() in _WORDS or _SPREADSHEET_ERROR.fullmatch(text):
+    if text.lower() in _WORDS or _NO_VALUE.fullmatch(text):
         return _WORDS.get(text.lower(), np.nan), "", ""
     text = text.translate(_SIGNS)
     if match := _UNDECIDED.fullmatch(text):
@@ -47,6 +53,9 @@ def _parse(cell: Any) -> tuple[float, str, str]:
     if match := _GROUPED.fullmatch(text):
         value = float(text.replace(match[1], "").replace(",", "."))
         return value, match[2] or _OTHER.get(match[1], ""), match[1]
+    # Fortran leaves out the letter of an exponent of three digits.
+    if match := _BARE_EXPONENT.fullmatch(text):
+        return float(f"{match[1]}e{match[2]}"), ".", ""
     return float(text), "", ""
 
 
@@ -56,6 +65,12 @@ def to_number(cell: Any) -> float | None:
         return _parse(cell)[0]
     except (TypeError, ValueError):
         return None
+
+
+def is_number(cell: Any) -> bool:
+    """Tell whether a cell is neither text nor blank."""
+    value = to_number(cell)
+    return value is not None and not np.isnan(value)
 
 
 def find_decimal_marks(cells: Iterable[Any]) -> set[str]:

@@ -109,7 +109,13 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)
     return read_levels(
-        source, list(context.space.sizes), hierarchy.output_names, warnings
+        source,
+        list(context.space.sizes),
+        None if hierarchy.has_free_outputs else hierarchy.output_names,
+        warnings,
+        context.space,
+        context.settings.fill_values,
+        hierarchy.names[-1],
     )
 
 
@@ -136,6 +142,9 @@ def _match_levels(
         return matched
     if len(theirs) == len(ours):
         return dict(enumerate(range(len(ours))))
+    if runs.is_named and runs.indices and runs.indices[-1] == len(ours) - 1:
+        # An export has no row for a level that was not run.
+        return dict(enumerate(runs.indices))
     if len(theirs) == 1 and not (runs.is_named or runs.indices):
         # A lone table is of the reference.
         return {0: len(ours) - 1}

@@ -254,6 +254,7 @@ def estimate_from_data(
     output_names: str | int | Iterable[str | int],
     costs: Sequence[float] | None = None,
     uncertain_space: ParameterSpace | None = None,
+    fill_values: float | Sequence[float] | None = None,
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
 
@@ -263,15 +264,17 @@ def estimate_from_data(
 
     Args:
         tables: One table a level, possibly by name; the last is the reference. A table
-            is a pandas DataFrame, a GEMSEO dataset, or the path of a CSV, TSV or Excel
+            is a pandas DataFrame, a GEMSEO dataset, or the path of a text, JSON or Excel
             file of up to 100 MB. A lone table is split by its column ``level``, if it
             has one. Rows are matched by their inputs. A vector ``v`` has the columns
             ``v[0]``, ``v[1]``, and so on. Keep the row of a failed run, with a blank
-            output.
+            output. A cheaper level's table may lack the inputs that it ignores.
         input_names: The inputs.
         output_names: The outputs.
         costs: The cost of a run of each level, to report the gain over Monte Carlo.
         uncertain_space: The distribution of the inputs.
+        fill_values: The outputs that mark a failed run, such as -9999. A value that looks
+            like one gets a warning, unless this is an empty list.
 
     Returns:
         The statistics, each with its error.
@@ -287,7 +290,7 @@ def estimate_from_data(
             )
             raise ValueError(msg)
         names = list(space.sizes), names[1]
-    runs = read_levels(tables, *names, warnings)
+    runs = read_levels(tables, *names, warnings, space, fill_values)
     n_levels = len(runs.names)
     if costs is not None and not (
         len(costs) == n_levels and all(0 < c < np.inf for c in costs)

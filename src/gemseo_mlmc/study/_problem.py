@@ -24,6 +24,7 @@ _NOT_IDENTIFYING = {
         "n_processes",
         "executor",
         "runs",
+        "fill_values",
         "max_time",
     ),
 }

@@ -24,6 +24,7 @@ from gemseo_mlmc.estimation._groups import N_FOLDS
 from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._fill_values import blank_fill_values
 from gemseo_mlmc.runs._matching import get_rounding
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
@@ -147,6 +148,9 @@ class Study:
         )
         ids = table.get_text("id")
         outputs, sizes = table.get_variables(hierarchy.output_names)
+        outputs = blank_fill_values(outputs, self._context.settings.fill_values)
+        for message in table.warnings:
+            warn(message)
         rows = [i for i, id_ in enumerate(ids) if id_ or not np.isnan(outputs[i]).all()]
         if not rows:
             return
