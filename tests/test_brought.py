@@ -209,6 +209,13 @@ def test_an_export_brings_the_very_runs_of_its_store(tmp_path, suffix, algo_name
         assert rows[0] == rows[1]
 
 
+def test_a_column_added_to_an_export_is_no_output(earlier, tmp_path):
+    path = tmp_path / "runs.csv"
+    assert not main(["export", str(earlier[1]), "-o", str(path)])
+    result = study(pd.read_csv(path).assign(seconds=60, who="Ann"))
+    assert result.n_reused.tolist() == earlier[0].n_evaluations.tolist()
+
+
 def test_unknown_names():
     table = tabulate(fine, 20)
     with pytest.raises(ValueError, match="Give the levels the same names"):

@@ -163,13 +163,14 @@ class Table:
         if tuple(columns[: len(EXPORT_NOTES)]) != EXPORT_NOTES:
             return []
         start = max(k for name in self._expected for k in self._find(name)) + 1
-        return sorted(
-            {
-                re.sub(r"\[\d+\]$", "", columns[k])
-                for k in range(start, len(columns))
-                if columns[k] and all(to_number(x) is not None for x in self._frame[k])
-            }
-        )
+        names = [
+            re.sub(r"\[\d+\]$", "", columns[k])
+            for k in range(start, len(columns))
+            if columns[k] and all(to_number(x) is not None for x in self._frame[k])
+        ]
+        # A function's outputs are sorted, so a column out of order after "y" was added.
+        stop = names.index("y") if "y" in names else len(names)
+        return sorted({*names[:stop], *(x for x in names[stop:] if x >= "y")})
 
     def is_written(self, row: int) -> bool:
         """Tell whether a row has anything, be it an error, in the expected columns."""
