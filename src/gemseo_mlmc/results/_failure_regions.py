@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
@@ -118,8 +117,8 @@ def _differentiate(region: Region, point: Array, axes: Array) -> Array:
 def _refine(region: Region, start: Array) -> Array:
     """Return the failing point of least norm near one that fails."""
     marginals = region.emulator.coordinates.space.marginals
-    # A discrete input has no slope to follow.
-    is_free = np.array([not marginal.is_discrete for marginal in marginals])
+    # A discrete input has no slope to follow, but a constant goes to its median.
+    is_free = np.array([not (m.is_discrete and m.get_moments()[1]) for m in marginals])
     if not is_free.any():
         return start
     axes, fixed = np.eye(len(start))[is_free], start * ~is_free
@@ -178,17 +177,18 @@ def locate_regions(region: Region) -> list[tuple[float, Array]]:
 
 def measure_importance(region: Region, point: Array) -> Array:
     """Return each input's share of the squared normal scores of a point."""
-    coordinates, scores = region.emulator.coordinates, point
+    coordinates = region.emulator.coordinates
     if not point.any():
         # The median inputs fail: what matters is what would lead out of the region.
         scores = _differentiate(region, point, np.eye(len(point)))
-    elif coordinates.space.copula is not None:
-        # The independent coordinates of dependent inputs would change with their order.
-        values = coordinates.from_normal(point[None]).values.T
-        levels = [
-            m.compute_levels(x) for m, x in zip(coordinates.space.marginals, values)
-        ]
-        scores = ndtri(np.ravel(levels).clip(1e-15, 1 - 1e-15))
+    else:
+        # The independent coordinates of dependent inputs would change with their order,
+        # and that of a discrete input lies anywhere in the range of its value.
+        values = coordinates.from_normal(point[None]).values[0]
+        marginals = coordinates.space.marginals
+        scores = np.array(
+            [m.compute_normal_score(x) for m, x in zip(marginals, values)]
+        )
     return scores**2 / ((scores**2).sum() or 1.0)
 
 

@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.sampling._corrections import create_finite_law
 from gemseo_mlmc.sampling._space import InputSpace, Marginal
 
 _SCORES = np.linspace(-7, 7, 449)
@@ -56,7 +57,7 @@ def _build(entry: dict[str, Any]) -> Any:
     if "quantiles" in entry:
         return _Tabulated(entry)
     if "values" in entry:
-        return ot.UserDefined(np.array(entry["values"])[:, None], entry["weights"])
+        return create_finite_law(np.array(entry["values"]), entry["weights"])
     if "scipy" in entry:
         family = getattr(stats, entry["scipy"])
         if isinstance(family, (stats.rv_continuous, stats.rv_discrete)):

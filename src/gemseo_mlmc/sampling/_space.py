@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,13 @@ from scipy.stats import qmc
 from gemseo_mlmc._gemseo import ParameterSpace, get_joint_distribution, get_marginals
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.sampling._corrections import (
+    correct_quantiles,
+    create_finite_law,
+    discretize,
+    is_narrow,
+    list_stages,
+)
 
 _EDGE = 2.0**-53
 
@@ -43,27 +51,50 @@ class Marginal:
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         self.is_scipy = hasattr(distribution, "ppf")
+        self._is_narrow = False
+        self._grid: tuple[Array, Array] | None = None
+        """Sorted values and their weights, where they replace OpenTURNS' functions."""
         if self.is_scipy:
             name = distribution.dist.name
             self.family = {"uniform": "Uniform", "norm": "Normal"}.get(name, name)
             self.is_discrete = hasattr(distribution, "pmf")
             self.is_bounded = bool(np.isfinite(distribution.support()).all())
         else:
-            self.family = (
-                ot.Distribution(distribution).getImplementation().getClassName()
-            )
-            self.is_discrete = distribution.isDiscrete()
+            stages = list_stages(distribution)
+            self.family = stages[-1].getClassName()
+            self.is_discrete = stages[0].isDiscrete()
             box = distribution.getRange()
             self.is_bounded = (
                 box.getFiniteLowerBound()[0] and box.getFiniteUpperBound()[0]
             )
+            self._correct(stages)
+
+    def _correct(self, stages: list[Any]) -> None:
+        """Replace what OpenTURNS would get wrong, and leave its other results as they are."""
+        if self.is_discrete and len(stages) > 1:
+            nodes = discretize(stages, Marginal(stages[0]).compute_quantiles)
+            self.distribution = create_finite_law(*nodes)
+        elif stages[0].isContinuous() and any(map(is_narrow, stages)):
+            self._is_narrow = True
+            if any(isinstance(stage, ot.CompositeDistribution) for stage in stages):
+                # Even its distribution function comes from a root finder.
+                self._grid = discretize(stages, Marginal(stages[0]).compute_quantiles)
 
     def get_moments(self) -> tuple[float, float]:
-        """Return the mean and the standard deviation."""
+        """Return the mean and the standard deviation, which a heavy tail may lack."""
         law = self.distribution
         if self.is_scipy:
             return float(law.mean()), float(law.std())
-        return law.getMean()[0], law.getStandardDeviation()[0]
+        if self._grid is not None:
+            values, weights = self._grid
+            mean = float(weights @ values)
+            return mean, float(weights @ (values - mean) ** 2) ** 0.5
+        mean, deviation = np.nan, np.inf
+        with suppress(RuntimeError, TypeError):
+            # This is how OpenTURNS says that a moment is infinite.
+            mean = law.getMean()[0]
+            deviation = law.getStandardDeviation()[0]
+        return mean, deviation
 
     def compute_quantiles(self, levels: Array) -> Array:
         """Return the inverse of the distribution function."""
@@ -74,13 +105,36 @@ class Marginal:
             return mean + deviation * np.sqrt(12) * (levels - 0.5)
         if self.is_scipy:
             return self.distribution.ppf(levels)
-        return np.array(self.distribution.computeQuantile(np.array(levels))).ravel()
+        if self._grid is not None:
+            values, weights = self._grid
+            return np.interp(levels, weights.cumsum() - weights / 2, values)
+        quantiles = np.array(
+            self.distribution.computeQuantile(np.array(levels))
+        ).ravel()
+        if self._is_narrow and len(levels):
+            return correct_quantiles(self.distribution, np.array(levels), quantiles)
+        return quantiles
 
     def compute_levels(self, values: Array) -> Array:
         """Return the distribution function."""
         if self.is_scipy:
             return self.distribution.cdf(values)
+        if self._grid is not None:
+            nodes, weights = self._grid
+            return np.interp(values, nodes, weights.cumsum() - weights / 2, 0, 1)
         return np.array(self.distribution.computeCDF(np.array(values)[:, None])).ravel()
+
+    def compute_normal_score(self, value: float) -> float:
+        """Return the standard normal score of a value.
+
+        A discrete value has a range of scores, and gets the one nearest to zero: so the
+        median has none, and neither has a constant.
+        """
+        law, level = self.distribution, self.compute_levels(np.array([value]))[0]
+        mass = 0.0
+        if self.is_discrete:
+            mass = law.pmf(value) if self.is_scipy else law.computePDF(value)
+        return float(ndtri(np.clip(0.5, level - mass, level).clip(1e-15, 1 - 1e-15)))
 
 
 class InputSpace:
