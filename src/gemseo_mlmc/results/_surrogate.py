@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from gemseo.core.discipline import Discipline
 
-from gemseo_mlmc._gemseo import drop_namespace
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import Layout, locate
@@ -16,6 +16,11 @@ from gemseo_mlmc.surrogates._emulator import Emulator
 
 _STEP = 1e-3
 """In spreads of an input; a Gaussian process's round-off forbids the usual 1e-7."""
+
+
+def _rename(columns: Mapping[str, Array], grammar: Any) -> dict[str, Array]:
+    """Return the columns of variables, under the namespaces that a grammar gave them."""
+    return {grammar.to_namespaced.get(k, k): own for k, own in columns.items()}
 
 
 class MultilevelSurrogate(Discipline):
@@ -45,31 +50,21 @@ class MultilevelSurrogate(Discipline):
         }
 
     def _gather(self, data: Mapping[str, Array]) -> Array:
-        """Return the point that some data hold."""
-        values = {drop_namespace(k): data[k] for k in data if k in self._names}
-        for name, columns in self._inputs.items():
-            value = values[name]
+        """Return the point that some data hold, which may be complex."""
+        values = []
+        for name, columns in _rename(self._inputs, self.io.input_grammar).items():
+            value = data[name]
             if np.size(value) != len(columns) or not np.isfinite(value).all():
                 msg = f'The input "{name}" must be finite and of size {len(columns)}; got {value}.'
                 raise ValueError(msg)
-        return np.hstack([np.ravel(values[k]).real for k in self._inputs]).astype(float)
-
-    @property
-    def _names(self) -> set[str]:
-        """The names of the inputs, with and without their namespaces."""
-        return {*self._inputs, *self.io.input_grammar}
+            values.append(np.ravel(value))
+        return np.hstack(values)
 
     def _predict(self, points: Array) -> Array:
         return self._emulator.predict(self._emulator.coordinates.locate(points))
 
-    def _run(self, input_data: Mapping[str, Array]) -> dict[str, Array]:
-        outputs = self._predict(self._gather(input_data)[None])[0]
-        return {name: outputs[rows] for name, rows in self._outputs.items()}
-
-    def _compute_jacobian(
-        self, input_names: Iterable[str] = (), output_names: Iterable[str] = ()
-    ) -> None:
-        point = self._gather(self.io.get_input_data())
+    def _differentiate(self, point: Array) -> Array:
+        """Return the Jacobian at a point, by central differences."""
         # Past the end of a distribution, the emulator has another slope.
         is_inside = (self._lowest - self._steps < point) & (
             point < self._highest + self._steps
@@ -82,16 +77,27 @@ class MultilevelSurrogate(Discipline):
         low, high = (
             self._predict(np.where(is_moved, e, point)) for e in (below, above)
         )
-        slopes = divide((high - low).T, above - below)
+        return divide((high - low).T, above - below)
+
+    def _run(self, input_data: Mapping[str, Array]) -> dict[str, Array]:
+        # GEMSEO strips the namespaces from the argument, and names could then clash.
+        has_namespace = self.io.input_grammar.to_namespaced
+        point = self._gather(self.io.get_input_data() if has_namespace else input_data)
+        real = point.real.astype(float)
+        outputs = self._predict(real[None])[0]
+        if point.imag.any():
+            # The emulator takes real numbers: the complex step goes through the Jacobian.
+            outputs = outputs + 1j * self._differentiate(real) @ point.imag
+        names = _rename(self._outputs, self.io.output_grammar)
+        return {name: outputs[rows] for name, rows in names.items()}
+
+    def _compute_jacobian(
+        self, input_names: Iterable[str] = (), output_names: Iterable[str] = ()
+    ) -> None:
+        point = self._gather(self.io.get_input_data())
+        slopes = self._differentiate(point.real.astype(float))
+        inputs = _rename(self._inputs, self.io.input_grammar)
         self.jac = {
-            output: {
-                name: slopes[
-                    np.ix_(
-                        self._outputs[drop_namespace(output)],
-                        self._inputs[drop_namespace(name)],
-                    )
-                ]
-                for name in self.io.input_grammar
-            }
-            for output in self.io.output_grammar
+            output: {name: slopes[np.ix_(rows, own)] for name, own in inputs.items()}
+            for output, rows in _rename(self._outputs, self.io.output_grammar).items()
         }
