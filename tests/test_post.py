@@ -56,3 +56,36 @@ def test_names_stay_text_in_html(result):
     assert "&lt;b&gt;" in result._repr_html_()
     assert "<b>" not in result._repr_html_()
     assert NAME in str(result)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"budget": 12},
+        {"budget": 40, "algo_name": "MC"},
+        {"budget": 40, "algo_name": "MC", "statistic": "median"},
+    ],
+)
+def test_history_of_a_long_vector_is_that_of_the_component_it_names(settings):
+    levels = [Level(lambda x: 100.0 * np.arange(50) + x[:, :1], 1)]
+    figure = post.plot_convergence(run(levels, **settings), save=False)
+    (panel,) = figure.axes
+    assert panel.get_ylabel().endswith(" of y[0]")
+    assert panel.lines[0].get_ydata() == pytest.approx(0.5, abs=0.5)
+    plt.close(figure)
+
+
+def test_history_names_the_output_that_it_draws_among_several_limits():
+    levels = [Level(lambda x: {"u": x, "v": x[:, 0]}, 1)]
+    result = run(
+        levels,
+        algo_name="MC",
+        budget=300,
+        statistic="joint_probability",
+        statistic_arguments={"thresh": {"v": 0.1, "u": 0.5}},
+    )
+    figure = post.plot_convergence(result, save=False)
+    (panel,) = figure.axes
+    assert panel.get_ylabel() == "Joint probability of u >= 0.5"
+    assert panel.lines[0].get_ydata()[-1] == pytest.approx(0.25, abs=0.1)
+    plt.close(figure)

@@ -103,7 +103,7 @@ class EmulatedSampler(Sampler):
         select = (
             (lambda rows: rows)
             if self.context.goal.rmse
-            else (lambda rows: thin(rows)[:4])
+            else (lambda rows: np.union1d(rows[:1], thin(rows)[:4]))
         )
         estimates = reader.estimate(
             settings.statistic, settings.statistic_arguments, select

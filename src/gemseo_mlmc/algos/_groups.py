@@ -115,7 +115,14 @@ class GroupSampler(Sampler):
 
     def estimate(self) -> Estimate | None:
         state = self._assess()
-        return None if state is None else state.outcome.to_estimate(state.bias)
+        if state is None:
+            return None
+        first = next(iter(self.context.get_target()[1].values()))[:1]
+        if state.components[:1] == first:
+            return state.outcome.to_estimate(state.bias)
+        # The few components that steer a long vector leave out its ends.
+        outcome = state.statistic.estimate(state.estimator, first)
+        return outcome.to_estimate(self.estimate_bias(outcome))
 
     def propose(self) -> Proposal | None:
         state = self._assess()

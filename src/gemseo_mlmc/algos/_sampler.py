@@ -87,7 +87,10 @@ class Sampler(ABC):
 
     @abstractmethod
     def estimate(self) -> Estimate | None:
-        """Return the statistic that the study is tuned for, if the runs give one."""
+        """Return the statistic that the study is tuned for, if the runs give one.
+
+        Its first value, which the history keeps, must be that of the first component.
+        """
 
     @abstractmethod
     def conclude(self) -> Conclusion | None:

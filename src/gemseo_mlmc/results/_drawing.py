@@ -20,7 +20,7 @@ from gemseo_mlmc.results._failure_regions import (
 )
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._summary import get_unit
-from gemseo_mlmc.results._wording import name_answer
+from gemseo_mlmc.results._wording import name_history
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -68,15 +68,16 @@ def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -
 def draw_convergence(panel: Axes, report: Report) -> None:
     """Draw the tuned statistic of the first output against the cost."""
     cost, value, _, lower, upper = np.transpose(report.history)
-    sizes, arguments = report.output_sizes, report.statistic_arguments
-    name = next(name for name in sizes if name in arguments.get("thresh", sizes))
-    label = name_columns({name: sizes[name]})[0]
+    tuned = {
+        "statistic": report.statistic,
+        "statistic_arguments": report.statistic_arguments,
+    }
     panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
     panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
     panel.set(
         xscale="log" if cost[-1] > 20 * cost[0] > 0 else "linear",
         xlabel=f"Cost, in runs of {literal(get_unit(report))}",
-        ylabel=literal(name_answer((report.statistic, arguments), name, label)),
+        ylabel=literal(name_history(report.output_sizes, {**report.settings, **tuned})),
     )
     panel.legend()
 

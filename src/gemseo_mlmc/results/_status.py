@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import name_columns
 from gemseo_mlmc.results._document import Block, Caution, Document, Table, format_answer
-from gemseo_mlmc.results._wording import describe_optimum, name_answer
+from gemseo_mlmc.results._wording import describe_optimum, name_history
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import BROUGHT
 
@@ -27,13 +26,7 @@ def _describe_estimate(study: StoredStudy, problem: dict[str, Any]) -> str:
     estimates = [batch.estimate for batch in study.batches if batch.estimate]
     if not estimates:
         return "There is no estimate yet."
-    sizes, arguments = (
-        problem["output_sizes"],
-        study.settings.get("statistic_arguments", {}),
-    )
-    name = next(name for name in sizes if name in arguments.get("thresh", sizes))
-    request = study.settings.get("statistic", "mean"), arguments
-    subject = name_answer(request, name, name_columns({name: sizes[name]})[0])
+    subject = name_history(problem["output_sizes"], study.settings)
     when = "" if study.state.get("is_finished") else " so far"
     return f"{subject}{when}: {format_answer(*estimates[-1])}."
 

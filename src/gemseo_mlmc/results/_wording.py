@@ -61,6 +61,20 @@ def name_answer(request: Request, output: str, label: str) -> str:
     return text[0].upper() + text[1:]
 
 
+def name_history(sizes: Mapping[str, int], settings: Mapping[str, Any]) -> str:
+    """Return what a study estimates after each batch, from its outputs and its settings."""
+    if settings.get("formulation"):
+        return "Objective"
+    statistic = settings.get("statistic", "mean")
+    arguments = settings.get("statistic_arguments", {})
+    name = next(name for name in sizes if name in arguments.get("thresh", sizes))
+    is_whole = sizes[name] == 1 or statistic == "joint_probability"
+    label = name if is_whole else f"{name}[0]"
+    if settings.get("n_rows", 1) > 1:
+        return f"One Sobol' index of {label}"
+    return name_answer((statistic, arguments), name, label)
+
+
 def describe_optimum(optimum: Mapping[str, Any]) -> list[Block]:
     """Return the design that an optimisation found, and how it meets its constraints."""
     if not optimum:
