@@ -1,5 +1,6 @@
 """Design under uncertainty on one budget, against optima in closed form."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from gemseo import create_design_space
@@ -155,3 +156,29 @@ def test_the_misfit_of_a_certain_objective_does_not_average_out():
     # The objective has no spread: the emulator reports half its own misfit as one.
     misfit = scenario.statistics.estimate("standard_deviation")["f"].value
     assert 2 * misfit < mean.standard_error
+
+
+def test_history_has_the_gradients_that_post_processings_need():
+    def hill(points):
+        x, z, u = points.T
+        return {"f": 5 - (x - 3) ** 2 - 2 * (z - 2) ** 2 + u, "g": x + z + u}
+
+    scenario = MultilevelScenario(
+        [Level(hill, 1)],
+        "f",
+        create_designs(2),
+        SPACE,
+        maximize_objective=True,
+        budget=24,
+    )
+    scenario.add_constraint("g", "mean", value=3.5)
+    scenario.add_constraint("g", "margin", value=9)
+    result = scenario.execute()
+    assert result.f_opt == pytest.approx(3.5, abs=0.05)
+    database = scenario.optimization_problem.database
+    for name, slopes in (("@-f_mean", [-2, -2]), ("@g_mean", [1, 1])):
+        found = database.get_function_value(name, result.x_opt)
+        assert found == pytest.approx(slopes, abs=0.1)
+    for name in ("GradientSensitivity", "HessianHistory", "VariableInfluence"):
+        assert scenario.post_process(post_name=name, save=False, show=False).figures
+    plt.close("all")

@@ -12,7 +12,8 @@ from scipy.stats import norm
 from support import assert_near, create_space
 
 import gemseo_mlmc
-from gemseo_mlmc import Level, Multilevel_Settings
+from gemseo_mlmc import Level, Multilevel_Settings, MultilevelWarning
+from gemseo_mlmc._gemseo._names import MDOFunction
 
 SPACE = create_space("u", "OTNormalDistribution", sigma=0.1)
 
@@ -64,7 +65,109 @@ def test_maximum_of_a_margin_with_a_tolerance():
     scenario.execute(algo_name="SLSQP", max_iter=30)
     result = scenario.optimization_result
     assert result.x_opt_as_dict["dv_x"] == pytest.approx(2, abs=0.02)
-    assert result.f_opt == pytest.approx(0.99 - 3 * np.sqrt(0.0002), abs=0.005)
+    assert -result.f_opt == pytest.approx(0.99 - 3 * np.sqrt(0.0002), abs=0.005)
+
+
+def create_hill(space=SPACE, **settings):
+    """The mean of f is 5 - (x - 0.6)^2 - (z - 0.3)^2, and that of g is z."""
+    from gemseo_umdo.scenarios.umdo_scenario import UMDOScenario
+
+    designs = create_design_space()
+    for name in "xz":
+        designs.add_variable(name, lower_bound=0, upper_bound=1, value=0.2)
+    model = analytic(f="5 - (x - 0.6)**2 - (z - 0.3)**2 + u", g="z + u + k")
+    settings = Multilevel_Settings(cost=1, budget=16, **settings)
+    scenario = UMDOScenario(
+        [model],
+        "f",
+        designs,
+        space,
+        "Mean",
+        settings,
+        formulation_name="DisciplinaryOpt",
+    )
+    problem = scenario.formulation.optimization_problem
+    problem.minimize_objective = False
+    return scenario, problem
+
+
+def solve(scenario):
+    scenario.execute(algo_name="SLSQP", max_iter=30)
+    return scenario.optimization_result
+
+
+@needs_umdo
+def test_the_problem_is_obeyed_as_it_stands_at_each_execution(tmp_path):
+    scenario, problem = create_hill()
+    scenario.set_optimization_history_backup(tmp_path / "history.h5")
+    scenario.add_constraint("g", "Mean", value=0.5, positive=True)
+    # The root is undefined below the bounds.
+    root = MDOFunction(lambda x: np.sqrt(x) - 0.8, "root")
+    problem.add_constraint(root, constraint_type="ineq")
+    problem.add_observable(MDOFunction(np.sum, "total"))
+    scenario.design_space.set_upper_bound("x", 0.9)
+    result = solve(scenario)
+    assert result.x_opt == pytest.approx([0.6, 0.5], abs=0.02)
+    assert (result.objective_name, result.f_opt) == (
+        "-f_mean",
+        pytest.approx(-4.96, abs=0.01),
+    )
+    assert result.constraint_values["root"] == pytest.approx(result.x_opt**0.5 - 0.8)
+    assert problem.database.get_function_value("total", result.x_opt) == sum(
+        result.x_opt
+    )
+
+    scenario.design_space.set_upper_bound("x", 0.4)
+    scenario.use_standardized_objective = False
+    result = solve(scenario)
+    assert result.x_opt == pytest.approx([0.4, 0.5], abs=0.02)
+    assert (result.objective_name, result.f_opt) == (
+        "f_mean",
+        pytest.approx(4.92, abs=0.01),
+    )
+
+    del problem.constraints[0]
+    problem.minimize_objective = True
+    result = solve(scenario)
+    assert result.x_opt == pytest.approx([0, 0.64], abs=0.01)
+    assert result.is_feasible
+    assert list(result.constraint_values) == ["root"]
+
+
+@needs_umdo
+def test_constraints_on_the_design_are_judged_and_tell_studies_apart(tmp_path):
+    def create_with(total):
+        scenario, problem = create_hill(store=tmp_path / "s.db")
+        problem.add_constraint(MDOFunction(np.sum, "total"), total, "eq")
+        return scenario
+
+    assert solve(create_with(0.5)).x_opt == pytest.approx([0.4, 0.1], abs=0.02)
+    scenario = create_with(3.0)
+    with pytest.warns(MultilevelWarning, match="No feasible design.*total"):
+        assert not solve(scenario).is_feasible
+
+
+@needs_umdo
+def test_what_cannot_be_obeyed_is_named_before_any_run(recwarn):
+    space = create_space("u", "OTNormalDistribution")
+    space.add_variable("k", value=0.7)
+    scenario, problem = create_hill(space)
+    assert '"k" of the space are not random' in str(recwarn.pop(MultilevelWarning))
+    objective = problem.objective
+    problem.add_constraint(objective * 2, constraint_type="ineq")
+    with pytest.raises(NotImplementedError, match="scenario's add_constraint"):
+        solve(scenario)
+    problem.constraints.clear()
+    for other in (-objective, MDOFunction(np.sum, "total")):
+        problem.objective = other
+        with pytest.raises(
+            ValueError, match="objective of the problem has been replaced"
+        ):
+            solve(scenario)
+    problem.objective = objective
+    scenario.design_space.set_upper_bound("x", np.inf)
+    with pytest.raises(ValueError, match='"x" need finite bounds'):
+        solve(scenario)
 
 
 @needs_umdo

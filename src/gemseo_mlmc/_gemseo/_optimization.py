@@ -108,19 +108,67 @@ def name_optimizer(settings_model: Any) -> tuple[str, dict[str, Any]]:
     return get_attribute(settings_model, "target_class_name"), given
 
 
+def _refuse(_: Any) -> None:
+    msg = (
+        "A statistic is estimated within the scenario's execute alone, so no other "
+        "function can be made of it: bound it with the scenario's add_constraint."
+    )
+    raise NotImplementedError(msg)
+
+
+def declare_function(name: str, **options: Any) -> Any:
+    """Return a function that names a statistic in a problem, and cannot be evaluated."""
+    return MDOFunction(_refuse, name, **options)
+
+
+def empty_problem(problem: Any) -> None:
+    """Take from a problem its objective, its constraints, its history and its listeners.
+
+    A backup that listened to one history cannot append another to its file.
+    """
+    empty = OptimizationProblem(problem.design_space)
+    empty.use_standardized_objective = problem.use_standardized_objective
+    for observable in problem.observables:
+        empty.add_observable(observable)
+    vars(problem).update(vars(empty))
+
+
 def publish_history(
-    problem: Any, designs: Array, values: Array, is_maximum: bool, **fields: Any
+    problem: Any,
+    sizes: Sequence[int],
+    designs: Array,
+    values: Array,
+    jacobians: Array | None = None,
+    **fields: Any,
 ) -> Any:
-    """Fill a problem's history, whose last row is its solution; return GEMSEO's result."""
-    if is_maximum:
-        problem.minimize_objective = False
-        problem.use_standardized_objective = False
+    """Fill a problem's history, whose last row is its solution; return GEMSEO's result.
+
+    Args:
+        problem: The problem.
+        sizes: The sizes of its objective and of its constraints.
+        designs: The designs, shaped ``(n, d)``.
+        values: The objective with its own sign, then the constraints, shaped ``(n, m)``.
+        jacobians: Their derivatives, shaped ``(n, m, d)``, if they are known.
+        **fields: Other fields of the result.
+    """
+    database = problem.database
     names = [function.name for function in (problem.objective, *problem.constraints)]
-    signs = np.append(-1 if is_maximum else 1, np.ones(len(names) - 1))
-    for design, row in zip(designs, values * signs):
-        problem.database.store(
-            design, {name: np.array([v]) for name, v in zip(names, row)}
-        )
+    signs = np.ones(values.shape[1])
+    signs[0] = 1 if problem.minimize_objective else -1
+    ends = np.cumsum(sizes)[:-1]
+    for index, design in enumerate(designs):
+        entry = dict(zip(names, np.split(signs * values[index], ends)))
+        entry.update({one.name: one.evaluate(design) for one in problem.observables})
+        if jacobians is not None:
+            for name, block in zip(
+                names, np.split(signs[:, None] * jacobians[index], ends)
+            ):
+                entry[database.get_gradient_name(name)] = (
+                    block if block[1:].size else block[0]
+                )
+        database.store(design, entry)
+    is_negated = not problem.minimize_objective and problem.use_standardized_objective
+    is_restored = not (problem.minimize_objective or is_negated)
     split = problem.design_space.convert_array_to_dict
     problem.design_space.set_current_value(designs[-1])
     problem.solution = OptimizationResult(
@@ -128,9 +176,9 @@ def publish_history(
         x_0_as_dict=split(designs[0]),
         x_opt=designs[-1],
         x_opt_as_dict=split(designs[-1]),
-        objective_name=names[0].removeprefix("-" * is_maximum),
-        f_opt=float(values[-1, 0]),
-        optimum_index=problem.database.get_iteration(designs[-1]) - 1,
+        objective_name=names[0].removeprefix("-" * is_restored),
+        f_opt=float(-values[-1, 0] if is_negated else values[-1, 0]),
+        optimum_index=database.get_iteration(designs[-1]) - 1,
         n_obj_call=len(designs),
         **fields,
     )

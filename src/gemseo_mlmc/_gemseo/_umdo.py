@@ -11,22 +11,14 @@ from types import SimpleNamespace
 from typing import Any
 
 from gemseo_mlmc._gemseo._names import IS_GEMSEO_6
-
-
-def _refuse(_: Any) -> None:
-    msg = (
-        "Multilevel_Settings estimates statistics within the scenario's execute alone."
-    )
-    raise NotImplementedError(msg)
+from gemseo_mlmc._gemseo._optimization import declare_function
 
 
 def _declare_statistic(
     formulation: Any, output_name: str, kind: Any, *_: Any, **__: Any
 ) -> Any:
     """Return a function that names a statistic in the problem, until that is solved."""
-    from gemseo.core.mdo_functions.mdo_function import MDOFunction
-
-    return MDOFunction(_refuse, output_name, f_type=kind)
+    return declare_function(output_name, f_type=kind)
 
 
 def create_formulation_base(statistic_names: Sequence[str]) -> Any:

@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 
 from pandas import DataFrame
 
-from gemseo_mlmc._gemseo import ParameterSpace, get_deterministic_names
-from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc.algos._chosen import ChosenSampler
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
@@ -16,7 +15,7 @@ from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.sampling._space import InputSpace
+from gemseo_mlmc.sampling._space import InputSpace, warn_of_deterministic
 
 
 class BaseMultilevelAlgorithm:
@@ -128,14 +127,7 @@ class BaseMultilevelAlgorithm:
                 "an open-ended hierarchy."
             )
             raise ValueError(msg)
-        ignored = [
-            v for v in get_deterministic_names(uncertain_space) if v not in fixed_names
-        ]
-        if ignored:
-            warn(
-                f"The variables {quote(ignored)} of the space are not random, and are "
-                "ignored: the levels keep their default values."
-            )
+        warn_of_deterministic(uncertain_space, fixed_names)
         return Context(space, hierarchy, settings)
 
     @property

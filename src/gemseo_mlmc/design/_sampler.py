@@ -298,6 +298,11 @@ class DesignSampler(SpreadSampler):
             formulation.wiring,
             local.design,
             self.context.spent,
+            [
+                row
+                for constraint in formulation.constraints
+                for row in constraint.judge(local.design, formulation.algo_settings)
+            ],
         )
         optimum["method"] = (
             "an emulator in a trust region that followed the design, as there are over "
@@ -305,10 +310,7 @@ class DesignSampler(SpreadSampler):
             if self._is_local
             else "one emulator over all the designs and the uncertain variables"
         )
-        optimum["history"] = [
-            designs.tolist(),
-            local.standardize(local.compute(designs)).tolist(),
-        ]
+        optimum["history"] = local.describe_history(designs)
         section: dict[str, Any] = {
             "wiring": asdict(formulation.wiring),
             "design": local.design.tolist(),

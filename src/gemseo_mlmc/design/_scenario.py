@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,11 @@ from pydantic import Field
 from scipy.stats import randint
 
 from gemseo_mlmc._gemseo import READ_ONLY_EMPTY_DICT, ParameterSpace
+from gemseo_mlmc._gemseo._names import OptimizationProblem
 from gemseo_mlmc._gemseo._optimization import (
     create_problem,
+    declare_function,
+    empty_problem,
     get_design_bounds,
     list_integers,
     name_optimizer,
@@ -26,8 +29,10 @@ from gemseo_mlmc._gemseo._optimization import (
     solve_problem,
 )
 from gemseo_mlmc._messages import describe_unknown, quote, warn
+from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.design._constraints import DesignConstraint
 from gemseo_mlmc.design._measures import SUPPORTED, Measure
 from gemseo_mlmc.design._sampler import DesignSampler
 from gemseo_mlmc.design._search import Formulation
@@ -35,7 +40,8 @@ from gemseo_mlmc.estimation._catalog import check_signature, locate
 from gemseo_mlmc.execution._hierarchy import Hierarchy, LevelLike
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.sampling._laws import describe_space
-from gemseo_mlmc.sampling._space import InputSpace, Marginal
+from gemseo_mlmc.sampling._space import InputSpace, Marginal, warn_of_deterministic
+from gemseo_mlmc.sampling._streams import create_generator, draw_net
 from gemseo_mlmc.study._estimate import run_study
 from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 from gemseo_mlmc.surrogates._predictors import list_surrogates
@@ -99,6 +105,14 @@ def _read_tolerance(
         msg = f'The tolerance "{rule[1]}" must have size 1 or {design[name]}, as "{name}".'
         raise ValueError(msg)
     return list(rule)
+
+
+def _read_bounds(design_space: Any) -> dict[str, Array]:
+    bounds = get_design_bounds(design_space)
+    if loose := [k for k, ends in bounds.items() if not np.isfinite(ends).all()]:
+        msg = f"The design variables {quote(loose)} need finite bounds, to spread runs."
+        raise ValueError(msg)
+    return bounds
 
 
 def _join_spaces(formulation: Formulation) -> InputSpace:
@@ -188,15 +202,12 @@ class MultilevelScenario:
         self.name = name or type(self).__name__
         self.design_space = design_space
         self._levels, self._uncertain = levels, InputSpace(uncertain_space)
-        bounds, uncertain = get_design_bounds(design_space), self._uncertain.sizes
+        bounds, uncertain = _read_bounds(design_space), self._uncertain.sizes
         sizes = {k: ends.shape[1] for k, ends in bounds.items()}
         if not sizes or sizes.keys() & uncertain:
             msg = f"Give design variables, none uncertain; got {quote(sizes.keys() & uncertain)}."
             raise ValueError(msg)
-        loose = [k for k, ends in bounds.items() if not np.isfinite(ends).all()]
-        if loose:
-            msg = f"The design variables {quote(loose)} need finite bounds, to spread runs."
-            raise ValueError(msg)
+        warn_of_deterministic(uncertain_space, sizes)
         tolerances = {
             k: _read_tolerance(k, v, sizes, uncertain)
             for k, v in uncertain_design_variables.items()
@@ -224,6 +235,8 @@ class MultilevelScenario:
             )
         ]
         self._observed: list[str] = []
+        self._declared: list[tuple[Any, list[Measure]]] = []
+        """The functions that stand for bounds on statistics in a GEMSEO problem."""
         self.optimization_result: Any = None
         """GEMSEO's ``OptimizationResult``, once the scenario is executed."""
         self.optimization_problem: Any = None
@@ -307,25 +320,65 @@ class MultilevelScenario:
         Returns:
             The optimization result.
         """
+        problem = OptimizationProblem(deepcopy(self.design_space))
+        problem.use_standardized_objective = self._measures[0].sign > 0
+        return self._solve(
+            problem, self._measures, (), algo_settings_model, algo_settings
+        )
+
+    def _solve_problem(
+        self, problem: Any, algo_settings_model: Any, algo_settings: dict[str, Any]
+    ) -> Any:
+        """Optimise with the sense, the constraints and the bounds that a problem has now."""
+        sign = 1.0 if problem.minimize_objective else -1.0
+        measures, functions = [replace(self._measures[0], sign=sign)], []
+        declared = {id(function): own for function, own in self._declared}
+        for function in problem.constraints:
+            if id(function) in declared:
+                labels = [measure.label for measure in measures]
+                measures += [m for m in declared[id(function)] if m.label not in labels]
+            else:
+                functions.append(function)
+        return self._solve(
+            problem, measures, functions, algo_settings_model, algo_settings
+        )
+
+    def _solve(
+        self,
+        problem: Any,
+        measures: Sequence[Measure],
+        functions: Sequence[Any],
+        algo_settings_model: Any,
+        algo_settings: dict[str, Any],
+    ) -> Any:
+        """Optimise statistics, under constraints on the design too, and fill a problem."""
         algo_name = algo_settings.pop("algo_name", "SLSQP")
         if algo_settings_model is not None:
             algo_name, given = name_optimizer(algo_settings_model)
             algo_settings = {**given, **algo_settings}
-        measures = self._measures
+        bounds = _read_bounds(problem.design_space)
+        sizes = {name: ends.shape[1] for name, ends in bounds.items()}
+        if list(sizes.items()) != list(self._wiring.design_sizes.items()):
+            msg = (
+                f"The design variables were {dict(self._wiring.design_sizes)} and are now "
+                f"{sizes}, by size: create the scenario again."
+            )
+            raise ValueError(msg)
+        box = np.hstack(list(bounds.values()))
+        constraints = [DesignConstraint(function, box) for function in functions]
         formulation = Formulation(
-            self.design_space,
+            problem.design_space,
             Coordinates(self._uncertain),
             self._wiring,
             measures,
             algo_name,
             algo_settings,
+            constraints,
         )
         # A wrong optimiser or setting must show before any run is paid for.
-        kinds = ["eq" if measure.is_equality else "ineq" for measure in measures[1:]]
-        trial = narrow_design_space(
-            self.design_space, formulation.start, formulation.bounds
-        )
-        labels = [measure.label for measure in measures]
+        kinds = formulation.list_kinds(measures)
+        trial = narrow_design_space(problem.design_space, formulation.start, box)
+        labels = [f"function {index}" for index in range(1 + len(kinds))]
         solve_problem(
             create_problem(
                 trial,
@@ -350,6 +403,13 @@ class MultilevelScenario:
             self._wiring.tolerances,
             describe_space(self._uncertain),
         ]
+        if constraints:
+            # A function is known by its values at a few designs.
+            shares = draw_net(8, box.shape[1], create_generator("constraints"))
+            probes = box[0] + shares * np.ptp(box, axis=0)
+            identity += [
+                [one.kind, one.labels, one.compute(probes)] for one in constraints
+            ]
         settings = self._settings.model_copy(update={"formulation": identity})
         context = Context(
             space, Hierarchy(self._levels, space.sizes, outputs), settings
@@ -362,29 +422,44 @@ class MultilevelScenario:
         optimum = self.statistics._report.optimum
         if not optimum["is_feasible"]:
             warn(optimum["message"])
-        labels = [row["label"] for row in optimum["rows"]]
-        kinds = [
-            kind
-            for m, kind in zip(measures[1:], kinds)
-            for _ in range(context.hierarchy.output_sizes[m.output])
-        ]
-        designs, values = map(np.array, optimum["history"])
-        self.optimization_problem = create_problem(
-            deepcopy(self.design_space), labels, kinds, lambda *_: np.nan
-        )
+        self._publish(problem, formulation, optimum, context.hierarchy.output_sizes)
+        return self.optimization_result
+
+    def _publish(
+        self,
+        problem: Any,
+        formulation: Formulation,
+        optimum: Mapping[str, Any],
+        output_sizes: Mapping[str, int],
+    ) -> None:
+        """Give a problem one function for each row of an optimum, and its history."""
+        objective, *others = formulation.measures
+        measures = [m for m in others for _ in range(output_sizes[m.output])]
+        empty_problem(problem)
+        problem.objective = declare_function(objective.label, dim=1)
+        problem.minimize_objective = objective.sign > 0
+        gaps = {}
+        for measure, row in zip(measures, optimum["rows"][1:]):
+            kind = "eq" if measure.is_equality else "ineq"
+            problem.add_constraint(
+                declare_function(row["label"], dim=1), constraint_type=kind
+            )
+            self._declared.append((problem.constraints[-1], [measure]))
+            gaps[row["label"]] = np.array([row["gap"]])
+        history = list(map(np.array, optimum["history"]))
+        for constraint in formulation.constraints:
+            problem.add_constraint(constraint.function)
+            gaps[constraint.function.name] = constraint.compute(history[0][-1:])[0]
+        self.optimization_problem = problem
         self.optimization_result = publish_history(
-            self.optimization_problem,
-            designs,
-            values,
-            measures[0].sign < 0,
-            constraint_values={
-                row["label"]: np.array([row["gap"]]) for row in optimum["rows"][1:]
-            },
+            problem,
+            [1, *map(len, gaps.values())],
+            *history,
+            constraint_values=gaps,
             is_feasible=optimum["is_feasible"],
             message=optimum["message"],
-            optimizer_name=algo_name,
+            optimizer_name=formulation.algo_name,
         )
-        return self.optimization_result
 
     def post_process(self, settings_model: Any = None, **settings: Any) -> Any:
         """Run a GEMSEO post-processing on the history, as a GEMSEO scenario does."""

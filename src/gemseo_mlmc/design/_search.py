@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -16,6 +16,7 @@ from gemseo_mlmc._gemseo._optimization import (
     solve_problem,
 )
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.design._constraints import DesignConstraint
 from gemseo_mlmc.design._measures import Measure, StandIn, create_stand_in
 from gemseo_mlmc.estimation._catalog import Layout
 from gemseo_mlmc.surrogates._emulator import Emulator
@@ -43,6 +44,26 @@ class Formulation:
     algo_name: str
     algo_settings: Mapping[str, Any]
 
+    constraints: Sequence[DesignConstraint] = ()
+    """Constraints on the design alone, which follow the measures in a table of values."""
+
+    def list_kinds(self, measures: Sequence[Measure]) -> list[str]:
+        """Return "eq" or "ineq" for the constraints among measures, then for the others."""
+        kinds = ["eq" if measure.is_equality else "ineq" for measure in measures[1:]]
+        return kinds + [one.kind for one in self.constraints for _ in one.labels]
+
+    def append_constraints(self, values: Array, designs: Array) -> Array:
+        """Return the values of measures, then those of the other constraints."""
+        return np.hstack([values, *(one.compute(designs) for one in self.constraints)])
+
+    def differentiate(self, compute: Callable[[Array], Array], design: Array) -> Array:
+        """Return the Jacobian of a function of rows of designs, by central differences."""
+        steps = np.diag(_STEP * np.maximum(np.ptp(self.bounds, axis=0), 1e-12))
+        ahead, behind = np.split(
+            compute(np.vstack([design + steps, design - steps])), 2
+        )
+        return (ahead - behind).T / (2 * np.diag(steps))
+
     @property
     def bounds(self) -> Array:
         """The lower and upper bounds of the design."""
@@ -58,7 +79,8 @@ class Formulation:
     def start(self) -> Array:
         """The first design."""
         if self.design_space.has_current_value:
-            return np.real(self.design_space.get_current_value()).astype(float)
+            # A bound may have been moved past the current value.
+            return np.real(self.design_space.get_current_value()).clip(*self.bounds)
         return self.design_space.round_vect(self.bounds.mean(0))
 
 
@@ -134,7 +156,19 @@ class LocalProblem:
         values[:, 0] *= objective.sign
         values = (values + self.reserves) / self.scales
         values[:, 0] += self._penalize_crashes(designs)
-        return values
+        return self._formulation.append_constraints(values, designs)
+
+    def describe_history(self, designs: Array) -> list[Any]:
+        """Return designs, the problem's functions at each, and their Jacobians, as lists."""
+        formulation = self._formulation
+
+        def compute(rows: Array) -> Array:
+            return formulation.append_constraints(
+                self.standardize(self.compute(rows)), rows
+            )
+
+        jacobians = [formulation.differentiate(compute, x).tolist() for x in designs]
+        return [designs.tolist(), compute(designs).tolist(), jacobians]
 
     def _penalize_crashes(self, designs: Array) -> Array | float:
         """Return what keeps the search from designs at which runs fail more than elsewhere."""
@@ -153,7 +187,6 @@ class LocalProblem:
     def solve(self, starts: Sequence[Array], bounds: Array) -> list[Array]:
         """Return the iterates of the best search within some bounds, its optimum last."""
         formulation = self._formulation
-        steps = np.diag(_STEP * np.maximum(np.ptp(formulation.bounds, axis=0), 1e-12))
 
         @lru_cache(1)
         def compute(*design: float) -> Array:
@@ -161,19 +194,14 @@ class LocalProblem:
 
         @lru_cache(1)
         def differentiate(*design: float) -> Array:
-            ahead, behind = np.split(
-                self._scale(np.vstack([design + steps, design - steps])), 2
-            )
-            return (ahead - behind).T / (2 * np.diag(steps))
+            return formulation.differentiate(self._scale, np.array(design))
 
         searches = []
-        kinds = [
-            "eq" if measure.is_equality else "ineq" for measure in self.measures[1:]
-        ]
+        kinds = formulation.list_kinds(self.measures)
         for start in starts:
             problem = create_problem(
                 narrow_design_space(formulation.design_space, start, bounds),
-                [f"function {index}" for index in range(len(self.measures))],
+                [f"function {index}" for index in range(1 + len(kinds))],
                 kinds,
                 lambda index, design: compute(*design.real)[index],
                 lambda index, design: differentiate(*design.real)[index],

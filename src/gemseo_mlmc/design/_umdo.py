@@ -97,6 +97,7 @@ class Multilevel(_Base):
             objective_statistic_parameters,
             mdo_formulation_settings,
         )
+        self._objective_name = self.optimization_problem.objective.name.lstrip("-")
 
     @property
     def statistics(self) -> MultilevelStatistics | None:
@@ -119,7 +120,10 @@ class Multilevel(_Base):
         super().add_constraint(
             output_name, statistic_name, *bound, **statistic_parameters
         )
-        self._scenario.add_constraint(output_name, name, *bound, **arguments)
+        scenario, count = self._scenario, len(self._scenario._measures)
+        scenario.add_constraint(output_name, name, *bound, **arguments)
+        function = self.optimization_problem.constraints[-1]
+        scenario._declared.append((function, scenario._measures[count:]))
 
     def add_observable(
         self, output_names: str | Sequence[str], *_: Any, **__: Any
@@ -128,9 +132,20 @@ class Multilevel(_Base):
         self._scenario.add_observable(output_names)
 
     def solve(self, problem: Any, algo_name: str, **settings: Any) -> Any:
-        """Optimise, and give the scenario the history."""
+        """Solve the scenario's problem as it now stands, and give it the history."""
+        name = problem.objective.name
+        is_negated = (len(name) - len(name.lstrip("-"))) % 2
+        if (
+            name.lstrip("-") != self._objective_name
+            or is_negated == problem.minimize_objective
+        ):
+            msg = (
+                f'The objective of the problem has been replaced by "{name}", but it must '
+                "be the scenario's statistic. To change its sense, set minimize_objective."
+            )
+            raise ValueError(msg)
         model = settings.pop("settings_model", None)
-        result = self._scenario.execute(model, algo_name=algo_name, **settings)
-        problem.design_space.set_current_value(result.x_opt)
-        self.optimization_problem = self._scenario.optimization_problem
+        settings["algo_name"] = algo_name
+        result = self._scenario._solve_problem(problem, model, settings)
+        self._objective_name = problem.objective.name.lstrip("-")
         return result

@@ -78,12 +78,14 @@ def judge_design(
     wiring: Wiring,
     design: Array,
     cost: float,
+    exact_rows: Sequence[dict[str, Any]],
 ) -> dict[str, Any]:
     """Return a design with its objective and the verdict on each constraint, as plain data."""
     share = most = 0.0
     if (crashes := reader.estimate_crashes()) is not None:
         share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
     rows = [_judge(measure, reader, cost, share, most) for measure in measures]
+    rows += exact_rows
     broken = [row["label"] for row in rows if not row["is_within"]]
     doubtful = [row["label"] for row in rows if row["verdict"] == "in doubt"]
     message = "Every constraint holds." * (len(rows) > 1)

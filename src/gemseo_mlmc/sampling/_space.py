@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,14 @@ import openturns as ot
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from gemseo_mlmc._gemseo import ParameterSpace, get_joint_distribution, get_marginals
+from gemseo_mlmc._gemseo import (
+    ParameterSpace,
+    get_deterministic_names,
+    get_joint_distribution,
+    get_marginals,
+)
 from gemseo_mlmc._interrupts import interruptible
+from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.sampling._corrections import (
     correct_quantiles,
@@ -135,6 +142,17 @@ class Marginal:
         if self.is_discrete:
             mass = law.pmf(value) if self.is_scipy else law.computePDF(value)
         return float(ndtri(np.clip(0.5, level - mass, level).clip(1e-15, 1 - 1e-15)))
+
+
+def warn_of_deterministic(space: ParameterSpace, given: Container[str]) -> None:
+    """Name the variables of a space that are not random, unless the levels are given them."""
+    if ignored := [
+        name for name in get_deterministic_names(space) if name not in given
+    ]:
+        warn(
+            f"The variables {quote(ignored)} of the space are not random, and are "
+            "ignored: the levels keep their default values."
+        )
 
 
 class InputSpace:
