@@ -5,8 +5,10 @@ any choice of points.
 """
 
 import json
+import re
 import runpy
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from scipy.stats import norm
 from support import assert_near
 
 from gemseo_mlmc import load_statistics
+from gemseo_mlmc._cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::gemseo_mlmc.MultilevelWarning")
 
@@ -77,6 +80,25 @@ def test_finished_study_opens_whole_then_extends(name, tmp_path):
     assert list_runs(recalled) == sorted(old)
 
     assert_goes_on(name, store, old, BUDGET + 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "figure"),
+    [
+        ("mean", r"Mean of y .* 1\.133 . +1\.095 to 1\.171"),
+        ("tail", r"Probability of y >= 5 .* 0\.00222 . +0\.00180 to 0\.00270"),
+        ("design", r"Design x .* 2\.46677"),
+    ],
+)
+def test_status_keeps_the_figure_of_that_release(name, figure, tmp_path, capsys):
+    """The figures are those of the summaries in figures.json."""
+    store = shutil.copy(FOLDER / f"{name}.db", tmp_path)
+    call_again(name, store, BUDGET)
+    main(["status", store])
+    lines = capsys.readouterr().out.splitlines()
+    row = next(i for i, line in enumerate(lines) if "0.3.0 or earlier" in line)
+    assert re.search(figure, lines[row])
+    assert f"| {version('gemseo-mlmc')} " in lines[row + 1]
 
 
 @pytest.mark.parametrize("name", STUDIES)

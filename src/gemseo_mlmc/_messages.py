@@ -5,18 +5,33 @@ from __future__ import annotations
 import inspect
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 LOGGER = logging.getLogger("gemseo_mlmc")
+_IS_MUTED = ContextVar("is_muted", default=False)
 
 
 class MultilevelWarning(UserWarning):
     """A reason to read an estimate or its error bar with care."""
 
 
+@contextmanager
+def mute_warnings() -> Iterator[None]:
+    """Keep :func:`warn` silent in this thread, about results that nobody asked for."""
+    token = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn both ways: a batch job keeps only its log, and a script may mute it."""
+    if _IS_MUTED.get():
+        return
     LOGGER.warning("%s", message)
     # Point at the user's line.
     frame, depth = inspect.currentframe(), 1

@@ -14,6 +14,7 @@ from gemseo_mlmc.results._diagnostics import list_diagnostics
 from gemseo_mlmc.results._document import Block, Caution, Table, to_html
 from gemseo_mlmc.results._failure_regions import Tail, describe_regions, list_tails
 from gemseo_mlmc.results._provenance import describe_provenance
+from gemseo_mlmc.results._reported import describe_records
 from gemseo_mlmc.results._rows import (
     MAX_COMPONENTS,
     Row,
@@ -264,6 +265,7 @@ def create_page(result: Any, title: str, tail: Request | None) -> str:
             tabulate_rows(rows, report.is_open_ended),
             _summary.describe_cut(report),
         ],
+        "Figures as reported": describe_records(report.reported, result),
         "Where it breaks": _describe_tails(answers, tail),
         "Distribution": _describe_distributions(answers),
         "Which inputs matter": _describe_inputs(answers),

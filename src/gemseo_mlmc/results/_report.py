@@ -72,6 +72,9 @@ class Report:
     "message": str}``
     """
 
+    reported: list[dict[str, Any]] = field(default_factory=list)
+    """The figures that the study's store has reported, which it keeps apart."""
+
     @property
     def run_sizes(self) -> dict[str, int]:
         """The sizes of the inputs of the runs, with the design variables if there are any."""

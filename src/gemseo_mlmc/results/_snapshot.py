@@ -58,8 +58,10 @@ def take_snapshot(
     """Return a result as JSON, and the arrays that it names."""
     arrays: dict[str, Array] = {}
     estimator = statistics._estimator
+    report = asdict(statistics._report)
+    del report["reported"]
     snapshot = {
-        "report": asdict(statistics._report),
+        "report": report,
         "estimator": estimator and _describe(estimator, arrays),
         "sizes": [[*key, size] for key, size in table.sizes.items()],
         "brought": list(table.brought),

@@ -8,6 +8,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.results._document import Block, Caution, Document, Table, format_answer
+from gemseo_mlmc.results._reported import describe_records, read_records
 from gemseo_mlmc.results._wording import describe_optimum, name_history
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import BROUGHT
@@ -68,6 +69,7 @@ def describe_status(store: Store) -> Document:
         )
         studies = {study.number: study for study in store.get_studies()}
         study = studies.get(store.get("last_study"))
+        records = read_records(store)
     study = study or next(reversed(studies.values()), None)
     if problem is None or study is None:
         return Document(["The store has no study yet."])
@@ -106,4 +108,4 @@ def describe_status(store: Store) -> Document:
         blocks.append(
             "This estimate leaves the failed runs out; the report says what they change."
         )
-    return Document(blocks)
+    return Document([*blocks, *describe_records(records)])

@@ -49,10 +49,10 @@ def describe_statistic(request: Request, output: str, index: int = 0) -> str:
     return f"{words} ({details})" if details else words
 
 
-def name_answer(request: Request, output: str, label: str) -> str:
-    """Return the subject of a sentence that gives a statistic of an output's first component."""
+def name_answer(request: Request, output: str, label: str, index: int = 0) -> str:
+    """Return the subject of a sentence that gives a statistic of an output's component."""
     name, arguments = request
-    text = describe_statistic(request, output)
+    text = describe_statistic(request, output, index)
     if "thresh" not in arguments:
         text += f" of {label}"
     elif not arguments.get("system"):

@@ -98,6 +98,11 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @property
+    def needs_migration(self) -> bool:
+        """Whether the next write will change the format of the file."""
+        return self._connection is not self._database.file
+
     def close(self) -> None:
         """Close the file and free the lock."""
         self._database.close()
@@ -129,7 +134,7 @@ class Store:
         """Make the writes that follow all or nothing."""
         database = self._database
         with database.explain():
-            if self._connection is not database.file:
+            if self.needs_migration:
                 self._connection = database.file
                 self._upgrade()
             self._execute("BEGIN IMMEDIATE")

@@ -12,6 +12,7 @@ from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.results._reported import read_records
 from gemseo_mlmc.results._snapshot import read_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import Store, StoredStudy
@@ -82,6 +83,7 @@ def read_result(path: str | Path) -> MultilevelStatistics:
         table, arrays = store.get_table(), store.get_arrays()
         studies = {study.number: study for study in store.get_studies()}
         study = studies.get(store.get("last_study"))
+        records = read_records(store)
     space = problem and restore_space(dict(problem["inputs"]), problem.get("laws"))
     old = snapshot and read_snapshot(snapshot, arrays, table, space)
     if study and not study.state.get("is_finished") and study.settings["n_rows"] == 1:
@@ -90,6 +92,7 @@ def read_result(path: str | Path) -> MultilevelStatistics:
         except NoEstimateError:
             new = None
         if new and not (old and old.cost >= new.cost):
+            new._report.reported = records
             return new
         if old:
             old._report.warnings.append(
@@ -101,6 +104,7 @@ def read_result(path: str | Path) -> MultilevelStatistics:
             "The same call again resumes its study."
         )
         raise StoreError(msg)
+    old._report.reported = records
     return old
 
 

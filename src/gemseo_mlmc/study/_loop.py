@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._limits import get_max_points
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc.algos._sampler import Proposal, Sampler
 from gemseo_mlmc.execution._evaluator import check_failure_rate
 from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.results._reported import create_record, get_release, read_records
 from gemseo_mlmc.results._snapshot import read_snapshot, take_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
@@ -262,16 +264,30 @@ class Loop:
             snapshot = self.store.get("result")
             if not snapshot or snapshot["study"] != self.study.number:
                 return None
-            arrays = self.store.get_arrays()
-        return read_snapshot(snapshot, arrays, self.table, self.context.space)
+            arrays, records = self.store.get_arrays(), read_records(self.store)
+        result = read_snapshot(snapshot, arrays, self.table, self.context.space)
+        releases = [r["release"] for r in records if r["study"] == self.study.number]
+        if get_release() not in releases and not self.store.needs_migration:
+            records.append(create_record(result, self.study.number))
+            # A finished study gives its result even from a file that cannot be written.
+            with suppress(StoreError), self._transaction(self.store):
+                self.store.put("reported", records)
+        result._report.reported = records
+        return result
 
     def _finish(self) -> None:
         self._result = conclude(self.study, self.sampler, self._warnings)
         self.study.state["is_finished"] = True
         if self.store is None:
             return
+        record = create_record(self._result)
         with self._transaction(self.store):
+            records = self._result._report.reported = read_records(self.store)
             self.store.put_study(self.study, len(self.table.batches) - 1)
+            record["study"] = self.study.number
+            if to_json(record) not in map(to_json, records):
+                records.append(record)
+            self.store.put("reported", records)
             # A smaller budget takes a part of the study, whose result is worth keeping.
             old = self.store.get("result", {}).get("report")
             report = self._result._report
