@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import resource
+import shutil
 import signal
 import sqlite3
 from contextlib import closing
@@ -30,6 +31,7 @@ from gemseo_mlmc import (
     load_statistics,
 )
 from gemseo_mlmc.problems import create_ode_level, create_ode_problem
+from gemseo_mlmc.runs._store import Store
 
 
 @pytest.fixture
@@ -224,6 +226,68 @@ def test_second_writer_is_refused(store):
         return x[:, 0]
 
     assert run([Level(model, 1)], algo_name="MC", budget=5, store=store).cost == 5
+
+
+def try_to_write(store):
+    """Tell whether another process could become the writer."""
+
+    def write():
+        try:
+            Store(store, writable=True).close()
+        except StoreError:
+            os._exit(3)
+
+    process = multiprocessing.get_context("fork").Process(target=write)
+    process.start()
+    process.join()
+    return {0: True, 3: False}[process.exitcode]
+
+
+def test_the_lock_outlives_a_copy_of_the_folder(tmp_path):
+    (folder := tmp_path / "study").mkdir()
+    with Store(folder / "s.db", writable=True):
+        shutil.copytree(folder, tmp_path / "backup")
+        assert not try_to_write(folder / "s.db")
+        assert try_to_write(tmp_path / "backup" / "s.db")
+        # This is how release 0.3.0 takes the lock.
+        with (
+            closing(sqlite3.connect(folder / "s.db.lock", timeout=0)) as earlier,
+            pytest.raises(sqlite3.OperationalError, match="locked"),
+        ):
+            earlier.execute("BEGIN EXCLUSIVE")
+        assert not try_to_write(folder / "s.db")
+    assert try_to_write(folder / "s.db")
+
+
+def test_a_fork_that_outlives_a_killed_writer_does_not_hold_its_lock(store):
+    context = multiprocessing.get_context("fork")
+    has_started, may_end = context.Event(), context.Event()
+
+    def write():
+        with Store(store, writable=True):
+            if not os.fork():
+                has_started.set()
+                may_end.wait(30)
+                os._exit(0)
+            has_started.wait(30)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    process = context.Process(target=write)
+    process.start()
+    process.join()
+    try:
+        assert try_to_write(store)
+    finally:
+        may_end.set()
+
+
+def test_a_commit_syncs_the_folder_after_the_journal_is_removed(store):
+    with Store(store, writable=True) as opened, opened.write():
+        modes = [
+            opened._execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("journal_mode", "synchronous")
+        ]
+    assert modes == ["delete", 3]
 
 
 def test_full_disk_keeps_the_runs_so_far(store):

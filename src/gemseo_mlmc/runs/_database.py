@@ -8,10 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gemseo_mlmc._errors import StoreError
+from gemseo_mlmc.runs._lock import WriterLock
 
 FORMAT_VERSION = 2
 APPLICATION_ID = 0x4D4C4D43
 """The letters MLMC."""
+
+_IN_USE = "is in use by another writer: wait for it, or use another file."
 
 
 def is_store(path: Path) -> bool:
@@ -32,7 +35,7 @@ class Database:
 
     def __init__(self, path: str | Path, writable: bool, check: bool = True) -> None:
         self.path = Path(path)
-        self._lock: sqlite3.Connection | None = None
+        self._lock: WriterLock | None = None
         self._connections: list[sqlite3.Connection] = []
         self.version = 0
         """The format of the file; zero while it is empty."""
@@ -48,10 +51,6 @@ class Database:
             self.close()
             raise
 
-    @property
-    def _lock_path(self) -> Path:
-        return Path(f"{self.path.resolve()}.lock")
-
     def _fail(self, reason: str) -> StoreError:
         return StoreError(f'The store "{self.path}" {reason}')
 
@@ -63,9 +62,7 @@ class Database:
         except sqlite3.Error as error:
             text = str(error)
             if "locked" in text:
-                reason = (
-                    "is in use by another writer: wait for it, or use another file."
-                )
+                reason = _IN_USE
             elif "full" in text or "I/O" in text:
                 reason = (
                     f"cannot be written ({text}): the disk may be full. It keeps the "
@@ -78,15 +75,13 @@ class Database:
             raise self._fail(reason) from error
 
     def _take_lock(self) -> None:
-        # The system frees this lock when its process dies, and forks do not hold it.
-        lock = sqlite3.connect(self._lock_path, timeout=0, isolation_level=None)
         try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error:
-            lock.close()
-            raise
-        self._lock = lock
+            self._lock = WriterLock(Path(f"{self.path.resolve()}.lock"))
+        except BlockingIOError:
+            raise self._fail(_IN_USE) from None
+        except OSError as error:
+            reason = f"cannot be opened ({error.strerror}): check its folder and permissions."
+            raise self._fail(reason) from error
 
     def _connect(self, name: str | Path) -> sqlite3.Connection:
         self._connections.append(
@@ -101,8 +96,11 @@ class Database:
             raise foreign
         self.file = file = self._connect(self.path)
         try:
-            # A commit then survives a power cut, as well as a kill.
-            file.execute("PRAGMA synchronous = FULL")
+            # A commit then survives a power cut, as well as a kill. It is the removal of
+            # the journal, after which FULL would not sync the folder.
+            file.execute("PRAGMA synchronous = EXTRA")
+            # On macOS, a plain sync stops at the drive's cache.
+            file.execute("PRAGMA fullfsync = ON")
             file.execute("BEGIN")
             file.execute("SELECT count(*) FROM sqlite_master").fetchall()
         except sqlite3.DatabaseError as error:
@@ -142,7 +140,5 @@ class Database:
         while self._connections:
             self._connections.pop().close()
         if self._lock is not None:
-            with suppress(OSError):
-                self._lock_path.unlink()
-            self._lock.close()
+            self._lock.release()
         self._lock = None
