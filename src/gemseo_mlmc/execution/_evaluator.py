@@ -269,6 +269,8 @@ class Evaluator:
             self._queue.extendleft([job[half:], job[:half]])
         if is_interrupted:
             raise KeyboardInterrupt
+        if results.is_cut_short:
+            self._hierarchy.accept_unconverged(level)
 
     def _sort_out(self, job: _Job, results: Results, cost: float) -> Runs:
         """Return the runs that are final, and queue the failures to try again."""

@@ -75,8 +75,10 @@ class Hierarchy:
         self._descriptions: list[dict[str, Any]] = []
         self._given = {*input_sizes, *fixed_names}
         self._first_reporter = ""
-        for level in first:
-            self._append(level)
+        self._cut_short: set[int] = set()
+        for index, level in enumerate(first, 1):
+            # The reference of an open-ended hierarchy is its limit.
+            self._append(level, index == len(first) and not self.is_open)
         self._check_inputs()
 
     def __len__(self) -> int:
@@ -123,7 +125,7 @@ class Hierarchy:
         """Remove the last level, which was never run."""
         del self.levels[-1], self.names[-1], self.models[-1], self._descriptions[-1]
 
-    def _append(self, level: Level) -> None:
+    def _append(self, level: Level, is_reference: bool = False) -> None:
         model, index = level.model, len(self)
         name = (
             level.name or getattr(model, "name", "") or getattr(model, "__name__", "")
@@ -160,8 +162,20 @@ class Hierarchy:
         wanted = (
             self.output_names if isinstance(model, BaseDiscipline) else self._wanted
         )
-        self.models.append(Model(level, name, self.input_sizes, wanted))
+        self.models.append(Model(level, name, self.input_sizes, wanted, is_reference))
         self._descriptions.append(describe_level(level, name, self._given))
+
+    def accept_unconverged(self, index: int) -> None:
+        """Take note that a worker has seen a cheaper level's MDA stop short, and say so once."""
+        self.models[index].accept_unconverged = True
+        if index not in self._cut_short:
+            self._cut_short.add(index)
+            warn(
+                f'An MDA of the level "{self.names[index]}" stops above its tolerance. As '
+                "this is not the reference, its runs count, and each now starts afresh. "
+                "Give the Level accept_unconverged=True if this is on purpose, or False "
+                "to make such runs fail."
+            )
 
     def _check_inputs(self) -> None:
         inputs = [

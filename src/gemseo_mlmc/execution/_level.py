@@ -41,11 +41,12 @@ class Level:
     known_mean: Mapping[str, Any] | None = None
     """The exact means of some outputs, by name."""
 
-    accept_unconverged: bool = False
+    accept_unconverged: bool | None = None
     """Whether a run counts when an MDA of the discipline stops above its tolerance.
 
     This is for an MDA that is cut short on purpose. Each run then starts afresh, with no
-    warm start, so that its outputs depend on its inputs alone.
+    warm start, so that its outputs depend on its inputs alone. By default, the reference
+    must converge, and a cheaper level that does not is treated so, with one warning.
     """
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -16,7 +16,7 @@ from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.execution._convergence import ConvergenceCheck
+from gemseo_mlmc.execution._convergence import ConvergenceCheck, ConvergenceError
 from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
@@ -52,6 +52,9 @@ class Results:
     failures: dict[int, str] = field(default_factory=dict)
     cause: BaseException | None = None
 
+    is_cut_short: bool = False
+    """Whether these runs showed that the level's MDA stops above its tolerance."""
+
     @staticmethod
     def lose(
         task: Task, reason: str, duration: float = 0.0, cause: Exception | None = None
@@ -77,6 +80,7 @@ class Model:
         name: Its name.
         input_sizes: The sizes of the uncertain variables.
         output_names: The outputs to keep; if empty, all those of a function.
+        is_reference: Whether the statistics are those of this level.
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class Model:
         name: str,
         input_sizes: Mapping[str, int],
         output_names: Sequence[str],
+        is_reference: bool,
     ) -> None:
         self._model: Any = level.model
         self._name = name
@@ -94,7 +99,8 @@ class Model:
         self._sizes = dict(input_sizes)
         self._columns: dict[str, slice] = {}
         self._converters: dict[str, InputConverter] = {}
-        self._accept_unconverged = level.accept_unconverged
+        self.accept_unconverged = bool(level.accept_unconverged)
+        self._may_stop_short = level.accept_unconverged is None and not is_reference
         # A run read from a cache would look free, and a batch would be cached as a point.
         self.uses_caches = level.cost is not None and not level.vectorized
         self._failed_points: set[bytes] = set()
@@ -119,9 +125,10 @@ class Model:
         # that only a real run leaves in the parts.
         use_caches = (
             self.uses_caches
-            and not (task.differentiated or self._accept_unconverged)
+            and not (task.differentiated or self.accept_unconverged)
             and self._failed_points.isdisjoint(map(np.ndarray.tobytes, task.inputs))
         )
+        was_accepting = self.accept_unconverged
         with self._state.borrow(use_caches, self._is_cold(task)):
             if self.takes_batches and not task.differentiated:
                 results = self._run_batch(task, self._call_discipline)
@@ -133,6 +140,9 @@ class Model:
                 self._state.forget()
                 points = task.inputs[: len(failed)][failed]
                 self._failed_points.update(map(np.ndarray.tobytes, points))
+        if self.accept_unconverged and not was_accepting:
+            # What an MDA cut short gives must not depend on the runs before it.
+            return replace(self.run(task), is_cut_short=True)
         return results
 
     def _is_cold(self, task: Task) -> bool:
@@ -140,7 +150,7 @@ class Model:
 
         Differences between two designs would magnify what a warm start leaves.
         """
-        return self._accept_unconverged or bool(task.fixed or task.differentiated)
+        return self.accept_unconverged or bool(task.fixed or task.differentiated)
 
     def _execute(self, inputs: Mapping[str, Any], task: Task) -> Mapping[str, Any]:
         if task.differentiated:
@@ -149,8 +159,12 @@ class Model:
             self._state.prepare(self._is_cold(task))
         self._convergence.prepare()
         data = self._model.execute(inputs)
-        if not self._accept_unconverged:
-            self._convergence.verify()
+        if not self.accept_unconverged:
+            try:
+                self._convergence.verify()
+            except ConvergenceError:
+                self.accept_unconverged = self._may_stop_short
+                raise
         return data
 
     def _get_converter(self, name: str) -> InputConverter:
