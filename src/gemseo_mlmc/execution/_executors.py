@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections import deque
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from gemseo_mlmc.execution._dask import count_tasks, find_client, list_threads
 from gemseo_mlmc.execution._models import Model, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._processes import ProcessWorkers
+from gemseo_mlmc.execution._seeds import seed_process
 
 _RESIDENT = threading.local()
 """The models of each worker thread: no two threads share a discipline."""
@@ -65,7 +67,11 @@ class SerialWorker:
 
 
 def _run_remotely(
-    token: str, task: Task, payload: bytes | Model | None, timeout: float | None
+    token: str,
+    task: Task,
+    payload: bytes | Model | None,
+    timeout: float | None,
+    parent: int,
 ) -> Results | None:
     """Run a task on a worker, or return ``None`` to ask for its model."""
     models = _RESIDENT.__dict__
@@ -75,6 +81,8 @@ def _run_remotely(
         if len(models) >= _MAX_RESIDENT:
             del models[next(iter(models))]
         models[token] = load_model(payload)
+        if os.getpid() != parent:
+            seed_process()
     model = models[token]
     if timeout is None:
         return model.run(task)
@@ -178,7 +186,13 @@ class ExecutorWorkers:
         options = {"pure": False} if self._is_dask else {}
         try:
             future = self._executor.submit(
-                _run_remotely, token, task, payload, self._timeout, **options
+                _run_remotely,
+                token,
+                task,
+                payload,
+                self._timeout,
+                os.getpid(),
+                **options,
             )
         except futures.BrokenExecutor:
             self._relieve(job)

@@ -22,6 +22,7 @@ import psutil
 from gemseo_mlmc.execution._copies import dump_model, load_model
 from gemseo_mlmc.execution._models import Model, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
+from gemseo_mlmc.execution._seeds import create_worker_seed, seed_process
 
 _CHECK_PERIOD = 0.05
 """How often a silent worker is checked for a death or a time limit, in seconds."""
@@ -61,10 +62,13 @@ def _watch(parent: int) -> None:
     _kill_tree(os.getpid())
 
 
-def _serve(connection: Connection, parent: int, models: dict[int, Model]) -> None:
+def _serve(
+    connection: Connection, parent: int, models: dict[int, Model], seed: int
+) -> None:
     # Ctrl-C is for the parent, which records what has finished and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     Thread(target=_watch, args=(parent,), daemon=True).start()
+    seed_process(seed)
     for model in models.values():
         # A worker can be killed at any time: it must not be writing to the user's cache.
         model.uses_caches = False
@@ -74,6 +78,8 @@ def _serve(connection: Connection, parent: int, models: dict[int, Model]) -> Non
             try:
                 if payload:
                     models[task.level] = load_model(payload)
+                    # Loading may import a module that sets a seed.
+                    seed_process(seed, len(models))
                 connection.send(None)
                 connection.send(models[task.level].run(task))
             except OutputError as error:
@@ -91,7 +97,7 @@ class _Worker:
         inherited = dict(enumerate(models)) if is_fork else {}
         self.connection, remote = multiprocessing.Pipe()
         self.process = multiprocessing.Process(
-            target=_serve, args=(remote, os.getpid(), inherited)
+            target=_serve, args=(remote, os.getpid(), inherited, create_worker_seed())
         )
         self.process.start()
         remote.close()
