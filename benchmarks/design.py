@@ -10,7 +10,7 @@ from harness import OPTIONS, np, run_sections
 import time
 from functools import partial
 
-from design_problems import PROBLEMS, judge
+from problems.design import PROBLEMS, judge
 from gemseo import configure
 from records import FILTERS, Verdict, collect, describe, load, select
 

@@ -2,7 +2,7 @@
 
 from harness import Score, np, run_sections
 from scipy.integrate import quad
-from suite import build
+from problems.suite import build
 
 STEEP, GENTLE = (0.02, 0.15, 1), (1 / 16, 1 / 4, 1)
 

@@ -13,8 +13,8 @@ from harness import OPTIONS, np, run_sections
 import argparse
 from functools import partial
 
-from exact import PROBLEMS, SETS, draw, get_exact, get_problem
-from rare_problems import RARE, get_pair
+from problems.multifidelity import PROBLEMS, SETS, draw, get_exact, get_problem
+from problems.rare import RARE, get_pair
 from records import FILTERS, Verdict, collect, describe, geometric_mean, load, select
 
 from gemseo_mlmc import estimate_statistics
@@ -79,7 +79,8 @@ def single():
             for key, row in peers.items()
             if key.split()[0] == name
         ]
-        for budget in OPTIONS.budgets or (default,):
+        budgets = (50, default) if name == "four_branches" else (default,)
+        for budget in OPTIONS.budgets or budgets:
             arguments = {"thresh": {"y": 0}, "greater": False}
             space, exact = problem.uncertain_space, load("exact_rare")[name]
             job = partial(

@@ -22,7 +22,14 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from gemseo_mlmc import KrigingRegressor
-from published import borehole, branin, hartmann3, park, short_column, twenty_inputs
+from problems.published import (
+    borehole,
+    branin,
+    hartmann3,
+    park,
+    short_column,
+    twenty_inputs,
+)
 
 PROBLEMS = (branin, hartmann3, park, short_column, borehole, twenty_inputs)
 N_SEEDS = 5

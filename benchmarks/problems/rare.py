@@ -1,14 +1,14 @@
 """Problems of rare events, and their exact probabilities.
 
-``python benchmarks/rare_problems.py`` computes ``figures/exact_rare.json``.
+``python -m problems.rare`` computes ``figures/exact_rare.json``.
 """
 
 from harness import np, run_sections
 
 from functools import cache, partial
 
-from exact import N_NETS, draw, from_unit, get_exact, get_problem
-from published import build, lognormal, normal
+from problems.multifidelity import N_NETS, draw, from_unit, get_exact, get_problem
+from problems.published import build, lognormal, normal
 from records import FILTERS, keep, select
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize

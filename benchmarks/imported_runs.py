@@ -8,7 +8,7 @@ from harness import OPTIONS, np, run_sections
 from functools import partial
 
 import pandas as pd
-from exact import draw, get_exact, get_problem
+from problems.multifidelity import draw, get_exact, get_problem
 from records import FILTERS, Verdict, collect, describe
 from scipy.stats import qmc
 
@@ -35,7 +35,7 @@ def gain():
     for name in OPTIONS.problems or ("park", "borehole"):
         problem, exact = get_problem(name), get_exact(name)["mean"]
         tables = [
-            collect(f"brought {name} {flag}", partial(run_study, problem, flag), 20)
+            collect(f"imported {name} {flag}", partial(run_study, problem, flag), 20)
             for flag in (False, True)
         ]
         alone, helped = (Verdict(table["mean"], *exact) for table in tables)

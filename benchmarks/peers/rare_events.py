@@ -5,8 +5,8 @@ from harness import np, run_sections
 from functools import partial
 
 import openturns as ot
-from exact import get_marginals
-from rare_problems import RARE
+from problems.multifidelity import get_marginals
+from problems.rare import RARE
 from records import FILTERS, collect, keep, load, rms, select
 
 

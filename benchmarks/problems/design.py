@@ -3,7 +3,7 @@
 Each has a vector ``x`` to design, normal inputs ``u1``, ``u2``..., an objective ``f`` to
 minimise, and outputs ``g1``, ``g2``... that fail above zero. The cheap levels are ours.
 
-``python benchmarks/design_problems.py`` computes ``figures/exact_design.json``. The
+``python -m problems.design`` computes ``figures/exact_design.json``. The
 published optima rest on first-order approximations, so they differ slightly from it.
 """
 
@@ -15,7 +15,7 @@ from functools import cache, partial
 
 from gemseo import create_design_space, create_mda
 from gemseo.core.discipline import Discipline
-from published import create_space, normal
+from problems.published import create_space, normal
 from records import FILTERS, keep, load, select
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri

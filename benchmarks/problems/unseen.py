@@ -7,7 +7,7 @@ they run only when they are asked for. The costs are ours.
 from functools import partial
 
 import numpy as np
-from published import build, uniform
+from problems.published import build, uniform
 
 
 def unseen_1():

@@ -1,17 +1,15 @@
-"""The published problems and the suite by name, and their exact statistics.
+"""The published multi-fidelity problems by name, and their exact statistics.
 
-``python benchmarks/exact.py`` computes ``figures/exact.json``, in which each figure is a
-value and its own error. They come from eight scrambled Sobol' nets, or from Gauss
-quadrature where its error is smaller.
+``python -m problems.multifidelity`` computes ``figures/exact_multifidelity.json``, in
+which each figure is a value and its own error. They come from eight sets of scrambled
+Sobol' points, or from Gauss quadrature where its error is smaller.
 """
 
 from harness import np, run_sections
 
 from functools import cache
 
-import published
-import suite
-import unseen
+from problems import published, unseen
 from records import FILTERS, keep, load, select
 from scipy.special import ndtr
 from scipy.stats import qmc
@@ -21,17 +19,9 @@ SETS = {
     for name, factories in {
         "design": published.DESIGN,
         "unseen": unseen.UNSEEN,
-        "suite": suite.SUITE,
     }.items()
 }
-PROBLEMS = {f.__name__: f for f in (*published.DESIGN, *unseen.UNSEEN, *suite.SUITE)}
-SMOOTH = {
-    *SETS["design"],
-    *SETS["unseen"],
-    *("smooth", "hundred_inputs", "lognormal", "finite_elements"),
-}
-"""The problems with no kink, jump or noise; some are far from a low polynomial."""
-
+PROBLEMS = {f.__name__: f for f in (*published.DESIGN, *unseen.UNSEEN)}
 N_NETS = 8
 
 
@@ -41,7 +31,7 @@ def get_problem(name):
 
 
 def get_exact(name):
-    return load("exact")[name]
+    return load("exact_multifidelity")[name]
 
 
 def get_marginals(space):
@@ -72,35 +62,18 @@ def evaluate(model, x):
     return np.concatenate([model(x[i : i + 2**14]) for i in range(0, len(x), 2**14)])
 
 
-def has_indices(problem):
-    """Whether there are several variables, all scalar."""
-    space = problem.uncertain_space
-    return len(space.variable_names) == space.dimension > 1
-
-
 def sample(problem, seed):
     space, model = problem.uncertain_space, problem.levels[-1].model
     y = evaluate(
         model, draw(space, 2 ** (19 if space.dimension <= 10 else 17), seed)[0]
     )
     tail = np.quantile(y, 0.999)
-    figures = {
+    return {
         "mean": y.mean(),
         "standard_deviation": y.std(),
-        "moment 4": np.mean(np.square((y - y.mean()) ** 2)),
-        "quantile 0.99": np.quantile(y, 0.99),
         "quantile 0.999": tail,
         "superquantile 0.999": tail + np.maximum(y - tail, 0).mean() / 0.001,
     }
-    if has_indices(problem):
-        # The estimators of Saltelli et al. (2010) and of Jansen (1999).
-        a, b = draw(space, 2**14, seed, 2)
-        at_a, at_b, variance = model(a), model(b) - y.mean(), y.var()
-        for i, name in enumerate(space.variable_names):
-            step = model(np.where(np.arange(space.dimension) == i, b, a)) - at_a
-            figures[f"first_order_index {name}"] = np.mean(at_b * step) / variance
-            figures[f"total_index {name}"] = np.mean(step**2) / 2 / variance
-    return figures
 
 
 def integrate(problem, fewer):
@@ -120,21 +93,10 @@ def integrate(problem, fewer):
     mean = np.sum(weights * y)
     y = y - mean
     variance = np.sum(weights * y**2)
-    figures = {
+    return {
         "mean": mean,
         "standard_deviation": np.sqrt(variance),
-        "moment 4": np.sum(weights * np.square(y**2)),
     }
-
-    def explain(axes):
-        """Return the share of the variance that is left by averaging over some axes."""
-        return np.sum((weights * y).sum(axes) ** 2 / weights.sum(axes)) / variance
-
-    for i, name in enumerate(space.variable_names if has_indices(problem) else ()):
-        others = tuple(j for j in range(y.ndim) if j != i)
-        figures[f"first_order_index {name}"] = explain(others)
-        figures[f"total_index {name}"] = 1 - explain(i)
-    return figures
 
 
 def values():
@@ -145,7 +107,7 @@ def values():
         for key in nets[0]:
             column = [net[key] for net in nets]
             figures[key] = np.mean(column), np.std(column, ddof=1) / np.sqrt(N_NETS)
-        if name in SMOOTH and problem.uncertain_space.dimension <= 10:
+        if problem.uncertain_space.dimension <= 10:
             fine, coarse = integrate(problem, 0), integrate(problem, 1)
             for key, value in fine.items():
                 sampled, doubt = figures[key]
@@ -163,9 +125,8 @@ def values():
             figures["mean"] = problem.mean, 0.0
         deviation = figures["standard_deviation"][0]
         for key, (value, doubt) in figures.items():
-            scale = 1 if "index" in key else value if "moment" in key else deviation
-            figures[key] = value, float(f"{max(doubt, 1e-10 * scale):.2g}")
-        keep("exact", name, figures, digits=15)
+            figures[key] = value, float(f"{max(doubt, 1e-10 * deviation):.2g}")
+        keep("exact_multifidelity", name, figures, digits=15)
 
 
 if __name__ == "__main__":

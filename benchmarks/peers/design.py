@@ -1,10 +1,9 @@
 """Other tools on the design problems; each section rewrites its rows in ``figures/``.
 
-A probability is stated as a margin of as many deviations as its reliability index:
-release 0.2.0 has nothing else, and a sampled probability has no gradient. The size of
-the study at each design (``--budgets``) grows until 90% of the seeds succeed. Where even
-exact margins miss the optimum, only the first size is run. Gradients are finite
-differences. ``release`` must be run with release 0.2.0 on ``PYTHONPATH``.
+A probability is stated as a margin of as many deviations as its reliability index, since
+a sampled probability has no gradient. The size of the study at each design (``--budgets``)
+grows until 90% of the seeds succeed. Where even exact margins miss the optimum, only the
+first size is run. Gradients are finite differences.
 """
 
 from harness import OPTIONS, np, run_sections
@@ -12,10 +11,9 @@ from harness import OPTIONS, np, run_sections
 import warnings
 from functools import partial
 
-from design_problems import PROBLEMS, judge
-from gemseo import configure, create_scenario
+from problems.design import PROBLEMS, judge
+from gemseo import configure
 from gemseo.algos.doe.scipy.settings.sobol import Sobol_Settings
-from gemseo.disciplines.linear_combination import LinearCombination
 from gemseo.mlearning.regression.algos.linreg_settings import LinearRegressor_Settings
 from gemseo.mlearning.regression.algos.polyreg_settings import (
     PolynomialRegressor_Settings,
@@ -24,8 +22,6 @@ from gemseo_umdo.formulations.sampling_settings import Sampling_Settings
 from gemseo_umdo.formulations.surrogate_settings import Surrogate_Settings
 from gemseo_umdo.scenarios.umdo_scenario import UMDOScenario
 from records import FILTERS, collect, keep, load, select
-
-import gemseo_mlmc
 
 SOLVER = {
     "algo_name": "SLSQP",
@@ -40,29 +36,6 @@ def conclude(problem, scenario, levels, **solver):
     truth, _, risks = problem.compute_truth(scenario.optimization_result.x_opt)
     cost = sum(level.model.count * level.cost for level in levels)
     return {"objective": truth[0], "risks": risks, "cost": cost}
-
-
-def run_release(problem, size, seed):
-    levels = problem.create_levels(formulas_only=True)
-    discipline = gemseo_mlmc.MultilevelDiscipline(
-        levels,
-        problem.create_uncertain_space(),
-        "x",
-        std_factor=problem.index,
-        budget=size,
-        seed=seed,
-    )
-    weights = {"f_mean": 1.0, "f_standard_deviation": 2.0 * problem.is_robust}
-    objective = LinearCombination(list(weights), "objective", weights, input_size=1)
-    scenario = create_scenario(
-        [discipline, objective],
-        "objective",
-        problem.create_design_space(),
-        formulation_name="DisciplinaryOpt",
-    )
-    for name in problem.constraints:
-        scenario.add_constraint(f"{name}_margin", constraint_type="ineq")
-    return conclude(problem, scenario, levels, **SOLVER)
 
 
 def create_umdo(problem, reference, settings):
@@ -117,12 +90,6 @@ def climb(tool, run, sizes):
                 break
 
 
-def release():
-    if hasattr(gemseo_mlmc, "MultilevelScenario"):
-        raise SystemExit("Put release 0.2.0 on PYTHONPATH.")
-    climb("MultilevelDiscipline 0.2.0", run_release, lambda _: (16, 64, 256, 1024))
-
-
 def sampling():
     climb("Sampling", partial(run_umdo, Sampling_Settings), lambda _: (16, 64, 256))
 
@@ -174,4 +141,4 @@ def probability():
 if __name__ == "__main__":
     configure(enable_progress_bar=False)
     warnings.filterwarnings("ignore", "The balance properties of Sobol")
-    run_sections(release, sampling, surrogate, probability, parents=[FILTERS])
+    run_sections(sampling, surrogate, probability, parents=[FILTERS])

@@ -1,0 +1,1 @@
+"""Other tools on the same problems; from ``benchmarks/``, run ``python -m peers.NAME``."""
