@@ -19,6 +19,9 @@ CHEAP_SHARE = 0.4
 MAX_RUNS = 250
 """The most runs of a level, since the time of a fit grows as their cube."""
 
+N_STARTS = 1
+"""The random starts of the likelihood's optimiser; SMT's ten take 5 to 9 times as long."""
+
 
 def split_budget(costs, budget):
     """Return the runs of each level; the cheap ones have equal shares of the budget.
@@ -37,12 +40,12 @@ def split_budget(costs, budget):
 
 
 def run_mfk(case, statistics):
-    """Return the judge's row of a study by MFK, with its default settings."""
+    """Return the judge's row of a study by MFK."""
     problem = get_problem(case.problem)
     costs = [level.cost for level in problem.levels]
     counts = split_budget(costs, case.budget)
     (x,) = draw(problem, max(counts.values()).bit_length(), case.seed)
-    model = MFK(theta0=[1.0] * x.shape[1], print_global=False)
+    model = MFK(theta0=[1.0] * x.shape[1], n_start=N_STARTS, print_global=False)
     for rank, (level, count) in enumerate(counts.items()):
         name = {"name": rank} if rank < len(counts) - 1 else {}
         y = problem.levels[level].model(x[:count])
