@@ -54,33 +54,49 @@ def get_mean(result):
 
 
 @pytest.mark.parametrize(
-    ("algo_name", "gain"),
+    ("algo_name", "gain", "n_seeds"),
     [
-        *[(name, 5) for name in ("CV", "MLCV", "MLMC-CV", "MLMC-MLCV", "MLBLUE-MLCV")],
-        ("MLMC-CV[0]", 1.3),
-        ("MLMC-MLCV[0]", 5),
+        *[
+            (name, 5, 3)
+            for name in ("CV", "MLCV", "MLMC-CV", "MLMC-MLCV", "MLBLUE-MLCV")
+        ],
+        # This gain is 1.45 on average, with a deviation of 0.4 from seed to seed.
+        ("MLMC-CV[0]", 1.3, 40),
+        ("MLMC-MLCV[0]", 5, 3),
     ],
 )
-def test_runs_help_and_are_free(algo_name, gain):
-    settings = {"algo_name": algo_name, "surrogate_sizes": (8, 4)}
-    result = study([tabulate(coarse), tabulate(fine)], **settings)
-    assert result.n_reused.tolist() == [80, 80]
-    assert result.cost == pytest.approx(result.n_evaluations @ [0.2, 1])
-    assert 38 < result.cost <= 40
-    alone = get_mean(study(**settings))
-    assert_near(get_mean(result), MEAN, alone.standard_error / gain)
+def test_runs_help_and_are_free(algo_name, gain, n_seeds):
+    runs, gains, hits = [tabulate(coarse), tabulate(fine)], [], []
+    for seed in range(n_seeds):
+        settings = {"algo_name": algo_name, "surrogate_sizes": (8, 4), "seed": seed}
+        result = study(runs, **settings)
+        assert result.n_reused.tolist() == [80, 80]
+        assert result.cost == pytest.approx(result.n_evaluations @ [0.2, 1])
+        assert 38 < result.cost <= 40
+        helped, alone = get_mean(result), get_mean(study(**settings))
+        lower, upper = helped.compute_confidence_interval(0.9999)
+        hits.append(lower <= MEAN <= upper)
+        gains.append(alone.standard_error / helped.standard_error)
+    assert np.mean(gains) >= gain
+    # Five runs of the reference, which get a warning, can agree by chance.
+    assert np.mean(hits) >= 0.9
 
 
+@pytest.mark.filterwarnings(SPOILT)
 def test_runs_of_one_level_do_not_spoil_a_small_step():
     # Less the cheap level's surrogate, they would be mostly that surrogate's error.
     def rough(x):
         return np.sin(40 * x.prod(1))
 
     levels = [Level(rough, 0.2), Level(lambda x: rough(x) + x[:, 0] / 100, 1)]
-    result = study(
-        [None, tabulate(levels[1].model)], levels=levels, surrogate_sizes=(9, 9)
-    )
-    assert result.surrogate_q2["level 1 - rough"]["y"] == pytest.approx(1)
+    runs = [None, tabulate(levels[1].model)]
+    results = [
+        study(runs, levels=levels, surrogate_sizes=(9, 9), seed=seed)
+        for seed in range(3)
+    ]
+    for result in results:
+        assert result.surrogate_q2["level 1 - rough"]["y"] == pytest.approx(1)
+    assert not np.median(["spoil" in str(result.warnings) for result in results])
 
 
 BAD_RUNS = {

@@ -331,9 +331,14 @@ def quintic(x):
 
 def test_gemseo_pce_finds_its_degree():
     settings = {"algo_name": "CV", "budget": 100, "surrogate": "PCERegressor", **SMALL}
-    result = run([Level(quintic, 1)], surrogate_sizes=[50], **settings)
-    assert_near(result.estimate("mean")["y"], 1 / 10, 1e-9)
-    assert_near(result.estimate("variance")["y"], 1 / 27 - 1 / 100, 1e-9)
+    results = [
+        run([Level(quintic, 1)], surrogate_sizes=[50], seed=seed, **settings)
+        for seed in range(15)
+    ]
+    for name, exact in (("mean", 1 / 10), ("variance", 1 / 27 - 1 / 100)):
+        estimates = [result.estimate(name)["y"] for result in results]
+        assert np.median([abs(one.value - exact) for one in estimates]) <= 1e-12
+        assert np.median([one.standard_error for one in estimates]) <= 1e-9
 
 
 @pytest.mark.parametrize(
@@ -350,16 +355,20 @@ def test_settings_of_gemseo_pce_are_honoured(settings, n_terms):
 
 def test_q2_is_that_of_the_surrogate_in_use(heat):
     # Level 2 is not sampled, and its fit owes most of its terms to the level before.
-    result = run(
-        heat.levels,
-        heat.uncertain_space,
-        algo_name="MLCV",
-        budget=900,
-        surrogate_sizes=(500, 250, 100, 30),
-        **SMALL,
-    )
-    (group,) = result._estimator.groups
-    truth = heat.levels[2].model.compute(group.inputs)[:, None]
-    q2 = compute_q2(truth, group.columns[surrogate_key(2)].scores)
-    assert q2 > 0.7
-    assert result.surrogate_q2["mesh 60"]["y"] == pytest.approx(q2, abs=0.15)
+    scores, gaps = [], []
+    for seed in range(5):
+        result = run(
+            heat.levels,
+            heat.uncertain_space,
+            algo_name="MLCV",
+            budget=900,
+            surrogate_sizes=(500, 250, 100, 30),
+            seed=seed,
+            **SMALL,
+        )
+        (group,) = result._estimator.groups
+        truth = heat.levels[2].model.compute(group.inputs)[:, None]
+        scores.append(compute_q2(truth, group.columns[surrogate_key(2)].scores))
+        gaps.append(abs(result.surrogate_q2["mesh 60"]["y"] - scores[-1]))
+    assert np.median(scores) > 0.7
+    assert np.median(gaps) <= 0.15

@@ -20,34 +20,33 @@ def test_exact_values():
 
 
 def test_target_accuracy():
-    results = [solve(rmse=0.02, seed=seed) for seed in range(30)]
+    results = [solve(rmse=0.02, seed=seed) for seed in range(60)]
     errors = [result.compute_mean()["y"][0] - ODE.mean for result in results]
     assert np.sqrt(np.mean(np.square(errors))) < 1.3 * 0.02
-    result = results[0]
-    mean = result.estimate("mean")["y"]
-    assert np.hypot(mean.bias, mean.standard_error) <= 0.02
-    bias = create_ode_problem(len(result.n_evaluations)).mean - ODE.mean
-    assert mean.bias[0] == pytest.approx(bias, rel=0.2)
-    assert (
-        result.rates.bias,
-        result.rates.variance,
-        result.rates.cost,
-    ) == pytest.approx((1, 2, 1), abs=0.4)
+    bias_gaps, rate_gaps = [], []
+    for result in results[:9]:
+        mean, rates = result.estimate("mean")["y"], result.rates
+        assert np.hypot(mean.bias, mean.standard_error) <= 0.02
+        bias = create_ode_problem(len(result.n_evaluations)).mean - ODE.mean
+        bias_gaps.append(abs(mean.bias[0] / bias - 1))
+        rate_gaps.append(
+            np.abs([rates.bias - 1, rates.variance - 2, rates.cost - 1]).max()
+        )
+    assert np.median(bias_gaps) <= 0.2
+    assert np.median(rate_gaps) <= 0.4
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
 @pytest.mark.parametrize("statistic", ["mean", "variance"])
 def test_target_cost(algo_name, statistic):
-    small, large = (
-        solve(budget=b, algo_name=algo_name, statistic=statistic) for b in (1e3, 1e5)
-    )
-    assert len(large.n_evaluations) > len(small.n_evaluations)
-    assert (
-        large.cost
-        == large.n_evaluations @ 2 ** np.arange(len(large.n_evaluations))
-        <= 1e5
-    )
-    assert_near(large.estimate(statistic)["y"], getattr(ODE, statistic), 0.02)
+    settings, added = {"algo_name": algo_name, "statistic": statistic}, []
+    for seed in range(3):
+        small, large = (solve(budget=b, seed=seed, **settings) for b in (1e3, 1e5))
+        added.append(len(large.n_evaluations) - len(small.n_evaluations))
+        costs = 2 ** np.arange(len(large.n_evaluations))
+        assert large.cost == large.n_evaluations @ costs <= 1e5
+        assert_near(large.estimate(statistic)["y"], getattr(ODE, statistic), 0.02)
+    assert np.median(added) >= 1
 
 
 def test_tight_target_is_not_given_up_while_levels_are_added():

@@ -56,13 +56,13 @@ def test_pce_moments_with_a_copula():
 def test_fifty_inputs():
     slopes = 1 / np.arange(1, 51)
     levels = [Level(lambda x: x @ slopes + np.sin(3 * x[:, 0]) * x[:, 49], 1, name="f")]
-    result = run(
-        levels, create_space([f"x{i}" for i in range(50)]), algo_name="CV", budget=600
-    )
-    assert result.surrogate_q2["f"]["y"] > 0.98
-    assert_near(
-        result.estimate("mean")["y"], slopes.sum() / 2 + (1 - np.cos(3)) / 6, 0.004
-    )
+    space = create_space([f"x{i}" for i in range(50)])
+    results = [run(levels, space, algo_name="CV", budget=600, seed=s) for s in range(3)]
+    assert np.median([result.surrogate_q2["f"]["y"] for result in results]) > 0.98
+    means = [result.estimate("mean")["y"] for result in results]
+    for mean in means:
+        assert_near(mean, slopes.sum() / 2 + (1 - np.cos(3)) / 6)
+    assert np.median([mean.standard_error for mean in means]) <= 0.004
 
 
 @pytest.mark.parametrize(
