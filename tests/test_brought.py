@@ -1,11 +1,14 @@
 """Runs made before: they train surrogates, bias nothing, and find their levels."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import assert_near, assert_same, create_space, run
 
-from gemseo_mlmc import Level, MultilevelWarning, StoreError
+from gemseo_mlmc import Level, MultilevelWarning, StoreError, Study
 from gemseo_mlmc._cli import main
 
 # Small studies keep these tests quick.
@@ -230,6 +233,73 @@ def test_a_column_added_to_an_export_is_no_output(earlier, tmp_path):
     assert not main(["export", str(earlier[1]), "-o", str(path)])
     result = study(pd.read_csv(path).assign(seconds=60, who="Ann"))
     assert result.n_reused.tolist() == earlier[0].n_evaluations.tolist()
+
+
+def create_named_levels(names):
+    def name(x, model):
+        return {k: model(x) + "wyz".index(k) for k in names}
+
+    return [
+        Level(partial(name, model=model), cost, name=model.__name__)
+        for model, cost in ((coarse, 0.2), (fine, 1))
+    ]
+
+
+@pytest.fixture(scope="module")
+def export(tmp_path_factory):
+    """An export with the outputs y and z."""
+    store = tmp_path_factory.mktemp("export") / "s.db"
+    run(create_named_levels("yz"), algo_name="MLMC", budget=30, store=store)
+    assert not main(["export", str(store), "-o", str(store.with_suffix(".csv"))])
+    return store.with_suffix(".csv")
+
+
+@pytest.mark.parametrize("names", ["z", "yz"])
+def test_functions_return_some_outputs_of_an_export(export, names):
+    result = study(iter([export]), levels=create_named_levels(names), budget=15)
+    assert list(result.estimate("mean")) == list(names)
+    assert result.n_reused.all()
+
+
+def test_an_export_outlives_an_interruption_before_the_first_run(export, tmp_path):
+    levels = create_named_levels("y")
+    expected = study(export, levels=levels, budget=15, output_names="y")
+
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    store = tmp_path / "s.db"
+    stopped = [replace(level, model=interrupt) for level in levels]
+    with pytest.raises(KeyboardInterrupt):
+        study(export, levels=stopped, budget=15, store=store)
+    resumed = study(export, levels=levels, budget=15, store=store)
+    assert_same(resumed, expected)
+    assert resumed.n_reused.tolist() == expected.n_reused.tolist()
+
+
+def test_an_output_that_an_export_lacks(export):
+    with pytest.raises(ValueError, match='"w"'):
+        study(export, levels=create_named_levels("wy"))
+
+
+@pytest.mark.parametrize("names", ["y", "yz"])
+def test_results_tell_some_outputs_of_an_export(export, names):
+    levels = create_named_levels(names)
+    driven = Study(
+        levels,
+        create_space(),
+        algo_name="MLMC-CV",
+        budget=15,
+        surrogate_sizes=(3, 3),
+        runs=export,
+        **QUICK,
+    )
+    while len(asked := driven.ask()):
+        for index, rows in asked.groupby("level"):
+            outputs = levels[index].model(rows[["a", "b"]].to_numpy())
+            driven.tell(rows.assign(**outputs))
+    assert list(driven.statistics.estimate("mean")) == list(names)
+    assert driven.statistics.n_reused.all()
 
 
 def test_unknown_names():

@@ -238,6 +238,11 @@ class Hierarchy:
                 )
                 raise OutputError(msg)
 
+    def forget_outputs(self) -> None:
+        """Leave it to the next run to tell the outputs."""
+        self.output_names[:] = self._wanted or ["y"]
+        self.output_sizes, self._first_reporter = {}, ""
+
     def get_known_means(self) -> dict[int, Array]:
         """Return the means of the levels that have some, with NaN where unknown."""
         means: dict[int, Array] = {}

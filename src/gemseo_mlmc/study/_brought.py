@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -108,6 +109,9 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         return _select(context, source.level_names, sizes, runs, source._failed)
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)
+    if isinstance(source, Iterator):
+        # The tables may be read again.
+        source = context.settings.runs = list(source)
     return read_levels(
         source,
         list(context.space.sizes),
@@ -186,6 +190,25 @@ def _find_drawn(context: Context, inputs: Array) -> Array:
             rows = match_rows([inputs, drawn])[1]
             is_drawn[rows[(rows >= 0).all(1), 0]] = True
     return is_drawn
+
+
+def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
+    """Give the hierarchy the likeliest of the imported outputs, for want of a run.
+
+    That is ``"y"`` alone for a table, unless the study names another output. Otherwise,
+    it is all of them.
+    """
+    source, hierarchy = context.settings.runs, context.hierarchy
+    is_study = isinstance(source, MultilevelStatistics) or (
+        isinstance(source, (str, PathLike)) and is_store(Path(source))
+    )
+    if "y" in sizes and not is_study:
+        with suppress(ValueError):
+            hierarchy.check_sizes({"y": sizes["y"]}, "the runs that are brought")
+            context.get_target()
+            return
+        hierarchy.forget_outputs()
+    hierarchy.check_sizes(sizes, "the runs that are brought")
 
 
 def read_brought(context: Context, warnings: list[str]) -> list[Runs]:

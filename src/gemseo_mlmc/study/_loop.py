@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import astuple
 from typing import Any
 
@@ -21,7 +22,7 @@ from gemseo_mlmc.results._snapshot import read_snapshot, take_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
 from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
-from gemseo_mlmc.study._brought import read_brought
+from gemseo_mlmc.study._brought import assume_outputs, read_brought
 from gemseo_mlmc.study._conclusion import conclude
 from gemseo_mlmc.study._problem import (
     check_problem,
@@ -59,6 +60,8 @@ class Loop:
         self.n_writes = 0
         """The number of writes that the store has had, as far as this loop knows."""
         self.was_format_1 = False
+        self.pending_sizes: dict[str, int] = {}
+        """The sizes of the imported outputs, until a run tells which ones the study has."""
         self._problem: dict[str, Any] | None = None
         self._result: MultilevelStatistics | None = None
         self._is_checked = False
@@ -105,14 +108,26 @@ class Loop:
                 new.state = {**study.state, "is_finished": False}
 
     def _bring(self) -> None:
-        """Add the user's runs that the table does not have yet."""
-        context, table = self.context, self.table
-        parts = read_brought(context, self._warnings)
+        """Add the user's runs that the table does not have yet.
+
+        If the levels may have only some of their outputs, the runs are checked, but are
+        not added until a run has told which.
+        """
+        context, table, hierarchy = self.context, self.table, self.context.hierarchy
+        was_free = hierarchy.has_free_outputs
+        warnings: list[str] = []
+        parts = read_brought(context, warnings)
+        is_pending = was_free and len(hierarchy.output_sizes) > 1
+        self.pending_sizes = hierarchy.output_sizes if is_pending else {}
         old = sorted(table.brought.items(), key=lambda item: item[0].level)
         inputs = [runs.inputs for runs in parts] + [table[k].inputs[:n] for k, n in old]
         if inputs and not table.batches:
             # The streams of an earlier study with this seed would repeat its points.
             table.salt = self.study.state["salt"] = "+" + digest(inputs[0])[:6]
+        if is_pending:
+            hierarchy.forget_outputs()
+            return
+        self._warnings += warnings
         if parts or (old and not table.batches):
             self.study.state["is_finished"] = False
             self._write(parts)
@@ -121,6 +136,22 @@ class Loop:
                 f"{self.study.algorithm} trains no surrogate, so its estimates cannot use "
                 'the runs that were brought: use algo_name="Auto" or "MLMC-MLCV".'
             )
+
+    @contextmanager
+    def _preview_pending(self) -> Iterator[None]:
+        """Lend the table the pending runs, with assumed outputs; the store gets nothing."""
+        if not self.pending_sizes:
+            yield
+            return
+        context, series = self.context, self.table.series
+        self.table.series = deepcopy(series)
+        try:
+            assume_outputs(context, self.pending_sizes)
+            self.table.add(read_brought(context, []))
+            yield
+        finally:
+            self.table.series = series
+            context.hierarchy.forget_outputs()
 
     @contextmanager
     def _transaction(self, store: Store) -> Iterator[None]:
@@ -155,6 +186,8 @@ class Loop:
         """Keep runs that have ended."""
         self._write(parts, with_study=False)
         context = self.context
+        if self.pending_sizes and context.hierarchy.output_sizes:
+            self._bring()
         if not self._is_checked and context.hierarchy.output_sizes:
             # The first run gives the sizes of the outputs.
             context.get_target()
@@ -208,11 +241,12 @@ class Loop:
             self.context.refresh()
             self._result = self._recall()
             if self._result is None:
-                self._close_batch()
-                is_over = self.study.state.get("is_finished")
-                proposal = (
-                    None if is_over and self.sampler.estimate() else self._propose()
-                )
+                with self._preview_pending():
+                    self._close_batch()
+                    is_over = self.study.state.get("is_finished")
+                    proposal = (
+                        None if is_over and self.sampler.estimate() else self._propose()
+                    )
                 if proposal is None:
                     self._finish()
                 else:
@@ -276,6 +310,10 @@ class Loop:
         return result
 
     def _finish(self) -> None:
+        if self.pending_sizes:
+            # No run will tell the outputs.
+            assume_outputs(self.context, self.pending_sizes)
+            self._bring()
         self._result = conclude(self.study, self.sampler, self._warnings)
         self.study.state["is_finished"] = True
         if self.store is None:
@@ -305,6 +343,7 @@ class Loop:
         self, reason: str = "more runs remain to be made"
     ) -> MultilevelStatistics:
         """Return the result, or else the estimate so far with the reason why it is one."""
-        return self._result or conclude(
-            self.study, self.sampler, self._warnings, reason
-        )
+        with self._preview_pending():
+            return self._result or conclude(
+                self.study, self.sampler, self._warnings, reason
+            )

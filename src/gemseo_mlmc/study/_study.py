@@ -140,14 +140,16 @@ class Study:
                 ``id`` and one for each output component. With
                 ``on_failure="skip"``, a blank output marks a failed run.
         """
-        hierarchy = self._context.hierarchy
+        hierarchy, pending = self._context.hierarchy, self._loop.pending_sizes
+        names = list(pending or hierarchy.output_names)
         table = Table(
-            results,
-            "table of results",
-            ["id", *hierarchy.output_names, *hierarchy.input_sizes],
+            results, "table of results", ["id", *names, *hierarchy.input_sizes]
         )
+        if pending:
+            # The first results tell which of the imported outputs the study has.
+            names = [name for name in names if name in table] or names
         ids = table.get_text("id")
-        outputs, sizes = table.get_variables(hierarchy.output_names)
+        outputs, sizes = table.get_variables(names)
         outputs = blank_fill_values(outputs, self._context.settings.fill_values)
         for message in table.warnings:
             warn(message)
