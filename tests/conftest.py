@@ -8,6 +8,9 @@ os.environ["MPLBACKEND"] = "Agg"
 import pytest
 from hypothesis import settings
 
+from gemseo_mlmc.algos.auto._algorithm import Auto
+from gemseo_mlmc.algos.auto._chain import ChainSampler
+from gemseo_mlmc.emulator import _reader
 from gemseo_mlmc.problems import create_heat_problem, create_ishigami_problem
 
 settings.register_profile(
@@ -16,6 +19,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell makes the jobs that it starts in the background ignore Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+ALL_WORK, _reader._MAX_WORK = _reader._MAX_WORK, 2**24
+"""Few tests need the last digits, which take a second of free points for each statistic."""
+
+
+@pytest.fixture
+def all_digits(monkeypatch):
+    monkeypatch.setattr(_reader, "_MAX_WORK", ALL_WORK)
+
+
+@pytest.fixture
+def sample_only(monkeypatch):
+    """Have Auto sample from its first run when its budget is large, and fit no emulator."""
+    create = Auto._create_sampler
+    monkeypatch.setattr(
+        Auto,
+        "_create_sampler",
+        lambda self, c: (
+            ChainSampler(c) if (c.goal.budget or 0) > 200 else create(self, c)
+        ),
+    )
 
 
 @pytest.fixture

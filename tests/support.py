@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 import pytest
 from gemseo.core.discipline import Discipline
+from gemseo_api import create_regression_model
 
 from gemseo_mlmc import Level, estimate_statistics
-from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
+from gemseo_mlmc._gemseo import IODataset, ParameterSpace, add_random_variable
 
 ALGORITHMS = [
     *("Auto", "MC", "CV", "MLMC", "MLCV", "MLMC-CV", "MLMC-CV[0]", "MLMC-MLCV"),
@@ -15,7 +16,10 @@ ALGORITHMS = [
     "MLBLUE-MLCV",
 ]
 SAMPLED = 700
-"""A budget at which Auto samples, and fits no emulator: it is then ten times quicker."""
+"""A budget at which Auto samples."""
+
+sample_only = pytest.mark.usefixtures("sample_only")
+"""The mark of a test of Auto's sample, which is twenty times quicker with no emulator."""
 
 MEAN = 1.5
 VARIANCE = 1 / 12 + 4 / 12
@@ -82,6 +86,16 @@ def assert_same(first, second):
         ):
             assert one.value.tolist() == other.value.tolist()
             assert one.standard_error.tolist() == other.standard_error.tolist()
+
+
+def train(name, space, inputs, outputs, **settings):
+    data = IODataset()
+    data.add_input_group(inputs, list(space))
+    data.add_output_group(outputs.reshape(len(inputs), -1), ["y"])
+    data.misc["input_space"] = space
+    model = create_regression_model(name, data, **settings)
+    model.learn()
+    return model
 
 
 class Counter:

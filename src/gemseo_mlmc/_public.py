@@ -31,6 +31,10 @@ from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
 from gemseo_mlmc.design._scenario import MultilevelScenario
 from gemseo_mlmc.design._umdo_settings import Multilevel_Settings
+from gemseo_mlmc.emulator._kriging_regressor import (
+    KrigingRegressor,
+    KrigingRegressor_Settings,
+)
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.planning._planning import (
@@ -39,9 +43,12 @@ from gemseo_mlmc.planning._planning import (
     plan_allocation,
 )
 from gemseo_mlmc.planning._rates import Rates
+from gemseo_mlmc.regressors._sparse_pce_regressor import (
+    SparsePCERegressor,
+    SparsePCERegressor_Settings,
+)
 from gemseo_mlmc.results._failure_regions import FailureRegion
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.sensitivity._sobol import MultilevelSobolAnalysis
 from gemseo_mlmc.study._estimate import estimate_statistics
 from gemseo_mlmc.study._from_data import estimate_from_data
 from gemseo_mlmc.study._load import load_statistics
@@ -49,15 +56,8 @@ from gemseo_mlmc.study._reliability import (
     MultilevelReliability,
     MultilevelReliability_Settings,
 )
+from gemseo_mlmc.study._sobol import MultilevelSobolAnalysis
 from gemseo_mlmc.study._study import Study
-from gemseo_mlmc.surrogates._kriging_regressor import (
-    KrigingRegressor,
-    KrigingRegressor_Settings,
-)
-from gemseo_mlmc.surrogates._sparse_pce_regressor import (
-    SparsePCERegressor,
-    SparsePCERegressor_Settings,
-)
 
 __all__ = [
     "ACV_IS_Settings",

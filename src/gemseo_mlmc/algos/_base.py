@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 from pandas import DataFrame
@@ -15,7 +15,7 @@ from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.sampling._space import InputSpace, warn_of_deterministic
+from gemseo_mlmc.inputs._space import InputSpace, warn_of_deterministic
 
 
 class BaseMultilevelAlgorithm:
@@ -32,9 +32,6 @@ class BaseMultilevelAlgorithm:
     """Its settings; with surrogates, a subclass of :class:`.BaseSurrogateSettings`."""
 
     _TAKES_OPEN_HIERARCHY: ClassVar[bool] = False
-
-    _run_study: ClassVar[Callable[[str, Sampler], Any]]
-    """The loop, which the package ``study`` lends: an algorithm runs no model itself."""
 
     def define_groups(self, levels: Sequence[Level]) -> list[GroupDefinition]:
         """Say which levels are run together, with which weights and surrogates.
@@ -86,9 +83,12 @@ class BaseMultilevelAlgorithm:
         **settings: Any,
     ) -> Any:
         """Estimate the statistics, as :func:`.estimate_statistics` does."""
+        # The loop needs the algorithms, so this one import has to wait until it is called.
+        from gemseo_mlmc.study._estimate import run_study
+
         model = self._create_settings(settings_model, settings)
         context = self._create_context(levels, uncertain_space, output_names, model)
-        return type(self)._run_study(self.ALGO_NAME, self._create_sampler(context))
+        return run_study(self.ALGO_NAME, self._create_sampler(context))
 
     def _create_settings(
         self, model: BaseMultilevelSettings | None, settings: dict[str, Any]

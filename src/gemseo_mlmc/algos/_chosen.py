@@ -13,9 +13,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._emulated import EmulatedSampler, request_points
 from gemseo_mlmc.algos._sampler import Proposal
-from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.runs._table import BROUGHT, CHOSEN
+from gemseo_mlmc.runs._table import CHOSEN, IMPORTED
 
 _MARKS = ("level", "origin", "status")
 
@@ -42,7 +42,7 @@ class ChosenSampler(EmulatedSampler):
         if taken := [name for name in names if name in _MARKS]:
             msg = f"The table of runs has its own column {quote(taken)}: rename the variable."
             raise ValueError(msg)
-        stops = dict(table.brought)
+        stops = dict(table.imported)
         for batch in table.batches:
             stops.update(sorted(batch.stops.items()))
         marks, blocks = [], [np.empty((0, len(names)))]
@@ -55,7 +55,7 @@ class ChosenSampler(EmulatedSampler):
             values[:, : len(self._columns)] = series.inputs[:stop]
             if is_done.any():
                 values[is_done] = np.hstack(series.get_block(stop))
-            is_drawn = not key.origin.startswith((BROUGHT, CHOSEN))
+            is_drawn = not key.origin.startswith((IMPORTED, CHOSEN))
             origin = "random" if is_drawn else key.origin.partition("/")[0]
             marks += [(key.level, origin, "done" if k else "failed") for k in is_done]
             blocks.append(values)
@@ -120,7 +120,7 @@ class ChosenSampler(EmulatedSampler):
         if (
             context.goal.rmse
             and self.excess <= 1
-            and not self.count_missing_witnesses()
+            and not self.count_missing_validation()
         ):
             return None
         if points := self._ask():

@@ -10,18 +10,19 @@ import numpy as np
 from gemseo_mlmc._limits import MAX_BUDGET, get_max_points
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.estimation._catalog import Layout, create_statistic
+from gemseo_mlmc.estimation._catalog import create_statistic
 from gemseo_mlmc.estimation._estimator import N_AUXILIARY_NETS, Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, level_key
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
 from gemseo_mlmc.execution._hierarchy import N_FIRST_LEVELS, Hierarchy
+from gemseo_mlmc.functionals._layout import Layout
+from gemseo_mlmc.inputs._designs import open_design
+from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.inputs._streams import RandomStream, Stream
 from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.regressors._columns import Auxiliary, Surrogates
 from gemseo_mlmc.runs._table import Request, RunTable, merge_requests
-from gemseo_mlmc.sampling._designs import open_design
-from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.sampling._streams import RandomStream, Stream
-from gemseo_mlmc.surrogates._columns import Auxiliary, Surrogates
 
 
 @dataclass(frozen=True)

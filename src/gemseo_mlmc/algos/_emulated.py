@@ -1,4 +1,4 @@
-"""What the algorithms that choose their points share: an emulator tells what the runs do."""
+"""What the algorithms that choose their points share: a posterior tells what the runs do."""
 
 from __future__ import annotations
 
@@ -9,21 +9,24 @@ import numpy as np
 
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._cautions import count_mean_validation_points
 from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._doubts import count_mean_witnesses
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
-from gemseo_mlmc.algos._state import get_excess, get_tolerances, thin
+from gemseo_mlmc.algos._state import get_excess, get_tolerances
+from gemseo_mlmc.emulator._chain import MIN_RUNS
+from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
+from gemseo_mlmc.functionals._catalog import Functional, create_functionals
+from gemseo_mlmc.inputs._space import Points
+from gemseo_mlmc.inputs._streams import Stream
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.runs._table import CHOSEN, Request, digest
-from gemseo_mlmc.sampling._space import Points
-from gemseo_mlmc.sampling._streams import Stream
-from gemseo_mlmc.surrogates._emulator import MIN_RUNS, Emulator, Evidence
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._reading import Reader
-from gemseo_mlmc.surrogates._sites import Coordinates
 
-_MIN_WITNESSES = 12
+_MIN_VALIDATION = 12
 """Fewer runs of the reference can agree with an emulator by chance."""
 
 
@@ -43,13 +46,10 @@ class EmulatedSampler(Sampler):
 
     Args:
         context: The problem and its runs.
-        surrogates: The names or settings of the regressors to blend.
+        surrogates: The names or settings of the regressors to stack.
     """
 
     learns = True
-
-    is_sample = False
-    """Whether the many runs of a cheap level follow the law of the inputs."""
 
     def __init__(
         self, context: Context, surrogates: Sequence[Any] = DEFAULT_SURROGATES
@@ -60,15 +60,14 @@ class EmulatedSampler(Sampler):
         self._surrogates = surrogates
         self._fits: dict[bytes, Any] = {}
         self._reader: tuple[object, Reader] | None = None
-        self._estimate: tuple[Reader, Estimate] | None = None
 
     @property
     def needs_whole_batches(self) -> bool:
         return False
 
-    def count_successes(self, level: int, brought: bool = False) -> int:
+    def count_successes(self, level: int, imported: bool = False) -> int:
         """Return the number of a level's runs that have outputs."""
-        return sum(len(x) for x, _ in self.context.table.get_runs(level, brought))
+        return sum(len(x) for x, _ in self.context.table.get_runs(level, imported))
 
     def check_progress(self) -> None:
         """Stop a study that can make no more runs, and has too few to tell anything."""
@@ -81,61 +80,68 @@ class EmulatedSampler(Sampler):
             raise ModelFailureError(msg)
 
     def get_reader(self) -> Reader | None:
-        """Return the emulator of the runs, if the reference has enough."""
+        """Return what reads the posterior of the runs, if the reference has enough."""
         context, table = self.context, self.context.table
         if self.count_successes(self.reference) < MIN_RUNS - 1:
             return None
         state = context.sizes, sum(len(runs.rows) for runs in table.list_asked())
         if self._reader is None or self._reader[0] != state:
-            evidence = Evidence.read(table, len(context.hierarchy), self.is_sample)
-            order = list_levels(context.costs)
-            emulator = Emulator(
-                self.coordinates, evidence, order, self._surrogates, self._fits
+            posterior = Posterior(
+                self.coordinates,
+                Evidence.read(table, len(context.hierarchy)),
+                list_levels(context.costs),
+                context.hierarchy.output_sizes,
+                self._surrogates,
+                self._fits,
             )
             # Only a result, or the test of a target, needs every digit.
             is_quick = not context.goal.rmse and self.limit >= 1
-            self._reader = state, Reader(emulator, context.layout, is_quick)
+            self._reader = state, Reader(posterior, is_quick)
         return self._reader[1]
 
+    def list_functionals(self) -> list[Functional]:
+        """Return the statistic that the study is tuned for, for each of its outputs."""
+        settings, layout = self.context.settings, self.context.layout
+        return list(
+            create_functionals(
+                settings.statistic, settings.statistic_arguments, layout
+            ).values()
+        )
+
     def read(self, reader: Reader) -> Estimate:
-        """Return the statistic that the study is tuned for."""
-        settings = self.context.settings
-        select = (
-            (lambda rows: rows)
-            if self.context.goal.rmse
-            else (lambda rows: np.union1d(rows[:1], thin(rows)[:4]))
+        """Return that statistic: every component for a target, and else the first."""
+        functionals = self.list_functionals()
+        return join(
+            list(
+                map(
+                    reader.read,
+                    functionals if self.context.goal.rmse else [functionals[0][[0]]],
+                )
+            )
         )
-        estimates = reader.estimate(
-            settings.statistic, settings.statistic_arguments, select
-        )
-        return join(list(estimates.values()))
 
     def estimate(self) -> Estimate | None:
         reader = self.get_reader()
-        if reader is None:
-            return None
-        if self._estimate is None or self._estimate[0] is not reader:
-            self._estimate = reader, self.read(reader)
-        return self._estimate[1]
+        return self.read(reader) if reader else None
 
     @property
     def excess(self) -> float:
         """How many times the squared error is above its target."""
-        estimate = self.estimate()
+        estimate = self.estimate() if self.context.goal.rmse else None
         if estimate is None:
             return np.inf
         return get_excess(
             estimate.standard_error**2, get_tolerances(self.context, estimate.value)
         )
 
-    def count_missing_witnesses(self) -> int:
+    def count_missing_validation(self) -> int:
         """Return the further runs of the reference that it takes to believe a target met."""
-        reader, estimate, least = self.get_reader(), self.estimate(), _MIN_WITNESSES
+        reader, estimate, least = self.get_reader(), self.estimate(), _MIN_VALIDATION
         if reader and estimate and self.context.settings.statistic == "mean":
             tolerances = get_tolerances(self.context, estimate.value)
             if tolerances is not None:
-                spreads = reader.emulator.reference.std(0)
-                least = max(least, count_mean_witnesses(spreads, tolerances))
+                spreads = reader.posterior.reference.std(0)
+                least = max(least, count_mean_validation_points(spreads, tolerances))
         return max(least - self.count_successes(self.reference), 0)
 
     def conclude(self) -> Conclusion | None:
@@ -146,7 +152,6 @@ class EmulatedSampler(Sampler):
             None,
             self.excess,
             reader=reader,
-            is_sample=self.is_sample,
             surrogates=self._surrogates,
             may_emulate=True,
         )

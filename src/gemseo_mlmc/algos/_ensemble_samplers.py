@@ -26,7 +26,7 @@ from gemseo_mlmc.planning._blue import (
     list_mean_terms,
 )
 from gemseo_mlmc.planning._planning import compute_variance, warn_of_group_limit
-from gemseo_mlmc.surrogates._columns import Sum
+from gemseo_mlmc.regressors._columns import Sum
 
 _MIN_GROUP_SIZE = 4
 """A smaller group would say too little of its own error."""

@@ -17,18 +17,18 @@ from gemseo_mlmc.estimation._groups import (
     surrogate_key,
 )
 from gemseo_mlmc.execution._models import has_jacobian
-from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.sampling._streams import Stream
-from gemseo_mlmc.surrogates._columns import FixedSurrogates, Sum
-from gemseo_mlmc.surrogates._predictors import (
+from gemseo_mlmc.inputs._streams import Stream
+from gemseo_mlmc.regressors._columns import FixedSurrogates, Sum
+from gemseo_mlmc.regressors._predictors import (
     Combination,
     Constant,
     Data,
     Predictor,
     join_data,
 )
-from gemseo_mlmc.surrogates._reduction import Reduction
-from gemseo_mlmc.surrogates._taylor import Stencil
+from gemseo_mlmc.regressors._reduction import Reduction
+from gemseo_mlmc.regressors._taylor import Stencil
+from gemseo_mlmc.runs._table import Request
 
 _MAX_TEST_POINTS = 2048
 _MIN_TEST_POINTS = 10

@@ -20,12 +20,11 @@ from gemseo_mlmc.estimation._groups import (
     step_key,
     surrogate_key,
 )
-from gemseo_mlmc.runs._matching import match_rows
-from gemseo_mlmc.sampling._laws import find_inside
-from gemseo_mlmc.sampling._space import Points
-from gemseo_mlmc.surrogates._columns import Sum
-from gemseo_mlmc.surrogates._polynomials import Term
-from gemseo_mlmc.surrogates._predictors import (
+from gemseo_mlmc.inputs._laws import find_inside
+from gemseo_mlmc.inputs._space import Points
+from gemseo_mlmc.regressors._columns import Sum
+from gemseo_mlmc.regressors._polynomials import Term
+from gemseo_mlmc.regressors._predictors import (
     Data,
     Polynomial,
     Predictor,
@@ -33,7 +32,8 @@ from gemseo_mlmc.surrogates._predictors import (
     join_data,
     thin_data,
 )
-from gemseo_mlmc.surrogates._reduction import Reduction
+from gemseo_mlmc.regressors._reduction import Reduction
+from gemseo_mlmc.runs._matching import match_rows
 
 _N_FOLDS = 10
 """A sparse fit can need nearly all its points: a fifth less may leave nothing of it."""
@@ -56,7 +56,7 @@ class _Recipe:
     own: Data
     hints: Sequence[Term]
     is_step: bool
-    brought: Sequence[Data] = ()
+    imported: Sequence[Data] = ()
 
 
 def _decode(
@@ -100,7 +100,7 @@ class FittedFamily(Family):
         hints: dict[str, list[Term]] = {"surrogate": [], "step": []}
         for name, own in data.items():
             is_step = name.kind == "step"
-            recipe = self._add_brought(name, _Recipe(own, hints[name.kind], is_step))
+            recipe = self._add_imported(name, _Recipe(own, hints[name.kind], is_step))
             try:
                 predictor = self._train(recipe)
                 self._recipes[name] = recipe
@@ -120,7 +120,7 @@ class FittedFamily(Family):
             self.reduction = self._encoding
 
     def _train(self, recipe: _Recipe) -> Predictor:
-        points, outputs = join_data([recipe.own, *recipe.brought])
+        points, outputs = join_data([recipe.own, *recipe.imported])
         scores = self._encoding.encode(outputs, recipe.is_step)
         return self.trainer.train(points, scores, recipe.hints)
 
@@ -153,14 +153,14 @@ class FittedFamily(Family):
         squares = (np.vstack(errors) ** 2).mean(0)
         return float(divide(squares, compute_variance(recipe.own[1].T)).mean())
 
-    def _add_brought(self, name: Key, recipe: _Recipe) -> _Recipe:
+    def _add_imported(self, name: Key, recipe: _Recipe) -> _Recipe:
         """Return a recipe with those of the user's runs that help predict the design's."""
-        exact, completed = self._get_brought(name)
+        exact, completed = self._get_imported(name)
         if not (exact or completed):
             return recipe
         error = self._measure(recipe)
         if exact:
-            trial = replace(recipe, brought=exact)
+            trial = replace(recipe, imported=exact)
             new = self._measure(trial)
             if new <= _DOUBT * error:
                 recipe, error = trial, new
@@ -171,13 +171,13 @@ class FittedFamily(Family):
                 )
                 return recipe
         # A cheaper surrogate's error can be far larger than the step.
-        trial = replace(recipe, brought=[*recipe.brought, *completed])
+        trial = replace(recipe, imported=[*recipe.imported, *completed])
         return trial if completed and self._measure(trial) < error else recipe
 
-    def _get_brought(self, name: Key) -> tuple[list[Data], list[Data]]:
+    def _get_imported(self, name: Key) -> tuple[list[Data], list[Data]]:
         """Return the user's runs, and apart the steps that a cheaper surrogate completes."""
         table, space = self.context.table, self.context.space
-        blocks = table.get_runs(name.level, brought=True)
+        blocks = table.get_runs(name.level, imported=True)
         if not blocks:
             return [], []
         x, y = map(np.vstack, zip(*blocks))
@@ -189,7 +189,7 @@ class FittedFamily(Family):
         if name.kind != "step":
             return [(points, y)], []
         below = np.full_like(y, np.nan)
-        for other, values in table.get_runs(name.level - 1, brought=True):
+        for other, values in table.get_runs(name.level - 1, imported=True):
             rows = match_rows([other, points.values])[1]
             rows = rows[(rows >= 0).all(1)]
             below[rows[:, 1]] = values[rows[:, 0]]

@@ -23,7 +23,7 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.estimation._weights import ContrastRule, Term
 from gemseo_mlmc.planning._allocation import grow
-from gemseo_mlmc.surrogates._columns import Sum
+from gemseo_mlmc.regressors._columns import Sum
 
 _NET_RATE = 1.5
 """Between the rate of random points, 1, and that of nets on smooth functions, 2 or 3."""

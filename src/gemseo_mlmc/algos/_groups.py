@@ -13,8 +13,8 @@ import numpy as np
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._limits import MAX_BUDGET
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._cautions import count_validation_points, list_cautions
 from gemseo_mlmc.algos._context import Block, Context
-from gemseo_mlmc.algos._doubts import count_witnesses, list_doubts
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal, Sampler
 from gemseo_mlmc.algos._settings import BY_LEVEL
 from gemseo_mlmc.algos._state import State, assess
@@ -23,8 +23,8 @@ from gemseo_mlmc.estimation._groups import Group
 from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.planning._allocation import get_next_net_size
+from gemseo_mlmc.regressors._columns import Surrogates
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.surrogates._columns import Surrogates
 
 _PILOT_SHARE = 0.2
 _PILOT_ROOTS = 3
@@ -141,7 +141,7 @@ class GroupSampler(Sampler):
             return None
         conclusion = Conclusion(state.estimator, state.excess, self.surrogate_cost)
         self.explain(state, conclusion)
-        conclusion.warnings += list_doubts(self.context, state)
+        conclusion.warnings += list_cautions(self.context, state)
         return conclusion
 
     def _replace_failures(self) -> None:
@@ -164,7 +164,7 @@ class GroupSampler(Sampler):
         spent, excess, limit = context.spent, state.excess, self.limit
         if excess <= 1:
             if state.outcome.error.variance.any() or spent >= _BLIND_EFFORT:
-                return self.widen_pilot(limit, count_witnesses(context, state))
+                return self.widen_pilot(limit, count_validation_points(context, state))
             # An error of zero is more often an event that has not been seen yet.
             excess = 2.0
         if limit <= 0:

@@ -11,11 +11,11 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._reading import Reader
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,9 @@ class Conclusion:
     warnings: list[str] = field(default_factory=list)
 
     reader: Reader | None = None
-    """The emulator, if it is fitted already."""
+    """What reads the posterior, if it is fitted already."""
 
     surrogates: Sequence[Any] = DEFAULT_SURROGATES
-    is_sample: bool = True
-    """Whether the many runs of a cheap level follow the law of the inputs."""
 
     fields: dict[str, Any] = field(default_factory=dict)
     """Other fields of the result's report."""

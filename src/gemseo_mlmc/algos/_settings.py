@@ -17,7 +17,7 @@ from pydantic import (
 from gemseo_mlmc._gemseo import BaseSettings
 from gemseo_mlmc._limits import MAX_BUDGET
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.estimation._catalog import check_signature
+from gemseo_mlmc.functionals._catalog import check_signature
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]

@@ -11,8 +11,8 @@ from gemseo_mlmc.algos._settings import get_at_level
 from gemseo_mlmc.algos._state import State
 from gemseo_mlmc.algos._training import Training
 from gemseo_mlmc.estimation._groups import Group, Key
+from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.surrogates._columns import Sum
 
 _POINTS_PER_CONTROL = 4
 """With fewer points for each fitted weight, fitting costs more than it gains."""

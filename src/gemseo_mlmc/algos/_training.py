@@ -14,11 +14,11 @@ from gemseo_mlmc.algos._families import Family, GivenFamily, TaylorFamily, climb
 from gemseo_mlmc.algos._fitted_family import FittedFamily
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
 from gemseo_mlmc.estimation._groups import Key
+from gemseo_mlmc.inputs._designs import check_doe_name, name_design
+from gemseo_mlmc.regressors._columns import JointSurrogates, Sum
+from gemseo_mlmc.regressors._predictors import Predictor, Trainer, adopt_regressor
+from gemseo_mlmc.regressors._taylor import TAYLOR_NAMES
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.sampling._designs import check_doe_name, name_design
-from gemseo_mlmc.surrogates._columns import JointSurrogates, Sum
-from gemseo_mlmc.surrogates._predictors import Predictor, Trainer, adopt_regressor
-from gemseo_mlmc.surrogates._taylor import TAYLOR_NAMES
 
 _SHARE = 0.3
 _NOMINAL_BUDGET = 300

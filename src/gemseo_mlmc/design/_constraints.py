@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.functionals._layout import name_columns
 
 _TOLERANCES = {"ineq": 1e-4, "eq": 1e-2}
 """The defaults of GEMSEO's optimisers."""

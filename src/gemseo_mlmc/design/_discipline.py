@@ -24,8 +24,8 @@ from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.design._plan import STATISTIC_NAMES, FrozenPlan
 from gemseo_mlmc.design._recorder import Recorder
 from gemseo_mlmc.design._smoothing import SmoothStatistic
-from gemseo_mlmc.estimation._catalog import Layout, locate
 from gemseo_mlmc.execution._hierarchy import Levels
+from gemseo_mlmc.functionals._layout import Layout, locate
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 

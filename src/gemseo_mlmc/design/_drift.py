@@ -17,9 +17,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, Column, Group, Key, is_level
-from gemseo_mlmc.surrogates._pce import fit_pce
-from gemseo_mlmc.surrogates._polynomials import Basis, Term, evaluate_terms
-from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED, Reduction
+from gemseo_mlmc.regressors._pce import fit_pce
+from gemseo_mlmc.regressors._polynomials import Basis, Term, evaluate_terms
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED, Reduction
 
 Outputs = dict[tuple[str, int], Array]
 """The outputs of each level in each stream; NaN where a run failed or was not made."""

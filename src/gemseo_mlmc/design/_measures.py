@@ -10,20 +10,25 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import Layout, locate
-from gemseo_mlmc.estimation._paths import (
-    measure_excess,
-    measure_moments,
-    measure_quantile,
-)
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.sampling._rare import Mixture, find_regions
-from gemseo_mlmc.sampling._streams import create_generator
-from gemseo_mlmc.surrogates._emulator import Emulator
-from gemseo_mlmc.surrogates._limit import Limit, list_limits
-from gemseo_mlmc.surrogates._reading import MOMENTS, Reader
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.functionals._catalog import Functional, create_functionals
+from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.functionals._moments import Moment
+from gemseo_mlmc.functionals._tails import Tail, compute_excess, compute_quantile
+from gemseo_mlmc.inputs._rare import Mixture, find_regions
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
-SUPPORTED = (*MOMENTS, "probability", "quantile", "median", "superquantile")
+SUPPORTED = (
+    "mean",
+    "variance",
+    "standard_deviation",
+    "margin",
+    "variation_coefficient",
+    "probability",
+    "quantile",
+    "median",
+    "superquantile",
+)
 _N_BULK = 64
 _N_EDGE = 12
 
@@ -46,12 +51,11 @@ class Measure:
     is_equality: bool = False
     index: int = 0
 
-    def read(self, reader: Reader) -> Estimate:
+    def get_functional(self, layout: Layout) -> Functional:
         """Return the statistic."""
-        estimates = reader.estimate(
-            self.statistic, self.arguments, lambda rows: rows[[self.index]], self.output
-        )
-        return estimates[self.output]
+        return create_functionals(self.statistic, self.arguments, layout)[self.output][
+            [self.index]
+        ]
 
     def restate(self, layout: Layout) -> Measure:
         """Return a bound as one that says the same in the unit of the output.
@@ -76,7 +80,8 @@ class Measure:
             )
         if self.statistic != "probability":
             return self
-        (event,) = self.get_limits(layout)
+        event = self.get_functional(layout)
+        assert isinstance(event, Tail)
         is_upper = event.signs[0] > 0
         return replace(
             self,
@@ -86,14 +91,9 @@ class Measure:
             sign=self.sign * float(event.signs[0]),
         )
 
-    def get_limits(self, layout: Layout) -> list[Limit]:
-        """Return the tail behind the statistic, if there is one."""
-        limits = list_limits(self.statistic, self.arguments, layout)
-        return limits[self.output][self.index : self.index + 1] if limits else []
-
 
 @dataclass(frozen=True)
-class StandIn:
+class LocalApproximation:
     """A statistic as a smooth function of the output at a few uncertain points.
 
     It has the statistic's value and slope at the design that it was made for.
@@ -113,17 +113,20 @@ class StandIn:
     """The deviation of the output at that design."""
 
 
-def _get_bulk(section: Emulator) -> Array:
+def _get_bulk(section: Posterior) -> Array:
     """Return a few points whose normal coordinates have exact means and covariances."""
     dimension = section.coordinates.space.dimension
-    half = ndtri(section.coordinates.get_points(max(_N_BULK, 4 * dimension) // 2).unit)
+    size = max(_N_BULK, 2 ** (4 * dimension - 1).bit_length()) // 2
+    half = ndtri(draw_net(size, dimension, create_generator("bulk")))
     return (
         np.vstack([half, -half])
         @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     )
 
 
-def create_stand_in(measure: Measure, section: Emulator, layout: Layout) -> StandIn:
+def create_approximation(
+    measure: Measure, section: Posterior, layout: Layout
+) -> LocalApproximation:
     """Return the stand-in of a statistic, given the emulator at a design."""
     component, space = (
         locate(layout.outputs)[measure.output][[measure.index]],
@@ -131,12 +134,10 @@ def create_stand_in(measure: Measure, section: Emulator, layout: Layout) -> Stan
     )
 
     def predict(normals: Array) -> Array:
-        return section.predict(section.coordinates.from_normal(normals), component)[
-            :, 0
-        ]
+        return section.predict(section.coordinates.from_normal(normals), component)[0]
 
-    def build(normals: Array, reduce: Callable[[Array], Array]) -> StandIn:
-        return StandIn(
+    def build(normals: Array, reduce: Callable[[Array], Array]) -> LocalApproximation:
+        return LocalApproximation(
             int(component[0]),
             normals,
             space.from_unit(ndtr(normals)).values,
@@ -146,33 +147,29 @@ def create_stand_in(measure: Measure, section: Emulator, layout: Layout) -> Stan
 
     bulk = _get_bulk(section)
     spread = float(predict(bulk).std())
-    limits = measure.get_limits(layout)
-    if not limits:
-        return build(
-            bulk,
-            lambda y: measure_moments(
-                measure.statistic, measure.arguments, y.mean(-1), y.var(-1)
-            ),
-        )
-    limit, generator = limits[0], create_generator("stand-in")
+    limit, generator = measure.get_functional(layout), create_generator("stand-in")
+    if isinstance(limit, Moment):
+        return build(bulk, lambda y: limit.combine(y.mean(-1), y.var(-1)))
     sign, threshold = limit.signs[0], limit.signs[0] * limit.thresholds[0]
     law = find_regions(
         lambda normals: sign * predict(normals),
         space.dimension,
         generator,
-        None if limit.tail else threshold,
-        limit.tail,
+        None if limit.probability else threshold,
+        limit.probability,
     )[0]
     normals, weights = Mixture.join(
         [(0.85, law), (0.15, Mixture.create_wide(space.dimension))]
     ).draw(4096, generator)
     scores = sign * predict(normals)
-    tail = limit.tail or float(np.clip(weights @ (scores >= threshold), 1e-12, 0.99))
-    level = measure_quantile(scores[None], weights, tail)
+    tail = limit.probability or float(
+        np.clip(weights @ (scores >= threshold), 1e-12, 0.99)
+    )
+    level = compute_quantile(scores[None], weights, tail)
     if limit.has_excess:
         odds, level = (
             weights * (scores >= level),
-            measure_excess(scores[None], weights, level, tail),
+            compute_excess(scores[None], weights, level, tail),
         )
     else:
         # The slope of a quantile is the mean slope of the output where it takes that value.
@@ -192,9 +189,9 @@ def create_stand_in(measure: Measure, section: Emulator, layout: Layout) -> Stan
         )
     ]
     offset = float(level[0] - scores[rows].mean())
-    if limit.tail:
+    if limit.probability:
         return build(normals[rows], lambda y: y.mean(-1) + sign * offset)
-    inner = measure_quantile(scores[None], weights, float(ndtr(ndtri(tail) + 0.3)))
+    inner = compute_quantile(scores[None], weights, float(ndtr(ndtri(tail) + 0.3)))
     slope = 0.3 / max(float(level[0] - inner[0]), 1e-300)
     return build(
         normals[rows],

@@ -16,7 +16,6 @@ from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.design._drift import Drift, Outputs
 from gemseo_mlmc.design._smoothing import FrozenWeights, SmoothStatistic
-from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, divide, level_key
@@ -25,6 +24,7 @@ from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.execution._models import has_jacobian
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Runs, RunTable, SeriesKey
 from gemseo_mlmc.study._estimate import run_study
 

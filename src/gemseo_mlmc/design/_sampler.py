@@ -9,27 +9,26 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES, Acquisition
+from gemseo_mlmc.acquisition._sensitivity import Sensitivity
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._emulated import request_points
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal
-from gemseo_mlmc.algos.auto._picking import list_doubts, pick_runs
-from gemseo_mlmc.algos.auto._spread import SpreadSampler
+from gemseo_mlmc.algos.auto._active import ActiveSampler
 from gemseo_mlmc.design._measures import Measure
 from gemseo_mlmc.design._search import Formulation, LocalProblem
 from gemseo_mlmc.design._verdicts import judge_design
-from gemseo_mlmc.estimation._catalog import Layout
+from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.planning._chains import list_levels
-from gemseo_mlmc.sampling._laws import describe_space
-from gemseo_mlmc.sampling._space import Points
-from gemseo_mlmc.sampling._streams import create_generator, draw_net
-from gemseo_mlmc.surrogates._reading import Reader
+from gemseo_mlmc.functionals._layout import Layout
+from gemseo_mlmc.inputs._laws import describe_space
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
+from gemseo_mlmc.planning._allocation import SLACK
 
 MAX_GLOBAL = 10
 """With more design variables, the emulator is trusted only near its runs."""
 
 _N_ROUNDS = 5
-_N_CANDIDATES = 320
 _FIRST_RADIUS = 0.15
 _CHECK_SHARE = 0.08
 """The part of the budget that goes last to the reference, at the optimum."""
@@ -38,7 +37,7 @@ _MAX_RESERVE = 0.04
 """The most room, in deviations of its output, that is given up to prove that a bound holds."""
 
 
-class DesignSampler(SpreadSampler):
+class DesignSampler(ActiveSampler):
     """One emulator over the design and the uncertain variables, for a whole optimisation.
 
     Args:
@@ -46,23 +45,20 @@ class DesignSampler(SpreadSampler):
         formulation: The problem.
     """
 
-    is_sample = False
-    pilot_share = 0.3
-
     def __init__(self, context: Context, formulation: Formulation) -> None:
         super().__init__(context, context.settings.surrogates)  # type: ignore[attr-defined]
-        self._formulation = formulation
+        self._formulation, self.is_local = formulation, True
         self._bounds = formulation.bounds
-        self._is_local = self._bounds.shape[1] > MAX_GLOBAL
+        self._has_trust_region = self._bounds.shape[1] > MAX_GLOBAL
         self._solution: tuple[Reader, LocalProblem, list[Array]] | None = None
 
     @property
     def _layout(self) -> Layout:
         return Layout(
-            self._formulation.uncertain.space.sizes, self.context.hierarchy.output_sizes
+            self._formulation.uncertain.sizes, self.context.hierarchy.output_sizes
         )
 
-    def count_successes(self, level: int, brought: bool = False) -> int:
+    def count_successes(self, level: int, imported: bool = False) -> int:
         # Enough runs of earlier optimisations take the place of the pilot.
         old = super().count_successes(level, True)
         return super().count_successes(level) + old * (
@@ -84,26 +80,22 @@ class DesignSampler(SpreadSampler):
 
     def _get_box(self, centre: Array, radius: float) -> Array:
         """Return the bounds within which the emulator is trusted."""
-        if not self._is_local:
+        if not self._has_trust_region:
             return self._bounds
         return (
             centre + np.outer([-radius, radius], np.ptp(self._bounds, axis=0))
         ).clip(*self._bounds)
 
-    @property
-    def largest_pilot(self) -> int:
-        return 12 + 2 * self.context.space.dimension
-
     def plan_pilot(self, budget: float) -> dict[int, int]:
         return super().plan_pilot(max(budget, min(self.context.left, 1000)))
 
-    def get_pool(self, size: int) -> Points:
+    def get_pool(self, size: int) -> Array:
         """Return designs all over the first box, with uncertain values out to their tails."""
         formulation, box = (
             self._formulation,
             self._get_box(self._formulation.start, _FIRST_RADIUS),
         )
-        space, count = formulation.uncertain.space, self._bounds.shape[1]
+        space, count = formulation.uncertain, self._bounds.shape[1]
         unit = draw_net(
             2 ** (size - 1).bit_length(),
             count + space.dimension,
@@ -113,12 +105,12 @@ class DesignSampler(SpreadSampler):
         designs = formulation.design_space.round_vect(
             box[0] + unit[:, :count] * (box[1] - box[0])
         )
-        return Points(unit, formulation.wiring(designs, values))
+        return formulation.wiring(designs, values)
 
     def _localize(self, reader: Reader, design: Array) -> LocalProblem:
         measures = [measure.restate(self._layout) for measure in self._list_measures()]
         return LocalProblem(
-            self._formulation, measures, reader.emulator, self._layout, design
+            self._formulation, measures, reader.posterior, self._layout, design
         )
 
     def _get_state(self) -> tuple[Array, float]:
@@ -134,7 +126,11 @@ class DesignSampler(SpreadSampler):
             centre, radius = self._get_state()
             box, iterates = self._get_box(centre, radius), [centre]
             local = self._localize(reader, centre)
-            starts = [centre] if self._is_local else [centre, self._formulation.start]
+            starts = (
+                [centre]
+                if self._has_trust_region
+                else [centre, self._formulation.start]
+            )
             for _ in range(4):
                 iterates += local.solve(
                     list({bytes(x): x for x in starts}.values()), box
@@ -150,23 +146,26 @@ class DesignSampler(SpreadSampler):
 
     def read(self, reader: Reader) -> Estimate:
         local = self._solve(reader)[0]
-        return local.measures[0].read(
-            Reader(local.section, self._layout, is_quick=True)
+        return Reader(local.section, True).read(
+            local.measures[0].get_functional(self._layout)
         )
 
     def get_allowance(self) -> float:
         context, limit = self.context, self.limit
-        budget, count = context.goal.budget or 0, _N_ROUNDS * (1 + self._is_local)
+        budget, count = (
+            context.goal.budget or 0,
+            _N_ROUNDS * (1 + self._has_trust_region),
+        )
         # The first round that fits in what is kept for the check is the last.
         spare = limit - max(_CHECK_SHARE * budget, 2)
         allowance = max(0.6 * budget / count, context.batch_size or 0, 2)
         return limit if spare < 1 else spare if spare < 1.4 * allowance else allowance
 
     def extend(self, reader: Reader, allowance: float) -> Proposal | None:
-        context, formulation, emulator = (
+        context, formulation, posterior = (
             self.context,
             self._formulation,
-            reader.emulator,
+            reader.posterior,
         )
         local, tag = self._solve(reader)[0], len(context.table.batches)
         (centre, radius), spans = self._get_state(), np.ptp(self._bounds, axis=0)
@@ -176,15 +175,11 @@ class DesignSampler(SpreadSampler):
         )
         is_last = allowance >= self.limit
         generator = create_generator(f"{context.seed}/{tag}")
-        size = max(
-            _N_CANDIDATES // len(local.stand_ins),
-            48,
-            int(3 * allowance) // len(local.stand_ins),
-        )
+        size = max(N_CANDIDATES, int(3 * allowance)) // len(local.approximations) + 1
         blocks = []
-        for stand_in in local.stand_ins:
-            normals = stand_in.normals[
-                generator.integers(len(stand_in.normals), size=size)
+        for approximation in local.approximations:
+            normals = approximation.normals[
+                generator.integers(len(approximation.normals), size=size)
             ]
             normals += 0.4 * generator.standard_normal(normals.shape)
             shifts = (
@@ -194,54 +189,48 @@ class DesignSampler(SpreadSampler):
                 * (not is_last)
             )
             # Most stay near the optimum; the others tell where it may move to.
-            shifts *= 0.7 if self._is_local else generator.random((size, 1)) ** 2
+            shifts *= (
+                0.7 if self._has_trust_region else generator.random((size, 1)) ** 2
+            )
             designs = formulation.design_space.round_vect(
                 (local.design + shifts).clip(*self._bounds)
             )
             blocks.append(
                 formulation.wiring(
-                    designs, formulation.uncertain.space.from_unit(ndtr(normals)).values
+                    designs, formulation.uncertain.from_unit(ndtr(normals)).values
                 )
             )
-        sites = self.coordinates.locate(np.vstack(blocks))
+        # The statistics take turns, as the first points are the candidates.
+        count = len(blocks)
+        sites = self.coordinates.locate(np.stack(blocks, 1).reshape(count * size, -1))
         values = local.standardize(local.compute(local.design[None]))[0]
-        stakes = np.zeros((len(emulator.chains), len(sites)))
-        for index, stand_in in enumerate(local.stand_ins):
-            rows, component = (
-                slice(index * size, (index + 1) * size),
-                np.array([stand_in.component]),
-            )
-            doubt = float(
-                np.sqrt(np.mean(emulator.predict_doubt(sites[rows], component)[1] ** 2))
-            )
+        slopes = np.zeros((count, len(posterior.chains), len(sites)))
+        for index, approximation in enumerate(local.approximations):
+            component = np.array([approximation.component])
+            errors = posterior.compute_deviations(sites[index::count], component)[0]
             # What matters: a few thousandths of the objective, or a small shift of a tail.
-            unit = 0.03 * stand_in.spread + 1e-3 * local.scales[index]
-            activity = np.exp(
-                -((min(values[index], 0) / (3 * doubt + 20 * unit)) ** 2) / 2
+            unit = 0.03 * approximation.spread + 1e-3 * local.scales[index]
+            slack = min(values[index], 0) / (
+                3 * np.sqrt(np.mean(errors**2)) + 20 * unit
             )
             if not index:
-                unit, activity = (
-                    max(
-                        unit,
-                        3e-3
-                        * abs(values[0])
-                        * (local.measures[0].statistic != "probability"),
-                    ),
-                    1.0,
-                )
-            stakes[:, rows] += activity * (emulator.get_loadings(component) / unit) ** 2
-        doubts = list_doubts(emulator, sites, stakes, list_levels(context.costs))
-        picks = pick_runs(
-            doubts,
-            context.costs,
-            allowance,
-            min(self.limit, 1.1 * allowance),
-            len(sites),
-            is_last,
+                has_unit = local.measures[0].statistic != "probability"
+                unit, slack = max(unit, 3e-3 * abs(values[0]) * has_unit), 0.0
+            # A constraint that is far from its bound does not matter.
+            slopes[index, :, index::count] = (
+                np.exp(-(slack**2) / 4) * posterior.loadings[:, component] / unit
+            )
+        sensitivity = Sensitivity(
+            sites, np.full(len(sites), 1 / size), slopes, np.ones(count), False
         )
-        requests = request_points(
-            {level: sites.values[rows] for level, rows in picks.items()}, tag
-        )
+        acquisition = Acquisition(posterior, sensitivity, context.costs)
+        limit = min(self.limit, 1.1 * allowance)
+        counts = acquisition.allocate(allowance, limit)
+        if is_last:
+            counts = dict.fromkeys(
+                counts, int((limit + SLACK) / context.get_price(counts))
+            )
+        requests = request_points(self.place(counts, sites.values, acquisition), tag)
         if context.get_price_of(requests) < 1:
             return None
         return Proposal(requests, {"design": local.design, "radius": radius})
@@ -251,23 +240,26 @@ class DesignSampler(SpreadSampler):
         local, iterates = self._solve(reader)
         box = self._get_box(*self._get_state())
         for count in range(4):
-            exact = Reader(local.section, self._layout)
+            exact = Reader(local.section)
             rough = local.compute(local.design[None])[0]
             gaps, slacks = local.standardize(rough[None])[0], np.zeros(len(rough))
-            for index, (measure, stand_in) in enumerate(
-                zip(local.measures, local.stand_ins)
+            for index, (measure, approximation) in enumerate(
+                zip(local.measures, local.approximations)
             ):
                 if (
                     index
-                    and gaps[index] < -2 * stand_in.spread - 0.05 * local.scales[index]
+                    and gaps[index]
+                    < -2 * approximation.spread - 0.05 * local.scales[index]
                 ):
                     slacks[index] = -np.inf
                     continue
-                estimate = measure.read(exact)
+                estimate = exact.read(measure.get_functional(self._layout))
                 local.offsets[index] += estimate.value[0] - rough[index]
                 if index and not measure.is_equality:
                     half = 0.6 * np.ptp(estimate.compute_confidence_interval())
-                    most = _MAX_RESERVE * stand_in.spread + 1e-3 * local.scales[index]
+                    most = (
+                        _MAX_RESERVE * approximation.spread + 1e-3 * local.scales[index]
+                    )
                     local.reserves[index] = (
                         max(0.3 * estimate.standard_error[0], min(half, most))
                         + 1e-5 * local.scales[index]
@@ -294,6 +286,7 @@ class DesignSampler(SpreadSampler):
         designs = np.array([formulation.start, *earlier, *iterates])
         optimum = judge_design(
             self._list_measures(),
+            self._layout,
             exact,
             formulation.wiring,
             local.design,
@@ -307,14 +300,14 @@ class DesignSampler(SpreadSampler):
         optimum["method"] = (
             "an emulator in a trust region that followed the design, as there are over "
             f"{MAX_GLOBAL} design variables"
-            if self._is_local
+            if self._has_trust_region
             else "one emulator over all the designs and the uncertain variables"
         )
         optimum["history"] = local.describe_history(designs)
         section: dict[str, Any] = {
             "wiring": asdict(formulation.wiring),
             "design": local.design.tolist(),
-            "laws": describe_space(formulation.uncertain.space),
+            "laws": describe_space(formulation.uncertain),
         }
         fields = {
             "optimum": optimum,
@@ -324,7 +317,6 @@ class DesignSampler(SpreadSampler):
         return Conclusion(
             None,
             reader=exact,
-            is_sample=False,
             surrogates=self._surrogates,
             may_emulate=True,
             fields=fields,

@@ -36,17 +36,17 @@ from gemseo_mlmc.design._constraints import DesignConstraint
 from gemseo_mlmc.design._measures import SUPPORTED, Measure
 from gemseo_mlmc.design._sampler import DesignSampler
 from gemseo_mlmc.design._search import Formulation
-from gemseo_mlmc.estimation._catalog import check_signature, locate
+from gemseo_mlmc.emulator._section import Wiring
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.execution._hierarchy import Hierarchy, LevelLike
+from gemseo_mlmc.functionals._catalog import check_signature
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._laws import describe_space
+from gemseo_mlmc.inputs._space import InputSpace, Marginal, warn_of_deterministic
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
+from gemseo_mlmc.regressors._predictors import list_surrogates
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.sampling._laws import describe_space
-from gemseo_mlmc.sampling._space import InputSpace, Marginal, warn_of_deterministic
-from gemseo_mlmc.sampling._streams import create_generator, draw_net
 from gemseo_mlmc.study._estimate import run_study
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._predictors import list_surrogates
-from gemseo_mlmc.surrogates._sites import Coordinates
-from gemseo_mlmc.surrogates._slice import Wiring
 
 _SYNONYMS = {"factor": "std_factor", "threshold": "thresh"}
 """The names that gemseo-umdo gives to the arguments of statistics."""
@@ -118,7 +118,7 @@ def _read_bounds(design_space: Any) -> dict[str, Array]:
 def _join_spaces(formulation: Formulation) -> InputSpace:
     """Return the space of the levels' inputs, with each design variable uniform over its range."""
     wiring, bounds = formulation.wiring, formulation.bounds
-    uncertain = formulation.uncertain.space
+    uncertain = formulation.uncertain
     ends = np.transpose(
         [m.compute_quantiles(np.array([1e-6, 1 - 1e-6])) for m in uncertain.marginals]
     )
@@ -368,7 +368,7 @@ class MultilevelScenario:
         constraints = [DesignConstraint(function, box) for function in functions]
         formulation = Formulation(
             problem.design_space,
-            Coordinates(self._uncertain),
+            self._uncertain,
             self._wiring,
             measures,
             algo_name,

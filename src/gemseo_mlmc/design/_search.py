@@ -17,11 +17,15 @@ from gemseo_mlmc._gemseo._optimization import (
 )
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._constraints import DesignConstraint
-from gemseo_mlmc.design._measures import Measure, StandIn, create_stand_in
-from gemseo_mlmc.estimation._catalog import Layout
-from gemseo_mlmc.surrogates._emulator import Emulator
-from gemseo_mlmc.surrogates._sites import Coordinates
-from gemseo_mlmc.surrogates._slice import Wiring, fix_design
+from gemseo_mlmc.design._measures import (
+    LocalApproximation,
+    Measure,
+    create_approximation,
+)
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._section import Wiring, fix_design
+from gemseo_mlmc.functionals._layout import Layout
+from gemseo_mlmc.inputs._space import InputSpace
 
 _STEP = 1e-4
 """The step of the central differences on the emulator, over the range of a variable."""
@@ -35,7 +39,7 @@ class Formulation:
     """A problem of design under uncertainty."""
 
     design_space: Any
-    uncertain: Coordinates
+    uncertain: InputSpace
     wiring: Wiring
 
     measures: Sequence[Measure]
@@ -85,12 +89,12 @@ class Formulation:
 
 
 class LocalProblem:
-    """The problem on an emulator, exact at one design and smooth around it.
+    """The problem on a posterior, exact at one design and smooth around it.
 
     Args:
         formulation: The problem.
         measures: Its statistics, one a component, with bounds in the outputs' units.
-        emulator: The emulator over the design and the uncertain variables.
+        posterior: The posterior over the design and the uncertain variables.
         layout: The sizes of the uncertain variables and of the outputs.
         design: The design.
     """
@@ -99,44 +103,45 @@ class LocalProblem:
         self,
         formulation: Formulation,
         measures: Sequence[Measure],
-        emulator: Emulator,
+        posterior: Posterior,
         layout: Layout,
         design: Array,
     ) -> None:
-        self._formulation, self.measures, self._emulator, self.design = (
+        self._formulation, self.measures, self._posterior, self.design = (
             formulation,
             measures,
-            emulator,
+            posterior,
             design,
         )
         self.section = fix_design(
-            emulator, formulation.uncertain, formulation.wiring, design
+            posterior, formulation.uncertain, formulation.wiring, design
         )
-        self.stand_ins: list[StandIn] = [
-            create_stand_in(m, self.section, layout) for m in measures
+        self.approximations: list[LocalApproximation] = [
+            create_approximation(m, self.section, layout) for m in measures
         ]
         self.offsets = np.zeros(len(measures))
         """What corrects each stand-in, once the statistic is read more exactly."""
         self.reserves = np.zeros(len(measures))
         """The room that is left below each bound."""
-        self.scales = emulator.reference[:, [s.component for s in self.stand_ins]].std(
-            0
-        )
+        self.scales = posterior.reference[
+            :, [s.component for s in self.approximations]
+        ].std(0)
         self.scales = np.where(self.scales > 0, self.scales, 1.0)
 
     def compute(self, designs: Array) -> Array:
         """Return the statistics, one row a design."""
         columns = []
-        for stand_in in self.stand_ins:
-            size = len(stand_in.values)
+        for approximation in self.approximations:
+            size = len(approximation.values)
             inputs = self._formulation.wiring(
-                np.repeat(designs, size, 0), np.tile(stand_in.values, (len(designs), 1))
+                np.repeat(designs, size, 0),
+                np.tile(approximation.values, (len(designs), 1)),
             )
-            outputs = self._emulator.predict(
-                self._emulator.coordinates.locate(inputs),
-                np.array([stand_in.component]),
+            outputs = self._posterior.predict(
+                self._posterior.coordinates.locate(inputs),
+                np.array([approximation.component]),
             )
-            columns.append(stand_in.reduce(outputs.reshape(len(designs), size)))
+            columns.append(approximation.reduce(outputs.reshape(len(designs), size)))
         return np.column_stack(columns) + self.offsets
 
     def standardize(self, values: Array) -> Array:
@@ -172,13 +177,13 @@ class LocalProblem:
 
     def _penalize_crashes(self, designs: Array) -> Array | float:
         """Return what keeps the search from designs at which runs fail more than elsewhere."""
-        survival, values = self._emulator.survival, self.stand_ins[0].values
+        survival, values = self._posterior.survival, self.approximations[0].values
         if survival is None:
             return 0.0
         inputs = self._formulation.wiring(
             np.repeat(designs, len(values), 0), np.tile(values, (len(designs), 1))
         )
-        scores = survival.predict(self._emulator.coordinates.locate(inputs))
+        scores = survival.predict(self._posterior.coordinates.locate(inputs))
         usual = float(np.quantile(survival.predict(survival.top.sites), 0.75))
         least = min(usual, 1) - 0.5
         gaps = least - scores.reshape(len(designs), -1).mean(1)

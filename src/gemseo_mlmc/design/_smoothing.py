@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import Layout, create_statistic
+from gemseo_mlmc.estimation._catalog import create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import compute_variance
 from gemseo_mlmc.estimation._kernels import Covariance, Exceedance, Kernel
@@ -22,6 +22,7 @@ from gemseo_mlmc.estimation._statistics import (
     Statistic,
 )
 from gemseo_mlmc.estimation._weights import Weights
+from gemseo_mlmc.functionals._layout import Layout
 
 _ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The quantiles that fit the weights: a threshold may be out of the first runs' reach."""

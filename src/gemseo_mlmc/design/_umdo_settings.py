@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pydantic import Field
 
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings, Positive
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 
 
 class Multilevel_Settings(BaseMultilevelSettings):

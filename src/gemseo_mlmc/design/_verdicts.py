@@ -10,10 +10,15 @@ import numpy as np
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._measures import Measure
-from gemseo_mlmc.estimation._catalog import locate
-from gemseo_mlmc.results._crashes import widen_probability
-from gemseo_mlmc.surrogates._reading import Reader
-from gemseo_mlmc.surrogates._slice import Wiring
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._section import Wiring
+from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.results._explicit_bounds import (
+    allow_for_crashes,
+    bound_crashes,
+    bound_unseen_tail,
+)
 
 _RATE = 2.0
 """Near an optimum that no longer moves, the variance falls at least as this power of the runs."""
@@ -26,13 +31,19 @@ _SLIGHT = 0.1
 
 
 def _judge(
-    measure: Measure, reader: Reader, cost: float, share: float, most: float
+    measure: Measure,
+    layout: Layout,
+    reader: Reader,
+    cost: float,
+    shares: tuple[float, float],
 ) -> dict[str, Any]:
     """Return a statistic and its verdict, given the share of failed runs and its bound."""
-    estimate = measure.read(reader)
-    tail = sum(event.tail for event in measure.get_limits(reader.layout))
-    if most and measure.statistic == "probability":
-        estimate = widen_probability(estimate, share, most)[0]
+    functional, most, tail = measure.get_functional(layout), shares[1], 0.0
+    estimate = reader.read(functional)
+    if isinstance(functional, Tail):
+        tail, runs = functional.probability, reader.posterior.reference
+        estimate = bound_unseen_tail(functional, estimate, runs, [])
+        estimate = allow_for_crashes(functional, estimate, shares, reader.read, [])
     value, (lower, upper) = (
         float(estimate.value[0]),
         np.ravel(estimate.compute_confidence_interval()).tolist(),
@@ -74,6 +85,7 @@ def _judge(
 
 def judge_design(
     measures: Sequence[Measure],
+    layout: Layout,
     reader: Reader,
     wiring: Wiring,
     design: Array,
@@ -81,10 +93,8 @@ def judge_design(
     exact_rows: Sequence[dict[str, Any]],
 ) -> dict[str, Any]:
     """Return a design with its objective and the verdict on each constraint, as plain data."""
-    share = most = 0.0
-    if (crashes := reader.estimate_crashes()) is not None:
-        share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
-    rows = [_judge(measure, reader, cost, share, most) for measure in measures]
+    shares = share, _ = bound_crashes(reader)
+    rows = [_judge(measure, layout, reader, cost, shares) for measure in measures]
     rows += exact_rows
     broken = [row["label"] for row in rows if not row["is_within"]]
     doubtful = [row["label"] for row in rows if row["verdict"] == "in doubt"]

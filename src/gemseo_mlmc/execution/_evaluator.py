@@ -14,11 +14,11 @@ import numpy as np
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._interrupts import restore_handler
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.execution._executors import ExecutorWorkers, SerialWorker, Workers
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._models import Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import Runs, SeriesKey
 
 _MAX_TASK_VALUES = 2**22

@@ -13,13 +13,13 @@ from gemseo_mlmc._gemseo import list_disciplines
 from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.execution._convergence import is_residual
 from gemseo_mlmc.execution._identity import compare_levels, describe_level
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import Model
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
+from gemseo_mlmc.functionals._layout import locate
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]

@@ -15,12 +15,12 @@ from gemseo_mlmc._gemseo import BaseFullCache, differentiating
 from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import locate
 from gemseo_mlmc.execution._convergence import ConvergenceCheck, ConvergenceError
 from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 from gemseo_mlmc.execution._state import DisciplineState
+from gemseo_mlmc.functionals._layout import locate
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from gemseo_mlmc.planning._planning import Allocation
 from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
-from gemseo_mlmc.results._curves import correlate_levels, hold_out, pair_levels
-from gemseo_mlmc.results._drawing import BLUE, ORANGE, draw_held_out, literal
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._curves import correlate_levels, hold_out, pair_levels
+from gemseo_mlmc.results.report._drawing import BLUE, ORANGE, draw_held_out, literal
 
 
 def plot_allocation(

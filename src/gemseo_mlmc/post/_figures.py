@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from gemseo_mlmc._gemseo import save_show_figure
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.estimation._catalog import locate, name_columns
-from gemseo_mlmc.results._drawing import add_grid, literal
+from gemseo_mlmc.functionals._layout import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._drawing import add_grid, literal
 
 Output = str | tuple[str, int]
 

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
-from gemseo_mlmc.results._drawing import (
+from gemseo_mlmc.results._failure_regions import choose_tail, list_tails
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._drawing import (
     draw_convergence,
     draw_distribution,
     draw_field,
@@ -19,8 +21,6 @@ from gemseo_mlmc.results._drawing import (
     draw_tail,
     literal,
 )
-from gemseo_mlmc.results._failure_regions import choose_tail, list_tails
-from gemseo_mlmc.results._statistics import MultilevelStatistics
 
 
 def plot_convergence(

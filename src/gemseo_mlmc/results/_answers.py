@@ -12,43 +12,41 @@ from scipy.special import betaincinv
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import STATISTICS, create_statistic, locate
+from gemseo_mlmc.emulator._checks import read_checks
+from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.emulator._evidence import MAX_RUNS, Evidence
+from gemseo_mlmc.emulator._indices import INDEX_NAMES, Indices
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._section import Wiring, fix_design
+from gemseo_mlmc.estimation._catalog import convert_tails, create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._sobol import find_round_off
-from gemseo_mlmc.estimation._statistics import Outcome
-from gemseo_mlmc.estimation.intervals._bounds import (
-    Estimate,
-    allow_for,
-    bound_unseen,
-    choose,
-    join,
+from gemseo_mlmc.estimation._statistics import Linear, Outcome, Statistic
+from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose, join
+from gemseo_mlmc.functionals._catalog import (
+    LEAST_TAIL,
+    STATISTICS,
+    Functional,
+    create_functionals,
 )
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.inputs._laws import restore_space
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.planning._rates import estimate_bias
-from gemseo_mlmc.results._crashes import (
-    open_quantile,
-    shift_levels,
-    widen_probability,
-    widen_quantile,
+from gemseo_mlmc.regressors._predictors import restore_surrogate
+from gemseo_mlmc.results._explicit_bounds import (
+    allow_for_crashes,
+    bound_crashes,
+    bound_unseen_tail,
 )
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.runs._store import to_json
-from gemseo_mlmc.sampling._laws import restore_space
-from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.surrogates._checks import read_checks
-from gemseo_mlmc.surrogates._emulator import Emulator, Evidence
-from gemseo_mlmc.surrogates._indices import INDEX_NAMES, Indices
-from gemseo_mlmc.surrogates._limit import Limit, list_limits
-from gemseo_mlmc.surrogates._predictors import restore_surrogate
-from gemseo_mlmc.surrogates._reading import Reader
-from gemseo_mlmc.surrogates._sites import Coordinates
-from gemseo_mlmc.surrogates._slice import Wiring, fix_design
-
-_SMALL_COST = 500
-"""Up to this cost an emulator can beat Auto's sample on any statistic."""
 
 _PEAKED = 1.5
-"""From this stretch of the sample's interval, a smooth emulator would miss a peak."""
+"""The stretch of a sample's interval from which it has seen the edge of a peak."""
 
 _MANY_EVENTS = 30
 _FEW_PAIRS = 2.5
@@ -76,12 +74,22 @@ def _get_widths(estimate: Estimate) -> Array:
     return upper - lower
 
 
-def _doubt_moment(answer: Answer, rival: Estimate) -> None:
-    """Let the emulator widen a high moment: no sample can judge a tail that it missed."""
-    own = answer.estimate
-    lower, upper = own.compute_confidence_interval()
-    if (is_at_odds := (rival.value < lower) | (upper < rival.value)).any():
-        answer.estimate = choose(is_at_odds, allow_for(own, rival), own)
+def weigh(sampled: Answer, emulated: Estimate, is_sound: Array) -> Answer:
+    """Return the posterior's estimate where it is sound and the sharper, and the sample agrees.
+
+    The sample is the judge, as it is unbiased whatever the model.
+    """
+    own = sampled.estimate
+    lower, upper = own.compute_confidence_interval(0.99)
+    is_better = is_sound & (lower <= emulated.value) & (emulated.value <= upper)
+    is_better &= (_get_widths(emulated) > 0) & (
+        _get_widths(emulated) < _get_widths(own)
+    )
+    if not is_better.any():
+        return sampled
+    return Answer(
+        choose(is_better, emulated, own), sampled.warnings * (not is_better.all()), True
+    )
 
 
 class Answers:
@@ -107,11 +115,15 @@ class Answers:
             evidence,
             space,
         )
-        self._known: dict[str, dict[str, Answer]] = {}
+        self._known: dict[Functional, Answer] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The free points are many, and can be drawn again.
+        return {k: v for k, v in vars(self).items() if k not in ("reader", "indices")}
 
     @cached_property
-    def emulator(self) -> Emulator:
-        """The emulator of all the runs."""
+    def posterior(self) -> Posterior:
+        """The posterior of all the runs."""
         if self.space is None:
             msg = (
                 "This needs the distribution of the inputs, which these runs came without. "
@@ -125,30 +137,36 @@ class Answers:
             list_levels(np.array(costs)) if costs else range(len(report.level_names))
         )
         surrogates = list(map(restore_surrogate, report.surrogates))
-        emulator = Emulator(Coordinates(self.space), self.evidence, order, surrogates)
+        posterior = Posterior(
+            Coordinates(self.space),
+            self.evidence,
+            order,
+            report.output_sizes,
+            surrogates,
+        )
         if not report.section:
-            return emulator
+            return posterior
         uncertain = restore_space(report.input_sizes, report.section["laws"])
         assert uncertain is not None
         wiring, design = (
             Wiring(**report.section["wiring"]),
             np.array(report.section["design"]),
         )
-        return fix_design(emulator, uncertain, wiring, design)
+        return fix_design(posterior, uncertain, wiring, design)
 
     @cached_property
     def reader(self) -> Reader:
-        """What reads statistics off the emulator."""
-        return Reader(self.emulator, self.report.layout)
+        """What reads statistics off the posterior."""
+        return Reader(self.posterior)
 
     @cached_property
     def indices(self) -> Indices:
-        """What reads shares of the variance off the emulator."""
+        """What reads shares of the variance off the posterior."""
         return Indices(self.reader, len(self.report.input_sizes))
 
     def adopt(self, reader: Reader) -> None:
-        """Take the emulator that the algorithm has fitted to these same runs."""
-        self.emulator = reader.emulator
+        """Take the posterior that the algorithm has fitted to these same runs."""
+        self.posterior = reader.posterior
         if not reader.is_quick:
             self.reader = reader
 
@@ -167,146 +185,128 @@ class Answers:
         if name not in STATISTICS:
             choices = *STATISTICS, *INDEX_NAMES
             raise ValueError(describe_unknown("statistic", name, choices))
-        is_kept = not arguments and select is keep_all
-        if is_kept and name in self._known:
-            return self._known[name]
-        answers = self._estimate(name, arguments, select)
-        if limits := list_limits(name, arguments, self.report.layout):
-            self._review_tail(name, arguments, limits, select, answers)
-        if is_kept:
-            self._known[name] = answers
+        layout, answers = self.report.layout, {}
+        statistic = create_statistic(name, arguments, layout)[0]
+        for output, whole in create_functionals(name, arguments, layout).items():
+            functional = whole[select(np.arange(len(whole)))]
+            if functional not in self._known:
+                answer = self._estimate(functional, statistic)
+                if isinstance(functional, Tail):
+                    answer = self._review_tail(functional, answer)
+                self._known[functional] = answer
+            answers[output] = self._known[functional]
         return answers
 
-    def _estimate(
-        self, name: str, arguments: Mapping[str, Any], select: Select
-    ) -> dict[str, Answer]:
-        statistic, columns = create_statistic(name, arguments, self.report.layout)
+    def _estimate(self, functional: Functional, statistic: Statistic) -> Answer:
         if self.estimator is None:
-            estimates = self.reader.estimate(name, arguments, select)
-            return {output: Answer(one, [], True) for output, one in estimates.items()}
-        answers, has_peak = {}, {}
-        is_high = name == "moment" and arguments["order"] > 2
-        for output, rows in columns.items():
-            outcome = statistic.estimate(
-                self.estimator, rows if statistic.is_joint else select(rows)
+            return Answer(self.reader.read(functional), [], True)
+        components = np.array(functional.components)
+        outcome = statistic.estimate(self.estimator, components)
+        answer = Answer(self.publish(outcome), list(outcome.warnings))
+        if getattr(functional, "name", "") == "moment" and self.estimator.get_auxiliary:
+            # A high power of a polynomial can be wild far from its training points.
+            own = answer.estimate
+            plain = self.publish(
+                statistic.estimate(self.estimator.drop_surrogates(), components)
             )
-            answers[output] = Answer(self.publish(outcome), list(outcome.warnings))
-            has_peak[output] = outcome.error.stretch > _PEAKED
-            if is_high and self.estimator.get_auxiliary:
-                # A high power of a polynomial can be wild far from its training points.
-                own = answers[output].estimate
-                plain = self.publish(
-                    statistic.estimate(self.estimator.drop_surrogates(), select(rows))
-                )
-                answers[output].estimate = choose(
-                    2 * plain.standard_error < own.standard_error, plain, own
-                )
-        if any(self._may_gain(name, arguments, answer) for answer in answers.values()):
-            for output, rival in self.reader.estimate(name, arguments, select).items():
-                own = answers[output].estimate
-                lower, upper = own.compute_confidence_interval(0.99)
-                # The sample is the judge: it is unbiased, whatever the model.
-                is_better = (lower <= rival.value) & (rival.value <= upper)
-                is_better &= (_get_widths(rival) > 0) & (
-                    _get_widths(rival) < 0.8 * _get_widths(own)
-                )
-                is_better &= ~has_peak[output]
-                if is_better.any():
-                    warnings = [] if is_better.all() else answers[output].warnings
-                    answers[output] = Answer(
-                        choose(is_better, rival, own), warnings, True
-                    )
-                if is_high:
-                    _doubt_moment(answers[output], rival)
-        return answers
+            answer.estimate = choose(
+                2 * plain.standard_error < own.standard_error, plain, own
+            )
+        if self._may_gain(functional, answer.estimate):
+            is_sound = (
+                self._check_posterior(components).reshape(len(functional), -1).all(1)
+            )
+            if is_sound.any():
+                return weigh(answer, self.reader.read(functional), is_sound)
+        return answer
 
-    def _review_tail(
-        self,
-        name: str,
-        arguments: Mapping[str, Any],
-        limits: Mapping[str, list[Limit]],
-        select: Select,
-        answers: dict[str, Answer],
-    ) -> None:
-        """Put real samples first, bound what no run has seen, and allow for crashes."""
-        report, start = self.report, 0
-        is_tuned = to_json([name, dict(arguments)]) == to_json(
-            [report.statistic, report.statistic_arguments]
+    def _check_posterior(self, components: Array) -> Array:
+        """Tell for which components the posterior may stand in for the sample.
+
+        Neither may show a spike; and one more run of the reference, as far off as the worst
+        held-out run, must not move the mean by half of the sample's standard error.
+        """
+        assert self.estimator is not None
+        posterior = self.posterior
+        error = Linear(Mean).estimate(self.estimator, components).error
+        loadings = np.abs(posterior.loadings[:, components])
+        spikes = [
+            bool(chain and chain.has_spikes) for chain in posterior.chains
+        ] @ loadings
+        shifts = [
+            chain.worst_error if chain else 1.0 for chain in posterior.chains
+        ] @ loadings
+        return (
+            (spikes == 0)
+            & (error.stretch < _PEAKED)
+            & (shifts <= posterior.n_runs * error.variance**0.5 / 2)
         )
-        for output, listed in limits.items():
-            answer, rows = answers[output], select(np.arange(len(listed)))
-            checked = [
-                read_checks(listed[i], start + i, report.checks if is_tuned else [])
-                for i in rows
-            ]
-            if all(checked):
-                answer = answers[output] = Answer(join([one for one in checked if one]))
-            start += len(listed)
-            is_blind = answer.estimate.value * (1 - answer.estimate.value) == 0
-            if not listed[0].tail and self.estimator is None and is_blind.any():
-                bound = bound_unseen(answer.estimate.value, self.emulator.n_runs)
-                answer.estimate = choose(is_blind, bound, answer.estimate)
-                answer.warnings.append(
-                    "The runs all fell on one side of a threshold, and so does the emulator: "
-                    f"the error is a bound from the {self.emulator.n_runs} runs of the reference."
-                )
-            if listed[0].tail and self.estimator is None:
-                self._open_constant(answer, [listed[i] for i in rows])
-            if any(map(len, self.evidence.failed[-1])):
-                self._allow_for_crashes(answer, output, listed[0], select)
 
-    def _open_constant(self, answer: Answer, limits: list[Limit]) -> None:
-        """Leave unbounded the tail of an output that no run has seen vary."""
-        runs = self.emulator.reference[:, [limit.components[0] for limit in limits]]
-        is_blind = (np.ptp(runs, axis=0) == 0) & (answer.estimate.standard_error == 0)
-        if is_blind.any() and len(runs) * limits[0].tail < 3:
-            unbounded = open_quantile(answer.estimate, limits[0].signs[0] > 0)
-            answer.estimate = choose(is_blind, unbounded, answer.estimate)
-            answer.warnings.append(
-                f"It took one value in all {len(runs)} runs of the reference, "
-                "which are too few to bound this tail."
+    def _may_gain(self, functional: Functional, sampled: Estimate) -> bool:
+        """Tell whether the posterior is worth fitting, beside the sample."""
+        report, n_runs = self.report, sum(len(x) for x, _ in self.evidence.own[-1])
+        if self.space is None or report.is_open_ended or n_runs < 5:
+            return False
+        n_events, least = np.inf, 0.0
+        if isinstance(functional, Tail):
+            if functional.probability == LEAST_TAIL:
+                # No emulator bounds an extreme.
+                return False
+            value = sampled.value
+            n_events = n_runs * (
+                functional.probability or np.minimum(value, 1 - value).min()
             )
+            if functional.probability and n_events >= 1 and not report.may_emulate:
+                return False
+            # One pair of runs astride a threshold moves a probability by one over their
+            # number, however small it is: that is no answer either.
+            is_paired = sum(map(bool, report.n_evaluations)) > 1
+            least = -1 if functional.probability else _FEW_PAIRS * is_paired
+        if report.may_emulate:
+            return bool((report.cost or 0) <= MAX_RUNS or n_events < _MANY_EVENTS)
+        # A named algorithm stays as published wherever its runs give an answer.
+        return bool(n_events <= least or not np.isfinite(_get_widths(sampled)).all())
 
-    def _allow_for_crashes(
-        self, answer: Answer, output: str, limit: Limit, select: Select
-    ) -> None:
-        n_failed = sum(map(len, self.evidence.failed[-1]))
+    def _review_tail(self, tail: Tail, answer: Answer) -> Answer:
+        """Put real samples first, bound what no run has seen, and allow for crashes."""
+        report = self.report
+        if report.checks:
+            tuned = create_functionals(
+                report.statistic, report.statistic_arguments, report.layout
+            )
+            listed = [
+                one
+                for whole in tuned.values()
+                if isinstance(whole, Tail)
+                for one in whole.split()
+            ]
+            parts = [
+                one in listed and read_checks(one, listed.index(one), report.checks)
+                for one in tail.split()
+            ]
+            if all(parts):
+                answer = Answer(join([part for part in parts if part]))
+        estimate, texts = answer.estimate, list(answer.warnings)
         if self.estimator is None:
-            crashes = self.reader.estimate_crashes()
-            if crashes is None:
-                return
-            share, most = crashes.value[0], crashes.compute_confidence_interval()[1][0]
-            most = min(max(most, share * (1 + 2 / n_failed)), 1.0)
-        else:
+            estimate = bound_unseen_tail(
+                tail, estimate, self.posterior.reference, texts
+            )
+        if n_failed := sum(map(len, self.evidence.failed[-1])):
             n_done = sum(len(x) for x, _ in self.evidence.own[-1])
-            share, most = (
-                n_failed / (n_failed + n_done),
-                betaincinv(n_failed + 1, n_done, 0.975),
+            shares = (
+                bound_crashes(self.reader)
+                if self.estimator is None
+                else (
+                    n_failed / (n_failed + n_done),
+                    betaincinv(n_failed + 1, n_done, 0.975),
+                )
             )
-        if not limit.tail:
-            answer.estimate, text = widen_probability(answer.estimate, share, most)
-        else:
-            is_upper = bool(limit.signs[0] > 0)
-            levels = shift_levels(1 - limit.tail if is_upper else limit.tail, most)
-            is_open = np.array([levels[0] <= 0, levels[1] >= 1])
-            is_open[int(is_upper)] |= limit.has_excess
-            name, more = (
-                ("superquantile", {"greater": is_upper})
-                if limit.has_excess
-                else ("quantile", {})
-            )
-            ends = [
-                answer.estimate
-                if is_free
-                else self._estimate(name, {"prob": level, **more}, select)[
-                    output
-                ].estimate
-                for level, is_free in zip(levels, is_open)
-            ]
-            answer.estimate, text = widen_quantile(
-                answer.estimate, ends, is_open, share
-            )
-        answer.warnings.append(text)
+
+            def read(other: Tail) -> Estimate:
+                return self._estimate(other, convert_tails([other], 0)).estimate
+
+            estimate = allow_for_crashes(tail, estimate, shares, read, texts)
+        return Answer(estimate, texts, answer.is_emulated)
 
     def forecast(
         self,
@@ -319,52 +319,16 @@ class Answers:
         answers = self.get(name, arguments, select).values()
         worst = max(answers, key=lambda answer: answer.estimate.standard_error.max())
         report, error = self.report, worst.estimate.standard_error.max()
-        cost = report.cost or report.n_evaluations[-1]
         if worst.is_emulated:
-            sizes, variances, rates = np.transpose(
-                list(self.emulator.get_outlook().values())
-            )
-            rate = np.average(rates, weights=variances / sizes + 1e-300)
+            # The level that has learnt least is soon the one that limits the error.
+            chain = self.posterior.list_chains()[0]
+            rate = min(chain.levels[level].rate for level in chain.path)
         else:
             rate = 1.5 if self.estimator and self.estimator.groups[0].n_nets else 1.0
-        more = cost * (max(error / rmse, 1) ** (2 / rate) - 1)
-        return float((report.cost or report.n_evaluations[-1]) + more)
-
-    def _may_gain(
-        self, name: str, arguments: Mapping[str, Any], answer: Answer
-    ) -> bool:
-        """Tell whether the emulator is worth asking, beside the sample."""
-        report = self.report
-        n_runs = sum(len(x) for x, _ in self.evidence.own[-1])
-        if self.space is None or report.is_open_ended or n_runs < 5:
-            return False
-        limits = [
-            one[0] for one in list_limits(name, arguments, report.layout).values()
-        ]
-        value = answer.estimate.value
-        if any(arguments.get("prob") == end for end in (0, 1)):
-            # No emulator bounds an extreme.
-            return False
-        if not report.may_emulate:
-            # A named algorithm stays as published wherever its runs give an answer.
-            if limits and n_runs * limits[0].tail >= 1:
-                return False
-            # One pair of runs astride a threshold moves a probability by one over their
-            # number, however small it is: that is no answer either.
-            n_events = n_runs * np.minimum(value, 1 - value).min()
-            is_paired = sum(map(bool, report.n_evaluations)) > 1
-            is_blind = (
-                bool(limits)
-                and not limits[0].tail
-                and n_events <= _FEW_PAIRS * is_paired
-            )
-            return is_blind or not np.isfinite(_get_widths(answer.estimate)).all()
-        if (report.cost or 0) <= _SMALL_COST or name == "moment":
-            return True
-        if not limits:
-            return False
-        tail = limits[0].tail or np.minimum(value, 1 - value).min()
-        return bool(n_runs * tail < _MANY_EVENTS)
+        return float(
+            (report.cost or report.n_evaluations[-1])
+            * max(error / rmse, 1) ** (2 / rate)
+        )
 
     def _share_variance(
         self, name: str, arguments: Mapping[str, Any], select: Select
@@ -377,8 +341,8 @@ class Answers:
             raise ValueError(msg)
         if (other := arguments["other"]) not in groups:
             raise ValueError(describe_unknown("input", other, groups))
-        emulator, answers = self.emulator, {}
-        if name != "shapley_effect" and emulator.coordinates.space.copula is not None:
+        posterior, answers = self.posterior, {}
+        if name != "shapley_effect" and posterior.coordinates.space.copula is not None:
             msg = (
                 "Sobol' indices need independent inputs, and this space has a copula: "
                 'ask for "shapley_effect", which holds for dependent ones.'
@@ -395,7 +359,7 @@ class Answers:
                     name.split("_")[0], groups[other], select(rows)
                 )
             warnings = []
-            if find_round_off(emulator.reference[:, rows]).all():
+            if find_round_off(posterior.reference[:, rows]).all():
                 warnings.append(
                     "It is constant up to round-off in the runs of the reference: "
                     "its indices mean nothing."

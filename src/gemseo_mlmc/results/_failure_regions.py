@@ -10,13 +10,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.emulator._importance import ImportanceSample
+from gemseo_mlmc.functionals._catalog import TAILS, create_functionals
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._wording import Request
-from gemseo_mlmc.surrogates._limit import Limit, Region, list_limits
+from gemseo_mlmc.results.report._wording import Request
 
-_TAILS = ("probability", "joint_probability", "quantile", "percentile", "superquantile")
 _LEAST_SHARE = 0.01
 _MAX_SEARCHES = 16
 
@@ -54,7 +55,7 @@ class FailureRegion:
 
 def is_tail_study(report: Report) -> bool:
     """Tell whether a study was tuned for a tail."""
-    return report.statistic in _TAILS
+    return report.statistic in TAILS
 
 
 def choose_tail(
@@ -80,43 +81,37 @@ def choose_tail(
     return report.statistic, tuned
 
 
-class Tail(NamedTuple):
+class NamedTail(NamedTuple):
     """The event behind one value of a statistic."""
 
     request: Request
     output: str
     component: int
     label: str
-    limit: Limit
+    limit: Tail
 
 
-def list_tails(report: Report, request: Request) -> list[Tail]:
+def list_tails(report: Report, request: Request) -> list[NamedTail]:
     """Return the events of a statistic, one for each of its values."""
     return [
-        Tail(
-            request, output, i, output if len(limits) == 1 else f"{output}[{i}]", limit
+        NamedTail(
+            request, output, i, output if len(whole) == 1 else f"{output}[{i}]", limit
         )
-        for output, limits in list_limits(*request, report.layout).items()
-        for i, limit in enumerate(limits)
+        for output, whole in create_functionals(*request, report.layout).items()
+        if isinstance(whole, Tail)
+        for i, limit in enumerate(whole.split())
     ]
 
 
-def measure_margins(region: Region, normals: Array) -> Array:
-    """Return by how much the emulator fails at points of the standard normal space."""
-    emulator, limit = region.emulator, region.limit
-    sites = emulator.coordinates.from_normal(normals)
-    return limit.measure(emulator.predict(sites, limit.components).T)
-
-
-def _differentiate(region: Region, point: Array, axes: Array) -> Array:
+def _differentiate(sample: ImportanceSample, point: Array, axes: Array) -> Array:
     steps = _STEP * np.vstack([axes, -axes])
-    after, before = np.split(measure_margins(region, point + steps), 2)
+    after, before = np.split(sample.measure(point + steps), 2)
     return (after - before) / (2 * _STEP)
 
 
-def _refine(region: Region, start: Array) -> Array:
+def _refine(sample: ImportanceSample, start: Array) -> Array:
     """Return the failing point of least norm near one that fails."""
-    marginals = region.emulator.coordinates.space.marginals
+    marginals = sample.posterior.coordinates.space.marginals
     # A discrete input has no slope to follow, but a constant goes to its median.
     is_free = np.array([not (m.is_discrete and m.get_moments()[1]) for m in marginals])
     if not is_free.any():
@@ -124,8 +119,8 @@ def _refine(region: Region, start: Array) -> Array:
     axes, fixed = np.eye(len(start))[is_free], start * ~is_free
     constraint = {
         "type": "ineq",
-        "fun": lambda x: measure_margins(region, (fixed + x @ axes)[None]),
-        "jac": lambda x: _differentiate(region, fixed + x @ axes, axes)[None],
+        "fun": lambda x: sample.measure((fixed + x @ axes)[None]),
+        "jac": lambda x: _differentiate(sample, fixed + x @ axes, axes)[None],
     }
     solution = minimize(
         lambda x: (x @ x / 2, x),
@@ -137,28 +132,27 @@ def _refine(region: Region, start: Array) -> Array:
     )
     point = fixed + solution.x @ axes
     is_better = (
-        point @ point <= start @ start
-        and measure_margins(region, point[None])[0] > -1e-3
+        point @ point <= start @ start and sample.measure(point[None])[0] > -1e-3
     )
     return point if is_better else start
 
 
-def locate_regions(region: Region) -> list[tuple[float, Array]]:
+def locate_regions(sample: ImportanceSample) -> list[tuple[float, Array]]:
     """Return the share and the most likely point of each region, the largest first."""
-    is_failing = region.margins >= 0
+    is_failing = sample.margins >= 0
     if not is_failing.any():
         return []
-    origin = np.zeros(region.normals.shape[1])
-    if measure_margins(region, origin[None])[0] >= 0:
+    origin = np.zeros(sample.normals.shape[1])
+    if sample.measure(origin[None])[0] >= 0:
         return [(1.0, origin)]
-    points, weights = region.normals[is_failing], region.weights[is_failing]
+    points, weights = sample.normals[is_failing], sample.weights[is_failing]
     weights, norms = weights / weights.sum(), (points**2).sum(1)
     is_left, centres = np.ones(len(points), bool), np.empty((0, len(origin)))
     for _ in range(_MAX_SEARCHES):
         if weights[is_left].sum() < _LEAST_SHARE / 2:
             break
         start = points[is_left][norms[is_left].argmin()]
-        centre = _refine(region, start)
+        centre = _refine(sample, start)
         lengths = np.linalg.norm(centres, axis=1) * np.linalg.norm(centre)
         is_new = not (centres @ centre > _SAME * lengths).any()
         if is_new:
@@ -175,12 +169,12 @@ def locate_regions(region: Region) -> list[tuple[float, Array]]:
     ]
 
 
-def measure_importance(region: Region, point: Array) -> Array:
+def measure_importance(sample: ImportanceSample, point: Array) -> Array:
     """Return each input's share of the squared normal scores of a point."""
-    coordinates = region.emulator.coordinates
+    coordinates = sample.posterior.coordinates
     if not point.any():
         # The median inputs fail: what matters is what would lead out of the region.
-        scores = _differentiate(region, point, np.eye(len(point)))
+        scores = _differentiate(sample, point, np.eye(len(point)))
     else:
         # The independent coordinates of dependent inputs would change with their order,
         # and that of a discrete input lies anywhere in the range of its value.
@@ -192,18 +186,18 @@ def measure_importance(region: Region, point: Array) -> Array:
     return scores**2 / ((scores**2).sum() or 1.0)
 
 
-def describe_regions(answers: Answers, tail: Tail) -> list[FailureRegion]:
+def describe_regions(answers: Answers, tail: NamedTail) -> list[FailureRegion]:
     """Return the regions of one limit."""
-    region, columns = (
-        answers.reader.get_region(tail.limit),
+    sample, columns = (
+        answers.reader.get_sample(tail.limit),
         locate(answers.report.input_sizes),
     )
     found = []
-    for share, point in locate_regions(region):
-        values = region.emulator.coordinates.from_normal(point[None]).values[0]
+    for share, point in locate_regions(sample):
+        values = sample.posterior.coordinates.from_normal(point[None]).values[0]
         inputs, importance = (
             {name: row[part] for name, part in columns.items()}
-            for row in (values, measure_importance(region, point))
+            for row in (values, measure_importance(sample, point))
         )
         found.append(
             FailureRegion(

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from pandas import DataFrame
 
-from gemseo_mlmc.estimation._catalog import Layout, name_columns
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
+from gemseo_mlmc.functionals._layout import Layout, name_columns
 from gemseo_mlmc.runs._table import RunBlocks, RunTable
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
 
 
 @dataclass
@@ -39,10 +39,7 @@ class Report:
     warnings: list[str] = field(default_factory=list)
 
     surrogates: list[Any] = field(default_factory=lambda: list(DEFAULT_SURROGATES))
-    """The regressors that the emulator blends."""
-
-    is_sample: bool = True
-    """Whether the many runs of a cheap level follow the law of the inputs."""
+    """The regressors that the emulator stacks."""
 
     checks: list[dict[str, Any]] = field(default_factory=list)
     """Importance samples of the tail that the study is tuned for."""
@@ -74,6 +71,12 @@ class Report:
 
     reported: list[dict[str, Any]] = field(default_factory=list)
     """The figures that the study's store has reported, which it keeps apart."""
+
+    @staticmethod
+    def restore(entries: dict[str, Any]) -> Report:
+        """Return a stored report, less the entries that only earlier releases read."""
+        names = {one.name for one in fields(Report)}
+        return Report(**{k: v for k, v in entries.items() if k in names})
 
     @property
     def run_sizes(self) -> dict[str, int]:

@@ -5,70 +5,111 @@ from __future__ import annotations
 import numpy as np
 
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.functionals._catalog import TAILS
+from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
 from gemseo_mlmc.planning._chains import describe_chain
 from gemseo_mlmc.results._answers import Answers
 
-_FEW_RUNS = 4
-"""Fewer runs of the reference leave no error to hold out, beside a slope and an offset."""
+_FEW_RUNS = 3
+"""Fewer runs of the reference leave no error to hold out."""
 
 _FEW_UNEXPLAINED = 30
 """With no emulator to help, fewer runs can miss a long tail."""
 
-_UNSEEN = 0.1
-"""The probability beyond the range of the runs, over chance, from which the user is told."""
+_UNSEEN = 0.02
+"""The probability beyond the range of the runs from which the user is told."""
+
+_MAX_COMPARED = 256
 
 
-def _find_unreached(answers: Answers) -> list[str]:
-    """Return the inputs whose law goes well beyond the reference's runs."""
-    emulator = answers.emulator
-    runs = emulator.runs[len(answers.report.level_names) - 1][0]
-    sample = emulator.coordinates.sample(1024).values
+def _find_unreached(runs: Array, sample: Array) -> Array:
+    """Return a mask of the inputs whose law goes well beyond the reference's runs."""
     shares = np.maximum((sample < runs.min(0)).mean(0), (sample > runs.max(0)).mean(0))
     # A design variable has no distribution.
     shares *= np.ptp(sample, axis=0) > 0
     # By chance alone, one of the ends is left this bare in one study in a hundred.
     chance = 1 - (0.005 / runs.shape[1]) ** (1 / len(runs))
-    names = name_columns(answers.report.run_sizes)
-    return [
-        name for name, share in zip(names, shares) if share > max(chance, _UNSEEN / 5)
-    ]
+    return shares > max(chance, _UNSEEN)
+
+
+def _count_quadratics(features: Array) -> int:
+    """Return how many independent polynomials of degree two some points tell apart."""
+    products = (1 + features @ features.T / features.shape[1]) ** 2
+    values = np.linalg.eigvalsh(products)
+    return int((values > 1e-11 * values[-1]).sum())
+
+
+def _is_degenerate(posterior: Posterior, sample: Array) -> bool:
+    """Tell whether the runs hide a curvature or an interaction that random ones would show."""
+    runs = np.unique(np.vstack([x for x, _, _ in posterior.runs.values()]), axis=0)
+    runs = np.random.default_rng(0).permutation(runs)[:_MAX_COMPARED]
+    seen, usual = (
+        _count_quadratics(posterior.coordinates.locate(x).features)
+        for x in (runs, sample[: len(runs)])
+    )
+    return seen < usual - (usual == len(runs))
 
 
 def review_emulator(answers: Answers) -> None:
-    """Add to the report how well the emulator predicts, and the reasons to doubt it."""
-    report, emulator = answers.report, answers.emulator
-    names, n_runs = report.level_names, emulator.n_runs
-    report.q2.update({names[k]: emulator.compute_q2(k).tolist() for k in emulator.runs})
-    used = sorted({level for chain in emulator.chains for level in chain.chain})
+    """Add to the report how well the emulator predicts, and the reasons to be careful."""
+    report, posterior = answers.report, answers.posterior
+    names, n_runs, chains = (
+        report.level_names,
+        posterior.n_runs,
+        posterior.list_chains(),
+    )
+    report.q2.update(
+        {names[k]: posterior.compute_q2(k).tolist() for k in posterior.runs}
+    )
+    used = sorted({level for chain in chains for level in chain.path})
     report.choice = report.choice or describe_chain(names, used)
     texts = report.warnings
     is_blind = len(used) == 1 and np.median(report.q2[names[-1]]) < 0.3
-    if emulator.rejected:
+    if rejected := sorted({level for chain in chains for level in chain.rejected}):
         texts.append(
-            f"The runs of {quote(names[k] for k in emulator.rejected)} that were brought "
+            f"The runs of {quote(names[k] for k in rejected)} that were brought "
             "contradict the new ones, and are left out. Check their units, and that no "
             "two levels are swapped."
         )
-    if not np.ptp(emulator.reference, axis=0).any():
+    if not np.ptp(posterior.reference, axis=0).any():
         texts.append(
-            f"The outputs took one value in all {len(emulator.reference)} runs of the "
+            f"The outputs took one value in all {len(posterior.reference)} runs of the "
             "reference. If they can take others, it is too seldom for these runs to show."
         )
-    elif is_blind and _FEW_RUNS <= n_runs < _FEW_UNEXPLAINED:
-        texts.append(
-            f"The emulator explains little of the output, and {n_runs} runs of the reference "
-            "are too few to trust the intervals of its spread and tails. Raise the budget."
-        )
-    elif n_runs < _FEW_RUNS:
+    elif n_runs < _FEW_RUNS + (len(used) == 1):
         texts.append(
             f"The runs are too few to trust the interval ({n_runs} points on the "
             "reference level). Raise the budget."
         )
+    elif any(chain.has_spikes for chain in chains) and report.statistic not in TAILS:
+        texts.append(
+            "The output jumps or peaks where the emulator cannot follow it, so the intervals "
+            'may be too narrow. A larger budget, or algo_name="MLMC", gives a sample instead.'
+        )
+    elif is_blind and n_runs < _FEW_UNEXPLAINED:
+        texts.append(
+            f"The emulator explains little of the output, and {n_runs} runs of the reference "
+            "are too few to trust the intervals of its spread and tails. Raise the budget."
+        )
     # Auto's own points cover the distribution, as far as its budget allows.
-    is_covered = report.history and report.algo_name == "Auto"
-    if not is_covered and (unreached := _find_unreached(answers)):
+    if report.history and report.algo_name == "Auto":
+        return
+    coordinates = posterior.coordinates
+    unit = draw_net(1024, coordinates.space.dimension, create_generator("review"))
+    sample = coordinates.locate_inputs(coordinates.space.from_unit(unit).values).values
+    is_unreached = _find_unreached(posterior.runs[len(names) - 1][0], sample)
+    if is_unreached.any():
+        unreached = np.array(name_columns(report.run_sizes))[is_unreached]
         texts.append(
             f"The distribution of {quote(unreached[:10])} reaches beyond the runs of the "
             "reference: there, the estimate is an extrapolation."
+        )
+    if _is_degenerate(posterior, sample):
+        texts.append(
+            "The runs cannot show every curvature and interaction: an input takes two values "
+            "only, or the inputs vary one at a time, or two of them move together. The "
+            "intervals rest on an assumption there: add runs at random points."
         )

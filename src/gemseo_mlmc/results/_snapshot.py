@@ -6,15 +6,15 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, is_level
 from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._table import Batch, RunTable, SeriesKey
-from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.surrogates._emulator import Evidence
 
 
 def _describe(estimator: Estimator, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def take_snapshot(
         "report": report,
         "estimator": estimator and _describe(estimator, arrays),
         "sizes": [[*key, size] for key, size in table.sizes.items()],
-        "brought": list(table.brought),
+        "brought": list(table.imported),
     }
     return snapshot, arrays
 
@@ -120,7 +120,7 @@ def read_snapshot(
     space: InputSpace | None,
 ) -> MultilevelStatistics:
     """Return the result that :func:`take_snapshot` has described."""
-    report = Report(**snapshot["report"])
+    report = Report.restore(snapshot["report"])
     sizes = {SeriesKey(*key): size for *key, size in snapshot["sizes"] if size}
     own = RunTable()
     own.batches, own.borrows = [Batch(sizes)], True
@@ -129,5 +129,5 @@ def read_snapshot(
     entries, reference = snapshot["estimator"], len(report.level_names) - 1
     estimator = entries and _restore(entries, arrays, table, reference)
     return MultilevelStatistics(
-        estimator, report, Evidence.read(own, reference + 1, report.is_sample), space
+        estimator, report, Evidence.read(own, reference + 1), space
     )

@@ -24,36 +24,36 @@ from gemseo_mlmc._gemseo import (
 )
 from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import locate
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._rates import Rates, fit_rates
 from gemseo_mlmc.results._answers import Answers
-from gemseo_mlmc.results._diagnostics import list_diagnostics
-from gemseo_mlmc.results._document import Document
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     choose_tail,
     find_failure_regions,
     is_tail_study,
 )
-from gemseo_mlmc.results._page import create_page
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._rows import (
+from gemseo_mlmc.results._surrogate import MultilevelSurrogate
+from gemseo_mlmc.results.report._diagnostics import list_diagnostics
+from gemseo_mlmc.results.report._document import Document
+from gemseo_mlmc.results.report._page import create_page
+from gemseo_mlmc.results.report._rows import (
     list_requests,
     list_rows,
     list_warnings,
     to_frame,
 )
-from gemseo_mlmc.results._summary import summarize
-from gemseo_mlmc.results._surrogate import MultilevelSurrogate
-from gemseo_mlmc.results._wording import Request
-from gemseo_mlmc.runs._export import check_destination
-from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.surrogates._emulator import Evidence
+from gemseo_mlmc.results.report._summary import summarize
+from gemseo_mlmc.results.report._wording import Request
+from gemseo_mlmc.runs.files._export import check_destination
 
 Side: TypeAlias = BaseToleranceInterval.ToleranceIntervalSide
 Values = dict[str, Array]
@@ -79,7 +79,7 @@ class MultilevelStatistics(BaseStatistics):
         self._estimator: Any = estimator
         self._report = report
         self._runs = runs = evidence.own
-        self._brought, self._failed = evidence.brought, evidence.failed
+        self._imported, self._failed = evidence.imported, evidence.failed
         self.name = f"MultilevelStatistics({report.algo_name})"
         self.names = list(report.output_sizes)
         self.n_variables = len(self.names)
@@ -128,7 +128,7 @@ class MultilevelStatistics(BaseStatistics):
     @property
     def n_reused(self) -> Array:
         """The number of runs of each level that were brought, at no cost."""
-        return np.array([sum(len(x) for x, _ in blocks) for blocks in self._brought])
+        return np.array([sum(len(x) for x, _ in blocks) for blocks in self._imported])
 
     @property
     def n_failures(self) -> Array:
@@ -335,7 +335,7 @@ class MultilevelStatistics(BaseStatistics):
         their medians, and its Jacobian comes from finite differences. It holds where
         the inputs' distribution lies, and does not tell where runs fail.
         """
-        return MultilevelSurrogate(self._answers.emulator, self._report.layout)
+        return MultilevelSurrogate(self._answers.posterior, self._report.layout)
 
     def find_failure_regions(
         self,
@@ -415,7 +415,9 @@ class MultilevelStatistics(BaseStatistics):
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
         report = self._report
         blocks = [
-            (k, *block) for k in levels for block in (*self._runs[k], *self._brought[k])
+            (k, *block)
+            for k in levels
+            for block in (*self._runs[k], *self._imported[k])
         ]
         # A column, unlike an attribute, survives a file. Failed runs leave holes.
         is_random = report.is_random and not any(report.n_failures)

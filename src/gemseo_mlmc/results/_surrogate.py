@@ -10,9 +10,9 @@ from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import Layout, locate
+from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.surrogates._emulator import Emulator
+from gemseo_mlmc.functionals._layout import Layout, locate
 
 _STEP = 1e-3
 """In spreads of an input; a Gaussian process's round-off forbids the usual 1e-7."""
@@ -27,20 +27,20 @@ class MultilevelSurrogate(Discipline):
     """Predicts the outputs of the reference from the uncertain variables.
 
     Args:
-        emulator: The emulator of the hierarchy.
+        posterior: The posterior of the hierarchy.
         layout: The sizes of the variables.
     """
 
     default_grammar_type = Discipline.GrammarType.SIMPLE
 
     @interruptible()
-    def __init__(self, emulator: Emulator, layout: Layout) -> None:
+    def __init__(self, posterior: Posterior, layout: Layout) -> None:
         super().__init__()
-        self._emulator = emulator
+        self._posterior = posterior
         self._inputs, self._outputs = locate(layout.inputs), locate(layout.outputs)
         levels = np.array([1e-15, 0.01, 0.5, 0.99, 1 - 1e-15])
         self._lowest, low, medians, high, self._highest = np.transpose(
-            [m.compute_quantiles(levels) for m in emulator.coordinates.space.marginals]
+            [m.compute_quantiles(levels) for m in posterior.coordinates.space.marginals]
         )
         self._steps = _STEP * np.where(high > low, (high - low) / 4, 1.0)
         self.io.input_grammar.update_from_names(list(self._inputs))
@@ -61,7 +61,9 @@ class MultilevelSurrogate(Discipline):
         return np.hstack(values)
 
     def _predict(self, points: Array) -> Array:
-        return self._emulator.predict(self._emulator.coordinates.locate(points))
+        return self._posterior.predict(
+            self._posterior.coordinates.locate_inputs(points)
+        ).T
 
     def _differentiate(self, point: Array) -> Array:
         """Return the Jacobian at a point, by central differences."""

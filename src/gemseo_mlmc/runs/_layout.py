@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from gemseo_mlmc.runs._names import COMMENT, NUMBERED, Headers, tidy
-from gemseo_mlmc.runs._numbers import is_number, to_number
-from gemseo_mlmc.runs._summaries import SUMMARY
+from gemseo_mlmc.runs.files._names import COMMENT, NUMBERED, Headers, tidy
+from gemseo_mlmc.runs.files._numbers import is_number, to_number
+from gemseo_mlmc.runs.files._summaries import SUMMARY
 
 Row = tuple[int, list[Any]]
 """The number of a row in its file, and its cells."""

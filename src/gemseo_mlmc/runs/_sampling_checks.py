@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.stats import binom, ks_2samp
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.runs._user_runs import UserRuns
+from gemseo_mlmc.runs.files._user_runs import UserRuns
 
 _DOUBT = 0.01
 """The p-value below which a level is left out: a false alarm only widens the interval."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.runs import _format_1
 from gemseo_mlmc.runs._database import APPLICATION_ID, FORMAT_VERSION, Database
 from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey

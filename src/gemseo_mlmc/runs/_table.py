@@ -18,10 +18,10 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 
 if TYPE_CHECKING:
-    from gemseo_mlmc.sampling._streams import Stream
+    from gemseo_mlmc.inputs._streams import Stream
 
 JACOBIAN_SUFFIX = "/jacobian"
-BROUGHT = "brought/"
+IMPORTED = "brought/"
 CHOSEN = "chosen/"
 """The prefixes of the origins whose points were not drawn from a stream."""
 
@@ -222,11 +222,11 @@ class RunTable:
         return sizes
 
     @property
-    def brought(self) -> dict[SeriesKey, int]:
+    def imported(self) -> dict[SeriesKey, int]:
         """The number of rows of each series that the user brought."""
         own = self.sizes if self.borrows else self.series
         keys = sorted(
-            k for k in self.series if k.origin.startswith(BROUGHT) or k not in own
+            k for k in self.series if k.origin.startswith(IMPORTED) or k not in own
         )
         return {key: len(self[key]) for key in keys}
 
@@ -258,7 +258,7 @@ class RunTable:
     def forget_failures(self) -> None:
         """Have the failed runs made again."""
         for key, series in self.series.items():
-            if not key.origin.startswith(BROUGHT):
+            if not key.origin.startswith(IMPORTED):
                 series.attempts[list(series.failures)] = 0
                 series.failures.clear()
 
@@ -271,22 +271,22 @@ class RunTable:
             counts[1, key.level] += charged - size + len(self[key].get_failed(size))
         return counts[0], counts[1]
 
-    def _select(self, level: int, brought: bool) -> Iterator[tuple[Series, int]]:
-        for key, size in (self.brought if brought else self.sizes).items():
+    def _select(self, level: int, imported: bool) -> Iterator[tuple[Series, int]]:
+        for key, size in (self.imported if imported else self.sizes).items():
             if key.level == level and not key.has_jacobian:
                 yield self[key], size
 
-    def get_runs(self, level: int, brought: bool = False) -> RunBlocks:
+    def get_runs(self, level: int, imported: bool = False) -> RunBlocks:
         """Return a level's successful runs: the study's own, or those brought."""
-        blocks = (s.get_block(size) for s, size in self._select(level, brought))
+        blocks = (s.get_block(size) for s, size in self._select(level, imported))
         return [block for block in blocks if len(block[0])]
 
     def get_failed_inputs(self, level: int) -> list[Array]:
         """Return the points at which a level has failed, by series."""
         return [
             series.inputs[rows]
-            for brought in (False, True)
-            for series, size in self._select(level, brought)
+            for imported in (False, True)
+            for series, size in self._select(level, imported)
             if (rows := series.get_failed(size))
         ]
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.regressors._predictors import describe_surrogate
 from gemseo_mlmc.results._report import Report, count_reasons
 from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
 from gemseo_mlmc.study._from_data import estimate_from_runs
-from gemseo_mlmc.surrogates._emulator import Evidence
-from gemseo_mlmc.surrogates._predictors import describe_surrogate
 
 
 class NoEstimateError(ValueError):
@@ -69,7 +69,7 @@ def conclude(
     try:
         with table.hide_open_batch() if sampler.needs_whole_batches else nullcontext():
             context.refresh()
-            conclusion = sampler.conclude() if table.batches or table.brought else None
+            conclusion = sampler.conclude() if table.batches or table.imported else None
             if conclusion is not None:
                 if not reason and context.goal.rmse and conclusion.excess > 1:
                     rmse = context.goal.rmse
@@ -105,7 +105,7 @@ def _publish(
     for runs in table.list_asked():
         n_evaluations[runs.key.level] -= len(runs.rows)
     cost = float(n_evaluations @ context.costs)
-    origins = {key.origin.split("/")[1] for key in (*context.sizes, *table.brought)}
+    origins = {key.origin.split("/")[1] for key in (*context.sizes, *table.imported)}
     report = Report(
         algo_name=study.algorithm,
         input_sizes=context.space.sizes,
@@ -125,14 +125,13 @@ def _publish(
         choice=conclusion.choice,
         warnings=list(dict.fromkeys(texts + conclusion.warnings)),
         surrogates=list(map(describe_surrogate, conclusion.surrogates)),
-        is_sample=conclusion.is_sample,
         failure_reasons=count_reasons(table),
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,
     )
     report = replace(report, **conclusion.fields)
-    evidence = Evidence.read(table, len(hierarchy), conclusion.is_sample)
+    evidence = Evidence.read(table, len(hierarchy))
     statistics = MultilevelStatistics(
         conclusion.estimator, report, evidence, context.space
     )

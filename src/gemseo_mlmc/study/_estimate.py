@@ -14,7 +14,6 @@ from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._pulse import listen
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
@@ -107,9 +106,6 @@ def run_study(
     for message in statistics.warnings:
         warn(message)
     return statistics
-
-
-BaseMultilevelAlgorithm._run_study = run_study
 
 
 def _drive(

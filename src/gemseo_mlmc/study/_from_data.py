@@ -9,9 +9,13 @@ import numpy as np
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._chain import MIN_RUNS
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
+from gemseo_mlmc.inputs._laws import find_inside
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._review import review_emulator
@@ -23,10 +27,7 @@ from gemseo_mlmc.runs._sampling_checks import (
     has_failed_in_a_region,
 )
 from gemseo_mlmc.runs._table import RunBlocks
-from gemseo_mlmc.runs._user_runs import Tables, UserRuns, read_levels
-from gemseo_mlmc.sampling._laws import find_inside
-from gemseo_mlmc.sampling._space import InputSpace
-from gemseo_mlmc.surrogates._emulator import MIN_RUNS, Evidence
+from gemseo_mlmc.runs.files._user_runs import Tables, UserRuns, read_levels
 
 
 def _merge_lone_points(held: Array) -> None:
@@ -120,7 +121,6 @@ def _publish(
         choice="This assumes that the points were drawn at random from the distribution "
         "of the inputs, and that the levels to run were chosen blind to the results."
         * (estimator is not None),
-        is_sample=False,
         warnings=warnings,
         is_random=is_random,
     )

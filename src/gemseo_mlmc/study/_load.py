@@ -12,13 +12,13 @@ from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._sampler import Sampler
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.results._reported import read_records
+from gemseo_mlmc.inputs._laws import restore_space
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.results._snapshot import read_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._reported import read_records
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import RunTable
-from gemseo_mlmc.sampling._laws import restore_space
-from gemseo_mlmc.sampling._space import InputSpace
 from gemseo_mlmc.study._conclusion import (
     NoEstimateError,
     conclude,

@@ -17,13 +17,17 @@ from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc.algos._sampler import Proposal, Sampler
 from gemseo_mlmc.execution._evaluator import check_failure_rate
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.results._reported import create_record, get_release, read_records
 from gemseo_mlmc.results._snapshot import read_snapshot, take_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._reported import (
+    create_record,
+    get_release,
+    read_records,
+)
 from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
 from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
-from gemseo_mlmc.study._brought import assume_outputs, read_brought
 from gemseo_mlmc.study._conclusion import conclude
+from gemseo_mlmc.study._imported import assume_outputs, read_imported
 from gemseo_mlmc.study._problem import (
     check_problem,
     describe_problem,
@@ -116,10 +120,10 @@ class Loop:
         context, table, hierarchy = self.context, self.table, self.context.hierarchy
         was_free = hierarchy.has_free_outputs
         warnings: list[str] = []
-        parts = read_brought(context, warnings)
+        parts = read_imported(context, warnings)
         is_pending = was_free and len(hierarchy.output_sizes) > 1
         self.pending_sizes = hierarchy.output_sizes if is_pending else {}
-        old = sorted(table.brought.items(), key=lambda item: item[0].level)
+        old = sorted(table.imported.items(), key=lambda item: item[0].level)
         inputs = [runs.inputs for runs in parts] + [table[k].inputs[:n] for k, n in old]
         if inputs and not table.batches:
             # The streams of an earlier study with this seed would repeat its points.
@@ -131,7 +135,7 @@ class Loop:
         if parts or (old and not table.batches):
             self.study.state["is_finished"] = False
             self._write(parts)
-        if table.brought and not self.sampler.learns:
+        if table.imported and not self.sampler.learns:
             self._warnings.append(
                 f"{self.study.algorithm} trains no surrogate, so its estimates cannot use "
                 'the runs that were brought: use algo_name="Auto" or "MLMC-MLCV".'
@@ -147,7 +151,7 @@ class Loop:
         self.table.series = deepcopy(series)
         try:
             assume_outputs(context, self.pending_sizes)
-            self.table.add(read_brought(context, []))
+            self.table.add(read_imported(context, []))
             yield
         finally:
             self.table.series = series
@@ -318,13 +322,14 @@ class Loop:
         self.study.state["is_finished"] = True
         if self.store is None:
             return
-        record = create_record(self._result)
+        # Pick-freeze runs give indices, and none of the figures that a record keeps.
+        record = create_record(self._result) if self.context.masks is None else {}
         with self._transaction(self.store):
             records = self._result._report.reported = read_records(self.store)
             self.store.put_study(self.study, len(self.table.batches) - 1)
-            record["study"] = self.study.number
-            if to_json(record) not in map(to_json, records):
-                records.append(record)
+            entry = {**record, "study": self.study.number}
+            if record and to_json(entry) not in map(to_json, records):
+                records.append(entry)
             self.store.put("reported", records)
             # A smaller budget takes a part of the study, whose result is worth keeping.
             old = self.store.get("result", {}).get("report")

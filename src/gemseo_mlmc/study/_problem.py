@@ -11,9 +11,9 @@ from pydantic import BaseModel
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.estimation._catalog import name_columns
+from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.inputs._laws import describe_space, probe_space
 from gemseo_mlmc.runs._store import StoredStudy
-from gemseo_mlmc.sampling._laws import describe_space, probe_space
 
 _NOT_IDENTIFYING = {
     *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),

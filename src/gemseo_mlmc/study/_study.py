@@ -19,16 +19,16 @@ from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
-from gemseo_mlmc.estimation._catalog import locate, name_columns
 from gemseo_mlmc.estimation._groups import N_FOLDS
 from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.functionals._layout import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.runs._fill_values import blank_fill_values
 from gemseo_mlmc.runs._matching import get_rounding
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
-from gemseo_mlmc.runs._user_tables import Table
+from gemseo_mlmc.runs.files._fill_values import blank_fill_values
+from gemseo_mlmc.runs.files._user_tables import Table
 from gemseo_mlmc.study._loop import Loop
 
 

@@ -14,21 +14,18 @@ from gemseo_mlmc.algos._open_ended import OpenEndedSampler
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal, Sampler
 from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
-from gemseo_mlmc.algos.auto._aimed import AIMED, AimedSampler
+from gemseo_mlmc.algos.auto._active import ActiveSampler
 from gemseo_mlmc.algos.auto._chain import ChainSampler
-from gemseo_mlmc.algos.auto._spread import MAX_SPREAD, SpreadSampler
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.inputs._designs import check_doe_name
+from gemseo_mlmc.regressors._predictors import Trainer, list_surrogates
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.sampling._designs import check_doe_name
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._predictors import Trainer, list_surrogates
 
-_MIN_SAMPLE = 80
-"""From this budget a sample is as good as chosen points where an emulator is poor.
+_HORIZON = 100
+"""The cost that goes to chosen runs, if the budget can then pay for a sample twice as large."""
 
-The emulator still answers where it is sharper. ``benchmarks/auto.py heat`` shows the need.
-"""
-
+_MIN_SAMPLE = 40
 _MANY_EVENTS = 50
 
 
@@ -42,7 +39,7 @@ class Auto_Settings(BaseOpenEndedSettings):
     surrogate: Any = Field(
         default=DEFAULT_SURROGATES,
         description="The name or settings of a GEMSEO regressor, or a list of such "
-        "candidates, which are blended by their held-out errors.",
+        "candidates, which are stacked by their held-out errors.",
     )
     doe_algo_name: str = Field(
         default="",
@@ -69,54 +66,53 @@ class AutoSampler(Sampler):
                 Trainer(surrogate, context.space)
         if settings.doe_algo_name:
             check_doe_name(settings.doe_algo_name)
-        self._has_doe = bool(settings.doe_algo_name)
-        self._is_aimed = settings.statistic in AIMED
-        kind = AimedSampler if self._is_aimed else SpreadSampler
-        self._spread = kind(context, self._surrogates, settings.doe_algo_name)
+        self._active = ActiveSampler(context, self._surrogates, settings.doe_algo_name)
         self._chain = ChainSampler(context, self._surrogates)
 
     def _get_current(self) -> Sampler:
         """Return the sampler that asked for the last batch."""
-        note = self.context.table.note
+        note, sizes = self.context.table.note, self.context.table.sizes
         # A study of format 1 has no note, and was sampling.
-        has_nets = any("/nets" in key.origin for key in self.context.table.sizes)
-        is_old = (
-            not note and has_nets and (self.context.goal.budget or np.inf) > _MIN_SAMPLE
-        )
-        return self._chain if "chain" in note or is_old else self._spread
+        is_old = not note and any("/nets" in key.origin for key in sizes)
+        return self._chain if "chain" in note or is_old else self._active
 
-    def _is_outgrown(self) -> bool:
-        """Tell whether the rest of the study should be a sample."""
-        context, goal, spread = self.context, self.context.goal, self._spread
-        budget = goal.budget or np.inf
-        if not self._is_aimed and any(v.known_mean for v in context.hierarchy.levels):
+    def _get_horizon(self) -> float:
+        """Return the cost from which the rest of the study is a sample."""
+        context, active = self.context, self._active
+        budget = context.goal.budget or np.inf
+        if not active.is_local and any(v.known_mean for v in context.hierarchy.levels):
             # A sample takes a known mean as an exact control.
-            return not context.table.batches or "is_timing" in context.table.note
-        least = MAX_SPREAD if self._is_aimed or goal.rmse else _MIN_SAMPLE
-        if context.left <= max(least, context.spent):
-            return False
-        is_begun = context.spent > (
-            MAX_SPREAD / 2 if goal.rmse else 0.1 * min(budget, 2000)
+            return 0.0
+        reader = active.get_reader()
+        chains = (
+            reader.posterior.list_chains() if reader and not active.is_local else []
         )
-        if (goal.rmse or self._has_doe) and not (is_begun and spread.excess > 1):
-            return False
-        if not self._is_aimed:
-            return True
+        # More chosen runs would not make the posterior honest about a jump or a pole.
+        if context.left >= _MIN_SAMPLE and any(chain.has_spikes for chain in chains):
+            return 0.0
+        if budget < max(3 * _HORIZON, 2 * context.spent):
+            return np.inf
+        if not active.is_local:
+            return _HORIZON
         # A sample serves a tail only if many of its runs fall there.
         arguments = context.settings.statistic_arguments
         levels = arguments.get("prob", arguments.get("order", np.nan) / 100)
         if "thresh" in arguments:
-            estimate = spread.estimate()
+            estimate = active.estimate()
             levels = 0.0 if estimate is None else estimate.value
-        return bool(
-            np.minimum(levels, 1 - levels).min() * min(budget, 1000) >= _MANY_EVENTS
-        )
+        n_events = np.minimum(levels, 1 - levels).min() * min(budget, 1000)
+        return _HORIZON if n_events >= _MANY_EVENTS else np.inf
 
     def propose(self) -> Proposal | None:
-        sampler = self._get_current()
-        if sampler is self._spread and self._is_outgrown():
-            sampler = self._chain
-        return sampler.propose()
+        active = self._active
+        if self._get_current() is active:
+            active.horizon = self._get_horizon()
+            # Runs that validate a target are made even past the horizon.
+            if self.context.spent < 0.9 * active.horizon or (
+                active.horizon and active.excess <= 1
+            ):
+                return active.propose()
+        return self._chain.propose()
 
     @property
     def needs_whole_batches(self) -> bool:

@@ -14,6 +14,7 @@ from gemseo_mlmc.algos._context import Block, Context
 from gemseo_mlmc.algos._groups import GroupSampler
 from gemseo_mlmc.algos._sampler import Conclusion
 from gemseo_mlmc.algos._state import State
+from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.estimation._chain import ChainRule, choose_chain
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import (
@@ -24,16 +25,15 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
+from gemseo_mlmc.inputs._laws import find_inside
+from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.planning._allocation import get_next_net_size, grow
 from gemseo_mlmc.planning._chains import describe_chain, list_levels
-from gemseo_mlmc.runs._table import BROUGHT, CHOSEN, Request
-from gemseo_mlmc.sampling._laws import find_inside
-from gemseo_mlmc.sampling._space import Points
-from gemseo_mlmc.surrogates._cross_fitted_regressors import CrossFittedRegressors
-from gemseo_mlmc.surrogates._cross_fitting import CrossFittedSurrogates
-from gemseo_mlmc.surrogates._level_model import DEFAULT_SURROGATES
-from gemseo_mlmc.surrogates._polynomials import Basis
-from gemseo_mlmc.surrogates._reduction import MAX_UNREDUCED
+from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressors
+from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
+from gemseo_mlmc.regressors._polynomials import Basis
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
+from gemseo_mlmc.runs._table import CHOSEN, IMPORTED, Request
 
 _MIN_TRAINING_SIZE = 16
 _REFIT_GROWTH = 1.2
@@ -147,8 +147,8 @@ class ChainSampler(GroupSampler):
         for level in range(self._reference + 1):
             blocks = [
                 context.table[key].get_block(size)
-                for key, size in {**context.sizes, **context.table.brought}.items()
-                if key.level == level and key.origin.startswith((BROUGHT, CHOSEN))
+                for key, size in {**context.sizes, **context.table.imported}.items()
+                if key.level == level and key.origin.startswith((IMPORTED, CHOSEN))
             ]
             blocks = [block for block in blocks if len(block[0])]
             if blocks:

@@ -149,32 +149,6 @@ def bound_unseen(value: Array, n_runs: int) -> Estimate:
     return Estimate(value, errors, 0 * errors, [_UnseenInterval(value, n_runs)])
 
 
-def _flip(bounds: Array) -> Array:
-    return 1 - bounds[::-1]
-
-
-def complement(estimate: Estimate) -> Estimate:
-    """Return the probability of the opposite event."""
-    return replace(
-        estimate,
-        value=1 - estimate.value,
-        _intervals=[DerivedInterval(_flip, [estimate])],
-    )
-
-
-def _span(first: Array, second: Array) -> tuple[Array, Array]:
-    return np.minimum(first[0], second[0]), np.maximum(first[1], second[1])
-
-
-def allow_for(estimate: Estimate, rival: Estimate) -> Estimate:
-    """Return an estimate whose error also holds if another one is right."""
-    error = np.hypot(estimate.standard_error, rival.value - estimate.value)
-    parts = [replace(one, bias=0 * one.bias) for one in (estimate, rival)]
-    return replace(
-        estimate, standard_error=error, _intervals=[DerivedInterval(_span, parts)]
-    )
-
-
 def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
     """Return the components of one estimate where a mask is set, and else of another."""
     names = "value", "standard_error", "bias"

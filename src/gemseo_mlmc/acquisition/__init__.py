@@ -1,0 +1,1 @@
+"""Where to run next, and at which level."""

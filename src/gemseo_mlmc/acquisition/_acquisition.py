@@ -1,0 +1,183 @@
+"""The runs that most reduce the posterior variance of some statistics, for their cost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.acquisition._allocation import allocate
+from gemseo_mlmc.acquisition._sensitivity import Sensitivity
+from gemseo_mlmc.emulator._chain import Linearization
+from gemseo_mlmc.emulator._level import LevelPosterior
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.inputs._streams import create_generator
+
+N_CANDIDATES = 512
+"""The first points of a sensitivity, among which runs are picked one by one."""
+
+_MAX_PICKED = 0.4
+"""The share of the free candidates beyond which there is too little to choose from."""
+
+_MAX_SCORES = 4
+"""The number of scores, the most uncertain, that have a say in the points."""
+
+
+class VarianceReduction:
+    """The integrated variance of a process at some points, as runs are added (Cohn, 1996).
+
+    Args:
+        covariance: The posterior covariance between the points.
+        noise: The variance of a run's noise.
+        weights: What a unit of variance costs at each point.
+    """
+
+    def __init__(self, covariance: Array, noise: Array | float, weights: Array) -> None:
+        self._covariance, self._weights = covariance, weights
+        self._noise = (
+            noise
+            + 1e-6 * np.abs(np.diag(covariance)).mean()
+            + np.full(len(weights), 1e-300)
+        )
+
+    def compute(self) -> Array:
+        """Return the fall that a run at each point would bring."""
+        variances = np.maximum(np.diag(self._covariance), 0) + self._noise
+        return self._weights @ self._covariance**2 / variances
+
+    def observe(self, row: int) -> None:
+        """Take a run at a point into account; its value does not matter."""
+        # Round-off can leave a correlation above one, which would then grow without end.
+        roots = np.sqrt(np.maximum(np.diag(self._covariance), 0))
+        links = self._covariance[row].clip(-roots[row] * roots, roots[row] * roots)
+        self._covariance -= np.outer(
+            links, links / (max(links[row], 0) + self._noise[row])
+        )
+
+
+def _attribute(effects: Array) -> Array:
+    """Return what each of some errors adds to the variance of their sum, given their draws.
+
+    The runs of a costlier level can make up for a part of a cheaper level's error, which
+    then does not count.
+    """
+    # A level of few runs has heavy tails, which a mean square would overrate.
+    alone = np.abs(effects).mean(-1) ** 2 + 1e-200
+    others = effects.sum(0) - effects
+    slopes = (effects * others).mean(-1) / ((effects**2).mean(-1) + 1e-200)
+    ratios = (others**2).mean(-1) / ((effects**2).mean(-1) + 1e-200)
+    is_clear = slopes < -3 * np.sqrt(ratios / effects.shape[-1])
+    return alone * np.where(is_clear, np.maximum(1 + slopes, 0.01), 1)
+
+
+class Acquisition:
+    """What each level's posterior variance adds to that of some statistics.
+
+    Args:
+        posterior: The posterior.
+        sensitivity: The statistics.
+        costs: The cost of a run of each level.
+    """
+
+    def __init__(
+        self, posterior: Posterior, sensitivity: Sensitivity, costs: Array
+    ) -> None:
+        self._posterior, self._sites, self._costs = posterior, sensitivity.sites, costs
+        sites, weights = sensitivity.sites, sensitivity.weights
+        # One more statistic and one more score: where the reference succeeds.
+        slopes = np.pad(sensitivity.slopes, [(0, 1), (0, 1), (0, 0)])
+        if posterior.survival is not None:
+            scores = posterior.survival.predict(sites)
+            # A run that crashes tells nothing of the outputs.
+            slopes *= np.where(scores > 0, 1, 0.1)
+            slopes[-1, -1] = np.exp(-((scores / (0.3 * scores.std() + 1e-100)) ** 2))
+        self._parts: dict[tuple[int, int], tuple[LevelPosterior, Linearization]] = {}
+        effects = {}
+        for score, chain in enumerate([*posterior.chains, posterior.survival]):
+            if chain is None or (slopes.any() and not slopes[:, score].any()):
+                continue
+            for level, part in chain.linearize(sites).items():
+                own = chain.levels[level]
+                draws = own.draw(sites, part.below, create_generator("shares"))
+                errors = np.subtract(*np.split(draws.latent - draws.noise, 2)) / 2
+                effects[score, level] = (
+                    slopes[:, score] * weights * part.gains
+                ) @ errors.T
+                self._parts[score, level] = own, part
+        self.levels = [k for k in posterior.runs if any(k == key[1] for key in effects)]
+        """The levels that the statistics rest on, from the cheapest."""
+        variances = dict(zip(effects, _attribute(np.array(list(effects.values())))))
+        totals = np.sum(list(variances.values()), axis=0)
+        importances = sensitivity.shares / (
+            totals[:-1] if sensitivity.is_relative else 1
+        )
+        crashes = importances @ totals[:-1] / totals[-1] if posterior.survival else 0
+        importances = np.append(importances, crashes)
+        self._weights = weights * np.tensordot(importances, slopes**2, 1)
+        self._variances = {key: float(v @ importances) for key, v in variances.items()}
+
+    def allocate(self, allowance: float, limit: float) -> dict[int, int]:
+        """Return the new runs of each level that is in use, from the cheapest."""
+        rows = []
+        for level in self.levels:
+            keys = [key for key in self._parts if key[1] == level]
+            variances = [self._variances[key] + 1e-200 for key in keys]
+            rate = np.average(
+                [self._parts[key][0].rate for key in keys], weights=variances
+            )
+            rows.append([sum(variances), len(self._posterior.runs[level][0]), rate])
+        totals, sizes, rates = np.transpose(rows)
+        counts = allocate(
+            totals, sizes, rates, self._costs[self.levels], allowance, limit
+        )
+        return dict(zip(self.levels, counts.tolist()))
+
+    def _list_criteria(
+        self, level: int, factor: float = 1.0
+    ) -> list[VarianceReduction]:
+        """Return what the runs of a level are picked by."""
+        keys = sorted(
+            (k for k in self._parts if k[1] == level), key=lambda k: -self._variances[k]
+        )
+        criteria, head = [], slice(N_CANDIDATES)
+        for key in keys[:_MAX_SCORES]:
+            own, part = self._parts[key]
+            covariance, noise = own.compute_covariance(
+                self._sites[head], part.below and part.below[:, head]
+            )
+            weights = factor * (self._weights[key[0]] * part.gains**2)[head]
+            criteria.append(VarianceReduction(covariance, noise, weights))
+        return criteria
+
+    def pick(
+        self, level: int, count: int, taken: Sequence[int], is_free: Array
+    ) -> list[int]:
+        """Return the rows of points at which to run a level, one after the other.
+
+        Args:
+            level: The level.
+            count: The number of runs; if it is large, none is picked.
+            taken: The rows of the first ones.
+            is_free: Which points it may be run at.
+        """
+        rows, is_free = list(taken), is_free[:N_CANDIDATES].copy()
+        if not len(rows) < count <= _MAX_PICKED * is_free.sum():
+            return rows
+        criteria = self._list_criteria(level)
+        if index := self.levels.index(level):
+            # The level below is run there too, which is worth what it costs. If the step
+            # looks exact, this sends the runs to the kinks and the jumps, where it may not be.
+            below = self.levels[index - 1]
+            criteria += self._list_criteria(
+                below, self._costs[below] / self._costs[level]
+            )
+        for position in range(count):
+            if position == len(rows):
+                gains = sum(criterion.compute() for criterion in criteria)
+                rows.append(int(np.where(is_free, gains, -1).argmax()))
+            if rows[position] < len(is_free):
+                is_free[rows[position]] = False
+                for criterion in criteria:
+                    criterion.observe(rows[position])
+        return rows

@@ -1,0 +1,88 @@
+"""Where some statistics are sensitive to the reference: at which points, and how much."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._importance import ImportanceSample
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.inputs._streams import create_generator
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Statistics, each linearised as a weighted sum of the posterior's scores at points."""
+
+    sites: Sites
+
+    weights: Array
+    """The probability that each point stands for."""
+
+    slopes: Array
+    """The derivative of each statistic over that weight, as ``(statistic, score, point)``."""
+
+    shares: Array
+    """What the variance of each statistic counts for."""
+
+    is_relative: bool = True
+    """Whether each variance counts relative to itself."""
+
+
+def sense_moments(
+    posterior: Posterior, sites: Sites, outputs: Sequence[Array]
+) -> Sensitivity:
+    """Return the sensitivity of means and variances, at points of the inputs' law.
+
+    Each output is given by some of its components, and counts as much as another.
+    """
+    components = np.concatenate(outputs)
+    values = posterior.predict(sites, components)
+    slopes = np.array([np.ones_like(values), values - values.mean(1, keepdims=True)])
+    slopes = slopes[:, :, None] * posterior.loadings[:, components].T[..., None]
+    shares = np.concatenate([np.full(len(rows), 1 / len(rows)) for rows in outputs] * 2)
+    weights = np.full(len(sites), 1 / len(sites))
+    return Sensitivity(sites, weights, slopes.reshape(-1, *slopes.shape[2:]), shares)
+
+
+def sense_tails(samples: Sequence[ImportanceSample], size: int) -> Sensitivity:
+    """Return the sensitivity of tails, at points whose side of the limit is uncertain."""
+    posterior, count = samples[0].posterior, size // len(samples)
+    slopes = np.zeros((len(samples), len(posterior.chains), len(samples), count))
+    values, weights = [], []
+    for index, sample in enumerate(samples):
+        # No closer to the limit than the points can resolve, or none would be uncertain.
+        least = np.quantile(np.abs(sample.margins), count / len(sample.margins))
+        spreads = (
+            np.maximum(1.5 * np.hypot(sample.errors, sample.noise), least / 2) + 1e-12
+        )
+        risks = ndtr(-np.abs(sample.margins) / spreads)
+        if sample.tail.has_excess:
+            risks = np.maximum(risks, 0.3 * (sample.margins > 0))
+        # The root favours the unlikely regions, which a run may show to matter.
+        odds = np.sqrt(risks * sample.weights + 1e-300)
+        rows = np.argsort(
+            -np.log(odds) - create_generator("pick").gumbel(size=len(odds))
+        )[:count]
+        values.append(sample.sites.values[rows])
+        weights.append(
+            sample.weights[rows] / np.minimum(count * odds[rows] / odds.sum(), 1)
+        )
+        leaders = sample.leaders[rows]
+        loadings = (
+            posterior.loadings[:, sample.components[leaders]] / sample.scales[leaders]
+        )
+        slopes[index, :, index] = loadings * (np.sqrt(risks) / spreads)[rows]
+    # The tails take turns, as the first points are the candidates.
+    sites = posterior.coordinates.locate(
+        np.stack(values, 1).reshape(count * len(samples), -1)
+    )
+    table = slopes.swapaxes(2, 3).reshape(*slopes.shape[:2], -1)
+    return Sensitivity(
+        sites, np.stack(weights, 1).ravel(), table, np.ones(len(samples))
+    )

@@ -1,0 +1,1 @@
+"""The posterior of a hierarchy, and the estimates that are read off its draws."""

@@ -1,0 +1,83 @@
+"""From the values that a statistic takes in the posterior draws to its estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+
+STRETCH = 1.6
+"""The one calibration: the factor on the distance from the draws' median to their quantiles.
+
+No simulator is a draw of the prior. Without it, the 95% intervals of ``benchmarks/judge.py``
+hold about 87% of the time.
+"""
+
+_DOF = 4
+"""The tails of Student's law that carry the 95% interval to levels that few draws cannot show."""
+
+
+@dataclass(frozen=True)
+class CredibleInterval:
+    """The quantiles of some draws, stretched about their median.
+
+    A side that faces a bound is stretched in the logarithm of the distance to it, so that
+    it never reaches the bound unless the draws do.
+    """
+
+    quantiles: Array
+    """At 2.5%, 50% and 97.5%, of the statistic's root of order ``power``."""
+
+    stretch: float
+    power: float
+    lowest: float
+    highest: float
+
+    def compute(self, level: float) -> tuple[Array, Array]:
+        """Return the bounds at a confidence level."""
+        factor = self.stretch * stdtrit(_DOF, (1 + level) / 2) / stdtrit(_DOF, 0.975)
+        low, centre, high = self.quantiles
+        ends = []
+        for end, bound in ((low, self.lowest), (high, self.highest)):
+            if np.isfinite(bound):
+                ratios = np.divide(
+                    end - bound,
+                    centre - bound,
+                    np.ones_like(end),
+                    where=centre != bound,
+                )
+                ends.append(centre + (centre - bound) * (ratios**factor - 1))
+            else:
+                ends.append(centre + factor * (end - centre))
+        return ends[0] ** self.power, ends[1] ** self.power
+
+
+def summarize(
+    table: Array,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    power: float = 1,
+    stretch: float = STRETCH,
+) -> Estimate:
+    """Return the estimate of a statistic.
+
+    Args:
+        table: A row of draws for each of its values.
+        bounds: Its range.
+        power: That of the output's unit in it, if it is positive; a variance then has the
+            square of its standard deviation's interval.
+        stretch: The calibration.
+    """
+    roots = np.nan_to_num(table.clip(*bounds), posinf=1e300, neginf=-1e300) ** (
+        1 / power
+    )
+    quantiles = np.quantile(roots, [0.025, 0.5, 0.975], axis=1, method="hazen")
+    interval = CredibleInterval(quantiles, stretch, power, *bounds)
+    lower, upper = interval.compute(0.95)
+    value = np.where(np.abs(quantiles[1]) < 1e300, quantiles[1], table[:, 0]) ** power
+    return Estimate(
+        value, (upper - lower) / (2 * ndtri(0.975)), np.zeros(len(table)), [interval]
+    )

@@ -1,0 +1,93 @@
+"""Weighted points that cover a tail's event, as a posterior has it or might."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.functionals._tails import Tail, compute_quantile
+from gemseo_mlmc.inputs._rare import Mixture, find_regions
+from gemseo_mlmc.inputs._streams import create_generator
+
+_BOLDNESS = 2.0
+"""The deviations by which the prediction is raised, to find where the model might fail."""
+
+
+class ImportanceSample:
+    """An importance sample of one event, with the posterior's margins at its points.
+
+    Args:
+        posterior: The posterior.
+        tail: The event, or the quantile that defines it.
+        size: The number of points, a power of two.
+        seed: What seeds the points.
+    """
+
+    def __init__(self, posterior: Posterior, tail: Tail, size: int, seed: str) -> None:
+        self.posterior, self.tail = posterior, tail
+        self.components = np.array(tail.components)
+        spreads = posterior.reference[:, self.components].std(0)
+        self.scales = np.where(spreads > 0, spreads, 1.0)
+        """The unit of each component's margin."""
+        generator, dimension = (
+            create_generator(f"region/{seed}"),
+            posterior.coordinates.space.dimension,
+        )
+
+        def dare(normals: Array) -> Array:
+            _, margins, errors, noise = self._judge(
+                posterior.coordinates.from_normal(normals)
+            )
+            return margins + _BOLDNESS * np.hypot(errors, noise)
+
+        threshold = None if tail.probability else 0.0
+        law, level = find_regions(
+            self.measure, dimension, generator, threshold, tail.probability
+        )
+        self.tail = self.tail.shift(level * self.scales)
+        bold = find_regions(dare, dimension, generator, 0.0)[0]
+        self.law = Mixture.join(
+            [(0.55, law), (0.35, bold), (0.1, Mixture.create_wide(dimension))]
+        )
+        self.normals, self.weights = self.law.draw(size, generator)
+        self.sites = posterior.coordinates.from_normal(self.normals)
+        self.leaders, self.margins, self.errors, self.noise = self._judge(self.sites)
+        if tail.probability:
+            level = float(
+                compute_quantile(self.margins, self.weights, tail.probability)
+            )
+            self.tail = self.tail.shift(level * self.scales)
+            self.margins = self.margins - level
+
+    @property
+    def event(self) -> Tail:
+        """The probability of reaching the thresholds, which for a quantile are now known."""
+        return replace(self.tail, probability=0.0, has_excess=False)
+
+    def measure(self, normals: Array) -> Array:
+        """Return by how much the prediction fails at points of the standard normal space."""
+        sites = self.posterior.coordinates.from_normal(normals)
+        return self.tail.measure(
+            self.posterior.predict(sites, self.components), self.scales
+        )[0]
+
+    def _judge(self, sites: Sites) -> tuple[Array, Array, Array, Array]:
+        """Return the component that decides at each point, its margin, its error and its noise."""
+        values = self.posterior.predict(sites, self.components)
+        margins = replace(self.tail, joint="").measure(values, self.scales)
+        leaders = margins.argmax(0) if self.tail.joint == "any" else margins.argmin(0)
+        errors, noise = (
+            part / self.scales[:, None]
+            for part in self.posterior.compute_deviations(sites, self.components)
+        )
+        places = leaders, np.arange(len(sites))
+        return leaders, margins[places], errors[places], noise[places]
+
+    def compute_chances(self, factor: float = 1.0) -> Array:
+        """Return the probability of the event at each point, with the errors scaled."""
+        return ndtr(self.margins / (np.hypot(factor * self.errors, self.noise) + 1e-12))

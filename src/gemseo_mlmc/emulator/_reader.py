@@ -1,0 +1,298 @@
+"""Statistics that are read off the posterior draws, at free points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+from scipy.stats import rankdata
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._estimates import STRETCH, summarize
+from gemseo_mlmc.emulator._importance import ImportanceSample
+from gemseo_mlmc.emulator._level import N_DRAWS
+from gemseo_mlmc.emulator._posterior import Draws, Posterior
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._catalog import Functional
+from gemseo_mlmc.functionals._moments import Moment, average
+from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.inputs._aligned import AlignedLaw
+from gemseo_mlmc.inputs._rare import Mixture
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
+
+N_POINTS = 4096
+"""The number of free points at which every draw is read."""
+
+_N_REPLICATES = 8
+_NEGLIGIBLE = 0.3
+"""The error of the free points, over the posterior's, below which no more are added."""
+
+_MAX_WORK = 2**28
+"""About the number of correlations that one statistic may take: a second or two."""
+
+_MAX_VALUES = 2**22
+"""The size of the largest table of values or of points that is held at once."""
+
+_RARE = 0.02
+"""The probability below which a tail is read on an importance sample."""
+
+_MAX_SEARCHES = 12
+"""With more values to give, the rare tails share one wide sample."""
+
+_WINDOW = 16
+
+
+class Net(NamedTuple):
+    """A set of randomised quasi-Monte Carlo points."""
+
+    size: int
+
+    replicate: int = -1
+    """Which of several independent sets it is; -1 for that of the draws."""
+
+    @property
+    def noise(self) -> str:
+        """What seeds the noise of the draws, if they are read here."""
+        return "net" * (self.replicate < 0)
+
+    def create_generator(self) -> np.random.Generator:
+        """Return the source of the points."""
+        return create_generator(f"free/{self.replicate}")
+
+
+Measure = Callable[[Net], Array]
+Law = Mixture | AlignedLaw | None
+"""The density of some points in the standard normal space, if not that of the inputs."""
+
+
+class Reader:
+    """Estimates functionals of the reference.
+
+    Args:
+        posterior: The posterior.
+        is_quick: Whether a rough reading will do.
+    """
+
+    def __init__(self, posterior: Posterior, is_quick: bool = False) -> None:
+        self.posterior, self.is_quick = posterior, is_quick
+        self._size = N_POINTS // (8 if is_quick else 1)
+        self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
+        self._samples: dict[Tail, ImportanceSample] = {}
+        self._laws: dict[int, AlignedLaw] = {}
+        self._estimates: dict[Functional, Estimate] = {}
+
+    def _get_inputs(self, net: Net) -> Array:
+        """Return points that follow the law of the inputs."""
+        space = self.posterior.coordinates.space
+        return space.from_unit(
+            draw_net(net.size, space.dimension, net.create_generator())
+        ).values
+
+    def get_draws(self, net: Net, law: Law = None) -> tuple[Draws, Array]:
+        """Return the draws at some points, and their weights where the reference succeeds."""
+        if (net, law) not in self._points:
+            coordinates, generator = self.posterior.coordinates, net.create_generator()
+            if law is None:
+                sites, weights = (
+                    coordinates.locate_inputs(self._get_inputs(net)),
+                    np.full(net.size, 1 / net.size),
+                )
+            else:
+                normals, weights = law.draw(net.size, generator)
+                sites = coordinates.from_normal(normals)
+            draws, weights = Draws(self.posterior, sites, net.noise), weights[None]
+            if (successes := draws.successes) is not None:
+                # A draw in which nothing succeeds has no statistic.
+                kept = weights * (successes | ~successes.any(1, keepdims=True))
+                weights = kept * weights.sum() / kept.sum(1, keepdims=True).clip(1e-300)
+            self._points = {
+                k: v for k, v in self._points.items() if k[1] in (None, law)
+            }
+            self._points[net, law] = draws, weights
+        return self._points[net, law]
+
+    def integrate(self, measures: Sequence[Measure], size: int, most: float) -> Array:
+        """Return the draws of a statistic, as ``(value, draw)``.
+
+        The draws are read at a few points, and the prediction at the same ones and at
+        many more. It serves as a control variate, so that the points' error is that of
+        the many. They grow until it is small beside the posterior's, and it is added.
+
+        Args:
+            measures: The statistic at some points, in the prediction and then in any draws.
+                The first is that of the draws; the many points are those of the best.
+            size: The number of points of the draws.
+            most: The largest number of points of the prediction.
+        """
+        table = measures[0](Net(size))
+        with np.errstate(invalid="ignore"):
+            gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
+        spreads = np.ptp(np.quantile(gaps, [0.16, 0.84], axis=1), axis=0) / 2
+        dimension = self.posterior.coordinates.space.dimension
+        most = (not self.is_quick) * min(most, _MAX_VALUES / dimension) / _N_REPLICATES
+
+        def replicate(measure: Measure, size: int) -> tuple[float, Array, Array]:
+            parts = np.hstack([measure(Net(size, k)) for k in range(_N_REPLICATES)])
+            errors = np.nan_to_num(parts, posinf=0).std(1, ddof=1) / _N_REPLICATES**0.5
+            return (errors / (_NEGLIGIBLE * spreads + 1e-150)).max(), parts, errors
+
+        best, size = measures[0], size // 4
+        excess, parts, errors = replicate(best, size)
+        for measure in measures[1:] if excess > 1 else ():
+            if (trial := replicate(measure, size))[0] < excess:
+                best, (excess, parts, errors) = measure, trial
+        while excess > 1 and 2 * size <= most:
+            # The error falls about as the inverse of the number of points.
+            size <<= int(min(np.log2(2 * excess) + 0.5, np.log2(most / size)))
+            excess, parts, errors = replicate(best, size)
+        levels = (np.arange(N_DRAWS) * 37 % N_DRAWS + 0.5) / N_DRAWS
+        # This error is measured, and needs no calibration.
+        noise = np.outer(errors / STRETCH, stdtrit(_N_REPLICATES - 1, levels))
+        return average(parts, np.array(1 / _N_REPLICATES))[:, None] + gaps + noise
+
+    def count_affordable(self, components: Array) -> float:
+        """Return the number of points at which the prediction of some components may be read."""
+        return _MAX_WORK / self.posterior.count_centres(components)
+
+    def _align(self, component: int) -> AlignedLaw:
+        """Return the law that is turned towards the slope of a component's ranks."""
+        if component not in self._laws:
+            coordinates = self.posterior.coordinates
+            normals = ndtri(
+                draw_net(512, coordinates.space.dimension, create_generator("slope"))
+            )
+            values = self.posterior.predict(
+                coordinates.from_normal(normals), np.array([component])
+            )
+            scores = ndtri(rankdata(values[0]) / (len(normals) + 1))
+            self._laws[component] = AlignedLaw(
+                np.linalg.lstsq(normals, scores, rcond=None)[0]
+            )
+        return self._laws[component]
+
+    def _measure(self, functional: Functional, net: Net, law: Law) -> Array:
+        """Return a statistic at some points, as ``(value, draw)``."""
+        (draws, weights), components = (
+            self.get_draws(net, law),
+            np.array(functional.components),
+        )
+        posterior = self.posterior
+        if isinstance(functional, Moment) and functional.is_quadratic:
+            # The moments of a few scores give those of any number of components.
+            scores = draws.get_scores(components)
+            means = average(scores, weights)
+            centred = (scores - means[..., None]).swapaxes(0, 1)
+            products = (centred * weights[:, None]) @ centred.swapaxes(1, 2)
+            return functional.combine(
+                posterior.decode(means, components),
+                posterior.decode_products(products, components),
+            )
+        step = max(_MAX_VALUES // (net.size * (N_DRAWS if net.noise else 1)), 1)
+        parts = []
+        for rows in np.split(
+            np.arange(len(functional)), range(step, len(functional), step)
+        ):
+            part = functional[rows]
+            values, other = draws.get_values(np.array(part.components)), None
+            if isinstance(part, Tail):
+                parts.append(part(values, weights, _WINDOW * bool(net.noise)))
+                continue
+            if part.name == "covariance":
+                column = np.array([int(part.parameter)])
+                other = (
+                    self._get_inputs(net)[:, column].T
+                    if part.is_with_input
+                    else draws.get_values(column)
+                )
+            parts.append(part(values, weights, other))
+        return np.vstack(parts)
+
+    def _tabulate(self, functional: Functional, law: Law = None) -> Array:
+        components = np.array(functional.components)
+        is_quadratic = isinstance(functional, Moment) and functional.is_quadratic
+        count = 1 if is_quadratic else len(components)
+        size = self._size * (1 + (law is not None))
+        while size > 256 and size * count * N_DRAWS > _MAX_WORK / 8:
+            size //= 2
+        laws: list[Law] = [law]
+        if (
+            law is None
+            and len(components) <= _MAX_SEARCHES
+            and not getattr(functional, "is_with_input", False)
+        ):
+            laws.append(self._align(functional.components[0]))
+        measures = [partial(self._measure, functional, law=one) for one in laws]
+        most = min(self.count_affordable(components), _MAX_WORK / 32 / count)
+        return self.integrate(measures, size, most)
+
+    def get_sample(self, tail: Tail) -> ImportanceSample:
+        """Return the points that cover one event."""
+        if tail not in self._samples:
+            seed = str(self.posterior.reference.sum())
+            self._samples = dict(list(self._samples.items())[-_MAX_SEARCHES:])
+            self._samples[tail] = ImportanceSample(
+                self.posterior, tail, 4 * N_POINTS, seed
+            )
+        return self._samples[tail]
+
+    def _tabulate_tail(self, tail: Tail) -> Array:
+        if tail.probability >= _RARE:
+            return self._tabulate(tail)
+        if len(tail) > _MAX_SEARCHES:
+            wide = Mixture.create_wide(self.posterior.coordinates.space.dimension)
+            return self._tabulate(tail, wide if tail.probability else None)
+        rows = []
+        for one in tail.split():
+            rough = (
+                0.0
+                if tail.probability
+                else np.median(self._measure(one, Net(self._size), None))
+            )
+            if _RARE <= rough <= 1 - _RARE:
+                rows.append(self._tabulate(one))
+            elif rough < _RARE:
+                rows.append(self._tabulate(one, self.get_sample(one).law))
+            else:
+                opposite = one.complement()
+                rows.append(1 - self._tabulate(opposite, self.get_sample(opposite).law))
+        return np.vstack(rows)
+
+    def read(self, functional: Functional, law: Law = None) -> Estimate:
+        """Estimate a statistic; by default, a rare tail gets an importance sample of its own."""
+        if functional not in self._estimates:
+            table = (
+                self._tabulate_tail(functional)
+                if isinstance(functional, Tail) and law is None
+                else self._tabulate(functional, law)
+            )
+            self._estimates[functional] = summarize(
+                table, functional.bounds, functional.power
+            )
+        return self._estimates[functional]
+
+    def estimate_noise(self, components: Array) -> Estimate:
+        """Estimate the share of each component's variance that is noise."""
+        sites = self.get_draws(Net(self._size))[0].sites[:256]
+        a, b = (
+            Draws(self.posterior, sites, name).get_values(components)[:, 1:]
+            for name in "ab"
+        )
+        return summarize(divide((a - b).var(-1), a.var(-1) + b.var(-1)), (0.0, 1.0))
+
+    def estimate_crashes(self) -> Estimate | None:
+        """Estimate the probability that a run of the reference fails, if one has."""
+        if self.posterior.survival is None:
+            return None
+        shares = 1 - np.asarray(self.get_draws(Net(N_POINTS))[0].successes).mean(1)
+        if np.median(shares) < _RARE:
+            coordinates = self.posterior.coordinates
+            laws = [sample.law for sample in self._samples.values()]
+            law = laws[-1] if laws else Mixture.create_wide(coordinates.space.dimension)
+            normals, weights = law.draw(N_POINTS, create_generator("crashes"))
+            draws = Draws(self.posterior, coordinates.from_normal(normals), "crashes")
+            shares = ~np.asarray(draws.successes) @ weights
+        return summarize(shares[None, 1:], (0.0, 1.0))

@@ -1,0 +1,71 @@
+"""A posterior over design and uncertain variables, seen at one design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._space import InputSpace
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """How a design and uncertain values make the inputs of the levels."""
+
+    design_sizes: Mapping[str, int]
+    uncertain_sizes: Mapping[str, int]
+
+    run_sizes: Mapping[str, int]
+    """The inputs of the levels: the design variables, then uncertain ones."""
+
+    tolerances: Mapping[str, Sequence[str]]
+    """By design variable, ``("+", u)`` if it is made as x + u, or ``("*", u)`` as x (1 + u)."""
+
+    def __call__(self, designs: Array, values: Array) -> Array:
+        designs = np.broadcast_to(designs, (len(values), designs.shape[-1]))
+        parts = {name: values[:, c] for name, c in locate(self.uncertain_sizes).items()}
+        for name, columns in locate(self.design_sizes).items():
+            parts[name] = designs[:, columns]
+            if name in self.tolerances:
+                operator, other = self.tolerances[name]
+                parts[name] = parts[name] + parts[other] * (
+                    parts[name] if operator == "*" else 1
+                )
+        return np.hstack([parts[name] for name in self.run_sizes])
+
+
+class _Section(Coordinates):
+    """The coordinates of an uncertain space, whose points go to a wider posterior."""
+
+    def __init__(
+        self, space: InputSpace, whole: Coordinates, wiring: Wiring, design: Array
+    ) -> None:
+        self.space, self._whole, self._wiring, self._design = (
+            space,
+            whole,
+            wiring,
+            design,
+        )
+
+    def locate(self, values: Array) -> Sites:
+        return self._whole.locate(values)
+
+    def locate_inputs(self, values: Array) -> Sites:
+        return self.locate(self._wiring(self._design, values))
+
+
+def fix_design(
+    posterior: Posterior, space: InputSpace, wiring: Wiring, design: Array
+) -> Posterior:
+    """Return a posterior as a function of the uncertain variables alone."""
+    section = copy(posterior)
+    section.survival = posterior.survival
+    section.coordinates = _Section(space, posterior.coordinates, wiring, design)
+    return section

@@ -1,0 +1,133 @@
+"""Other regressors, which share a level's prediction where held-out runs favour them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._level import LevelPosterior
+from gemseo_mlmc.emulator._link import Response, compute_rms
+from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.regressors._predictors import Predictor, Trainer
+
+KRIGING = "KrigingRegressor"
+DEFAULT_SURROGATES = (KRIGING, "SparsePCERegressor")
+
+_N_FOLDS = 4
+
+_CLEAR_GAIN = 0.7
+"""Stacking must cut the held-out error to this, as its weights are fitted too."""
+
+
+class StackedLevel(LevelPosterior):
+    """A level whose prediction is a weighted mean of its process's and of regressors'.
+
+    Its draws deviate from that as the process's do, scaled by the ratio of held-out errors.
+
+    Args:
+        level: The level.
+        space: The uncertain space.
+        parts: The weight of each regressor, with the regressor.
+        errors: The held-out errors of the weighted mean.
+    """
+
+    def __init__(
+        self,
+        level: LevelPosterior,
+        space: InputSpace,
+        parts: Sequence[tuple[float, Predictor]],
+        errors: Array,
+    ) -> None:
+        vars(self).update(vars(level))
+        self._level, self._space, self._parts = level, space, parts
+        process = level.process
+        slopes = process.warp.get_slopes(process.centre + process.scores)
+        expected = compute_rms(slopes * np.sqrt(process.leave_out()[1]))
+        self._ratio = compute_rms(errors) / max(
+            expected, compute_rms(level.held_out_errors)
+        )
+        self.held_out = (level.outputs - errors).clip(*level.bounds)
+
+    def _restack(
+        self, sites: Sites, below: Response | None, draws: Response | None
+    ) -> Response:
+        base, own = (
+            self._get_regressors(sites, below)[0],
+            self._level.predict(sites, below),
+        )
+        points, latent = self._space.from_values(sites.values), own.latent
+        for weight, predictor in self._parts:
+            other = base + self.process.warp.invert(predictor(points)[:, 0])
+            latent = latent + weight * (other - own.latent)
+        if draws is None:
+            return self._respond(base, latent, 0 * latent)
+        latent = latent + self._ratio * (draws.latent - own.latent)
+        return self._respond(base, latent, self._ratio * draws.noise)
+
+    def predict(self, sites: Sites, below: Response | None) -> Response:
+        return self._restack(sites, below, None)
+
+    def draw(
+        self, sites: Sites, below: Response | None, generator: np.random.Generator
+    ) -> Response:
+        return self._restack(sites, below, self._level.draw(sites, below, generator))
+
+
+def stack(
+    surrogates: Sequence[Any], space: InputSpace, level: LevelPosterior
+) -> LevelPosterior:
+    """Return a level, stacked with the regressors that held-out runs favour (Breiman, 1996)."""
+    own, size = level.held_out_errors, len(level.outputs)
+    has_kriging = KRIGING in surrogates
+    # The default expansion serves a sample: here, the kernel has its polynomials already.
+    if (
+        tuple(surrogates) == DEFAULT_SURROGATES
+        or size < (16 if has_kriging else 5)
+        or not own.any()
+    ):
+        return level
+    others = [Trainer(one, space) for one in surrogates if one != KRIGING]
+    process, points = level.process, space.from_values(level.sites.values)
+    scores, order = (
+        (process.centre + process.scores)[:, None],
+        np.random.default_rng(1).permutation(size),
+    )
+    columns = {}
+    for trainer in others:
+        errors = np.empty(size)
+        for fold in range(_N_FOLDS):
+            rows, kept = (
+                order[fold::_N_FOLDS],
+                np.delete(order, np.s_[fold::_N_FOLDS])[: trainer.max_size],
+            )
+            guesses = trainer.train(points[kept], scores[kept])(points[rows])[:, 0]
+            errors[rows] = process.sample.targets[rows] - process.warp.invert(guesses)
+            if has_kriging and compute_rms(errors[rows]) > 2 * compute_rms(own[rows]):
+                # It is too far behind to be worth the other folds.
+                break
+        else:
+            columns[trainer] = errors
+    matrix = np.column_stack([*columns.values(), *[own] * has_kriging])
+    # Weights that add up to one: the norm of their mean is least along this direction.
+    scaled = matrix / (np.linalg.norm(matrix, axis=0).min() or 1.0)
+    system = np.vstack([scaled, np.ones(matrix.shape[1])])
+    weights = lsq_linear(system, np.append(np.zeros(size), 1.0), (0, np.inf), "bvls").x
+    weights /= weights.sum()
+    if has_kriging and compute_rms(matrix @ weights) > _CLEAR_GAIN * compute_rms(own):
+        return level
+    parts = [
+        (
+            weight,
+            trainer.train(
+                points[order[: trainer.max_size]], scores[order[: trainer.max_size]]
+            ),
+        )
+        for weight, trainer in zip(weights, columns)
+        if weight
+    ]
+    return StackedLevel(level, space, parts, matrix @ weights)

@@ -1,0 +1,1 @@
+"""The uncertain inputs: their laws, streams of points, and importance samples."""

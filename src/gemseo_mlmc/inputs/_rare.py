@@ -1,0 +1,178 @@
+"""Importance sampling of the regions where a cheap function of normal variables is high.
+
+Subset simulation resamples its chains, and so loses separate regions or weighs them
+wrongly. Here, a wide sample finds the regions, chains that are never resampled walk to
+their likeliest parts, and a mixture of normal laws is fitted there by cross-entropy.
+Its density is known, so the weights are right whatever the search has found.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._streams import draw_net
+
+Score = Callable[[Array], Array]
+_REACH = 8.0
+"""Beyond this normal score, the distribution function rounds to one."""
+
+_N_CHAINS = 192
+_N_STEPS = 16
+_N_ELITES = 40
+_MAX_CENTRES = 16
+_MAX_ROUNDS = 12
+_MANY_INPUTS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A mixture of isotropic normal laws."""
+
+    centres: Array
+    scales: Array
+    shares: Array
+
+    @staticmethod
+    def create_wide(dimension: int) -> Mixture:
+        """Return the law itself, with wider ones."""
+        scales = np.array(
+            [1, 1.5, 2, 3] if dimension <= _MANY_INPUTS else [1, 1, 0.85, 1.2]
+        )
+        return Mixture(np.zeros((4, dimension)), scales, np.full(4, 0.25))
+
+    @staticmethod
+    def join(parts: Sequence[tuple[float, Mixture]]) -> Mixture:
+        """Return the mixture of mixtures."""
+        shares = np.concatenate([share * part.shares for share, part in parts])
+        centres = np.vstack([part.centres for _, part in parts])
+        return Mixture(
+            centres, np.concatenate([p.scales for _, p in parts]), shares / shares.sum()
+        )
+
+    def _log_terms(self, normals: Array) -> Array:
+        squares = (normals**2).sum(1)[:, None] - 2 * normals @ self.centres.T
+        squares += (self.centres**2).sum(1)
+        sizes = normals.shape[1] * np.log(self.scales)
+        return np.log(self.shares + 1e-300) - sizes - squares / (2 * self.scales**2)
+
+    def draw(self, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Return points, and the probability of the standard law that each stands for."""
+        unit = draw_net(size, self.centres.shape[1] + 1, generator)
+        labels = np.minimum(
+            np.searchsorted(np.cumsum(self.shares), unit[:, 0]), len(self.shares) - 1
+        )
+        normals = self.centres[labels] + self.scales[labels, None] * ndtri(unit[:, 1:])
+        terms = self._log_terms(normals)
+        top = terms.max(1)
+        logs = (
+            -(normals**2).sum(1) / 2 - top - np.log(np.exp(terms - top[:, None]).sum(1))
+        )
+        return normals.clip(-_REACH, _REACH), np.exp(logs) / size
+
+    def refit(self, normals: Array, weights: Array) -> Mixture:
+        """Return the mixture after a step of expectation and maximisation."""
+        terms = self._log_terms(normals)
+        parts = (
+            np.exp(terms - logsumexp(terms, axis=1, keepdims=True))
+            * (weights / weights.sum())[:, None]
+        )
+        masses = parts.sum(0) + 1e-300
+        counts = masses**2 / ((parts**2).sum(0) + 1e-300)
+        dimension = normals.shape[1]
+        # A centre that few points speak for moves little.
+        trust = (counts / (counts + dimension / 2))[:, None]
+        centres = self.centres + trust * (
+            parts.T @ normals / masses[:, None] - self.centres
+        )
+        scales = self.scales
+        if dimension > _MANY_INPUTS:
+            # Here a slight change of the radius matters, and so does noise in the centre.
+            centres *= centres**2 > 6 / np.maximum(counts, 1)[:, None]
+            squares = ((normals[:, None] - centres) ** 2).mean(2)
+            scales = np.sqrt((parts * squares).sum(0) / masses).clip(0.6, 1.5)
+        return Mixture(centres, scales, 0.9 * masses / masses.sum() + 0.1 / len(masses))
+
+
+def relax(
+    score: Score, normals: Array, least: float, generator: np.random.Generator
+) -> Array:
+    """Walk points towards the likeliest parts of their regions, by Crank-Nicolson steps."""
+    normals, steps = normals.copy(), np.full((len(normals), 1), 0.5)
+    for _ in range(_N_STEPS):
+        trials = np.sqrt(1 - steps**2) * normals + steps * generator.standard_normal(
+            normals.shape
+        )
+        is_kept = score(trials) >= least
+        normals[is_kept] = trials[is_kept]
+        steps = np.minimum(steps * np.where(is_kept, 1.25, 0.85)[:, None], 0.9)
+    return normals
+
+
+def _cluster(normals: Array) -> Mixture:
+    """Return laws at the centres of some points, starting from those furthest apart."""
+    size, dimension = normals.shape
+    count = (
+        1
+        if dimension > _MANY_INPUTS
+        else int(np.clip(size // (dimension + 4), 1, _MAX_CENTRES))
+    )
+    centres = normals[[np.argmin((normals**2).sum(1))]]
+    while len(centres) < count:
+        distances = ((normals[:, None] - centres) ** 2).sum(2).min(1)
+        centres = np.vstack([centres, normals[distances.argmax()]])
+    for _ in range(4):
+        labels = ((normals[:, None] - centres) ** 2).sum(2).argmin(1)
+        centres = np.array([normals[labels == k].mean(0) for k in np.unique(labels)])
+    return Mixture(
+        centres, np.ones(len(centres)), np.full(len(centres), 1 / len(centres))
+    )
+
+
+def find_regions(
+    score: Score,
+    dimension: int,
+    generator: np.random.Generator,
+    threshold: float | None = None,
+    tail: float = 0.0,
+) -> tuple[Mixture, float]:
+    """Return a law that covers the points where a score reaches a threshold.
+
+    Args:
+        score: The function, of rows of independent standard normal values.
+        dimension: The number of these.
+        generator: The source of randomness.
+        threshold: The threshold; by default, that which has the probability ``tail``.
+        tail: The probability.
+
+    Returns:
+        The law, and the threshold.
+    """
+    wide = law = Mixture.create_wide(dimension)
+    last, n_settled, target = -np.inf, 0, 0.0
+    for count in range(_MAX_ROUNDS):
+        normals, weights = Mixture.join([(0.9, law), (0.1, wide)]).draw(
+            2048 if count else 4096, generator
+        )
+        scores = score(normals)
+        order = np.argsort(-scores)
+        rank = np.searchsorted(np.cumsum(weights[order])[:-1], tail)
+        target = scores[order[rank]] if threshold is None else threshold
+        least = min(target, np.sort(scores)[-_N_ELITES * (1 + 3 * bool(count))])
+        elites = np.flatnonzero(scores >= least)
+        if count:
+            law = law.refit(normals[elites], weights[elites] + 1e-300)
+        else:
+            # Likely points first, but far less so than their weights say.
+            odds = (weights[elites] + 1e-300) ** 0.15
+            starts = generator.choice(elites, _N_CHAINS, p=odds / odds.sum())
+            law = _cluster(relax(score, normals[starts], least, generator))
+        n_settled += bool(count and (least >= target or least <= last))
+        last = least if count else last
+        if n_settled >= 2:
+            break
+    return law, float(target)

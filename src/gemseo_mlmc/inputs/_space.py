@@ -1,0 +1,284 @@
+"""From the unit cube to the uncertain space, a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openturns as ot
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+from gemseo_mlmc._gemseo import (
+    ParameterSpace,
+    get_deterministic_names,
+    get_joint_distribution,
+    get_marginals,
+)
+from gemseo_mlmc._interrupts import interruptible
+from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._corrections import (
+    correct_quantiles,
+    create_finite_law,
+    discretize,
+    is_narrow,
+    list_stages,
+)
+
+_EDGE = 2.0**-53
+
+_COPULA_TOLERANCE = 0.03
+"""On a distribution function from 512 points; sound copulas stay within half of it."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points, one a row."""
+
+    unit: Array
+    """Their independent uniform coordinates."""
+
+    values: Array
+    """The values of the uncertain variables."""
+
+    def __getitem__(self, rows: Array | slice) -> Points:
+        return Points(self.unit[rows], self.values[rows])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Marginal:
+    """A scalar distribution of OpenTURNS or SciPy."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self.is_scipy = hasattr(distribution, "ppf")
+        self._is_narrow = False
+        self._grid: tuple[Array, Array] | None = None
+        """Sorted values and their weights, where they replace OpenTURNS' functions."""
+        if self.is_scipy:
+            name = distribution.dist.name
+            self.family = {"uniform": "Uniform", "norm": "Normal"}.get(name, name)
+            self.is_discrete = hasattr(distribution, "pmf")
+            self.is_bounded = bool(np.isfinite(distribution.support()).all())
+        else:
+            stages = list_stages(distribution)
+            self.family = stages[-1].getClassName()
+            self.is_discrete = stages[0].isDiscrete()
+            box = distribution.getRange()
+            self.is_bounded = (
+                box.getFiniteLowerBound()[0] and box.getFiniteUpperBound()[0]
+            )
+            self._correct(stages)
+
+    def _correct(self, stages: list[Any]) -> None:
+        """Replace what OpenTURNS would get wrong, and leave its other results as they are."""
+        if self.is_discrete and len(stages) > 1:
+            nodes = discretize(stages, Marginal(stages[0]).compute_quantiles)
+            self.distribution = create_finite_law(*nodes)
+        elif stages[0].isContinuous() and any(map(is_narrow, stages)):
+            self._is_narrow = True
+            if any(isinstance(stage, ot.CompositeDistribution) for stage in stages):
+                # Even its distribution function comes from a root finder.
+                self._grid = discretize(stages, Marginal(stages[0]).compute_quantiles)
+
+    def get_moments(self) -> tuple[float, float]:
+        """Return the mean and the standard deviation, which a heavy tail may lack."""
+        law = self.distribution
+        if self.is_scipy:
+            return float(law.mean()), float(law.std())
+        if self._grid is not None:
+            values, weights = self._grid
+            mean = float(weights @ values)
+            return mean, float(weights @ (values - mean) ** 2) ** 0.5
+        mean, deviation = np.nan, np.inf
+        with suppress(RuntimeError, TypeError):
+            # This is how OpenTURNS says that a moment is infinite.
+            mean = law.getMean()[0]
+            deviation = law.getStandardDeviation()[0]
+        return mean, deviation
+
+    def compute_quantiles(self, levels: Array) -> Array:
+        """Return the inverse of the distribution function."""
+        if self.family in ("Uniform", "Normal"):
+            mean, deviation = self.get_moments()
+            if self.family == "Normal":
+                return mean + deviation * ndtri(levels)
+            return mean + deviation * np.sqrt(12) * (levels - 0.5)
+        if self.is_scipy:
+            return self.distribution.ppf(levels)
+        if self._grid is not None:
+            values, weights = self._grid
+            return np.interp(levels, weights.cumsum() - weights / 2, values)
+        quantiles = np.array(
+            self.distribution.computeQuantile(np.array(levels))
+        ).ravel()
+        if self._is_narrow and len(levels):
+            return correct_quantiles(self.distribution, np.array(levels), quantiles)
+        return quantiles
+
+    def compute_levels(self, values: Array) -> Array:
+        """Return the distribution function."""
+        if self.is_scipy:
+            return self.distribution.cdf(values)
+        if self._grid is not None:
+            nodes, weights = self._grid
+            return np.interp(values, nodes, weights.cumsum() - weights / 2, 0, 1)
+        return np.array(self.distribution.computeCDF(np.array(values)[:, None])).ravel()
+
+    def compute_normal_score(self, value: float) -> float:
+        """Return the standard normal score of a value.
+
+        A discrete value has a range of scores, and gets the one nearest to zero: so the
+        median has none, and neither has a constant.
+        """
+        law, level = self.distribution, self.compute_levels(np.array([value]))[0]
+        mass = 0.0
+        if self.is_discrete:
+            mass = law.pmf(value) if self.is_scipy else law.computePDF(value)
+        return float(ndtri(np.clip(0.5, level - mass, level).clip(1e-15, 1 - 1e-15)))
+
+
+def warn_of_deterministic(space: ParameterSpace, given: Container[str]) -> None:
+    """Name the variables of a space that are not random, unless the levels are given them."""
+    if ignored := [
+        name for name in get_deterministic_names(space) if name not in given
+    ]:
+        warn(
+            f"The variables {quote(ignored)} of the space are not random, and are "
+            "ignored: the levels keep their default values."
+        )
+
+
+class InputSpace:
+    """The uncertain variables of a parameter space, which is left untouched."""
+
+    @interruptible()
+    def __init__(self, space: ParameterSpace | InputSpace) -> None:
+        if isinstance(space, InputSpace):
+            vars(self).update(vars(space))
+            return
+        if not isinstance(space, ParameterSpace):
+            msg = (
+                f"The uncertain space must be a GEMSEO {ParameterSpace.__name__}; "
+                f"got a {type(space).__name__}. "
+                "gemseo_mlmc.problems.create_uncertain_space makes one from a dictionary."
+            )
+            raise TypeError(msg)
+        laws = get_marginals(space)
+        if not laws:
+            msg = "The uncertain space has no random variable: add one to it."
+            raise ValueError(msg)
+        self.parameter_space: Any = space
+        self.sizes = {name: len(marginals) for name, marginals in laws.items()}
+        self.marginals = [Marginal(law) for name in laws for law in laws[name]]
+        self.dimension = len(self.marginals)
+        joint = get_joint_distribution(space)
+        self.copula = None
+        if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
+            self.copula = joint.getCopula()
+            self._check_copula()
+
+    @classmethod
+    def assemble(
+        cls, sizes: dict[str, int], marginals: list[Marginal], copula: Any
+    ) -> InputSpace:
+        """Return a space that no parameter space stands behind."""
+        space = cls.__new__(cls)
+        space.sizes, space.marginals, space.copula = sizes, marginals, copula
+        space.dimension, space.parameter_space = len(marginals), space
+        return space
+
+    def _check_copula(self) -> None:
+        """Refuse a copula whose conditional quantiles are missing or wrong.
+
+        OpenTURNS gets them from the density, and may not say that there is none.
+        """
+        assert self.copula is not None
+        try:
+            if self.copula.isContinuous() and self._draws_copula():
+                return
+        except (RuntimeError, TypeError):
+            pass
+        msg = (
+            f"The copula {self.copula.getImplementation().getClassName()} cannot be "
+            "sampled: it, or a part of it, has no density. If a variable is a function "
+            "of another, keep one of them and compute the other in the model."
+        )
+        raise ValueError(msg)
+
+    def _draws_copula(self) -> bool:
+        """Tell whether our points follow the copula."""
+        assert self.copula is not None
+        if self._get_correlation_root() is not None:
+            return True
+        unit = qmc.Sobol(self.dimension, seed=0).random(512)
+        probes = self._couple(unit[:32], inverse=True)
+        if np.allclose(self._couple(probes, inverse=False), unit[:32], atol=1e-4):
+            return True
+        # The way back may be all that is wrong, and the slower test then tells.
+        points = self._couple(unit, inverse=True)
+        corners = unit[:32] ** (1 / self.dimension)
+        seen = (points <= corners[:, None]).all(2).mean(1)
+        gaps = np.abs(seen - np.ravel(self.copula.computeCDF(corners)))
+        return bool(gaps.max() < _COPULA_TOLERANCE)
+
+    def _get_correlation_root(self) -> Array | None:
+        """Return the Cholesky factor of a normal copula, which is much faster."""
+        assert self.copula is not None
+        if self.copula.getImplementation().getClassName() != "NormalCopula":
+            return None
+        return np.linalg.cholesky(np.array(self.copula.getShapeMatrix()))
+
+    def _couple(self, unit: Array, inverse: bool) -> Array:
+        """Apply the copula's Rosenblatt transformation, or its inverse."""
+        if self.copula is None or not len(unit):
+            return unit
+        root = self._get_correlation_root()
+        if root is not None:
+            matrix = root if inverse else np.linalg.inv(root)
+            coupled = ndtr(np.einsum("ij,nj->ni", matrix, ndtri(unit)))
+        elif inverse:
+            method = self.copula.computeSequentialConditionalQuantile
+            coupled = np.array([method(point) for point in unit.tolist()])
+        else:
+            method = self.copula.computeSequentialConditionalCDF
+            coupled = np.array([method(point) for point in unit.tolist()])
+        return np.clip(coupled, _EDGE, 1 - _EDGE)
+
+    @interruptible()
+    def from_unit(self, unit: Array, order: list[int] | None = None) -> Points:
+        """Return the points with these coordinates in the unit cube.
+
+        With an order, the coordinates are those of the inputs in that order, each given
+        the ones before it.
+        """
+        if order is not None:
+            columns = np.argsort(order)
+            if self.copula is None:
+                return self.from_unit(unit[:, columns])
+            marginals = [self.marginals[column] for column in order]
+            shuffled = self.assemble(
+                self.sizes, marginals, self.copula.getMarginal(order)
+            )
+            return self.from_values(shuffled.from_unit(unit).values[:, columns])
+        unit = np.clip(unit, _EDGE, 1 - _EDGE)
+        levels = self._couple(unit, inverse=True)
+        values = np.empty_like(unit)
+        for column, marginal in enumerate(self.marginals):
+            values[:, column] = marginal.compute_quantiles(levels[:, column])
+        return Points(unit, values)
+
+    @interruptible()
+    def from_values(self, values: Array) -> Points:
+        """Return the points with these values."""
+        levels = np.column_stack(
+            [m.compute_levels(column) for m, column in zip(self.marginals, values.T)]
+        )
+        levels = np.clip(levels, _EDGE, 1 - _EDGE)
+        return Points(self._couple(levels, inverse=False), values)

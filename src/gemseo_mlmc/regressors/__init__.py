@@ -1,0 +1,1 @@
+"""The surrogates of the named algorithms: polynomial chaos, Taylor, and GEMSEO's regressors."""

@@ -1,0 +1,1 @@
+"""What a result shows: its summary, its plots and its page."""

@@ -1,0 +1,189 @@
+"""The drawings that the plots and the report share, each on panels that it is given."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._groups import compute_q2
+from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._failure_regions import (
+    NamedTail,
+    locate_regions,
+    measure_importance,
+)
+from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results.report._curves import (
+    compute_distribution,
+    compute_tail,
+    get_runs,
+)
+from gemseo_mlmc.results.report._summary import get_unit
+from gemseo_mlmc.results.report._wording import name_history
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+
+MAX_MARKERS = 300
+_MAX_LABEL = 60
+
+
+def literal(name: str) -> str:
+    """Keep matplotlib from reading a name as a formula, or losing a panel to its length."""
+    name = name if len(name) <= _MAX_LABEL else f"{name[: _MAX_LABEL - 3]}..."
+    return re.sub(r"[\x00-\x1f]", " ", name).replace("$", r"\$")
+
+
+def add_grid(panel: Axes) -> None:
+    """Put a light grid behind a panel."""
+    panel.grid(color="0.9")
+    panel.set_axisbelow(True)
+
+
+def draw_distribution(panel: Axes, strip: Axes, answers: Answers, column: int) -> None:
+    """Draw a distribution function, and its band again where even a thin one shows."""
+    thresholds, (value, *bounds) = compute_distribution(answers, column)
+    label = literal(name_columns(answers.report.output_sizes)[column])
+    panel.fill_between(thresholds, *bounds, color=BLUE, alpha=0.25, label="95% band")
+    panel.plot(thresholds, value, color=BLUE, label="Estimate")
+    panel.set(xlabel=label, ylabel="Probability of being at or below")
+    panel.legend()
+    strip.fill_between(thresholds, *(bounds - value), color=BLUE, alpha=0.25)
+    strip.axhline(0, color=BLUE)
+    strip.set(xlabel=label, ylabel="95% band, less the estimate")
+
+
+def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -> None:
+    """Draw the mean of a vector with its band, and the vector's own spread."""
+    panel.fill_between(x, *band, color=BLUE, alpha=0.25, label="95% band of the mean")
+    panel.plot(x, mean, color=BLUE, label="Mean")
+    panel.plot(x, mean - spread, "--", color=ORANGE, label="Mean ± standard deviation")
+    panel.plot(x, mean + spread, "--", color=ORANGE)
+    panel.legend()
+
+
+def draw_convergence(panel: Axes, report: Report) -> None:
+    """Draw the tuned statistic of the first output against the cost."""
+    cost, value, _, lower, upper = np.transpose(report.history)
+    tuned = {
+        "statistic": report.statistic,
+        "statistic_arguments": report.statistic_arguments,
+    }
+    panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
+    panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
+    panel.set(
+        xscale="log" if cost[-1] > 20 * cost[0] > 0 else "linear",
+        xlabel=f"Cost, in runs of {literal(get_unit(report))}",
+        ylabel=literal(name_history(report.output_sizes, {**report.settings, **tuned})),
+    )
+    panel.legend()
+
+
+def draw_held_out(panel: Axes, pair: Array, name: str, label: str) -> None:
+    """Draw predictions against the runs that they were made without."""
+    panel.plot(*pair[:, :MAX_MARKERS], ".", color=BLUE, alpha=0.6)
+    panel.axline((pair[0, 0], pair[0, 0]), slope=1, color=ORANGE, linestyle="--")
+    title = f"{literal(name)}: Q² = {compute_q2(*pair[..., None])[0]:.4f}"
+    panel.set(xlabel=f"Held-out run of {label}", ylabel="Prediction", title=title)
+
+
+def draw_tail(panel: Axes, answers: Answers, tail: NamedTail) -> None:
+    """Draw the probability of passing a threshold, on both sides of a limit."""
+    sample = answers.reader.get_sample(tail.limit)
+    x, (value, *bounds) = compute_tail(sample)
+    limit, place = sample.tail, 0.0
+    label, side = "Margin past the limits, in standard deviations", "above"
+    if len(limit.components) == 1:
+        place = limit.thresholds[0]
+        x = place + x * limit.signs[0] * sample.scales
+        label = literal(name_columns(answers.report.output_sizes)[limit.components[0]])
+        side = "above" if limit.signs[0] > 0 else "below"
+    panel.fill_between(x, *bounds, color=BLUE, alpha=0.25, label="95% band")
+    panel.plot(x, value, color=BLUE, label="Emulator")
+    panel.axvline(place, color=RED, label="Quantile" if limit.probability else "Limit")
+    shown = [value, bounds[1]]
+    if not limit.has_excess:
+        # The result may rest on a sample, or allow for crashes, unlike this curve.
+        answers_here = answers.get(*tail.request, lambda rows: rows[[tail.component]])
+        estimate = answers_here[tail.output].estimate
+        ends = np.ravel([estimate.value, *estimate.compute_confidence_interval()])
+        xs, ys = (
+            (ends, [limit.probability] * 3)
+            if limit.probability
+            else ([place] * 3, ends)
+        )
+        panel.plot(xs[1:], ys[1:], "k-", linewidth=2)
+        panel.plot(xs[0], ys[0], "ko", label="Result, with its interval")
+        shown.append(np.array(ys))
+    heights = np.concatenate(shown)
+    heights = heights[heights > 1e-14] if heights.max() > 1e-14 else np.array([1e-12])
+    panel.set_ylim(heights.min() / 3, min(3 * heights.max(), 1.1))
+    panel.set(yscale="log", xlabel=label, ylabel=f"Probability of being at or {side}")
+    panel.legend(fontsize="small")
+
+
+def draw_limit(panel: Axes, answers: Answers, tail: NamedTail) -> None:
+    """Draw a limit and the reference's runs, in the two inputs that matter most.
+
+    The limit is cut through the most likely failing point; the runs are projected.
+    """
+    sample = answers.reader.get_sample(tail.limit)
+    report, limit, coordinates = (
+        answers.report,
+        sample.tail,
+        sample.posterior.coordinates,
+    )
+    found, dimension = locate_regions(sample), coordinates.space.dimension
+    # With no failing point, the nearest miss tells which inputs matter.
+    parts = found or [(1.0, sample.normals[sample.margins.argmax()])]
+    importance = np.sum([s * measure_importance(sample, p) for s, p in parts], axis=0)
+    axes = np.argsort(-importance)[:2]
+    reach = max(4.0, 1 + max(np.abs(point).max() for _, point in parts))
+    ticks = np.linspace(-reach, reach, 61)
+    normals = np.tile(parts[0][1], (len(ticks) ** len(axes), 1))
+    normals[:, axes] = np.reshape(np.meshgrid(*[ticks] * len(axes)), (len(axes), -1)).T
+    margins, grid = (
+        sample.measure(normals),
+        coordinates.from_normal(normals).values,
+    )
+    inputs, outputs = get_runs(answers, len(report.level_names) - 1, sample.components)
+    names = [literal(name_columns(report.input_sizes)[axis]) for axis in axes]
+    run_margins = limit.measure(outputs.T, sample.scales)[0]
+    if dimension == 1:
+        panel.plot(grid[:, 0], margins, color=BLUE, label="Emulator")
+        panel.axhline(0, color=RED, label="Limit")
+        runs = np.column_stack([inputs, run_margins])
+        names.append("Margin past the limit, in standard deviations")
+    else:
+        runs = inputs[:, axes]
+        if margins.min() < 0 < margins.max():
+            cut = np.vstack([grid[:, axes].T, margins]).reshape(3, len(ticks), -1)
+            panel.contourf(*cut, [0, margins.max()], colors=RED, alpha=0.15)
+            panel.contour(*cut, [0], colors=RED)
+            panel.plot([], [], color=RED, label="Limit")
+    for mask, style, colour, label in (
+        (run_margins < 0, ".", BLUE, "Run within the limit"),
+        (run_margins >= 0, "x", RED, "Run past the limit"),
+    ):
+        if mask.any():
+            panel.plot(*runs[mask][:MAX_MARKERS].T, style, color=colour, label=label)
+    if found:
+        points = coordinates.from_normal(np.array([point for _, point in found])).values
+        places = (
+            points[:, axes].T if dimension > 1 else (points[:, 0], 0 * points[:, 0])
+        )
+        panel.plot(*places, "k*", markersize=11, label="Most likely failure")
+    panel.set(xlabel=names[0], ylabel=names[1])
+    panel.legend(
+        fontsize="small",
+        ncols=2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
+    )

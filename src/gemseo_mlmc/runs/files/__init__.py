@@ -1,0 +1,1 @@
+"""Users' tables of runs: reading them, and exports."""

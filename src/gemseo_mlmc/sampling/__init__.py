@@ -1,1 +1,0 @@
-"""Reproducible points in the uncertain space. Private."""

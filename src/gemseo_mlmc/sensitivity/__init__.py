@@ -1,1 +1,0 @@
-"""Sobol' indices. Private."""

@@ -1,0 +1,254 @@
+"""The setting ``runs``: runs made before, matched to this study's levels and variables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._laws import find_inside
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._database import is_store
+from gemseo_mlmc.runs._matching import can_repeat, match_rows
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import (
+    IMPORTED,
+    Batch,
+    RunBlocks,
+    Runs,
+    RunTable,
+    SeriesKey,
+    digest,
+)
+from gemseo_mlmc.runs.files._user_runs import UserRuns, read_levels
+
+
+def _select(
+    context: Context,
+    names: list[str],
+    sizes: tuple[Mapping[str, int], Mapping[str, int]],
+    runs: Sequence[RunBlocks],
+    failed: Sequence[Sequence[Array]],
+) -> UserRuns:
+    """Return the runs of an earlier study, in the variables of this one."""
+    ours, hierarchy = context.space.sizes, context.hierarchy
+    if set(sizes[0]) != set(ours):
+        msg = (
+            f"The runs that are brought have the inputs {quote(sizes[0])}, and this study "
+            f"has {quote(ours)}: they must be the same."
+        )
+        raise ValueError(msg)
+    wanted = list(sizes[1]) if hierarchy.has_free_outputs else hierarchy.output_names
+    if not set(wanted) <= set(sizes[1]):
+        msg = (
+            f"The runs that are brought have the outputs {quote(sizes[1])}, and this "
+            f"study needs {quote(wanted)}."
+        )
+        raise ValueError(msg)
+
+    def stack(blocks: Iterable[Array], role: int, kept: Iterable[str]) -> Array:
+        columns = locate(sizes[role])
+        values = np.vstack([np.empty((0, sum(sizes[role].values()))), *blocks])
+        return values[:, np.concatenate([columns[name] for name in kept])]
+
+    return UserRuns(
+        names,
+        True,
+        None,
+        [stack((x for x, _ in blocks), 0, ours) for blocks in runs],
+        [stack((y for _, y in blocks), 1, wanted) for blocks in runs],
+        [stack(blocks, 0, ours) for blocks in failed],
+        {name: sizes[0][name] for name in ours},
+        {name: sizes[1][name] for name in wanted},
+        False,
+    )
+
+
+def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns | None:
+    if context.settings.store and path.resolve() == context.settings.store.resolve():
+        msg = f'runs and store are both "{path}": a store has its runs already, so drop runs.'
+        raise ValueError(msg)
+    with Store(path, writable=False) as store, store.read():
+        problem, table = store.get("problem"), store.get_table()
+    if not (problem and problem["output_sizes"]):
+        warnings.append(f'The store "{path}" has no finished run to bring.')
+        return None
+    stored = {level["name"]: level for level in problem["levels"]}
+    # A cost may have been corrected, but other defaults make another model.
+    twins = [
+        {**stored.get(v["name"], v), "cost": v["cost"]}
+        for v in context.hierarchy.describe()
+    ]
+    if difference := context.hierarchy.find_difference(twins):
+        warnings.append(f'In "{path}", {difference}. Check that its runs still hold.')
+    table.batches = [
+        Batch({k: len(s) for k, s in table.series.items() if k not in table.imported})
+    ]
+    levels = range(len(stored))
+    runs = [[*table.get_runs(k), *table.get_runs(k, imported=True)] for k in levels]
+    sizes = dict(problem["inputs"]), problem["output_sizes"]
+    return _select(
+        context, list(stored), sizes, runs, list(map(table.get_failed_inputs, levels))
+    )
+
+
+def _read(context: Context, warnings: list[str]) -> UserRuns | None:
+    source, hierarchy = context.settings.runs, context.hierarchy
+    if isinstance(source, MultilevelStatistics):
+        report = source._report
+        runs = [[*own, *old] for own, old in zip(source._runs, source._imported)]
+        sizes = report.run_sizes, report.output_sizes
+        return _select(context, source.level_names, sizes, runs, source._failed)
+    if isinstance(source, (str, PathLike)) and is_store(Path(source)):
+        return _read_store(context, Path(source), warnings)
+    if isinstance(source, Iterator):
+        # The tables may be read again.
+        source = context.settings.runs = list(source)
+    return read_levels(
+        source,
+        list(context.space.sizes),
+        None if hierarchy.has_free_outputs else hierarchy.output_names,
+        warnings,
+        context.space,
+        context.settings.fill_values,
+        hierarchy.names[-1],
+    )
+
+
+def _match_levels(
+    runs: UserRuns, ours: Sequence[str], is_by_name: bool, warnings: list[str]
+) -> dict[int, int]:
+    """Return the level of this study that each of the runs' levels is."""
+    theirs = runs.names
+    is_blank = all(re.fullmatch(r"(level|table) \d+", name) for name in theirs)
+    if is_by_name or not is_blank:
+        matched = {i: ours.index(name) for i, name in enumerate(theirs) if name in ours}
+        unknown = [name for name in theirs if name not in ours]
+        if not matched:
+            msg = (
+                f"The runs that are brought are of the levels {quote(theirs)}, and this "
+                f"study has {quote(ours)}. Give the levels the same names."
+            )
+            raise ValueError(msg)
+        if unknown:
+            warnings.append(
+                f"The runs of {quote(unknown)} are left out: no level has this name. "
+                f"The levels are {quote(ours)}."
+            )
+        return matched
+    if len(theirs) == len(ours):
+        return dict(enumerate(range(len(ours))))
+    if runs.is_named and runs.indices and runs.indices[-1] == len(ours) - 1:
+        # An export has no row for a level that was not run.
+        return dict(enumerate(runs.indices))
+    if len(theirs) == 1 and not (runs.is_named or runs.indices):
+        # A lone table is of the reference.
+        return {0: len(ours) - 1}
+    msg = (
+        f"The runs that are brought have {len(theirs)} level(s) with no name, and this study "
+        f"has {len(ours)}: which is which is ambiguous. Name the levels, or give a list of "
+        f"{len(ours)} tables with None for a level that has no runs."
+    )
+    raise ValueError(msg)
+
+
+def _find_new(table: RunTable, level: int, inputs: Array, outputs: Array) -> Array:
+    """Return a mask of the runs that the table does not have."""
+    known: set[bytes] = set()
+    for key, series in table.series.items():
+        if key.level == level and not key.has_jacobian:
+            known.update(map(bytes, np.hstack(series.get_block(len(series)))))
+            known.update(map(bytes, series.inputs[list(series.failures)]))
+    rows = (
+        np.append(x, y) if np.isfinite(y).all() else x for x, y in zip(inputs, outputs)
+    )
+    return np.array(
+        [bytes(np.ascontiguousarray(row)) not in known for row in rows], dtype=bool
+    )
+
+
+def _find_drawn(context: Context, inputs: Array) -> Array:
+    """Return a mask of the points that the table's streams draw, now or later."""
+    is_drawn = np.zeros(len(inputs), dtype=bool)
+    origins = {
+        key.origin
+        for key in context.table.series
+        if key.origin.partition("/")[2].startswith(("random/", "nets"))
+    }
+    # Discrete points are bound to come again, whatever their source.
+    if origins and not can_repeat(inputs):
+        for origin in origins:
+            drawn = context.open_stream(origin).get_rows(len(inputs)).values
+            rows = match_rows([inputs, drawn])[1]
+            is_drawn[rows[(rows >= 0).all(1), 0]] = True
+    return is_drawn
+
+
+def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
+    """Give the hierarchy the likeliest of the imported outputs, for want of a run.
+
+    That is ``"y"`` alone for a table, unless the study names another output. Otherwise,
+    it is all of them.
+    """
+    source, hierarchy = context.settings.runs, context.hierarchy
+    is_study = isinstance(source, MultilevelStatistics) or (
+        isinstance(source, (str, PathLike)) and is_store(Path(source))
+    )
+    if "y" in sizes and not is_study:
+        with suppress(ValueError):
+            hierarchy.check_sizes({"y": sizes["y"]}, "the runs that are brought")
+            context.get_target()
+            return
+        hierarchy.forget_outputs()
+    hierarchy.check_sizes(sizes, "the runs that are brought")
+
+
+def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
+    """Return the rows that the setting ``runs`` adds to the table."""
+    runs = None if context.settings.runs is None else _read(context, warnings)
+    if runs is None:
+        return []
+    hierarchy, space, parts = context.hierarchy, context.space, []
+    if runs.input_sizes != space.sizes:
+        msg = (
+            f"The inputs of the runs that are brought have the sizes {runs.input_sizes}; "
+            f"those of this study have {space.sizes}."
+        )
+        raise ValueError(msg)
+    hierarchy.check_sizes(runs.output_sizes, "the runs that are brought")
+    is_by_name = isinstance(context.settings.runs, Mapping)
+    for index, level in _match_levels(
+        runs, hierarchy.names, is_by_name, warnings
+    ).items():
+        blank = np.full((len(runs.failed_inputs[index]), hierarchy.output_size), np.nan)
+        inputs = np.vstack([runs.inputs[index], runs.failed_inputs[index]])
+        outputs = np.vstack([runs.outputs[index], blank])
+        n_far = int((~find_inside(space, inputs, 1.0)).sum()) if len(inputs) else 0
+        if n_far > len(inputs) / 2:
+            warnings.append(
+                f'{n_far} of the {len(inputs)} runs of "{hierarchy.names[level]}" that are '
+                "brought lie far outside the uncertain space, and are of no use there: "
+                "check the units of their inputs."
+            )
+        is_new = _find_new(context.table, level, inputs, outputs)
+        # A surrogate would be judged on the very points that it was trained on.
+        if is_new.any() and (is_due := is_new & _find_drawn(context, inputs)).any():
+            is_new &= ~is_due
+            warnings.append(
+                f'{is_due.sum()} of the runs of "{hierarchy.names[level]}" that are brought '
+                "are left out: they come from the same seed as the store's runs, and would "
+                "bias the estimate. With a new store, they all count."
+            )
+        if is_new.any():
+            inputs, outputs = inputs[is_new], outputs[is_new]
+            key = SeriesKey(IMPORTED + digest(inputs, outputs), level)
+            parts.append(Runs.tell(key, np.arange(len(inputs)), inputs, outputs))
+    return parts

@@ -1,1 +1,0 @@
-"""Surrogates of the levels, and their known statistics. Private."""

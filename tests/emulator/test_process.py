@@ -1,0 +1,172 @@
+"""The Gaussian process of one level, against its definition and against scikit-learn."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm, truncnorm
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
+
+from gemseo_mlmc.emulator._coordinates import MAX_DEGREE, Sites
+from gemseo_mlmc.emulator._inference import Mode
+from gemseo_mlmc.emulator._kernel import Kernel, Prior
+from gemseo_mlmc.emulator._link import FLAT_MEAN
+from gemseo_mlmc.emulator._process import Process, Sample
+from gemseo_mlmc.emulator._support import expect_beyond
+from gemseo_mlmc.emulator._warp import Warp
+
+SEEDS = st.integers(0, 10**6)
+
+
+def locate(features, is_flat=False):
+    return Sites(features, features, np.full(features.shape[1], is_flat))
+
+
+def create_sample(rng, n_regressors, size=12):
+    regressors = np.column_stack(
+        [np.ones(size), rng.normal(size=(size, n_regressors - 1))]
+    )
+    targets = rng.normal(size=size)
+    scale = Warp(targets.min(), np.ptp(targets))
+    return Sample(locate(rng.normal(size=(size, 2))), regressors, targets, scale)
+
+
+def create_kernel(rate, roughness, nugget, constant=(3.0,), varying=(1.0,)):
+    weights = np.zeros(2 * MAX_DEGREE), np.array(constant), np.array(varying)
+    return Kernel(np.full(2, rate), np.zeros(2), *weights, roughness, nugget, 0.0)
+
+
+@given(SEEDS, st.integers(1, 3))
+def test_the_gradient_is_that_of_the_misfit(seed, n_regressors):
+    rng = np.random.default_rng(seed)
+    sample, weights = create_sample(rng, n_regressors), np.tile([0, 1, 0, 1], (3, 1))
+    prior = Prior(
+        2,
+        12,
+        *(
+            (FLAT_MEAN, (1, 1))
+            if n_regressors == 1
+            else (weights[:n_regressors], (0, 0))
+        ),
+    )
+    point = prior.guess(np.ones(2))
+    point, step = (
+        point + 0.3 * rng.normal(size=len(point)),
+        1e-4 * rng.normal(size=len(point)),
+    )
+    ahead, behind = (Process(prior(point + s), sample).misfit for s in (step, -step))
+    gradient = prior.pull_back(Process(prior(point), sample).differentiate())
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-2, abs=1e-6)
+
+
+@given(SEEDS)
+def test_a_held_out_error_is_that_of_a_process_without_the_run(seed):
+    sample = create_sample(np.random.default_rng(seed), 2)
+    kernel = create_kernel(0.7, 0.1, 0.01, (1.0, 2.0), (1.0, 0.5))
+    process, first = Process(kernel, sample), sample[[0]]
+    without = Process(kernel, sample[np.arange(1, 12)])
+    error, variance = (part[0] for part in process.leave_out())
+    guess = without.predict(first.sites, first.regressors.T[:, None])
+    assert error == pytest.approx(process.scores[0] - guess.item(), abs=1e-8)
+    expected = (
+        without.compute_variances(first.sites, first.regressors) / without.variance
+    )
+    assert variance / process.variance == pytest.approx(expected + process.noise[0])
+
+
+@given(SEEDS)
+def test_the_posterior_is_that_of_scikit_learn(seed):
+    rng = np.random.default_rng(seed)
+    process, at = (
+        Process(create_kernel(0.5, 0.2, 0.01), create_sample(rng, 1)),
+        rng.normal(size=(5, 2)),
+    )
+    kernel = RBF(2.0) + 0.2 * Matern(2.0, nu=1.5) + ConstantKernel(3.0)
+    peer = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None)
+    mean, covariance = peer.fit(process.sample.sites.features, process.scores).predict(
+        at, return_cov=True
+    )
+    ours = process.predict(locate(at), np.ones((1, 1, 5)))[0] - process.centre
+    assert ours == pytest.approx(mean, abs=1e-6)
+    ours = process.compute_covariance(locate(at), np.ones((5, 1))) / process.variance
+    assert ours == pytest.approx(covariance, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rate", "roughness", "size", "most"),
+    [(1, 0.3, 10, 1), (0.05, 1, 60, 1e-4), (0.3, 1e-12, 60, 1e-8)],
+)
+def test_draws_have_the_posterior_variance_however_small(rate, roughness, size, most):
+    rng = np.random.default_rng(0)
+    process = Process(
+        create_kernel(rate, roughness, 1e-14), create_sample(rng, 1, size)
+    )
+    sites, n_draws = locate(rng.normal(size=(40, 2))), 400
+    exact = process.compute_covariance(sites, np.ones((40, 1)))
+    assert np.median(np.diag(exact)) < most * process.variance
+    noise = np.sqrt(process.variance * process.noise)
+    table = np.vstack(
+        [
+            process.draw(np.ones(10), noise * rng.normal(size=(10, size)), 128, rng)(
+                sites
+            )[0, 1:]
+            for _ in range(n_draws // 10)
+        ]
+    )
+    # A variance from 400 normal draws has a standard error of 7%, and the features add as much.
+    assert np.median((table**2).mean(0) / np.diag(exact)) == pytest.approx(1, abs=0.35)
+    assert (table.mean(1) ** 2).mean() == pytest.approx(exact.mean(), rel=0.4)
+
+
+def test_hyperparameters_follow_their_posterior():
+    """The reference is an importance sample of the prior, which six runs move but little."""
+    rng = np.random.default_rng(0)
+    sample, prior = create_sample(rng, 1, 6), Prior(2, 6, FLAT_MEAN, (0, 0))
+    mode = Mode(prior, sample)
+    kernels = [prior(x) for x in rng.normal(size=(2000, len(mode.normals)))]
+    weights = np.exp([-Process(kernel, sample).misfit for kernel in kernels])
+    logs = np.log([kernel.rates[0] for kernel in kernels])
+    mean = np.average(logs, weights=weights)
+    deviation = np.average((logs - mean) ** 2, weights=weights) ** 0.5
+    drawn = np.log([kernel.rates[0] for kernel in mode.draw(150, rng)])
+    assert drawn.mean() == pytest.approx(mean, abs=0.5 * deviation)
+    assert drawn.std() == pytest.approx(deviation, rel=0.35)
+
+
+@given(st.floats(-20, 20), st.floats(-100, 100), st.floats(0.01, 100))
+def test_a_warp_and_its_inverse(curvature, low, span):
+    warp, outputs = Warp(low, span, curvature), low + span * np.linspace(0.01, 0.99, 9)
+    scores, log_slopes = warp(outputs)
+    assert warp.invert(scores) == pytest.approx(outputs, abs=1e-8 * span + 1e-12)
+    assert np.log(warp.get_slopes(scores)) == pytest.approx(-log_slopes, abs=1e-6)
+    assert (np.diff(warp.invert(np.linspace(-1e3, 1e3, 9))) >= 0).all()
+
+
+def test_the_logarithm_is_a_warp():
+    outputs = np.array([2.0, 3.0, 50.0])
+    scores = replace(Warp(2.0, 48.0), curvature=np.log(25))(outputs)[0]
+    assert scores == pytest.approx(np.log(outputs / 2) / np.log(25))
+
+
+@pytest.mark.parametrize("is_flat", [True, False])
+def test_the_first_polynomials_are_orthonormal(is_flat):
+    levels = (np.arange(10**5) + 0.5) / 10**5
+    scores = 12**0.5 * (levels - 0.5) if is_flat else norm.ppf(levels)
+    table = locate(scores[:, None], is_flat).polynomials[
+        :, : MAX_DEGREE if is_flat else 2
+    ]
+    assert table.T @ table / len(table) == pytest.approx(
+        np.eye(table.shape[1]), abs=2e-3
+    )
+
+
+@given(st.floats(-5, 5), st.floats(0.1, 3), st.sampled_from([-1, 1]))
+def test_a_clipped_run_takes_the_mean_of_a_truncated_normal(mean, deviation, side):
+    ends = sorted([(1 - mean) / deviation, side * np.inf])
+    expected = truncnorm.mean(*ends, mean, deviation)
+    assert expect_beyond(mean, deviation**2, 1.0, side) == pytest.approx(
+        expected, abs=1e-6
+    )
