@@ -19,16 +19,17 @@ SEEDS = st.integers(0, 10**6)
 def test_the_criterion_is_the_fall_in_integrated_variance(seed):
     rng = np.random.default_rng(seed)
     root, weights = rng.normal(size=(6, 6)), rng.random(6)
-    covariance = root @ root.T
+    covariance, sums = root @ root.T, rng.normal(size=(2, 6))
 
     def integrate(rows):
         links = covariance[:, rows]
         explained = links @ np.linalg.solve(
             links[rows] + 0.1 * np.eye(len(rows)), links.T
         )
-        return weights @ np.diag(covariance - explained)
+        left = covariance - explained
+        return weights @ np.diag(left) + np.vdot(sums @ left, sums)
 
-    criterion = VarianceReduction(covariance.copy(), 0.1, weights)
+    criterion = VarianceReduction(covariance.copy(), 0.1, sums, weights)
     criterion.observe(2)
     expected = [integrate([2]) - integrate([2, row]) for row in range(6)]
     assert criterion.compute() == pytest.approx(expected, rel=1e-3)

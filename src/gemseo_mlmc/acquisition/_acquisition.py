@@ -20,31 +20,38 @@ N_CANDIDATES = 512
 _MAX_PICKED = 0.4
 """The share of the free candidates beyond which there is too little to choose from."""
 
+_SPREADING = 1.0
+"""The integrated variance in the criterion of a point, over that of the statistics."""
+
 _MAX_SCORES = 4
 """The number of scores, the most uncertain, that have a say in the points."""
 
 
 class VarianceReduction:
-    """The integrated variance of a process at some points, as runs are added (Cohn, 1996).
+    """The variance of some weighted sums of a process, as runs are added.
+
+    Those of the statistics alone would trust the kernel too much. So the integrated variance
+    of their terms counts too (Cohn, 1996), which spreads the runs.
 
     Args:
-        covariance: The posterior covariance between the points.
+        covariance: The posterior covariance between some points.
         noise: The variance of a run's noise.
-        weights: What a unit of variance costs at each point.
+        sums: The weight of each point in each sum, one sum a row.
+        weights: Its weight in the integrated variance.
     """
 
-    def __init__(self, covariance: Array, noise: Array | float, weights: Array) -> None:
-        self._covariance, self._weights = covariance, weights
-        self._noise = (
-            noise
-            + 1e-6 * np.abs(np.diag(covariance)).mean()
-            + np.full(len(weights), 1e-300)
-        )
+    def __init__(
+        self, covariance: Array, noise: Array | float, sums: Array, weights: Array
+    ) -> None:
+        self._covariance, self._sums, self._weights = covariance, sums, weights
+        least = 1e-6 * np.abs(np.diag(covariance)).mean() + 1e-300
+        self._noise = noise + np.full(len(weights), least)
 
     def compute(self) -> Array:
         """Return the fall that a run at each point would bring."""
         variances = np.maximum(np.diag(self._covariance), 0) + self._noise
-        return self._weights @ self._covariance**2 / variances
+        falls = ((self._sums @ self._covariance) ** 2).sum(0)
+        return (falls + self._weights @ self._covariance**2) / variances
 
     def observe(self, row: int) -> None:
         """Take a run at a point into account; its value does not matter."""
@@ -114,7 +121,10 @@ class Acquisition:
         )
         crashes = importances @ totals[:-1] / totals[-1] if posterior.survival else 0
         importances = np.append(importances, crashes)
-        self._weights = weights * np.tensordot(importances, slopes**2, 1)
+        self._masses, self._slopes = (
+            weights,
+            slopes * np.sqrt(importances)[:, None, None],
+        )
         self._variances = {key: float(v @ importances) for key, v in variances.items()}
 
     def allocate(self, allowance: float, limit: float) -> dict[int, int]:
@@ -127,7 +137,7 @@ class Acquisition:
                 [self._parts[key][0].rate for key in keys], weights=variances
             )
             rows.append([sum(variances), len(self._posterior.runs[level][0]), rate])
-        totals, sizes, rates = np.transpose(rows)
+        totals, sizes, rates = np.array(rows).T
         counts = allocate(
             totals, sizes, rates, self._costs[self.levels], allowance, limit
         )
@@ -146,8 +156,16 @@ class Acquisition:
             covariance, noise = own.compute_covariance(
                 self._sites[head], part.below and part.below[:, head]
             )
-            weights = factor * (self._weights[key[0]] * part.gains**2)[head]
-            criteria.append(VarianceReduction(covariance, noise, weights))
+            masses = self._masses[head] * len(self._sites) / len(noise)
+            slopes = factor**0.5 * (self._slopes[:, key[0]] * part.gains)[:, head]
+            sums, weights = slopes * masses, (slopes**2).sum(0) * masses
+            # The two parts of the criterion start in a set ratio.
+            ratio = abs(np.vdot(sums @ covariance, sums)) / (
+                abs(weights @ np.diag(covariance)) + 1e-300
+            )
+            criteria.append(
+                VarianceReduction(covariance, noise, sums, _SPREADING * ratio * weights)
+            )
         return criteria
 
     def pick(

@@ -10,11 +10,11 @@ from scipy.special import ndtri, stdtrit
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 
-STRETCH = 1.6
+STRETCH = 1.7
 """The one calibration: the factor on the distance from the draws' median to their quantiles.
 
 No simulator is a draw of the prior. Without it, the 95% intervals of ``benchmarks/judge.py``
-hold about 87% of the time.
+hold about 85% of the time.
 """
 
 _DOF = 4

@@ -208,7 +208,7 @@ class Prior:
         rest[:, 3 * d + 4 :] = np.diag(scalars[:, 1])
         is_free = matrix.any(0)
         self._matrix, self._dimension = matrix[:, is_free], d
-        self._is_free = is_free
+        self._is_free = np.asarray(is_free)
 
     def guess(self, slopes: Array, is_exact: bool = False) -> Array:
         """Return where a search starts.

@@ -214,7 +214,7 @@ class Answers:
             )
         if self._may_gain(functional, answer.estimate):
             is_sound = (
-                self._check_posterior(components).reshape(len(functional), -1).all(1)
+                self._check_posterior(components).reshape(len(functional), -1).min(1)
             )
             if is_sound.any():
                 return weigh(answer, self.reader.read(functional), is_sound)

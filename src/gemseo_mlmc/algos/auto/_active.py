@@ -33,11 +33,11 @@ from gemseo_mlmc.planning._chains import list_levels
 _MAX_PLANNED = 200
 """The largest budget that a pilot and its rounds are sized for."""
 
-_PILOT_SHARE = 0.45
+_PILOT_SHARE = 0.35
 """The most of a small budget that the pilot spends on points of the reference."""
 
-_CHEAP_SHARE = 0.12
-"""The part of the budget that it gives to more runs of the cheaper levels."""
+_CHEAP_SHARE = 0.22
+"""The part of the budget that it gives to more runs of the cheaper levels, up to ten an input."""
 
 _MAX_PILOT = 128
 _MAX_TAILS = 4
@@ -111,7 +111,9 @@ class ActiveSampler(EmulatedSampler):
         counts = {self.reference: size}
         share = _CHEAP_SHARE * budget / max(len(chain) - 1, 1)
         for level in chain[-2::-1]:
-            size = counts[level] = max(size, min(int(share / costs[level]), _MAX_PILOT))
+            size = counts[level] = max(
+                size, min(int(share / costs[level]), 10 * dimension, _MAX_PILOT)
+            )
         return dict(reversed(counts.items()))
 
     def get_pool(self, size: int) -> Array:
