@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import assert_near, create_space, run
+from support import allow, assert_near, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
 
@@ -137,3 +137,52 @@ def test_runs_that_cannot_show_something_say_so(points):
             table, list("abc"), "y", uncertain_space=create_space("abc")
         )
     assert np.ptp(get_bounds(result, "quantile", prob=0.99)) > 1e-3
+
+
+def create_coins(names):
+    return create_space(
+        names, "OTDistribution", interfaced_distribution="Bernoulli", parameters=(0.5,)
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 0.3])
+def test_a_threshold_on_a_value_of_a_discrete_output_counts_it(unit):
+    result = run(
+        [Level(lambda x: unit * x.sum(1), 1, True)], create_coins("abc"), budget=12
+    )
+    assert result.compute_probability({"y": unit * 2})["y"] == pytest.approx(
+        0.5, abs=1e-3
+    )
+
+
+def test_a_count_stays_whole():
+    result = run([Level(lambda x: np.floor(6 * x.sum(1)), 1, True)], budget=40)
+    assert_near(result.estimate("probability", thresh={"y": 6})["y"], 0.5, 0.03)
+
+
+@allow("The emulator explains little")
+def test_a_random_simulator_keeps_the_frequencies_of_its_outputs():
+    rng = np.random.default_rng(0)
+    result = run(
+        [Level(lambda x: 1.0 * (rng.random(len(x)) < 0.2), 1, True)],
+        create_coins("ab"),
+        budget=100,
+    )
+    assert_near(result.estimate("mean")["y"], 0.2, 2 * (0.16 / 100) ** 0.5)
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_outputs_of_any_size(unit):
+    result = run(pair(lambda x: unit * (1 + x[:, 0] ** 2)), NORMAL, budget=10)
+    assert result.compute_mean()["y"] / unit == pytest.approx(2, abs=0.02)
+
+
+def test_a_cheap_level_that_always_fails_is_done_without():
+    levels = [
+        Level(lambda x: np.nan * x[:, 0], 0.02, True),
+        Level(lambda x: x.sum(1), 1, True),
+    ]
+    with pytest.warns(MultilevelWarning, match="Some runs failed"):
+        result = run(levels, budget=10, on_failure="skip")
+    assert result.n_failures[0] >= 20
+    assert_near(result.estimate("mean")["y"], 1, 1e-3)

@@ -156,8 +156,13 @@ class Acquisition:
             covariance, noise = own.compute_covariance(
                 self._sites[head], part.below and part.below[:, head]
             )
+            # The criterion squares the covariance, which in some units would overflow.
+            unit = np.abs(np.diag(covariance)).mean() or 1.0
+            covariance, noise = covariance / unit, noise / unit
             masses = self._masses[head] * len(self._sites) / len(noise)
-            slopes = factor**0.5 * (self._slopes[:, key[0]] * part.gains)[:, head]
+            slopes = (factor * unit) ** 0.5 * (self._slopes[:, key[0]] * part.gains)[
+                :, head
+            ]
             sums, weights = slopes * masses, (slopes**2).sum(0) * masses
             # The two parts of the criterion start in a set ratio.
             ratio = abs(np.vdot(sums @ covariance, sums)) / (

@@ -43,7 +43,14 @@ def sense_moments(
     """
     components = np.concatenate(outputs)
     values = posterior.predict(sites, components)
-    slopes = np.array([np.ones_like(values), values - values.mean(1, keepdims=True)])
+    units = values.std(1, keepdims=True)
+    units[units == 0] = 1
+    slopes = (
+        np.array(
+            [np.ones_like(values), (values - values.mean(1, keepdims=True)) / units]
+        )
+        / units
+    )
     slopes = slopes[:, :, None] * posterior.loadings[:, components].T[..., None]
     shares = np.concatenate([np.full(len(rows), 1 / len(rows)) for rows in outputs] * 2)
     weights = np.full(len(sites), 1 / len(sites))

@@ -221,13 +221,13 @@ class AcvSampler(EnsembleSampler):
             inverse = np.linalg.pinv(correlation[np.ix_(known, known)], hermitian=True)
             group = (*known, self._reference)
             size = budget / costs[list(group)].sum()
-            rival = compute_variance(
+            alternative = compute_variance(
                 correlation,
                 sizes,
                 list_mean_terms(sizes, self._reference),
                 structure.list_contrasts(sizes),
             )
-            is_chosen = (1 - links @ inverse @ links) / size < rival
+            is_chosen = (1 - links @ inverse @ links) / size < alternative
             if is_chosen if is_new else first.levels == group:
                 structure, sizes = (
                     Structure(self._family, self._reference, ()),

@@ -41,7 +41,7 @@ _N_FOLDS = 10
 _ENOUGH_TESTS = 100
 """The folds stop at this many held-out points, so that large fits are seldom repeated."""
 
-_DOUBT = 2.0
+_MAX_WORSENING = 2.0
 """The noise of a held-out error: brought runs are kept unless they raise it this much."""
 
 _ALARM = 10.0
@@ -162,7 +162,7 @@ class FittedFamily(Family):
         if exact:
             trial = replace(recipe, imported=exact)
             new = self._measure(trial)
-            if new <= _DOUBT * error:
+            if new <= _MAX_WORSENING * error:
                 recipe, error = trial, new
             elif _ALARM * error + _NEGLIGIBLE < new < np.inf:
                 self.warnings.append(

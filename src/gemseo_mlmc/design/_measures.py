@@ -1,4 +1,4 @@
-"""The statistics of a design problem, and smooth stand-ins for them near a design."""
+"""The statistics of a design problem, and smooth approximations of them near a design."""
 
 from __future__ import annotations
 
@@ -127,7 +127,7 @@ def _get_bulk(section: Posterior) -> Array:
 def create_approximation(
     measure: Measure, section: Posterior, layout: Layout
 ) -> LocalApproximation:
-    """Return the stand-in of a statistic, given the emulator at a design."""
+    """Return the local approximation of a statistic, given the emulator at a design."""
     component, space = (
         locate(layout.outputs)[measure.output][[measure.index]],
         section.coordinates.space,

@@ -1,4 +1,4 @@
-"""The best design for an emulator, by a GEMSEO optimiser on smooth stand-ins."""
+"""The best design for an emulator, by a GEMSEO optimiser on local approximations."""
 
 from __future__ import annotations
 
@@ -120,7 +120,7 @@ class LocalProblem:
             create_approximation(m, self.section, layout) for m in measures
         ]
         self.offsets = np.zeros(len(measures))
-        """What corrects each stand-in, once the statistic is read more exactly."""
+        """What corrects each approximation, once the statistic is read more exactly."""
         self.reserves = np.zeros(len(measures))
         """The room that is left below each bound."""
         self.scales = posterior.reference[

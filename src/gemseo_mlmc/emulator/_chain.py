@@ -13,7 +13,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import LevelPosterior, Parent
 from gemseo_mlmc.emulator._link import Link, Response, compute_rms
-from gemseo_mlmc.emulator._support import expect_beyond, find_atoms, find_bounds, snap
+from gemseo_mlmc.emulator._support import Rounding, expect_beyond, find_bounds
 from gemseo_mlmc.inputs._streams import create_generator
 
 MIN_RUNS = 3
@@ -49,6 +49,7 @@ class Chain:
         runs: The runs of the levels that have some, from the cheapest to the reference.
         cache: The levels of earlier chains of the same study, by their data.
         stack: What may add other regressors to a level.
+        is_discrete: Whether every input is.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Chain:
         runs: Mapping[int, Observations],
         cache: dict[bytes, Any],
         stack: Callable[[LevelPosterior], LevelPosterior] = lambda level: level,
+        is_discrete: bool = False,
     ) -> None:
         self.levels: dict[int, LevelPosterior] = {}
         self.rejected: list[int] = []
@@ -77,9 +79,9 @@ class Chain:
         self.path = self._trace(level)
         """The levels that the reference rests on, and then the reference."""
         self.top = self.levels[level]
-        self._atoms = find_atoms(own.sites.features, own.outputs)
-        if len(self.path) == 1 and not np.ptp(own.outputs):
-            self._atoms = own.outputs[:1]
+        self._round = Rounding(
+            own.sites.features, own.outputs, is_discrete, len(self.path) == 1
+        )
 
     @property
     def worst_error(self) -> float:
@@ -130,8 +132,8 @@ class Chain:
         is_good = error < _GOOD_LINK * spread and best.spread < spread / 2
         if not others or not is_telling or is_good:
             return best
-        rival = min((self._fit(runs, k) for k in others), key=lambda one: one.misfit)
-        return rival if rival.misfit + _TRUST < best.misfit else best
+        other = min((self._fit(runs, k) for k in others), key=lambda one: one.misfit)
+        return other if other.misfit + _TRUST < best.misfit else best
 
     def _fit(self, runs: Observations, cheaper: int | None) -> LevelPosterior:
         """Return a level; where it is clipped, it takes its expected value before that."""
@@ -204,10 +206,8 @@ class Chain:
 
     def predict(self, sites: Sites) -> Array:
         """Return the reference's output."""
-        return snap(
-            self.climb(sites)[-1].values[0],
-            self._atoms if not np.ptp(self.top.outputs) else None,
-        )
+        values = self.climb(sites)[-1].values[0]
+        return self._round(values) if self._round.is_constant else values
 
     def climb(self, sites: Sites) -> list[Response]:
         """Return the prediction of each level of the path."""
@@ -224,7 +224,7 @@ class Chain:
                 response = self.levels[level].draw(sites, response, generator)
             assert response is not None
             values = np.vstack([values, response.values])
-        return snap(values, self._atoms)
+        return self._round(values)
 
     def linearize(self, sites: Sites) -> dict[int, Linearization]:
         """Return how the error of each level of the path bears on the reference."""

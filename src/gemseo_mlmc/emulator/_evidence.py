@@ -56,6 +56,9 @@ class Evidence:
         rows = np.sort(
             np.unique(np.hstack([inputs, outputs[:, :8]]), axis=0, return_index=True)[1]
         )
+        if len(np.unique(inputs[is_own], axis=0)) < is_own[rows].sum():
+            # But a simulator that gives several outputs at a point shows how often it gives each.
+            rows = np.union1d(rows, np.flatnonzero(is_own))
         if len(rows) > MAX_RUNS:
             # The first points of a stream are the most even, and those that levels share.
             ranks = np.concatenate([np.arange(len(x)) for x, _, _ in blocks])

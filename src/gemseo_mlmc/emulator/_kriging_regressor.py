@@ -19,6 +19,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import MIN_RUNS
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
+from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._stacking import KRIGING
@@ -118,7 +119,7 @@ class KrigingRegressor(BaseRegressor):
             self._locate(np.atleast_2d(input_data)),
             np.arange(self._posterior.reference.shape[1]),
         )
-        return np.hypot(errors, noise).T
+        return np.hypot(STRETCH * errors, noise).T
 
     @property
     def q2(self) -> Array:

@@ -42,6 +42,9 @@ _N_FEATURES = 1024
 _DUBIOUS_NOISE = 1e-4
 """The share of the variance from which noise may be detail that the search has missed."""
 
+_CLEAR_ODDS = 8.0
+"""The log-odds from which one mode rules another out."""
+
 _FREE_WARP = 0.0, 1.5
 """The mean and the deviation of the curvature of a warp that is learnt."""
 
@@ -96,9 +99,12 @@ class LevelPosterior:
         if parent is None:
             low, high = outputs.min(), outputs.max()
             scale = Warp(low, high - low or 1.0)
-            curvatures += [_FREE_WARP] * bool(high > low)
-            if low * high > 0 and high > low:
-                curvatures.append((np.log(high / low), 0.0))
+            # A warp would be drawn to ties, as it can make their density as high as it likes.
+            if len(np.unique(outputs)) > max(0.8 * len(outputs), 1):
+                curvatures.append(_FREE_WARP)
+                curvatures += (
+                    [(np.log(high / low), 0.0)] if np.sign(low) * high > 0 else []
+                )
         else:
             scale = Warp(0.0, compute_rms(targets) or 1.0)
         self._sample = Sample(sites, regressors[:, 0].T, targets, scale)
@@ -118,7 +124,9 @@ class LevelPosterior:
             len(sites) > dimension + 2
             and Process(best.kernel, few).noise_share > _DUBIOUS_NOISE
         ):
-            modes.append(Mode(best.prior, few, is_exact=True))
+            exact = Mode(best.prior, few, is_exact=True)
+            # Length scales far below the runs' spacing fit as well, and are noise by another name.
+            modes += [exact] * (exact.misfit < best.misfit - _CLEAR_ODDS)
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         self.misfit = self._modes[0].misfit
         """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
@@ -146,7 +154,9 @@ class LevelPosterior:
         """Equally likely processes."""
         if len(self.sites) > _MAX_SAMPLED:
             return [self.process]
-        modes = [mode for mode in self._modes if mode.misfit < self.misfit + 8]
+        modes = [
+            mode for mode in self._modes if mode.misfit < self.misfit + _CLEAR_ODDS
+        ]
         shares = softmax([mode.log_evidence for mode in modes]).cumsum()
         counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
         generator = create_generator("hyperparameters")

@@ -70,6 +70,7 @@ class Posterior:
         cache = {} if cache is None else cache
         self.chains: list[Chain | None] = []
         loadings, offsets = [], []
+        is_discrete = all(m.is_discrete for m in coordinates.space.marginals)
         stacker = partial(stack, surrogates, coordinates.space)
         for columns in locate(sizes).values():
             outputs = {level: y[:, columns] for level, (_, y, _) in runs.items()}
@@ -82,6 +83,7 @@ class Posterior:
                     {k: Observations(sites[k], scores[k][i], runs[k][2]) for k in runs},
                     cache,
                     stacker,
+                    is_discrete,
                 )
                 for i in range(len(scores[self._top]))
             ]

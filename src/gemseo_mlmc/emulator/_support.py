@@ -25,21 +25,40 @@ def find_bounds(features: Array, outputs: Array) -> tuple[float, float]:
     return low, high
 
 
-def find_atoms(features: Array, outputs: Array) -> Array | None:
-    """Return the values of an output that takes only a few, if it is one."""
-    atoms, counts = np.unique(outputs, return_counts=True)
-    is_discrete = (
-        4 * len(atoms) <= len(outputs) and (counts > 1).sum() > 1 >= (counts == 1).sum()
-    )
-    is_shown = is_discrete and _are_tied(features[outputs == atoms[counts.argmax()]])
-    return atoms if is_shown else None
+class Rounding:
+    """Keeps draws to the values that a discrete output takes, as its runs show them.
 
+    Args:
+        features: The points of the runs.
+        outputs: The output there.
+        is_discrete: Whether every input is, so that points come again.
+        is_alone: Whether no cheaper level can tell of other values.
+    """
 
-def snap(values: Array, atoms: Array | None) -> Array:
-    """Return the nearest of some atoms, if there are any."""
-    if atoms is None:
-        return values
-    return atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, values)]
+    def __init__(
+        self, features: Array, outputs: Array, is_discrete: bool, is_alone: bool
+    ) -> None:
+        self._atoms, counts = np.unique(outputs, return_counts=True)
+        is_few = (
+            4 * len(counts) <= len(outputs)
+            and (counts > 1).sum() > 1 >= (counts == 1).sum()
+        )
+        is_few = is_few and _are_tied(features[outputs == self._atoms[counts.argmax()]])
+        self.is_constant = is_alone and len(counts) == 1
+        # A draw within this of a run's value takes it: round-off must not split a tie.
+        self._reach = (
+            np.inf if is_few or self.is_constant else 1e-3 * outputs.std() * is_discrete
+        )
+        # Whole outputs at the points of a grid show nothing.
+        is_whole = len(counts) > 1 and (outputs == outputs.round()).all()
+        self._is_whole = is_whole and (is_discrete or _are_tied(features))
+
+    def __call__(self, values: Array) -> Array:
+        if self._reach:
+            atoms = self._atoms
+            nearest = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, values)]
+            values = np.where(np.abs(values - nearest) <= self._reach, nearest, values)
+        return values.round() if self._is_whole else values
 
 
 def expect_beyond(means: Array, variances: Array, bounds: Array, sides: Array) -> Array:

@@ -153,10 +153,10 @@ class Estimator:
                     origin = (one + other).T / 2
                     noises[key] = (one - other) / N_AUXILIARY_NETS
                 if not (is_level(key) or isinstance(kernel, Exceedance)):
-                    origin, doubt = _check_origin(origin, series[:, column])
+                    origin, offset = _check_origin(origin, series[:, column])
                     # The signs say how the noises of columns and of statistics add up.
                     noise = noises.get(key, 0.0)
-                    size = np.hypot(noise, doubt[:, None] / N_FOLDS**0.5)
+                    size = np.hypot(noise, offset[:, None] / N_FOLDS**0.5)
                     noises[key] = np.copysign(size, noise)
                 origins[key] = np.broadcast_to(origin, (N_FOLDS, len(series)))
             keys = list(group.columns)
@@ -200,7 +200,7 @@ class Estimator:
 
 
 def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
-    """Return a surrogate's statistic, and a doubt about it.
+    """Return a surrogate's statistic, and an error that it may have.
 
     A polynomial can be wild where no point falls. Its statistic is then further from
     its sample's than chance allows, and would spoil the estimate: the sample's stands in.

@@ -175,11 +175,11 @@ class Quantile(Statistic):
         margin = np.ptp(runs, axis=1)
         is_astray = (value < runs.min(1) - margin) | (value > runs.max(1) + margin)
         is_blurred = (spread > 2 * steps[_STEPS == 1]) | (variance == 0)
-        is_doubtful = (is_astray | is_blurred) & (own[1, row] > own[0, row])
+        is_widened = (is_astray | is_blurred) & (own[1, row] > own[0, row])
         hull = np.array([np.minimum(table[0], own[0]), np.maximum(table[1], own[1])])
-        table = np.where(is_doubtful, hull, table)
+        table = np.where(is_widened, hull, table)
         widest = np.abs(table[:, row] - value).max(0) / _STEPS[row]
-        scaled = replace(scaled, variance=np.where(is_doubtful, widest**2, variance))
+        scaled = replace(scaled, variance=np.where(is_widened, widest**2, variance))
 
         inward = np.copysign(min(1 / min(sizes), 0.5 - tail), 0.5 - self.level)
         near = np.array([one.invert(self.level + inward) for one in distributions])

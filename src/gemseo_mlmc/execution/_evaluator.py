@@ -75,6 +75,9 @@ class Evaluator:
         settings: The settings of the algorithm.
     """
 
+    needs_every_level = True
+    """Whether a cheaper level that nearly always fails must stop the study."""
+
     def __init__(self, hierarchy: Hierarchy, settings: Any) -> None:
         for name, level in zip(hierarchy.names, hierarchy.levels):
             if level.model is None:
@@ -320,4 +323,7 @@ class Evaluator:
             )
             raise ModelFailureError(msg) from cause
         name = self._hierarchy.names[level]
-        check_failure_rate(name, self._n_failures[level], self._n_runs[level], message)
+        if self.needs_every_level or level == len(self._hierarchy) - 1:
+            check_failure_rate(
+                name, self._n_failures[level], self._n_runs[level], message
+            )

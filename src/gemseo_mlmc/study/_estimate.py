@@ -131,6 +131,7 @@ def _drive(
     while (asked := loop.advance()) and not is_late:
         costs = context.costs
         spent = context.spent - sum(costs[r.key.level] * len(r.rows) for r in asked)
+        evaluator.needs_every_level = loop.sampler.needs_whole_batches
         evaluator.start(asked, record, costs, max(context.left, 0), fixed, (), deadline)
         if evaluator.is_parallel and deadline == np.inf:
             with listen(evaluator.poll):

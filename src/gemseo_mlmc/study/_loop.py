@@ -263,7 +263,11 @@ class Loop:
         context = self.context
         if context.has_skipped_points:
             counts = context.n_failures, context.n_evaluations
-            for name, n_failures, n_runs in zip(context.hierarchy.names, *counts):
+            levels = list(zip(context.hierarchy.names, *counts))
+            # An emulator does without a cheaper level that fails, and a sample cannot.
+            for name, n_failures, n_runs in levels[
+                0 if self.sampler.needs_whole_batches else -1 :
+            ]:
                 check_failure_rate(name, n_failures, n_runs, "")
         if self.table.batches:
             batch, estimate = self.table.batches[-1], self.sampler.estimate()

@@ -94,7 +94,7 @@ def _describe_distributions(answers: Answers) -> list[Block]:
             else _pictures.picture_distribution(answers, subject)
         )
     return [
-        "The band is the doubt that is left at each point, as the runs are only so many."
+        "The band is the error that is left at each point, as the runs are only so many."
         + f" The first {_MAX_PICTURES} outputs are drawn."
         * (len(subjects) > _MAX_PICTURES),
         *pictures,
