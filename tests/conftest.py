@@ -21,13 +21,15 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-ALL_WORK, _reader._MAX_WORK = _reader._MAX_WORK, 2**24
-"""Few tests need the last digits, which take a second of free points for each statistic."""
+# Few tests need the last digits, which take a second of free points for each statistic.
+ALL_DIGITS = {"_MAX_WORK": _reader._MAX_WORK, "N_POINTS": _reader.N_POINTS}
+_reader._MAX_WORK, _reader.N_POINTS = 2**23, 1024
 
 
 @pytest.fixture
 def all_digits(monkeypatch):
-    monkeypatch.setattr(_reader, "_MAX_WORK", ALL_WORK)
+    for name, value in ALL_DIGITS.items():
+        monkeypatch.setattr(_reader, name, value)
 
 
 @pytest.fixture

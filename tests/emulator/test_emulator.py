@@ -115,10 +115,11 @@ def tabulate(level, size, scale=0.6, factor=1.0):
 
 
 def test_imported_runs_count():
-    levels, exact = create_levels()[1:], MEANS.prod() - 2
+    levels, rates = [Level(partial(product, 0.2), 1, True)], 0.8 * RATES
+    exact = np.prod(np.expm1(rates) / rates) - 2 + 0.2 * (1 - np.cos(3)) / 3
     alone, helped = (
         run(levels, create_space("abc"), budget=10, runs=runs)
-        for runs in (None, [tabulate(1, 40)])
+        for runs in (None, [tabulate(0, 40)])
     )
     assert helped.n_reused.tolist() == [40]
     assert helped.n_evaluations.tolist() == [10]

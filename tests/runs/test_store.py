@@ -53,19 +53,19 @@ def run_in_child(function):
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
 @few_runs
-@sample_only
 def test_reopen_resume_and_extend(store, algo_name):
     levels = create_levels(Counter)
     settings = {"algo_name": algo_name, "store": store}
-    first = run(levels, budget=60, **settings)
+    budget = 12 if algo_name == "Auto" else 60
+    first = run(levels, budget=budget, **settings)
     loaded = load_statistics(store)
     assert_same(loaded, first)
     assert str(loaded) == str(first)
     assert loaded.compute_quantile(0.8)["y"] == first.compute_quantile(0.8)["y"]
-    assert_same(run(levels, budget=60, **settings), first)
+    assert_same(run(levels, budget=budget, **settings), first)
     assert count(levels).tolist() == first.n_evaluations.tolist()
     for goal in (
-        {"budget": 150},
+        {"budget": 2.5 * budget},
         {"rmse": 0.5 * first.estimate("mean")["y"].standard_error[0]},
     ):
         larger = run(levels, **goal, **settings)

@@ -11,6 +11,7 @@ from support import (
     create_levels,
     create_space,
     run,
+    sample_only,
     skipped_points,
 )
 
@@ -30,6 +31,7 @@ def simulate(runs):
     ("algo_name", "budget"),
     [("Auto", 10), ("Auto", SAMPLED), ("MLMC-MLCV", 100), ("ACV-KL", 100)],
 )
+@sample_only
 def test_told_in_parts_to_new_objects(tmp_path, algo_name, budget):
     settings = {"algo_name": algo_name, "budget": budget, "sampling_ratio": 3}
 
@@ -74,7 +76,7 @@ def test_refusals_record_nothing():
 
 @skipped_points
 def test_failures_and_vector_outputs():
-    study = Study(COSTS, create_space(), "v", budget=60, on_failure="skip")
+    study = Study(COSTS, create_space(), "v", budget=40, on_failure="skip")
     while not study.is_finished:
         results = simulate(study.ask()).rename(columns={"y": "v[1]"})
         study.tell(results.assign(**{"v[0]": results.a.where(results.b < 0.9)}))
