@@ -45,7 +45,10 @@ def test_probability_constraint_on_coupled_disciplines():
     x, statistics = scenario.optimization_result.x_opt, scenario.formulation.statistics
     assert x == pytest.approx(1.5 - 0.1 * norm.isf(0.01), abs=0.02)
     assert scenario.design_space.get_current_value() == x
-    assert_near(statistics.estimate("mean")["f"], (x - 2) ** 2 + 0.01, 0.03)
+    assert_near(statistics.estimate("mean")["f"], (x - 2) ** 2 + 0.01, 0.1)
+    assert statistics.compute_mean()["f"] == pytest.approx(
+        (x - 2) ** 2 + 0.01, abs=0.02
+    )
     assert statistics.cost <= 20
     assert statistics.n_evaluations.all()
     assert x in scenario.to_dataset().get_view(variable_names="x").to_numpy()

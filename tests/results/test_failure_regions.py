@@ -62,7 +62,7 @@ def test_other_limits(plane):
     assert plane.find_failure_regions({"y": 1000}) == []
 
 
-def test_the_plot_shows_the_exact_tail(plane):
+def test_the_plot_shows_the_exact_tail(plane, all_digits):
     figure = post.plot_tail(plane, save=False)
     left, right = figure.axes
     assert (left.get_xlabel(), left.get_ylabel()) == ("a", "b")

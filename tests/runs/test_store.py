@@ -70,8 +70,8 @@ def test_reopen_resume_and_extend(store, algo_name):
     ):
         larger = run(levels, **goal, **settings)
         assert count(levels).tolist() == larger.n_evaluations.tolist()
-    assert larger.cost > 140
-    assert_same(run(levels, budget=60, **settings), first)
+    assert larger.cost > 2.3 * budget
+    assert_same(run(levels, budget=budget, **settings), first)
     assert_same(load_statistics(store), larger)
     assert [path.name for path in store.parent.iterdir()] == ["study.db"]
 

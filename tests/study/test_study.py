@@ -76,7 +76,7 @@ def test_refusals_record_nothing():
 
 @skipped_points
 def test_failures_and_vector_outputs():
-    study = Study(COSTS, create_space(), "v", budget=40, on_failure="skip")
+    study = Study(COSTS, create_space(), "v", budget=60, on_failure="skip")
     while not study.is_finished:
         results = simulate(study.ask()).rename(columns={"y": "v[1]"})
         study.tell(results.assign(**{"v[0]": results.a.where(results.b < 0.9)}))

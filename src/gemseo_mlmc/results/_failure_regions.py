@@ -114,6 +114,11 @@ def _refine(sample: ImportanceSample, start: Array) -> Array:
     marginals = sample.posterior.coordinates.space.marginals
     # A discrete input has no slope to follow, but a constant goes to its median.
     is_free = np.array([not (m.is_discrete and m.get_moments()[1]) for m in marginals])
+    for column in np.flatnonzero(~is_free):
+        # One that the failure does not need goes to its median too, or it would split a region.
+        trial = np.where(np.arange(len(start)) == column, 0, start)
+        if sample.measure(trial[None])[0] >= -1e-3:
+            start = trial
     if not is_free.any():
         return start
     axes, fixed = np.eye(len(start))[is_free], start * ~is_free
