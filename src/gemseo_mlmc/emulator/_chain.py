@@ -91,6 +91,12 @@ class Chain:
         )
 
     @property
+    def misfit(self) -> float:
+        """The held-out error of the first level of the path, over its deviation."""
+        first = self.levels[self.path[0]]
+        return compute_rms(first.held_out_errors) / first.spread
+
+    @property
     def has_spikes(self) -> bool:
         """Whether a few runs defy a level that predicts the others, as at a jump or a pole.
 

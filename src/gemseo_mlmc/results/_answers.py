@@ -164,6 +164,16 @@ class Answers:
         """What reads shares of the variance off the posterior."""
         return Indices(self.reader, len(self.report.input_sizes))
 
+    @property
+    def has_posterior(self) -> bool:
+        """Whether the posterior is consulted for every statistic, beside any sample."""
+        report = self.report
+        return (
+            report.may_emulate
+            and self.space is not None
+            and (report.cost or 0) <= MAX_RUNS
+        )
+
     def adopt(self, reader: Reader) -> None:
         """Take the posterior that the algorithm has fitted to these same runs."""
         self.posterior = reader.posterior
@@ -263,7 +273,7 @@ class Answers:
             is_paired = sum(map(bool, report.n_evaluations)) > 1
             least = -1 if functional.probability else _FEW_PAIRS * is_paired
         if report.may_emulate:
-            return bool((report.cost or 0) <= MAX_RUNS or n_events < _MANY_EVENTS)
+            return bool(self.has_posterior or n_events < _MANY_EVENTS)
         # A named algorithm stays as published wherever its runs give an answer.
         return bool(n_events <= least or not np.isfinite(_get_widths(sampled)).all())
 

@@ -25,6 +25,10 @@ from gemseo_mlmc.runs._table import Request
 _HORIZON = 100
 """The cost that goes to chosen runs, if the budget can then pay for a sample twice as large."""
 
+_POOR = 0.4
+"""The held-out error from which a sample is tried; ``benchmarks/auto.py heat`` needs it."""
+
+_MIN_TRAINING = 55
 _MIN_SAMPLE = 40
 _MANY_EVENTS = 50
 
@@ -89,6 +93,9 @@ class AutoSampler(Sampler):
         )
         # More chosen runs would not make the posterior honest about a jump or a pole.
         if context.left >= _MIN_SAMPLE and any(chain.has_spikes for chain in chains):
+            return 0.0
+        # Nor do they pay while it predicts little, whereas a sample's expansions may.
+        if context.left >= _MIN_TRAINING and chains and chains[0].misfit > _POOR:
             return 0.0
         if budget < max(3 * _HORIZON, 2 * context.spent):
             return np.inf

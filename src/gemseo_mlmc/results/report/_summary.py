@@ -103,10 +103,11 @@ def describe_noise(answers: Answers, rows: Sequence[Row]) -> str:
         answers.report.output_sizes,
         name_columns(answers.report.output_sizes),
     )
+    is_fitted = answers.has_posterior
     shown = {
         row.label
         for row in rows
-        if row.is_emulated and sizes.get(row.output, 0) <= MAX_UNREDUCED
+        if (row.is_emulated or is_fitted) and sizes.get(row.output, 0) <= MAX_UNREDUCED
     }
     columns = np.flatnonzero([name in shown for name in names])
     if not len(columns):
