@@ -40,7 +40,7 @@ levels = [
     Level(create_solver(n), cost=n, vectorized=True, name=f"{n} substeps")
     for n in (2, 32)
 ]
-statistics = estimate_statistics(levels, space, budget=100)
+statistics = estimate_statistics(levels, space, budget=40)
 print(statistics)
 
 # %%
