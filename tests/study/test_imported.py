@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 MEAN = np.sinh(1) * (1 - np.cos(4)) / 4 + (1 - np.cos(5)) / 15
 QUICK = {"doe_algo_name": "LHS", "sampling_ratio": 10}
-SPOILT = "ignore:The runs that were brought spoil"
+SPOILT = "ignore:The imported runs spoil"
 
 
 def coarse(x):
@@ -144,7 +144,7 @@ def test_inputs_in_other_units_are_reported():
     ids=lambda settings: settings["algo_name"],
 )
 def test_the_other_algorithms_say_that_they_cannot_use_them(settings):
-    with pytest.warns(MultilevelWarning, match="cannot use the runs that were brought"):
+    with pytest.warns(MultilevelWarning, match="cannot use the imported runs"):
         result = run(create_levels(), runs=BAD_RUNS["units"], budget=40, **settings)
     assert_near(get_mean(result), MEAN, 0.3)
 

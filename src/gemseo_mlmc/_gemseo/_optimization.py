@@ -87,10 +87,8 @@ def solve_problem(
 ) -> list[Array]:
     """Run a GEMSEO optimiser quietly; return its iterates, and last its best design."""
     logger = logging.getLogger("gemseo")
-    level, kind = (
-        logger.level,
-        "doe" if DOELibraryFactory().is_available(algo_name) else "opt",
-    )
+    level = logger.level
+    kind = "doe" if DOELibraryFactory().is_available(algo_name) else "opt"
     logger.setLevel(logging.CRITICAL)
     try:
         options = {"enable_progress_bar": False, "ineq_tolerance": 1e-6, **settings}

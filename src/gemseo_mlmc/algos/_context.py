@@ -74,7 +74,7 @@ class Context:
         self.batch_size = settings.batch_size
         self.can_differentiate = True
         self.borrows_runs = False
-        """Whether the runs of a store's other studies count as brought."""
+        """Whether the runs of a store's other studies count as imported."""
         self.needs_sample = False
         """Whether the caller will use the unbiased estimator, so that there must be one."""
         self.refresh()

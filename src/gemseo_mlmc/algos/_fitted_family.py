@@ -1,4 +1,4 @@
-"""Surrogates that are fitted to a design, and to the runs that the user brought."""
+"""Surrogates that are fitted to a design, and to the imported runs."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _ENOUGH_TESTS = 100
 """The folds stop at this many held-out points, so that large fits are seldom repeated."""
 
 _MAX_WORSENING = 2.0
-"""The noise of a held-out error: brought runs are kept unless they raise it this much."""
+"""The noise of a held-out error: imported runs are kept unless they raise it this much."""
 
 _ALARM = 10.0
 _NEGLIGIBLE = 1e-3
@@ -166,7 +166,7 @@ class FittedFamily(Family):
                 recipe, error = trial, new
             elif _ALARM * error + _NEGLIGIBLE < new < np.inf:
                 self.warnings.append(
-                    f'The runs that were brought spoil the surrogate of "{self.label(name)}", '
+                    f'The imported runs spoil the surrogate of "{self.label(name)}", '
                     "and are left out of it: check their units and their levels."
                 )
                 return recipe

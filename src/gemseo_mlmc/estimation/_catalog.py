@@ -46,10 +46,8 @@ def convert_tails(tails: list[Tail], size: int) -> Statistic:
     """Return the statistic of tails of one kind, given the number of output components."""
     first = tails[0]
     if first.probability:
-        is_upper, tail = (
-            first.signs[0] > 0,
-            first.probability * (first.probability > LEAST_TAIL),
-        )
+        is_upper = first.signs[0] > 0
+        tail = first.probability * (first.probability > LEAST_TAIL)
         level = 1 - tail if is_upper else tail
         return Superquantile(level, is_upper) if first.has_excess else Quantile(level)
     thresholds, sides = np.full(size, np.nan), np.ones(size, dtype=bool)

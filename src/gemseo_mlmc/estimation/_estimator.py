@@ -203,7 +203,7 @@ def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
     """Return a surrogate's statistic, and an error that it may have.
 
     A polynomial can be wild where no point falls. Its statistic is then further from
-    its sample's than chance allows, and would spoil the estimate: the sample's stands in.
+    its sample's than chance allows, and would spoil the estimate: the sample's replaces it.
     """
     size, mean = values.shape[1], values.mean(1)
     gap, error = np.abs(known.mean(0) - mean), np.sqrt(compute_variance(values) / size)

@@ -208,10 +208,8 @@ class _OpenInterval(Interval):
 
     def compute(self, level: float) -> tuple[Array, Array]:
         assert self.quantile is not None
-        (lower, upper), (low, high) = (
-            super().compute(level),
-            self.quantile.compute(level),
-        )
+        lower, upper = super().compute(level)
+        low, high = self.quantile.compute(level)
         shift = self.value - self.quantile.value
         return np.minimum(lower, low + shift), np.maximum(upper, high + shift)
 

@@ -11,10 +11,10 @@ from scipy.stats import binom, ks_2samp
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs.files._user_runs import UserRuns
 
-_DOUBT = 0.01
+_SUSPECT = 0.01
 """The p-value below which a level is left out: a false alarm only widens the interval."""
 
-_PROOF = 1e-5
+_REFUSED = 1e-5
 """The p-value below which the tables are refused."""
 
 _MAX_COLUMNS = 40
@@ -23,14 +23,12 @@ _MAX_ROWS = 5000
 
 
 def fill_failed_runs(inputs: Array, outputs: Array, failed: Array) -> Array:
-    """Return stand-ins for the outputs of a cheap level at its failed points.
+    """Return imputed outputs of a cheap level at its failed points.
 
-    A cheap level only has to be the same function wherever it was run, so any stand-in
+    A cheap level only has to be the same function wherever it was run, so any value
     leaves the estimate unbiased, whereas leaving the points out would not. These are a
     linear trend plus the residual of the nearest run, which keep the levels correlated.
     """
-    if not len(failed):
-        return outputs[:0]
     centre, spread = inputs.mean(0), inputs.std(0)
     known, wanted = (
         (x - centre) / np.where(spread, spread, 1) for x in (inputs, failed)
@@ -98,7 +96,7 @@ def has_failed_in_a_region(runs: UserRuns, warnings: list[str]) -> bool:
     if not len(failed):
         return False
     is_done = np.arange(len(done) + len(failed)) < len(done)
-    is_regional = _compare_rows(np.vstack([done, failed]), is_done) < _DOUBT
+    is_regional = _compare_rows(np.vstack([done, failed]), is_done) < _SUSPECT
     start = f'{len(failed)} run(s) of the reference, "{runs.names[-1]}", have no output'
     warnings.append(
         f"{start}, and lie in one region. The statistics are those of its other runs "
@@ -143,7 +141,7 @@ def check_overlap(
             _compare_rows(tables[costly], is_shared),
             _compare_ranges(tables[cheap][:, :n_inputs], unmatched),
         )
-        if is_used[cheap] and p_value < _DOUBT / len(pairs):
+        if is_used[cheap] and p_value < _SUSPECT / len(pairs):
             is_used[cheap] = False
             rows[:, cheap] = -1
             warnings.append(
@@ -153,7 +151,7 @@ def check_overlap(
                 "rows, with a blank output."
             )
     for cheap, costly in pairs:
-        if _compare_rows(tables[cheap], find_shared(cheap, [costly])) < _PROOF:
+        if _compare_rows(tables[cheap], find_shared(cheap, [costly])) < _REFUSED:
             msg = (
                 f'The points of "{names[costly]}" are not a random choice among those of '
                 f'"{names[cheap]}": their inputs or outputs are spread differently. Give '

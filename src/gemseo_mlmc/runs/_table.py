@@ -199,9 +199,9 @@ class RunTable:
         self.series: dict[SeriesKey, Series] = {}
         self.batches: list[Batch] = []
         self.borrows = False
-        """Whether the rows that are not the study's own count as brought."""
+        """Whether the rows that are not the study's own count as imported."""
         self.salt = ""
-        """What keeps the streams away from the points of the runs that were brought."""
+        """What keeps the streams away from the points of the imported runs."""
 
     def __getitem__(self, key: tuple[str, int]) -> Series:
         if key not in self.series:
@@ -223,7 +223,7 @@ class RunTable:
 
     @property
     def imported(self) -> dict[SeriesKey, int]:
-        """The number of rows of each series that the user brought."""
+        """The number of rows of each series that is imported."""
         own = self.sizes if self.borrows else self.series
         keys = sorted(
             k for k in self.series if k.origin.startswith(IMPORTED) or k not in own
@@ -277,7 +277,7 @@ class RunTable:
                 yield self[key], size
 
     def get_runs(self, level: int, imported: bool = False) -> RunBlocks:
-        """Return a level's successful runs: the study's own, or those brought."""
+        """Return a level's successful runs: the study's own, or the imported ones."""
         blocks = (s.get_block(size) for s, size in self._select(level, imported))
         return [block for block in blocks if len(block[0])]
 

@@ -162,7 +162,6 @@ def estimate_from_runs(
     names: Sequence[str],
     costs: Sequence[float] | None,
     warnings: list[str],
-    is_strict: bool = False,
 ) -> MultilevelStatistics:
     """Return the best linear unbiased estimator of runs at random points."""
     empty = (
@@ -171,8 +170,6 @@ def estimate_from_runs(
     )
     inputs, outputs = zip(*(map(np.vstack, zip(empty, *blocks)) for blocks in runs))
     points, rows = match_rows(inputs)
-    if is_strict:
-        _check_linked(rows >= 0, names, input_sizes)
     levels = UserRuns(
         list(names),
         True,

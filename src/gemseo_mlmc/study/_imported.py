@@ -42,14 +42,14 @@ def _select(
     ours, hierarchy = context.space.sizes, context.hierarchy
     if set(sizes[0]) != set(ours):
         msg = (
-            f"The runs that are brought have the inputs {quote(sizes[0])}, and this study "
+            f"The imported runs have the inputs {quote(sizes[0])}, and this study "
             f"has {quote(ours)}: they must be the same."
         )
         raise ValueError(msg)
     wanted = list(sizes[1]) if hierarchy.has_free_outputs else hierarchy.output_names
     if not set(wanted) <= set(sizes[1]):
         msg = (
-            f"The runs that are brought have the outputs {quote(sizes[1])}, and this "
+            f"The imported runs have the outputs {quote(sizes[1])}, and this "
             f"study needs {quote(wanted)}."
         )
         raise ValueError(msg)
@@ -79,7 +79,7 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
     with Store(path, writable=False) as store, store.read():
         problem, table = store.get("problem"), store.get_table()
     if not (problem and problem["output_sizes"]):
-        warnings.append(f'The store "{path}" has no finished run to bring.')
+        warnings.append(f'The store "{path}" has no finished run to import.')
         return None
     stored = {level["name"]: level for level in problem["levels"]}
     # A cost may have been corrected, but other defaults make another model.
@@ -134,7 +134,7 @@ def _match_levels(
         unknown = [name for name in theirs if name not in ours]
         if not matched:
             msg = (
-                f"The runs that are brought are of the levels {quote(theirs)}, and this "
+                f"The imported runs are of the levels {quote(theirs)}, and this "
                 f"study has {quote(ours)}. Give the levels the same names."
             )
             raise ValueError(msg)
@@ -153,7 +153,7 @@ def _match_levels(
         # A lone table is of the reference.
         return {0: len(ours) - 1}
     msg = (
-        f"The runs that are brought have {len(theirs)} level(s) with no name, and this study "
+        f"The imported runs have {len(theirs)} level(s) with no name, and this study "
         f"has {len(ours)}: which is which is ambiguous. Name the levels, or give a list of "
         f"{len(ours)} tables with None for a level that has no runs."
     )
@@ -204,11 +204,11 @@ def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
     )
     if "y" in sizes and not is_study:
         with suppress(ValueError):
-            hierarchy.check_sizes({"y": sizes["y"]}, "the runs that are brought")
+            hierarchy.check_sizes({"y": sizes["y"]}, "the imported runs")
             context.get_target()
             return
         hierarchy.forget_outputs()
-    hierarchy.check_sizes(sizes, "the runs that are brought")
+    hierarchy.check_sizes(sizes, "the imported runs")
 
 
 def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
@@ -219,11 +219,11 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     hierarchy, space, parts = context.hierarchy, context.space, []
     if runs.input_sizes != space.sizes:
         msg = (
-            f"The inputs of the runs that are brought have the sizes {runs.input_sizes}; "
+            f"The inputs of the imported runs have the sizes {runs.input_sizes}; "
             f"those of this study have {space.sizes}."
         )
         raise ValueError(msg)
-    hierarchy.check_sizes(runs.output_sizes, "the runs that are brought")
+    hierarchy.check_sizes(runs.output_sizes, "the imported runs")
     is_by_name = isinstance(context.settings.runs, Mapping)
     for index, level in _match_levels(
         runs, hierarchy.names, is_by_name, warnings
@@ -234,8 +234,8 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
         n_far = int((~find_inside(space, inputs, 1.0)).sum()) if len(inputs) else 0
         if n_far > len(inputs) / 2:
             warnings.append(
-                f'{n_far} of the {len(inputs)} runs of "{hierarchy.names[level]}" that are '
-                "brought lie far outside the uncertain space, and are of no use there: "
+                f'{n_far} of the {len(inputs)} imported runs of "{hierarchy.names[level]}" '
+                "lie far outside the uncertain space, and are of no use there: "
                 "check the units of their inputs."
             )
         is_new = _find_new(context.table, level, inputs, outputs)
@@ -243,7 +243,7 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
         if is_new.any() and (is_due := is_new & _find_drawn(context, inputs)).any():
             is_new &= ~is_due
             warnings.append(
-                f'{is_due.sum()} of the runs of "{hierarchy.names[level]}" that are brought '
+                f'{is_due.sum()} of the imported runs of "{hierarchy.names[level]}" '
                 "are left out: they come from the same seed as the store's runs, and would "
                 "bias the estimate. With a new store, they all count."
             )

@@ -82,7 +82,7 @@ class Loop:
         context.refresh()
         if context.settings.on_failure == "raise":
             table.forget_failures()
-        self._bring()
+        self._import_runs()
         # Format 1 did not list the runs that were waiting.
         gaps = (k for k, n in table.sizes.items() if table[k].is_listed[:n].sum() < n)
         self.add_requests(
@@ -111,7 +111,7 @@ class Loop:
                 new.batches = fitting
                 new.state = {**study.state, "is_finished": False}
 
-    def _bring(self) -> None:
+    def _import_runs(self) -> None:
         """Add the user's runs that the table does not have yet.
 
         If the levels may have only some of their outputs, the runs are checked, but are
@@ -138,7 +138,7 @@ class Loop:
         if table.imported and not self.sampler.learns:
             self._warnings.append(
                 f"{self.study.algorithm} trains no surrogate, so its estimates cannot use "
-                'the runs that were brought: use algo_name="Auto" or "MLMC-MLCV".'
+                'the imported runs: use algo_name="Auto" or "MLMC-MLCV".'
             )
 
     @contextmanager
@@ -191,7 +191,7 @@ class Loop:
         self._write(parts, with_study=False)
         context = self.context
         if self.pending_sizes and context.hierarchy.output_sizes:
-            self._bring()
+            self._import_runs()
         if not self._is_checked and context.hierarchy.output_sizes:
             # The first run gives the sizes of the outputs.
             context.get_target()
@@ -215,10 +215,8 @@ class Loop:
         for request in requests:
             series, stop = table[request.key], request.stop
             series.reserve(stop)
-            drawn, is_listed = (
-                request.stream.get_rows(stop).values,
-                series.is_listed[:stop],
-            )
+            drawn = request.stream.get_rows(stop).values
+            is_listed = series.is_listed[:stop]
             start = context.sizes.get(request.key, 0)
             shared = start + np.flatnonzero(is_listed[start:])
             if self.store is not None and len(shared):
@@ -321,7 +319,7 @@ class Loop:
         if self.pending_sizes:
             # No run will tell the outputs.
             assume_outputs(self.context, self.pending_sizes)
-            self._bring()
+            self._import_runs()
         self._result = conclude(self.study, self.sampler, self._warnings)
         self.study.state["is_finished"] = True
         if self.store is None:

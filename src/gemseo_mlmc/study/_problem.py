@@ -17,16 +17,8 @@ from gemseo_mlmc.runs._store import StoredStudy
 
 _NOT_IDENTIFYING = {
     *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),
-    *(
-        "on_failure",
-        "n_retries",
-        "timeout",
-        "n_processes",
-        "executor",
-        "runs",
-        "fill_values",
-        "max_time",
-    ),
+    *("on_failure", "n_retries", "timeout", "n_processes", "executor", "runs"),
+    *("fill_values", "max_time"),
 }
 
 
@@ -78,7 +70,7 @@ def refuse(path: Path, difference: str) -> StoreError:
     """Return the error for a store of another problem."""
     return StoreError(
         f'The store "{path}" was made for {difference}. Use another file; if its runs '
-        f'still hold for these levels, runs="{path}" brings them along.'
+        f'still hold for these levels, runs="{path}" imports them.'
     )
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from gemseo_mlmc.runs._layout import MAX_TITLE_ROWS, Row, count_names
+from gemseo_mlmc.runs.files._layout import MAX_TITLE_ROWS, Row, count_names
 from gemseo_mlmc.runs.files._names import COMMENT
 from gemseo_mlmc.runs.files._numbers import is_number, to_number
 

@@ -17,8 +17,8 @@ from typing import Any
 import pandas as pd
 
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc.runs._layout import MAX_TITLE_ROWS, Row, find_header
 from gemseo_mlmc.runs.files._aligned import split_aligned
+from gemseo_mlmc.runs.files._layout import MAX_TITLE_ROWS, Row, find_header
 from gemseo_mlmc.runs.files._numbers import is_number
 
 MAX_FILE_SIZE = 10**8

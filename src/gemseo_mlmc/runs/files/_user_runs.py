@@ -41,7 +41,7 @@ _RANDOM_ORIGIN = re.compile(r"(?!brought/|chosen/)([^/]*/)?random(/.*)?")
 
 @dataclass(frozen=True)
 class UserRuns:
-    """Runs that the user brought; each list has one entry a level."""
+    """Runs that are imported; each list has one entry a level."""
 
     names: list[str]
 

@@ -15,8 +15,8 @@ import pandas as pd
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.runs._layout import tabulate
 from gemseo_mlmc.runs.files._files import read_rows
+from gemseo_mlmc.runs.files._layout import tabulate
 from gemseo_mlmc.runs.files._names import COMMENT, Headers, tidy
 from gemseo_mlmc.runs.files._numbers import (
     CellError,
