@@ -18,6 +18,7 @@ from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
 from gemseo_mlmc.regressors._columns import Auxiliary
 from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressors
+from gemseo_mlmc.regressors._predictors import Polynomial, list_surrogates
 
 SPACE = InputSpace(create_space())
 STREAM = RandomStream("test", SPACE)
@@ -40,6 +41,7 @@ def create_groups(sizes=(80, 16), width=1):
 
 
 def fit(surrogates, groups, others=None):
+    surrogates = list_surrogates(surrogates)
     fitted = CrossFittedRegressors(surrogates, SPACE, STREAM, others or {})
     fitted.train(groups)
     return fitted
@@ -82,7 +84,7 @@ def test_the_best_candidate_is_taken_and_levels_can_come_in_turn():
     candidates = ["RegressorChain", "LinearRegressor", "SparsePCERegressor"]
     fitted = fit(candidates, groups[:1])
     fitted.train(groups)
-    assert fitted.choices[0] == ["SparsePCERegressor"] * 4
+    assert [type(fold.links[0][1]) for fold in fitted._folds] == [Polynomial] * 4
     assert (predict(fitted) == predict(fit(candidates, groups))).all()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,10 +16,10 @@ from gemseo_mlmc.estimation._groups import (
     centre,
     compute_variance,
     divide,
-    level_key,
 )
 from gemseo_mlmc.inputs._space import InputSpace, Points
 from gemseo_mlmc.inputs._streams import Stream
+from gemseo_mlmc.regressors._cross_fitting import N_SURROGATE_FOLDS, Fold, interleave
 from gemseo_mlmc.regressors._predictors import (
     Constant,
     Data,
@@ -29,10 +28,6 @@ from gemseo_mlmc.regressors._predictors import (
     join_data,
     thin_data,
 )
-from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS, Reduction
-
-_N_FOLDS = 4
-"""It divides the number of nets, so that each net has one surrogate."""
 
 _MIN_SLOPE_POINTS = 8
 
@@ -47,25 +42,13 @@ def _fit_slopes(parents: Array, scores: Array) -> Array:
     return divide(covariances, compute_variance(parents.T))
 
 
-class _Fold:
-    """The surrogates that one fold is predicted by, and has had no part in."""
+class _Fold(Fold):
+    """A fold whose surrogates are regressors."""
 
     def __init__(self, index: int, groups: Sequence[Group]) -> None:
-        self._index = index
-        samples = [
-            group.columns[level_key(group.levels[-1])].scores[
-                self.get_rows(group)[:N_SAMPLE_ROWS]
-            ]
-            for group in groups
-        ]
-        steps = [b[: len(a)] - a[: len(b)] for a, b in itertools.pairwise(samples)]
-        self.reduction = Reduction.fit(samples[:1] + steps)
+        super().__init__(index, groups)
         self.links: dict[int, tuple[Array | float, Predictor]] = {}
         """Each level's scores are the last one's times a slope, plus a regressor."""
-
-    def get_rows(self, group: Group) -> Array:
-        """Return the points of a group that it may be trained on."""
-        return np.flatnonzero(group.indices % _N_FOLDS != self._index)
 
     def predict(self, points: Points, levels: Sequence[int]) -> dict[int, Array]:
         """Return the scores of some levels, and of those before them."""
@@ -85,7 +68,7 @@ class CrossFittedRegressors:
     folds. Their statistics are not known exactly: the estimator samples them.
 
     Args:
-        surrogates: The name or the settings of a regressor, or several candidates.
+        surrogates: The names or the settings of the candidate regressors.
         space: The uncertain space.
         stream: The stream of the groups.
         others: Runs of some levels at other points, which train every fold.
@@ -93,26 +76,18 @@ class CrossFittedRegressors:
 
     def __init__(
         self,
-        surrogates: Any,
+        surrogates: Sequence[Any],
         space: InputSpace,
         stream: Stream,
         others: Mapping[int, Data],
     ) -> None:
-        candidates = (
-            surrogates if isinstance(surrogates, (list, tuple)) else [surrogates]
-        )
-        if not candidates:
-            msg = "surrogate is an empty list: give at least one regressor."
-            raise ValueError(msg)
-        self._trainers = [Trainer(candidate, space) for candidate in candidates]
+        self._trainers = [Trainer(candidate, space) for candidate in surrogates]
         self._stream = stream
         self._others = others
         self._folds: list[_Fold] = []
         self.sizes: dict[int, int] = {}
         """The number of points of each level that is fitted."""
         self.moments: dict[Key, Moments] = {}
-        self.choices: dict[int, list[str]] = {}
-        """The regressor of each level, in each fold where one could be trained."""
         self.warnings: list[str] = []
 
     def train(self, groups: Sequence[Group]) -> None:
@@ -122,13 +97,14 @@ class CrossFittedRegressors:
             groups: The first of the chain's nested groups. Wide outputs need them all
                 at once, for their principal components.
         """
-        self._folds = self._folds or [_Fold(i, groups) for i in range(_N_FOLDS)]
+        self._folds = self._folds or [
+            _Fold(i, groups) for i in range(N_SURROGATE_FOLDS)
+        ]
         for group in groups[len(self.sizes) :]:
             level = group.levels[-1]
-            self.choices[level] = []
             for fold in self._folds:
                 slopes, own, others = self._get_data(fold, group)
-                fold.links[level] = slopes, self._fit(level, own, others)
+                fold.links[level] = slopes, self._fit(own, others)
             self.sizes[level] = group.size
 
     def _get_data(
@@ -139,9 +115,7 @@ class CrossFittedRegressors:
         rows, encode = fold.get_rows(group)[:most], fold.reduction.encode
         indices = group.indices[rows]
         points = self._stream.get_rows(indices.max(initial=0) + 1)[indices]
-        *parents, scores = (
-            encode(group.columns[level_key(k)].scores[rows]) for k in group.levels[-2:]
-        )
+        *parents, scores = fold.get_scores(group, rows)
         slopes = _fit_slopes(parents[0], scores) if parents and len(rows) else 0.0
         others = []
         if group.levels[-1] in self._others:
@@ -151,19 +125,16 @@ class CrossFittedRegressors:
             others.append((x, encode(y) - slopes * sum(below)))
         return slopes, (points, scores - slopes * sum(parents)), others
 
-    def _fit(self, level: int, own: Data, others: list[Data]) -> Predictor:
+    def _fit(self, own: Data, others: list[Data]) -> Predictor:
         """Return the best candidate that can be trained."""
         trainers = self._trainers
         if len(trainers) > 1:
             trainers = sorted(trainers, key=lambda t: _score(t, own, others))
         for trainer in trainers:
             try:
-                predictor = _train(trainer, own, others)
+                return _train(trainer, own, others)
             except Exception as error:
                 reason = f"{trainer.name} raised {error!r}"
-            else:
-                self.choices[level].append(trainer.name)
-                return predictor
         # The runs are paid for: the estimate can do without this surrogate.
         text = f"A surrogate is left out, as {reason}. The estimate holds, but is less accurate."
         self.warnings = list(dict.fromkeys([*self.warnings, text]))
@@ -174,12 +145,11 @@ class CrossFittedRegressors:
     ) -> dict[Key, Column]:
         points, levels = stream.get_rows(size), [key.level for key in keys]
         folds = self._folds[:size]
-        scores = [f.predict(points[i::_N_FOLDS], levels) for i, f in enumerate(folds)]
+        scores = [
+            f.predict(points[i::N_SURROGATE_FOLDS], levels) for i, f in enumerate(folds)
+        ]
         return {
-            key: _interleave(
-                [f.reduction.to_column(s[key.level]) for f, s in zip(folds, scores)]
-            )
-            for key in keys
+            key: interleave(folds, [own[key.level] for own in scores]) for key in keys
         }
 
 
@@ -200,17 +170,3 @@ def _score(trainer: Trainer, own: Data, others: list[Data]) -> float:
     except Exception:
         return np.inf
     return float(divide(errors, compute_variance(outputs.T)).sum())
-
-
-def _interleave(parts: Sequence[Column]) -> Column:
-    """Return the column whose points are dealt from the folds' columns."""
-    bases = [part.basis for part in parts if part.basis is not None]
-    # Each fold has its own principal components, so its own block of scores.
-    widths = [part.scores.shape[1] for part in parts]
-    starts = np.cumsum([0, *widths]) * bool(bases)
-    scores = np.zeros(
-        (sum(len(part.scores) for part in parts), starts[-1] or widths[0])
-    )
-    for i, part in enumerate(parts):
-        scores[i::_N_FOLDS, starts[i] : starts[i] + widths[i]] = part.scores
-    return Column(scores, np.vstack(bases) if bases else None)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,16 +22,57 @@ from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.inputs._streams import Stream
 from gemseo_mlmc.regressors._pce import fit_pce
 from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
-from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS, Reduction, encode_together
+from gemseo_mlmc.regressors._predictors import Data, thin_data
+from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS, Reduction
 from gemseo_mlmc.regressors._rotation import (
     Rotation,
     compute_covariance,
     fit_rotated_pce,
 )
 
-_N_SURROGATE_FOLDS = 4
+N_SURROGATE_FOLDS = 4
+"""It divides the number of nets, so that each net has one surrogate."""
 _MAX_TRAINING_POINTS = 8192
 _ONE = np.ones((1, 1))
+
+
+class Fold:
+    """The surrogates that one fold is predicted by, and has had no part in."""
+
+    def __init__(self, index: int, groups: Sequence[Group]) -> None:
+        self._index = index
+        samples = [
+            group.columns[level_key(group.levels[-1])].scores[
+                self.get_rows(group)[:N_SAMPLE_ROWS]
+            ]
+            for group in groups
+        ]
+        steps = [b[: len(a)] - a[: len(b)] for a, b in pairwise(samples)]
+        self.reduction = Reduction.fit(samples[:1] + steps)
+        self.n_scores = self.reduction.encode(samples[0][:1]).shape[1]
+
+    def get_rows(self, group: Group) -> Array:
+        """Return the points of a group that it may be trained on."""
+        is_seen = group.indices % N_SURROGATE_FOLDS != self._index
+        return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
+
+    def get_scores(self, group: Group, rows: Array) -> list[Array]:
+        """Return those of a group's last level, after those of the level before."""
+        columns = (group.columns[level_key(level)] for level in group.levels[-2:])
+        return [self.reduction.encode(column.scores[rows]) for column in columns]
+
+
+def interleave(folds: Sequence[Fold], scores: Sequence[Array]) -> Column:
+    """Return the column whose points are dealt from the scores of each fold."""
+    parts = [fold.reduction.to_column(own) for fold, own in zip(folds, scores)]
+    bases = [part.basis for part in parts if part.basis is not None]
+    # Each fold has its own principal components, so its own block of scores.
+    widths = [part.scores.shape[1] for part in parts]
+    starts = np.cumsum([0, *widths]) * bool(bases)
+    table = np.zeros((sum(map(len, scores)), starts[-1] or widths[0]))
+    for i, part in enumerate(parts):
+        table[i::N_SURROGATE_FOLDS, starts[i] : starts[i] + widths[i]] = part.scores
+    return Column(table, np.vstack(bases) if bases else None)
 
 
 class _Series:
@@ -79,60 +120,36 @@ class _Series:
         self._hints[level] = fit.expansion.terms
 
 
-class _Fold:
-    """The surrogates that one fold is predicted by, and has had no part in."""
+class _Fold(Fold):
+    """A fold whose surrogates are expansions."""
 
     def __init__(
-        self,
-        basis: Basis,
-        index: int,
-        groups: Sequence[Group],
-        previous: _Fold | None,
+        self, basis: Basis, index: int, groups: Sequence[Group], previous: _Fold | None
     ) -> None:
+        super().__init__(index, groups)
         self._basis = basis
-        self._index = index
-        samples = [
-            group.columns[level_key(group.levels[-1])].scores[
-                self.get_rows(group)[:N_SAMPLE_ROWS]
-            ]
-            for group in groups
-        ]
-        steps = [b - a[: len(b)] for a, b in itertools.pairwise(samples)]
-        self.reduction = Reduction.fit(samples[:1] + steps)
         earlier: dict[int, _Series] = dict(
             enumerate(previous._series if previous else ())
         )
         self._series: list[_Series] = [
-            _Series(basis, earlier.get(score))
-            for score in range(self.reduction.encode(samples[0][:1]).shape[1])
+            _Series(basis, earlier.get(score)) for score in range(self.n_scores)
         ]
 
-    def get_rows(self, group: Group) -> Array:
-        """Return the points of a group that it is trained on."""
-        is_seen = group.indices % _N_SURROGATE_FOLDS != self._index
-        return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
-
-    def train(
-        self,
-        group: Group,
-        table: Array,
-        outputs: Sequence[Array],
-        others: tuple[Array, Array] | None,
-    ) -> None:
-        """Fit the last level of a group, given its scores and those of the one before.
+    def train(self, group: Group, points: Points, others: Data | None) -> None:
+        """Fit the last level of a group, given the points of its stream.
 
         At the points of other runs, the level before is known by its surrogate alone.
         """
         rows, level = self.get_rows(group), group.levels[-1]
-        table, outputs = (
-            np.take(table, rows, axis=1),
-            [block[rows] for block in outputs],
-        )
+        table = self._basis.tabulate(points[group.indices[rows]])
+        outputs = self.get_scores(group, rows)
         if others is not None:
-            below = [self.predict(k, others[0]) for k in group.levels[-2:-1]]
-            blocks = [*below, self.reduction.encode(others[1])]
+            x, y = thin_data(others, _MAX_TRAINING_POINTS)
+            more = self._basis.tabulate(x)
+            below = [self.predict(k, more) for k in group.levels[-2:-1]]
+            blocks = [*below, self.reduction.encode(y)]
             outputs = [np.vstack(pair) for pair in zip(outputs, blocks)]
-            table = np.hstack([table, others[0]])
+            table = np.hstack([table, more])
         *parents, scores = (block.T for block in outputs)
         for index, series in enumerate(self._series):
             if parents:
@@ -178,7 +195,7 @@ class CrossFittedSurrogates:
         basis: Basis,
         stream: Stream,
         previous: CrossFittedSurrogates | None,
-        others: Mapping[int, tuple[Points, Array]],
+        others: Mapping[int, Data],
     ) -> None:
         self._basis = basis
         self._stream = stream
@@ -200,27 +217,15 @@ class CrossFittedSurrogates:
         """
         self._folds = self._folds or [
             _Fold(self._basis, i, groups, self._earlier.pop(i, None))
-            for i in range(_N_SURROGATE_FOLDS)
+            for i in range(N_SURROGATE_FOLDS)
         ]
         for group in groups[len(self.sizes) :]:
             level = group.levels[-1]
-            last = max(fold.get_rows(group).max(initial=0) for fold in self._folds)
-            points = self._stream.get_rows(group.indices[last] + 1)
-            table = self._basis.tabulate(points[group.indices[: last + 1]])
-            others = None
-            if level in self._others:
-                x, y = self._others[level]
-                most = _MAX_TRAINING_POINTS
-                others = self._basis.tabulate(x[:most]), y[:most]
-            reductions = [fold.reduction for fold in self._folds]
-            scores = [
-                encode_together(reductions, group.columns[key].get_head(last + 1))
-                for key in map(level_key, group.levels[-2:])
-            ]
-            for fold, *outputs in zip(self._folds, *scores):
-                fold.train(group, table, outputs, others)
+            points = self._stream.get_rows(group.indices[-1] + 1)
+            for fold in self._folds:
+                fold.train(group, points, self._others.get(level))
             parts = [fold.get_moments(level) for fold in self._folds]
-            parts *= N_FOLDS // _N_SURROGATE_FOLDS
+            parts *= N_FOLDS // N_SURROGATE_FOLDS
             self.moments[surrogate_key(level)] = Moments(
                 np.vstack([part.mean for part in parts]),
                 np.vstack([np.asarray(part.variance) for part in parts]),
@@ -243,15 +248,4 @@ class CrossFittedSurrogates:
             ]
             for table in self._basis.tabulate_blocks(points)
         ]
-        parts = [
-            fold.reduction.to_column(np.vstack(scores))
-            for fold, scores in zip(self._folds, zip(*blocks))
-        ]
-        bases = [part.basis for part in parts if part.basis is not None]
-        # Each fold has its own principal components, so its own block of scores.
-        widths = [part.scores.shape[1] for part in parts]
-        starts = np.cumsum([0, *widths]) * bool(bases)
-        scores = np.zeros((len(points), starts[-1] or widths[0]))
-        for i, part in enumerate(parts):
-            scores[i::step, starts[i] : starts[i] + widths[i]] = part.scores
-        return Column(scores, np.vstack(bases) if bases else None)
+        return interleave(self._folds, list(map(np.vstack, zip(*blocks))))

@@ -130,31 +130,18 @@ class Basis:
         ]
         """The range of rows of each input whose polynomials have no tails to gauge."""
 
-    def tabulate(self, points: Points, rows: Sequence[int] | None = None) -> Array:
-        """Return each polynomial at each point, and a last row of ones.
-
-        If only some rows are wanted, those of higher degrees are left at zero.
-        """
-        table = np.zeros((len(self.inputs) + 1, len(points)))
-        table[-1] = 1
-        wanted = slice(None) if rows is None else list(rows)
-        degrees = np.zeros(len(self._families), dtype=int)
-        np.maximum.at(degrees, self.inputs[wanted], self.degrees[wanted])
-        for index in np.flatnonzero(degrees):
-            start = np.searchsorted(self.inputs, index)
-            self._families[index].evaluate(
-                points.unit[:, index],
-                points.values[:, index],
-                table[start : start + degrees[index]],
-            )
+    def tabulate(self, points: Points) -> Array:
+        """Return each polynomial at each point, and a last row of ones."""
+        table = np.ones((len(self.inputs) + 1, len(points)))
+        for index, family in enumerate(self._families):
+            rows = table[np.searchsorted(self.inputs, index) :]
+            family.evaluate(points.unit[:, index], points.values[:, index], rows)
         return table
 
-    def tabulate_blocks(
-        self, points: Points, rows: Sequence[int] | None = None
-    ) -> Iterator[Array]:
+    def tabulate_blocks(self, points: Points) -> Iterator[Array]:
         """Yield the table in blocks of points that bound the memory."""
         for start in range(0, max(len(points), 1), 8192):
-            yield self.tabulate(points[start : start + 8192], rows)
+            yield self.tabulate(points[start : start + 8192])
 
 
 def index_terms(terms: Sequence[Term]) -> Array:

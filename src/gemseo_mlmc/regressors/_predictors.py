@@ -26,7 +26,10 @@ from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace, Points
 from gemseo_mlmc.regressors._gemseo_pce import complete_settings, read_spectrum
 from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
-from gemseo_mlmc.regressors._sparse_pce_regressor import SparsePCERegressor
+from gemseo_mlmc.regressors._sparse_pce_regressor import (
+    SparsePCERegressor,
+    fit_expansion,
+)
 from gemseo_mlmc.regressors._spectrum import Spectrum, add_spectra
 from gemseo_mlmc.regressors._taylor import TAYLOR_NAMES
 
@@ -61,7 +64,7 @@ def thin_data(data: Data, most: int) -> Data:
 
 @dataclass(frozen=True)
 class Constant:
-    """The predictor that stands in for one that could not be made."""
+    """The predictor that replaces one that could not be made."""
 
     value: Array
 
@@ -197,7 +200,9 @@ class Trainer:
             update["transformer"] = dict(get_attribute(kind, "default_transformer"))
         self._settings = settings.model_copy(update=update)
         self._space = space
-        self.is_polynomial = issubclass(kind, SparsePCERegressor)
+        self._basis = (
+            Basis(space, settings.max_degree) if kind is SparsePCERegressor else None
+        )
         self.max_size = _MAX_SIZES.get(self.name, _MAX_SIZE)
         """The most points that it should be given, unless the user asks for more."""
 
@@ -206,11 +211,15 @@ class Trainer:
         self, points: Points, outputs: Array, hints: Sequence[Term] = ()
     ) -> Predictor:
         """Return a surrogate of outputs; a sparse expansion tries some terms first."""
-        shift: Array | float = 0.0
-        scale: Array | float = 1.0
-        if not self.is_polynomial:
-            spread = centre(outputs.T).std(1)
-            shift, scale = outputs.mean(0), np.where(spread > 0, spread, 1.0)
+        settings = self._settings
+        if self._basis is not None:
+            # GEMSEO's dataset and regressor would take three times as long as the fit.
+            expansion, _ = fit_expansion(
+                self._basis, points, outputs, hints, settings.max_n_terms
+            )
+            return Polynomial(self._basis, expansion)
+        spread = centre(outputs.T).std(1)
+        shift, scale = outputs.mean(0), np.where(spread > 0, spread, 1.0)
         name = "_".join(self._space.sizes) + "_output"
         scores = (outputs - shift) / scale
         data = create_dataset(
@@ -220,15 +229,10 @@ class Trainer:
             }
         )
         data.misc["input_space"] = self._space.parameter_space
-        settings = self._settings
         if self.name == "PCERegressor":
             settings = complete_settings(settings, self._space, len(points))
         regressor = RegressorFactory().create(self.name, data, settings)
-        if self.is_polynomial:
-            regressor._hints = hints
         regressor.learn()
-        if self.is_polynomial:
-            return Polynomial(regressor._basis, regressor._expansion)
         return RegressorPredictor(regressor, self._space, [name], shift, scale)
 
 
@@ -238,14 +242,15 @@ def describe_surrogate(surrogate: Any) -> Any:
         return surrogate
     given = {name: getattr(surrogate, name) for name in surrogate.model_fields_set}
     plain = {k: v for k, v in given.items() if isinstance(v, (str, int, float, bool))}
-    return [surrogate._TARGET_CLASS_NAME, plain]
+    return [get_attribute(surrogate, "target_class_name"), plain]
 
 
 def restore_surrogate(entry: Any) -> Any:
     """Return what :func:`describe_surrogate` has described."""
     if isinstance(entry, str):
         return entry
-    return RegressorFactory().get_class(entry[0]).Settings(**entry[1])
+    kind = RegressorFactory().get_class(entry[0])
+    return get_attribute(kind, "settings_class")(**entry[1])
 
 
 def list_surrogates(given: Any) -> list[Any]:

@@ -78,14 +78,3 @@ class Reduction:
         axes = self.basis[1:]
         variance = (axes * (covariance @ axes)).sum(0, keepdims=True)
         return Moments(self.basis[0] + mean @ axes, variance, unseen @ axes)
-
-
-def encode_together(reductions: Sequence[Reduction], outputs: Array) -> list[Array]:
-    """Return the scores in each of several reductions, reading the outputs once."""
-    encoders = [part.encoder for part in reductions if part.encoder is not None]
-    if not encoders:
-        return [outputs] * len(reductions)
-    cuts = np.cumsum([encoder.shape[1] for encoder in encoders])[:-1]
-    blocks = np.split(outputs @ np.hstack(encoders), cuts, axis=1)
-    origin = np.zeros((1, outputs.shape[1]))
-    return [block + part.encode(origin) for block, part in zip(blocks, reductions)]

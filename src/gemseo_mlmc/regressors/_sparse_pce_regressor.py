@@ -16,11 +16,21 @@ from gemseo_mlmc._gemseo import (
 )
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import centre, divide
+from gemseo_mlmc.estimation._groups import compute_variance, divide
 from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.inputs._space import InputSpace, Points
 from gemseo_mlmc.regressors._pce import MAX_TERMS, fit_pce
 from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
+
+
+def fit_expansion(
+    basis: Basis, points: Points, outputs: Array, hints: Sequence[Term], max_terms: int
+) -> tuple[Expansion, Array]:
+    """Return the expansion of some outputs, and the leave-one-out error of each."""
+    table = basis.tabulate(points)
+    fits = [fit_pce(basis, table, y, hints, (), max_terms) for y in outputs.T]
+    errors = np.array([fit.error for fit in fits])
+    return Expansion.stack([fit.expansion for fit in fits]), errors
 
 
 class SparsePCERegressor_Settings(BaseRegressorSettings):
@@ -72,19 +82,14 @@ class SparsePCERegressor(BaseRegressor):
         columns = locate({name: self._space.sizes[name] for name in self.input_names})
         self._order = np.concatenate([columns[name] for name in self._space.sizes])
         self._basis = Basis(self._space, self._settings.max_degree)
-        self._hints: Sequence[Term] = ()
 
     def _fit(self, input_data: Array, output_data: Array) -> None:
-        table = self._basis.tabulate(
-            self._space.from_values(input_data[:, self._order])
+        points = self._space.from_values(input_data[:, self._order])
+        outputs = output_data.astype(float)
+        self._expansion, errors = fit_expansion(
+            self._basis, points, outputs, (), self._settings.max_n_terms
         )
-        fits = [
-            fit_pce(self._basis, table, y, self._hints, (), self._settings.max_n_terms)
-            for y in output_data.T.astype(float)
-        ]
-        self._expansion = Expansion.stack([fit.expansion for fit in fits])
-        errors = np.array([fit.error for fit in fits])
-        self._q2 = 1 - divide(errors, centre(output_data.T.astype(float)).var(1))
+        self._q2 = 1 - divide(errors, compute_variance(outputs.T))
 
     def _predict(self, input_data: Array) -> Array:
         points = self._space.from_values(input_data[:, self._order])
