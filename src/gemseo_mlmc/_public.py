@@ -37,6 +37,7 @@ from gemseo_mlmc.emulator._kriging_regressor import (
 )
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.functionals._curves import Curve
 from gemseo_mlmc.planning._planning import (
     Allocation,
     compare_allocations,
@@ -69,6 +70,7 @@ __all__ = [
     "BaseMultilevelSettings",
     "BaseSurrogateSettings",
     "CV_Settings",
+    "Curve",
     "Estimate",
     "FailureRegion",
     "GroupDefinition",

@@ -120,7 +120,14 @@ class BaseMultilevelAlgorithm:
         fixed_names: Sequence[str] = (),
     ) -> Context:
         space = InputSpace(uncertain_space)
-        hierarchy = Hierarchy(levels, space.sizes, output_names, fixed_names)
+        hierarchy = Hierarchy(
+            levels,
+            space.sizes,
+            output_names,
+            fixed_names,
+            settings.axes,
+            settings.derived,
+        )
         if hierarchy.is_open and not self._TAKES_OPEN_HIERARCHY:
             msg = (
                 f'{self.ALGO_NAME} needs a list of levels: only "MLMC" and "Auto" take '
@@ -128,7 +135,10 @@ class BaseMultilevelAlgorithm:
             )
             raise ValueError(msg)
         warn_of_deterministic(uncertain_space, fixed_names)
-        return Context(space, hierarchy, settings)
+        context = Context(space, hierarchy, settings)
+        # A derived output has no Jacobian.
+        context.can_differentiate = not settings.derived
+        return context
 
     @property
     def _chooses_points(self) -> bool:

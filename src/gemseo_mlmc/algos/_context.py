@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -241,9 +241,11 @@ class Context:
         """Return the runs of a block, with more columns that cover its points."""
         stream, stop = block.stream, block.size * block.stream.n_rows
         series = {r.level: self.table[r.key] for r in block.get_requests()}
-        columns = {level_key(k): Column(t.outputs[:stop]) for k, t in series.items()}
+        columns = {
+            level_key(k): Column.read(t.outputs[:stop]) for k, t in series.items()
+        }
         for key, column in (extra or {}).items():
-            columns[key] = replace(column, scores=column.scores[:stop])
+            columns[key] = column[:stop]
         inputs, indices = series[block.levels[0]].inputs[:stop], np.arange(block.size)
         group = Group(inputs, columns, indices, stream.name, stream.n_nets)
         return group.keep(self.get_successes(block))

@@ -20,6 +20,7 @@ from gemseo_mlmc.estimation._groups import (
     step_key,
     surrogate_key,
 )
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.regressors._columns import Sum
@@ -184,7 +185,7 @@ class FittedFamily(Family):
         is_inside = find_inside(space, x)
         if not is_inside.any():
             return [], []
-        data = space.from_values(x[is_inside]), y[is_inside]
+        data = space.from_values(x[is_inside]), hold(y[is_inside])
         points, y = thin_data(data, self.trainer.max_size)
         if name.kind != "step":
             return [(points, y)], []
@@ -192,7 +193,7 @@ class FittedFamily(Family):
         for other, values in table.get_runs(name.level - 1, imported=True):
             rows = match_rows([other, points.values])[1]
             rows = rows[(rows >= 0).all(1)]
-            below[rows[:, 1]] = values[rows[:, 0]]
+            below[rows[:, 1]] = hold(values[rows[:, 0]])
         is_paired = np.isfinite(below).all(1)
         exact = [(points[is_paired], (y - below)[is_paired])] * bool(is_paired.any())
         guess = None if is_paired.all() else self._predict_level(name.level - 1, points)

@@ -18,6 +18,8 @@ from gemseo_mlmc._gemseo import BaseSettings
 from gemseo_mlmc._limits import MAX_BUDGET
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.functionals._catalog import check_signature
+from gemseo_mlmc.functionals._curves import read_axis
+from gemseo_mlmc.functionals._derived import check_functions
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
@@ -60,6 +62,21 @@ class BaseMultilevelSettings(BaseSettings):
     statistic_arguments: dict[str, Any] = Field(
         default_factory=dict,
         description='Its arguments, as {"prob": 0.95} for a quantile.',
+    )
+    axes: dict[str, Any] = Field(
+        default_factory=dict,
+        description='The abscissas of the outputs that are curves, as {"voltage": times}, '
+        'or with a name for plots, as {"voltage": {"time": times}}.',
+    )
+    units: dict[str, str] = Field(
+        default_factory=dict,
+        description='The units of inputs, outputs and named axes, as {"load": "N"}. They '
+        "are labels, and convert nothing.",
+    )
+    derived: dict[str, Any] = Field(
+        default_factory=dict,
+        description="More outputs, each a function that gives a number for each run, as "
+        '{"peak": lambda y: y["voltage"].max(axis=1)}. The study can aim at them.',
     )
     seed: NonNegativeInt = Field(
         default=0, description="The seed; different seeds share no point."
@@ -151,6 +168,17 @@ class BaseMultilevelSettings(BaseSettings):
             msg = f"The budget of {budget:g} is above the limit of {MAX_BUDGET:g}."
             raise ValueError(msg)
         return budget
+
+    @field_validator("axes")
+    @classmethod
+    def _read_axes(cls, axes: dict[str, Any]) -> dict[str, Any]:
+        return {name: read_axis(name, axis) for name, axis in axes.items()}
+
+    @field_validator("derived")
+    @classmethod
+    def _check_derived(cls, derived: dict[str, Any]) -> dict[str, Any]:
+        check_functions(derived)
+        return derived
 
     @field_validator("store", mode="before")
     @classmethod

@@ -88,6 +88,12 @@ class MultilevelDiscipline(Discipline):
                 "statistic_arguments": {"std_factor": std_factor},
             }
             model = model.model_copy(update=margin)
+        if model.derived:
+            msg = (
+                "A MultilevelDiscipline takes no derived output: have the levels compute "
+                "it, or use a MultilevelScenario."
+            )
+            raise ValueError(msg)
         if "enable_progress_bar" not in model.model_fields_set:
             model.enable_progress_bar = False
         names = [design_names] if isinstance(design_names, str) else list(design_names)

@@ -106,6 +106,12 @@ class FrozenPlan:
             if successes.sum() < 2:
                 msg = f'Nearly every run of "{self._hierarchy.names[level]}" fails at this design.'
                 raise ModelFailureError(msg)
+            if np.isnan(series.outputs[:stop][successes]).any():
+                msg = (
+                    f'A curve of "{self._hierarchy.names[level]}" ends early, so its '
+                    "statistics would jump from a design to the next: shorten its axis."
+                )
+                raise ValueError(msg)
             outputs[stream, level] = np.where(
                 successes[:, None], series.outputs[:stop], np.nan
             )

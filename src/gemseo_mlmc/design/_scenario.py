@@ -411,9 +411,13 @@ class MultilevelScenario:
                 [one.kind, one.labels, one.compute(probes)] for one in constraints
             ]
         settings = self._settings.model_copy(update={"formulation": identity})
-        context = Context(
-            space, Hierarchy(self._levels, space.sizes, outputs), settings
+        outputs += [
+            name for name in (*settings.axes, *settings.derived) if name not in outputs
+        ]
+        hierarchy = Hierarchy(
+            self._levels, space.sizes, outputs, (), settings.axes, settings.derived
         )
+        context = Context(space, hierarchy, settings)
         context.borrows_runs = True
         self.statistics = run_study(
             type(self).__name__, DesignSampler(context, formulation)

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._curves import hold
 
 N_FOLDS = 8
 """The number of folds that cross-fit the weights, and of scrambled nets."""
@@ -66,6 +67,25 @@ class Column:
 
     scores: Array
     basis: Array | None = None
+
+    reached: Array | None = None
+    """If a curve ends early, a mask of the values that the runs have; the rest are held."""
+
+    @staticmethod
+    def read(outputs: Array) -> Column:
+        """Return the column of a level's runs, whose curves may end in NaN."""
+        held = hold(outputs)
+        return Column(held, None, None if held is outputs else ~np.isnan(outputs))
+
+    def __getitem__(self, rows: Array | slice) -> Column:
+        reached = None if self.reached is None else self.reached[rows]
+        return Column(self.scores[rows], self.basis, reached)
+
+    def take_reached(self, components: Array) -> Array:
+        """Return a mask of the runs that get to some components, shaped as :meth:`take`."""
+        if self.reached is None:
+            return np.ones((len(components), len(self.scores)), dtype=bool)
+        return Column(self.reached).take(components)
 
     def take(self, components: Array) -> Array:
         """Return output components, shaped ``(n_components, n_rows)``."""
@@ -135,9 +155,7 @@ class Group:
 
     def _select(self, mask: Array) -> Group:
         rows = self._get_rows(np.flatnonzero(mask))
-        columns = {
-            k: replace(c, scores=c.scores[rows]) for k, c in self.columns.items()
-        }
+        columns = {key: column[rows] for key, column in self.columns.items()}
         inputs, indices = self.inputs[rows], self.indices[mask]
         return replace(
             self, inputs=inputs, columns=columns, indices=indices, valid=None
@@ -179,7 +197,7 @@ class Group:
         columns = dict(self.columns)
         for key, own in valid.items():
             rows = self._get_rows(np.where(own, np.arange(self.size), own.argmax()))
-            columns[key] = Column(columns[key].scores[rows])
+            columns[key] = columns[key][rows]
         return replace(self, columns=columns, valid=dict(valid))
 
     def get_successes(self, *keys: Key) -> Group:

@@ -277,11 +277,11 @@ class Evaluator:
 
     def _sort_out(self, job: _Job, results: Results, cost: float) -> Runs:
         """Return the runs that are final, and queue the failures to try again."""
-        rows, outputs = job.rows[: len(results.durations)], results.outputs
+        hierarchy, rows = self._hierarchy, job.rows[: len(results.durations)]
+        outputs = hierarchy.add_derived(job.inputs[: len(rows)], results.outputs)
         reasons = dict(results.failures)
-        for row in np.flatnonzero(~np.isfinite(outputs).all(1)).tolist():
-            kind = "NaN" if np.isnan(outputs[row]).any() else "infinite"
-            reasons.setdefault(row, f"an output is {kind}")
+        for row in np.flatnonzero(hierarchy.find_failures(outputs)).tolist():
+            reasons.setdefault(row, hierarchy.explain_failure(outputs[row]))
         final: Array | slice = slice(None)
         if reasons and job.attempt <= self._settings.n_retries:
             again = sorted(reasons)[: int(min(self._spare / cost + 1e-9, len(reasons)))]

@@ -19,7 +19,9 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import Model
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
-from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
+from gemseo_mlmc.functionals._derived import NAN_ADVICE, Function, compute_derived
+from gemseo_mlmc.functionals._layout import Layout, locate
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
@@ -41,6 +43,8 @@ class Hierarchy:
         output_names: The outputs; if empty, those that all the levels share. If all
             the levels are functions, they are taken to be ``"y"`` until the first run.
         fixed_names: Other inputs that will be given to the levels.
+        axes: The axes of the outputs that are curves, as the settings have them.
+        derived: Scalar outputs to compute from the others, which they follow.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class Hierarchy:
         input_sizes: Mapping[str, int],
         output_names: str | Iterable[str] | None = (),
         fixed_names: Iterable[str] = (),
+        axes: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Function] | None = None,
     ) -> None:
         self._create: Callable[[int], LevelLike] | None = None
         if callable(levels):
@@ -65,8 +71,14 @@ class Hierarchy:
             raise ValueError(msg)
         if isinstance(output_names, str):
             output_names = [output_names] if output_names else []
-        self._wanted = list(dict.fromkeys(output_names or ())) or _share(first)
-        self.output_names = list(self._wanted or ["y"])
+        self.named_axes, self.derived = dict(axes or {}), dict(derived or {})
+        self.axes = get_points(self.named_axes)
+        wanted = [name for name in output_names or () if name not in self.derived]
+        if wanted and self.derived:
+            wanted += self.axes
+        self._wanted = list(dict.fromkeys(wanted)) or _share(first, self.axes)
+        self.output_names = list(self._wanted or list(self.axes) or ["y"])
+        """The outputs that the levels give, which the derived ones are not."""
         self.input_sizes = dict(input_sizes)
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
@@ -162,7 +174,9 @@ class Hierarchy:
         wanted = (
             self.output_names if isinstance(model, BaseDiscipline) else self._wanted
         )
-        self.models.append(Model(level, name, self.input_sizes, wanted, is_reference))
+        self.models.append(
+            Model(level, name, self.input_sizes, wanted, is_reference, self.axes)
+        )
         self._descriptions.append(describe_level(level, name, self._given))
 
     def accept_unconverged(self, index: int) -> None:
@@ -209,7 +223,7 @@ class Hierarchy:
     def check_sizes(self, sizes: Mapping[str, int], reporter: str) -> None:
         """Learn the names and sizes of the outputs, or check them against the first seen.
 
-        Their order counts, as it is that of the columns.
+        Their order counts, as it is that of the columns. The derived ones are left out.
         """
         names = sorted(sizes) if self.has_free_outputs else self.output_names
         if list(sizes) != names:
@@ -220,6 +234,10 @@ class Hierarchy:
             )
             raise OutputError(msg)
         if not self.output_sizes:
+            check_axes(self.axes, sizes, reporter)
+            if taken := sorted(self.derived.keys() & {*names, *self._given}):
+                msg = f"The derived outputs {quote(taken)} have the names of other variables."
+                raise OutputError(msg)
             if sum(sizes.values()) > MAX_OUTPUT_SIZE:
                 msg = (
                     f"The outputs have {sum(sizes.values())} components; "
@@ -227,21 +245,58 @@ class Hierarchy:
                 )
                 raise OutputError(msg)
             self.output_names[:] = names
-            self.output_sizes, self._first_reporter = dict(sizes), reporter
+            self.output_sizes = {**sizes, **dict.fromkeys(self.derived, 1)}
+            self._first_reporter = reporter
             self.get_known_means()
         for name, size in sizes.items():
             if size != self.output_sizes[name]:
                 msg = (
                     f'The output "{name}" has size {size} in {reporter} but size '
-                    f"{self.output_sizes[name]} in {self._first_reporter}. Bring the "
-                    "levels to one grid, or leave this output out of output_names."
+                    f"{self.output_sizes[name]} in {self._first_reporter}. Give it "
+                    "an axis in axes and return it as Curve(grid, values), or leave it "
+                    "out of output_names."
                 )
                 raise OutputError(msg)
 
     def forget_outputs(self) -> None:
         """Leave it to the next run to tell the outputs."""
-        self.output_names[:] = self._wanted or ["y"]
+        self.output_names[:] = self._wanted or list(self.axes) or ["y"]
         self.output_sizes, self._first_reporter = {}, ""
+
+    def list_own(self, sizes: Mapping[str, int]) -> dict[str, int]:
+        """Return the sizes of outputs, less those of the derived ones."""
+        return {name: n for name, n in sizes.items() if name not in self.derived}
+
+    def find_failures(self, outputs: Array) -> Array:
+        """Return a mask of the runs that failed; a curve that ends early has not."""
+        return find_failures(outputs, self.list_own(self.output_sizes), self.axes)
+
+    def add_derived(self, inputs: Array, outputs: Array) -> Array:
+        """Return what a level gave, followed by the derived outputs."""
+        if not (self.derived and outputs.size):
+            return outputs
+        layout = Layout(self.input_sizes, self.list_own(self.output_sizes))
+        is_done = ~self.find_failures(outputs)
+        table = np.full((len(outputs), len(self.derived)), np.nan)
+        runs = inputs[is_done], outputs[is_done]
+        for column, name in enumerate(self.derived if is_done.any() else ()):
+            values = compute_derived(name, self.derived[name], *runs, layout)
+            if values.shape[1] > 1:
+                msg = (
+                    f'The derived output "{name}" has {values.shape[1]} values a run, and '
+                    "a setting takes one. The result's derive takes any number."
+                )
+                raise OutputError(msg)
+            table[is_done, column] = values[:, 0]
+        return np.hstack([outputs, table])
+
+    def explain_failure(self, outputs: Array) -> str:
+        """Return why the outputs of a run make it a failure."""
+        own, derived = np.split(outputs, [len(outputs) - len(self.derived)])
+        if self.find_failures(own[None])[0]:
+            return f"an output is {'infinite' if np.isinf(own).any() else 'NaN'}"
+        names = quote(np.array(list(self.derived))[~np.isfinite(derived)])
+        return f"the derived output {names} is not finite. {NAN_ADVICE[:-1]}"
 
     def get_known_means(self) -> dict[int, Array]:
         """Return the means of the levels that have some, with NaN where unknown."""
@@ -284,14 +339,17 @@ def _check_outputs(level: str, wanted: Iterable[str], outputs: Sequence[str]) ->
             raise OutputError(msg)
 
 
-def _share(levels: list[Level]) -> list[str]:
+def _share(levels: list[Level], curves: Iterable[str]) -> list[str]:
     """Return the numeric outputs that all the levels have, or none if a run must tell."""
     models: list[Any] = [
         level.model
         for level in levels
         if level.model is None or isinstance(level.model, BaseDiscipline)
     ]
-    outputs = [["y"] if m is None else list(m.io.output_grammar) for m in models]
+    outputs = [
+        list(curves) or ["y"] if m is None else list(m.io.output_grammar)
+        for m in models
+    ]
     if not outputs:
         return []
     shared = [name for name in outputs[-1] if all(name in names for names in outputs)]
@@ -301,7 +359,11 @@ def _share(levels: list[Level]) -> list[str]:
     model = models[-1]
     if isinstance(model, BaseDiscipline):
         is_numeric = model.io.output_grammar.data_converter.is_numeric
-        shared = [name for name in shared if not is_residual(name) and is_numeric(name)]
+        shared = [
+            name
+            for name in shared
+            if name in curves or (not is_residual(name) and is_numeric(name))
+        ]
     if not shared:
         msg = f"The levels share no output; they have {'; '.join(map(quote, outputs))}."
         raise ValueError(msg)

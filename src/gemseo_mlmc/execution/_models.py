@@ -20,6 +20,7 @@ from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 from gemseo_mlmc.execution._state import DisciplineState
+from gemseo_mlmc.functionals._curves import Curve, find_failures
 from gemseo_mlmc.functionals._layout import locate
 
 
@@ -81,6 +82,7 @@ class Model:
         input_sizes: The sizes of the uncertain variables.
         output_names: The outputs to keep; if empty, all those of a function.
         is_reference: Whether the statistics are those of this level.
+        axes: The axes of the outputs that are curves.
     """
 
     def __init__(
@@ -90,7 +92,9 @@ class Model:
         input_sizes: Mapping[str, int],
         output_names: Sequence[str],
         is_reference: bool,
+        axes: Mapping[str, Array],
     ) -> None:
+        self._axes = axes
         self._model: Any = level.model
         self._name = name
         self._output_names = tuple(output_names)
@@ -107,6 +111,9 @@ class Model:
         if isinstance(level.model, BaseDiscipline):
             self._state = DisciplineState(level.model)
             self._convergence = ConvergenceCheck(level.model)
+            if axes and any(hasattr(cache, "hdf_file") for cache in self.full_caches):
+                # A file would give a Curve's values back without their grid.
+                self.uses_caches = False
             grammar = level.model.io.input_grammar
             for key, columns in locate(input_sizes).items():
                 if key in grammar:
@@ -134,7 +141,7 @@ class Model:
                 results = self._run_batch(task, self._call_discipline)
             else:
                 results = self._run_points(task)
-            failed = np.asarray(~np.isfinite(results.outputs).all(1))
+            failed = find_failures(results.outputs, results.sizes or {}, self._axes)
             failed[list(results.failures)] = True
             if failed.any() or not len(failed):
                 self._state.forget()
@@ -195,7 +202,7 @@ class Model:
         return self._execute({**self._get_fixed(task), **data}, task)
 
     def _read(self, data: Mapping[str, Any], name: str) -> Array:
-        return read_output(data[name], name, self._name)
+        return read_output(data[name], name, self._name, self._axes.get(name))
 
     def _run_batch(
         self, task: Task, call: Callable[[Task], Mapping[str, Any]]
@@ -213,6 +220,8 @@ class Model:
         blocks = {}
         for name in self._output_names or data:
             value = self._read(data, name)
+            if size == 1 and isinstance(data[name], Curve):
+                value = value.reshape(1, -1)
             if self.is_discipline:
                 fits = value.size and not value.size % size
             else:

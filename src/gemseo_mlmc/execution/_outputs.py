@@ -12,6 +12,7 @@ from scipy.sparse import issparse
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._curves import has_curves, interpolate
 
 _ROUND_OFF = 1e-9
 """An imaginary part below this fraction of its real part changes no statistic."""
@@ -52,10 +53,16 @@ def _unmask(value: Any) -> Any:
     return value.toarray() if issparse(value) else value
 
 
-def read_output(value: Any, name: str, level: str) -> Array:
+def read_output(value: Any, name: str, level: str, axis: Array | None = None) -> Array:
     """Return an output as real numbers, with NaN where it is masked or missing."""
     if type(value) is np.ndarray and value.dtype == float:
         return value
+    if has_curves(value):
+        try:
+            return interpolate(value, axis, name)
+        except ValueError as error:
+            msg = f'In the level "{level}": {error}'
+            raise OutputError(msg) from None
     try:
         array = np.asarray(_unmask(value))
         if array.dtype == object:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -69,6 +70,11 @@ class Report:
     "message": str}``
     """
 
+    axes: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    """By output, the points of its axis under the axis's name, which may be empty."""
+
+    units: dict[str, str] = field(default_factory=dict)
+
     reported: list[dict[str, Any]] = field(default_factory=list)
     """The figures that the study's store has reported, which it keeps apart."""
 
@@ -77,6 +83,10 @@ class Report:
         """Return a stored report, less the entries that only earlier releases read."""
         names = {one.name for one in fields(Report)}
         return Report(**{k: v for k, v in entries.items() if k in names})
+
+    def label(self, entries: Mapping[str, Any]) -> None:
+        """Take the axes and the units that some entries have."""
+        self.axes, self.units = entries.get("axes", {}), entries.get("units", {})
 
     @property
     def run_sizes(self) -> dict[str, int]:

@@ -89,7 +89,10 @@ def _restore(
             key = Key(*fields)
             if names is None:
                 series = table[entry["stream"], key.level]
-                inputs, columns[key] = series.inputs[rows], Column(series.outputs[rows])
+                inputs, columns[key] = (
+                    series.inputs[rows],
+                    Column.read(series.outputs[rows]),
+                )
             else:
                 columns[key] = Column(*map(read, names))
         fields = entry["stream"], entry["n_nets"], entry["inflation"]

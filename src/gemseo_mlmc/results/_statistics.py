@@ -30,6 +30,7 @@ from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._curves import get_points
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._rates import Rates, fit_rates
@@ -99,6 +100,16 @@ class MultilevelStatistics(BaseStatistics):
     def algo_name(self) -> str:
         """The name of the algorithm."""
         return self._report.algo_name
+
+    @property
+    def axes(self) -> Values:
+        """The abscissas of the outputs that are curves."""
+        return get_points(self._report.axes)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of the variables that were given one."""
+        return dict(self._report.units)
 
     @property
     def cost(self) -> float:
@@ -276,11 +287,11 @@ class MultilevelStatistics(BaseStatistics):
 
     def compute_minimum(self) -> Values:
         """Return the least output of the reference level's runs."""
-        return self._reduce_reference(np.minimum)
+        return self._reduce_reference(np.fmin)
 
     def compute_maximum(self) -> Values:
         """Return the greatest output of the reference level's runs."""
-        return self._reduce_reference(np.maximum)
+        return self._reduce_reference(np.fmax)
 
     def compute_range(self) -> Values:
         """Return the range of the reference level's runs."""

@@ -120,11 +120,12 @@ class Runs:
         return Runs(key, rows, inputs, inputs[:, :0], zeros, zeros.astype(int))
 
     @staticmethod
-    def tell(key: SeriesKey, rows: Array, inputs: Array, outputs: Array) -> Runs:
-        """Return runs that the user has made; a blank output marks a failure."""
-        failed = rows[~np.isfinite(outputs).all(1)].tolist()
+    def tell(
+        key: SeriesKey, rows: Array, inputs: Array, outputs: Array, failed: Array
+    ) -> Runs:
+        """Return runs that the user has made, given a mask of those that failed."""
         ones = np.ones(len(rows), dtype=int)
-        failures = dict.fromkeys(failed, "it was told as failed")
+        failures = dict.fromkeys(rows[failed].tolist(), "it was told as failed")
         return Runs(key, rows, inputs, outputs, 0.0 * ones, ones, failures)
 
 

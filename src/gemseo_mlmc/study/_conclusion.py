@@ -17,6 +17,7 @@ from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
 from gemseo_mlmc.study._from_data import estimate_from_runs
+from gemseo_mlmc.study._problem import describe_labels
 
 
 class NoEstimateError(ValueError):
@@ -82,9 +83,10 @@ def conclude(
     finally:
         context.refresh()
     sizes = context.space.sizes, hierarchy.output_sizes
-    return estimate_plainly(
-        table, *sizes, hierarchy.names, context.costs.tolist(), texts
-    )
+    costs = context.costs.tolist()
+    statistics = estimate_plainly(table, *sizes, hierarchy.names, costs, texts)
+    statistics._report.label(describe_labels(context))
+    return statistics
 
 
 def _publish(
@@ -129,6 +131,7 @@ def _publish(
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,
+        **describe_labels(context),
     )
     report = replace(report, **conclusion.fields)
     evidence = Evidence.read(table, len(hierarchy))

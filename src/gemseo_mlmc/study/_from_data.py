@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.emulator._chain import MIN_RUNS
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule
+from gemseo_mlmc.functionals._curves import check_axes, get_points, hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
@@ -81,7 +84,7 @@ def _create_estimator(
         members = order[labels.ravel() == label]
         if pattern.any() and len(members) > 1:
             columns = {
-                level_key(level): Column(outputs[level][rows[members, level]])
+                level_key(level): Column.read(outputs[level][rows[members, level]])
                 for level in np.flatnonzero(pattern)
             }
             groups.append(
@@ -225,14 +228,14 @@ def _average(
     inputs, outputs = list(runs.inputs), list(runs.outputs)
     for level, failed in enumerate(runs.failed_inputs[:-1]):
         if len(failed) and len(inputs[level]):
-            filled = fill_failed_runs(inputs[level], outputs[level], failed)
+            filled = fill_failed_runs(inputs[level], hold(outputs[level]), failed)
             inputs[level] = np.vstack([inputs[level], failed])
             outputs[level] = np.vstack([outputs[level], filled])
     points, rows = match_rows(inputs)
     _check_linked(rows >= 0, runs.names, runs.input_sizes)
     if has_failed_in_a_region(runs, warnings):
         rows[:, :-1] = -1
-    tables = [np.hstack(pair) for pair in zip(inputs, outputs)]
+    tables = [np.hstack([x, hold(y)]) for x, y in zip(inputs, outputs)]
     n_warnings = len(warnings)
     rows = check_overlap(rows, tables, runs, warnings)
     is_whole = len(warnings) == n_warnings and not any(map(len, runs.failed_inputs))
@@ -252,6 +255,8 @@ def estimate_from_data(
     costs: Sequence[float] | None = None,
     uncertain_space: ParameterSpace | None = None,
     fill_values: float | Sequence[float] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
 
@@ -272,6 +277,9 @@ def estimate_from_data(
         uncertain_space: The distribution of the inputs.
         fill_values: The outputs that mark a failed run, such as -9999. A value that looks
             like one gets a warning, unless this is an empty list.
+        axes: The abscissas of the outputs that are curves, as in the settings. Such an
+            output may end in blanks, or be one column of :class:`.Curve`.
+        units: The units of the variables, as in the settings.
 
     Returns:
         The statistics, each with its error.
@@ -287,7 +295,10 @@ def estimate_from_data(
             )
             raise ValueError(msg)
         names = list(space.sizes), names[1]
-    runs = read_levels(tables, *names, warnings, space, fill_values)
+    labels = BaseMultilevelSettings(axes=dict(axes or {}), units=dict(units or {}))
+    points = get_points(labels.axes)
+    runs = read_levels(tables, *names, warnings, space, fill_values, None, points)
+    check_axes(points, runs.output_sizes, "the tables")
     n_levels = len(runs.names)
     if costs is not None and not (
         len(costs) == n_levels and all(0 < c < np.inf for c in costs)
@@ -316,6 +327,7 @@ def estimate_from_data(
         statistics = _average(runs, costs, warnings)
     else:
         statistics = _emulate(runs, space, costs, warnings)
+    statistics._report.label(dict(labels))
     for message in statistics.warnings:
         warn(message)
     return statistics

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.functionals._curves import find_other_axis, hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.results._statistics import MultilevelStatistics
@@ -37,6 +39,7 @@ def _select(
     sizes: tuple[Mapping[str, int], Mapping[str, int]],
     runs: Sequence[RunBlocks],
     failed: Sequence[Sequence[Array]],
+    axes: Mapping[str, Any],
 ) -> UserRuns:
     """Return the runs of an earlier study, in the variables of this one."""
     ours, hierarchy = context.space.sizes, context.hierarchy
@@ -47,6 +50,15 @@ def _select(
         )
         raise ValueError(msg)
     wanted = list(sizes[1]) if hierarchy.has_free_outputs else hierarchy.output_names
+    wanted = [name for name in wanted if name not in hierarchy.derived]
+    if name := find_other_axis(
+        {k: axes[k] for k in wanted if k in axes}, hierarchy.axes
+    ):
+        msg = (
+            f'In the imported runs, "{name}" has an axis that this study lacks or changes: '
+            "give the same in axes."
+        )
+        raise ValueError(msg)
     if not set(wanted) <= set(sizes[1]):
         msg = (
             f"The imported runs have the outputs {quote(sizes[1])}, and this "
@@ -95,9 +107,8 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
     levels = range(len(stored))
     runs = [[*table.get_runs(k), *table.get_runs(k, imported=True)] for k in levels]
     sizes = dict(problem["inputs"]), problem["output_sizes"]
-    return _select(
-        context, list(stored), sizes, runs, list(map(table.get_failed_inputs, levels))
-    )
+    failed = list(map(table.get_failed_inputs, levels))
+    return _select(context, list(stored), sizes, runs, failed, problem.get("axes", {}))
 
 
 def _read(context: Context, warnings: list[str]) -> UserRuns | None:
@@ -106,7 +117,9 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         report = source._report
         runs = [[*own, *old] for own, old in zip(source._runs, source._imported)]
         sizes = report.run_sizes, report.output_sizes
-        return _select(context, source.level_names, sizes, runs, source._failed)
+        return _select(
+            context, source.level_names, sizes, runs, source._failed, report.axes
+        )
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)
     if isinstance(source, Iterator):
@@ -120,6 +133,7 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         context.space,
         context.settings.fill_values,
         hierarchy.names[-1],
+        hierarchy.axes,
     )
 
 
@@ -165,10 +179,11 @@ def _find_new(table: RunTable, level: int, inputs: Array, outputs: Array) -> Arr
     known: set[bytes] = set()
     for key, series in table.series.items():
         if key.level == level and not key.has_jacobian:
-            known.update(map(bytes, np.hstack(series.get_block(len(series)))))
+            x, y = series.get_block(len(series))
+            known.update(map(bytes, np.hstack([x, hold(y)])))
             known.update(map(bytes, series.inputs[list(series.failures)]))
     rows = (
-        np.append(x, y) if np.isfinite(y).all() else x for x, y in zip(inputs, outputs)
+        x if np.isnan(y[0]) else np.append(x, y) for x, y in zip(inputs, hold(outputs))
     )
     return np.array(
         [bytes(np.ascontiguousarray(row)) not in known for row in rows], dtype=bool
@@ -230,7 +245,11 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     ).items():
         blank = np.full((len(runs.failed_inputs[index]), hierarchy.output_size), np.nan)
         inputs = np.vstack([runs.inputs[index], runs.failed_inputs[index]])
-        outputs = np.vstack([runs.outputs[index], blank])
+        done = hierarchy.add_derived(runs.inputs[index], runs.outputs[index])
+        for row in done[hierarchy.find_failures(done)][:1]:
+            msg = f"In an imported run, {hierarchy.explain_failure(row)}."
+            raise ValueError(msg)
+        outputs = np.vstack([done.reshape(-1, blank.shape[1]), blank])
         n_far = int((~find_inside(space, inputs, 1.0)).sum()) if len(inputs) else 0
         if n_far > len(inputs) / 2:
             warnings.append(
@@ -250,5 +269,6 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
         if is_new.any():
             inputs, outputs = inputs[is_new], outputs[is_new]
             key = SeriesKey(IMPORTED + digest(inputs, outputs), level)
-            parts.append(Runs.tell(key, np.arange(len(inputs)), inputs, outputs))
+            rows, failed = np.arange(len(inputs)), np.isnan(outputs[:, 0])
+            parts.append(Runs.tell(key, rows, inputs, outputs, failed))
     return parts

@@ -40,7 +40,9 @@ def _restore_sampler(
     if space is None or problem["is_open_ended"] or not problem["output_sizes"]:
         return None
     levels = [Level(None, v["cost"], name=v["name"]) for v in problem["levels"]]
-    hierarchy = Hierarchy(levels, space.sizes, problem["output_sizes"])
+    hierarchy = Hierarchy(
+        levels, space.sizes, problem["output_sizes"], (), problem.get("axes")
+    )
     hierarchy.check_sizes(problem["output_sizes"], "the store")
     settings.update(zip(("budget", "rmse", "relative_rmse"), study.goal))
     try:
@@ -93,6 +95,7 @@ def read_result(path: str | Path) -> MultilevelStatistics:
             new = None
         if new and not (old and old.cost >= new.cost):
             new._report.reported = records
+            new._report.label(problem)
             return new
         if old:
             old._report.warnings.append(
@@ -105,6 +108,7 @@ def read_result(path: str | Path) -> MultilevelStatistics:
         )
         raise StoreError(msg)
     old._report.reported = records
+    old._report.label(problem)
     return old
 
 

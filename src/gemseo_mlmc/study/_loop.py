@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import astuple
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
 from gemseo_mlmc.study._conclusion import conclude
 from gemseo_mlmc.study._imported import assume_outputs, read_imported
 from gemseo_mlmc.study._problem import (
+    check_derived,
     check_problem,
+    describe_labels,
     describe_problem,
     describe_settings,
     has_settings,
@@ -98,6 +101,7 @@ class Loop:
         self._problem, self.n_writes = store.get("problem"), store.get("n_writes", 0)
         check_problem(context, self._problem, store.path)
         context.table = store.get_table()
+        check_derived(context, store.path)
         self.was_format_1 = store.get("was_format_1", False)
         budget = (context.goal.budget or np.inf) + 1e3 * SLACK
         for study in store.get_studies():
@@ -121,8 +125,10 @@ class Loop:
         was_free = hierarchy.has_free_outputs
         warnings: list[str] = []
         parts = read_imported(context, warnings)
-        is_pending = was_free and len(hierarchy.output_sizes) > 1
-        self.pending_sizes = hierarchy.output_sizes if is_pending else {}
+        is_pending = was_free and len(hierarchy.output_names) > 1
+        self.pending_sizes = (
+            hierarchy.list_own(hierarchy.output_sizes) if is_pending else {}
+        )
         old = sorted(table.imported.items(), key=lambda item: item[0].level)
         inputs = [runs.inputs for runs in parts] + [table[k].inputs[:n] for k, n in old]
         if inputs and not table.batches:
@@ -157,6 +163,12 @@ class Loop:
             self.table.series = series
             context.hierarchy.forget_outputs()
 
+    @property
+    def _has_new_labels(self) -> bool:
+        """Whether the axes or the units are not those of the store."""
+        problem, labels = self._problem or {}, describe_labels(self.context)
+        return any(problem.get(key, {}) != value for key, value in labels.items())
+
     @contextmanager
     def _transaction(self, store: Store) -> Iterator[None]:
         """Write to the store, with what it does not know yet of the problem."""
@@ -166,6 +178,7 @@ class Loop:
             or "laws" not in problem
             or problem["output_sizes"] != hierarchy.output_sizes
             or len(problem["levels"]) < len(hierarchy)
+            or self._has_new_labels
         )
         if is_stale:
             check_problem(self.context, problem, store.path)
@@ -195,6 +208,13 @@ class Loop:
         if not self._is_checked and context.hierarchy.output_sizes:
             # The first run gives the sizes of the outputs.
             context.get_target()
+            known = [*context.space.sizes, *context.hierarchy.output_sizes]
+            for name in context.settings.units.keys() - set(known):
+                # The unit of a variable that the study leaves out does no harm.
+                if near := get_close_matches(
+                    name, set(known) - set(context.settings.units), 1, 0.8
+                ):
+                    warn(f'units has "{name}", which is unknown. Is it "{near[0]}"?')
             most = get_max_points(
                 context.space.dimension, context.hierarchy.output_size
             )
@@ -307,8 +327,10 @@ class Loop:
             arrays, records = self.store.get_arrays(), read_records(self.store)
         result = read_snapshot(snapshot, arrays, self.table, self.context.space)
         releases = [r["release"] for r in records if r["study"] == self.study.number]
-        if get_release() not in releases and not self.store.needs_migration:
-            records.append(create_record(result, self.study.number))
+        result._report.label(describe_labels(self.context))
+        is_new = get_release() not in releases
+        if (is_new or self._has_new_labels) and not self.store.needs_migration:
+            records += [create_record(result, self.study.number)] if is_new else []
             # A finished study gives its result even from a file that cannot be written.
             with suppress(StoreError), self._transaction(self.store):
                 self.store.put("reported", records)

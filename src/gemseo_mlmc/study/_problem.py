@@ -11,15 +11,22 @@ from pydantic import BaseModel
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._laws import describe_space, probe_space
 from gemseo_mlmc.runs._store import StoredStudy
 
 _NOT_IDENTIFYING = {
+    *("axes", "units", "derived"),
     *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),
     *("on_failure", "n_retries", "timeout", "n_processes", "executor", "runs"),
     *("fill_values", "max_time"),
 }
+
+
+def describe_labels(context: Context) -> dict[str, Any]:
+    """Return the axes and the units."""
+    return {"axes": context.hierarchy.named_axes, "units": context.settings.units}
 
 
 def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[str, Any]:
@@ -33,6 +40,7 @@ def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[st
         "output_sizes": dict(hierarchy.output_sizes),
         "is_open_ended": hierarchy.is_open,
         "levels": levels + stored.get("levels", [])[len(levels) :],
+        **describe_labels(context),
     }
 
 
@@ -58,9 +66,16 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
         return f"other levels: it has {counts[0]}, and this study has {counts[1]}"
     if difference := hierarchy.find_difference(stored["levels"]):
         return f"other levels: {difference}"
+    sizes = stored["output_sizes"]
+    if sizes and (name := find_other_axis(stored.get("axes", {}), hierarchy.axes)):
+        return f'another axis of "{name}"'
+    if sizes and list(sizes)[len(hierarchy.list_own(sizes)) :] != list(
+        hierarchy.derived
+    ):
+        return f"other derived outputs: its outputs are {quote(sizes)}"
     try:
-        if stored["output_sizes"]:
-            hierarchy.check_sizes(stored["output_sizes"], "the store")
+        if sizes:
+            hierarchy.check_sizes(hierarchy.list_own(sizes), "the store")
     except ValueError as error:
         return f"other outputs. {str(error).rstrip('.')}"
     return ""
@@ -78,6 +93,19 @@ def check_problem(context: Context, stored: dict[str, Any] | None, path: Path) -
     """Refuse a store that was made for another problem."""
     if stored and (difference := _find_difference(context, stored)):
         raise refuse(path, difference)
+
+
+def check_derived(context: Context, path: Path) -> None:
+    """Refuse a store whose derived outputs came from other functions."""
+    hierarchy, count = context.hierarchy, len(context.hierarchy.derived)
+    for series in context.table.series.values() if count else ():
+        inputs, old = series.get_block(len(series))
+        if len(inputs):
+            new = hierarchy.add_derived(inputs, old[:, :-count])[:, -count:]
+            gaps = np.abs(new - old[:, -count:]).max(0)
+            if not (is_same := gaps <= 1e-6 * np.abs(new).max(0)).all():
+                names = np.array(list(hierarchy.derived))[~is_same]
+                raise refuse(path, f"another definition of {quote(names)}")
 
 
 def describe_setting(value: Any) -> Any:

@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from itertools import combinations, product
 from numbers import Real
 from pathlib import Path
@@ -22,11 +23,13 @@ from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.estimation._groups import N_FOLDS
 from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.functionals._curves import find_failures
 from gemseo_mlmc.functionals._layout import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import get_rounding
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
+from gemseo_mlmc.runs.files._curve_columns import spread_curves
 from gemseo_mlmc.runs.files._fill_values import blank_fill_values
 from gemseo_mlmc.runs.files._user_tables import Table
 from gemseo_mlmc.study._loop import Loop
@@ -138,12 +141,15 @@ class Study:
         Args:
             results: A table, or the path of a CSV, TSV or Excel file, with the column
                 ``id`` and one for each output component. With
-                ``on_failure="skip"``, a blank output marks a failed run.
+                ``on_failure="skip"``, a blank output marks a failed run. An output that
+                has an axis may end in blanks, or be one column of :class:`.Curve`.
         """
         hierarchy, pending = self._context.hierarchy, self._loop.pending_sizes
         names = list(pending or hierarchy.output_names)
         table = Table(
-            results, "table of results", ["id", *names, *hierarchy.input_sizes]
+            spread_curves(results, hierarchy.axes),
+            "table of results",
+            ["id", *names, *hierarchy.input_sizes],
         )
         if pending:
             # The first results tell which of the imported outputs the study has.
@@ -161,9 +167,11 @@ class Study:
                 hierarchy.check_sizes(sizes, "the table of results")
             if loop.was_format_1 and not loop.table.batches and not self._knows(ids):
                 self._advance()
-            batches = self._sort(table, ids, outputs, rows)
+            failed = find_failures(outputs, sizes, hierarchy.axes)
+            batches = self._sort(table, ids, outputs, failed, rows)
             self._check_inputs(table, ids, batches)
             hierarchy.check_sizes(sizes, "the results told before")
+            batches = [self._complete(runs) for runs in batches]
             if batches:
                 asked = self._context.table.sizes
                 loop.add_requests(
@@ -174,6 +182,17 @@ class Study:
                 loop.record(batches)
             if not loop.was_format_1:
                 self._advance()
+
+    def _complete(self, runs: Runs) -> Runs:
+        """Return runs with their derived outputs, which must be finite."""
+        hierarchy = self._context.hierarchy
+        outputs = hierarchy.add_derived(runs.inputs, runs.outputs)
+        for row in np.flatnonzero(hierarchy.find_failures(outputs)):
+            if runs.rows[row] not in runs.failures:
+                reason = hierarchy.explain_failure(outputs[row])
+                msg = f'In the run "{runs.key.prefix}-{runs.rows[row]}", {reason}.'
+                raise ValueError(msg)
+        return replace(runs, outputs=outputs)
 
     def _list_series(self) -> dict[str, tuple[SeriesKey, int]]:
         """Return the series that ids may name, by prefix, with the size of each."""
@@ -221,7 +240,12 @@ class Study:
                     raise ValueError(msg)
 
     def _sort(
-        self, table: Table, ids: list[str], outputs: Array, rows: list[int]
+        self,
+        table: Table,
+        ids: list[str],
+        outputs: Array,
+        failed: Array,
+        rows: list[int],
     ) -> list[Runs]:
         """Return the runs that are new, once all the rows are checked."""
         context, known = self._context, self._list_series()
@@ -238,8 +262,7 @@ class Study:
                     "ask() did not give it."
                 )
                 raise ValueError(msg)
-            has_failed = not np.isfinite(outputs[row]).all()
-            if has_failed and context.settings.on_failure == "raise":
+            if failed[row] and context.settings.on_failure == "raise":
                 msg = (
                     f'The run "{ids[row]}" has a blank or infinite output. Leave its row out '
                     'to tell it later, or make the Study with on_failure="skip".'
@@ -247,14 +270,19 @@ class Study:
                 raise ValueError(msg)
             series = context.table[key]
             if index < len(series.attempts) and series.attempts[index]:
-                earlier = np.nan if index in series.failures else series.outputs[index]
+                had_failed = index in series.failures
+                earlier = (
+                    np.nan if had_failed else series.outputs[index, : outputs.shape[1]]
+                )
             else:
-                earlier = outputs[fresh[key].setdefault(index, row)]
-            if has_failed:
-                is_same = not np.isfinite(earlier).all()
+                first = fresh[key].setdefault(index, row)
+                had_failed, earlier = failed[first], outputs[first]
+            if failed[row] or had_failed:
+                is_same = failed[row] and had_failed
             else:
-                gaps = np.abs(outputs[row] - earlier)
-                is_same = bool((gaps <= slack[row] + 1e-12 * np.abs(earlier)).all())
+                is_same = np.isclose(
+                    outputs[row], earlier, 1e-12, slack[row], equal_nan=True
+                ).all()
             if not is_same:
                 msg = (
                     f'The run "{ids[row]}" was told as {earlier}, which conflicts with '
@@ -263,11 +291,11 @@ class Study:
                 raise ValueError(msg)
         batches = []
         for key, told in fresh.items():
-            indices, values = np.array(list(told)), outputs[list(told.values())]
+            indices, own = np.array(list(told)), list(told.values())
             series, stop = context.table[key], int(indices.max()) + 1
             if stop <= len(series):
                 inputs = series.inputs[indices]
             else:
                 inputs = context.open_stream(key.origin).get_rows(stop).values[indices]
-            batches.append(Runs.tell(key, indices, inputs, values))
+            batches.append(Runs.tell(key, indices, inputs, outputs[own], failed[own]))
         return batches

@@ -16,7 +16,9 @@ from scipy.stats.qmc import LatinHypercube
 from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._curves import find_failures, hold
 from gemseo_mlmc.runs._matching import can_repeat, match_rows
+from gemseo_mlmc.runs.files._curve_columns import spread_curves
 from gemseo_mlmc.runs.files._fill_values import (
     FillValues,
     blank_fill_values,
@@ -85,6 +87,7 @@ class _Sheet:
         output_names: The outputs.
         optional: The sizes of the inputs that the table may lack, which are then NaN.
         fill_values: The outputs that mark a failed run.
+        axes: The axes of the outputs that are curves.
     """
 
     def __init__(
@@ -94,8 +97,9 @@ class _Sheet:
         output_names: Sequence[str],
         optional: Mapping[str, int],
         fill_values: FillValues,
+        axes: Mapping[str, Array],
     ) -> None:
-        self.table = table
+        self.table, self._axes = table, axes
         if not any(name in table for name in input_names):
             optional = {}
         blocks = {
@@ -118,8 +122,9 @@ class _Sheet:
         self.outputs[status == "failed"] = np.nan
         rows = both[~np.isin(status, ["asked", "failed"])]
         owners = _list_owners(self.input_sizes) + _list_owners(self.output_sizes)
-        for name, is_blank in zip(owners, np.isnan(rows).all(0)):
-            if is_blank and len(rows) and name not in optional:
+        for column, (name, is_blank) in enumerate(zip(owners, np.isnan(rows).all(0))):
+            may_end = name in axes and owners[column - 1] == name
+            if is_blank and len(rows) and name not in optional and not may_end:
                 msg = f'The column "{name}" of the {table.label} is blank.'
                 raise ValueError(msg)
         self.outputs = blank_fill_values(self.outputs, fill_values)
@@ -219,7 +224,8 @@ class _Sheet:
             )
         inputs = self.inputs[:, is_given]
         has_inputs = np.isfinite(inputs[rows]).all(1)
-        is_complete = has_inputs & np.isfinite(self.outputs[rows]).all(1)
+        has_failed = find_failures(self.outputs[rows], self.output_sizes, self._axes)
+        is_complete = has_inputs & ~has_failed
         if not is_complete.all():
             warnings.append(
                 f"{(~is_complete).sum()} row(s) of the {label} lack a value, and their "
@@ -228,7 +234,7 @@ class _Sheet:
         kept, failed = rows[is_complete], rows[has_inputs & ~is_complete]
         if self._seeks_fills:
             self._point_out_fills(kept, label, warnings)
-        both = np.hstack([inputs[kept], self.outputs[kept]])
+        both = np.hstack([inputs[kept], hold(self.outputs[kept])])
         # Equal rows are copies, unless the inputs are discrete and so bound to repeat.
         distinct = np.sort(np.unique(both, axis=0, return_index=True)[1])
         has_copies = len(distinct) < len(kept)
@@ -300,6 +306,7 @@ def read_levels(
     space: InputSpace | None = None,
     fill_values: FillValues = None,
     reference: str | None = None,
+    axes: Mapping[str, Array] | None = None,
 ) -> UserRuns:
     """Return the runs of each level.
 
@@ -312,7 +319,9 @@ def read_levels(
         space: The distribution of the inputs, if it is known.
         fill_values: The outputs that mark a failed run.
         reference: The name of the reference, if the last named level may not be it.
+        axes: The axes of the outputs that are curves.
     """
+    axes = axes or {}
     is_named = isinstance(tables, Mapping)
     if isinstance(tables, Mapping):
         given = {str(name): table for name, table in tables.items()}
@@ -331,11 +340,15 @@ def read_levels(
     for name, data in reversed(given.items()):
         sheet, label = None, f'table "{name}"' if is_named else name
         if not _is_absent(data):
+            data = spread_curves(data, axes)
             if output_names is None:
-                output_names = Table(data, label, input_names).list_outputs() or ["y"]
+                told = Table(data, label, input_names).list_outputs()
+                output_names = told or sorted(axes) or ["y"]
             table = Table(data, label, [*input_names, *output_names])
             optional = {} if name == finest else sizes
-            sheet = _Sheet(table, input_names, output_names, optional, fill_values)
+            sheet = _Sheet(
+                table, input_names, output_names, optional, fill_values, axes
+            )
             sizes = sizes or sheet.input_sizes
             warnings += table.warnings
         sheets.insert(0, sheet)
