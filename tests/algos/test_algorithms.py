@@ -42,6 +42,7 @@ def test_factory_lists_the_algorithms():
 
 @each_algorithm
 @sample_only
+@pytest.mark.rough
 def test_every_run_is_counted_within_the_budget(algo_name):
     levels = create_levels(Counter)
     result = run(levels, algo_name=algo_name, budget=151.3)
@@ -152,6 +153,7 @@ def test_vector_outputs(algo_name, size):
 
 
 @few_runs
+@pytest.mark.rough
 def test_seeds():
     assert_same(run(budget=8, seed=3), run(budget=8, seed=3))
     first, second = (

@@ -15,6 +15,8 @@ from gemseo_mlmc import (
     load_statistics,
 )
 
+pytestmark = pytest.mark.rough
+
 MEAN = np.e - 1 + (1 - np.cos(3)) / 3
 
 

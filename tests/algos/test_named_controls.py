@@ -34,11 +34,14 @@ from gemseo_mlmc.regressors._predictors import Trainer, adopt_regressor
 from gemseo_mlmc.regressors._reduction import Reduction
 
 # These studies are small, and most have exact surrogates on purpose.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The runs are too few",
-    "ignore:The surrogates and the cheaper levels explain",
-    "ignore:Two levels differ mostly",
-)
+pytestmark = [
+    pytest.mark.rough,
+    pytest.mark.filterwarnings(
+        "ignore:The runs are too few",
+        "ignore:The surrogates and the cheaper levels explain",
+        "ignore:Two levels differ mostly",
+    ),
+]
 
 SMALL = {"doe_algo_name": "LHS", "sampling_ratio": 3}
 POINTS = np.random.default_rng(0).random((30, 3))

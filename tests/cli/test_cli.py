@@ -13,6 +13,8 @@ from support import create_space, run
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.cli._main import main
 
+pytestmark = pytest.mark.rough
+
 DATA = Path(__file__).parents[1] / "data"
 
 

@@ -26,6 +26,8 @@ from gemseo_mlmc import (
     load_statistics,
 )
 
+pytestmark = pytest.mark.rough
+
 
 def failing(value):
     def wrap(function):

@@ -27,6 +27,8 @@ from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.problems import create_bracket_problem
 
+pytestmark = pytest.mark.rough
+
 
 def test_disciplines_take_what_they_need_and_are_left_alone():
     space = create_space("a")

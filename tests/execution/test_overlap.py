@@ -11,6 +11,8 @@ from support import SAMPLED, Counter, assert_same, create_levels, run, sample_on
 from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
 
+pytestmark = pytest.mark.rough
+
 PILOT = {"n_initial_samples": 16}
 
 

@@ -30,6 +30,8 @@ from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.execution import _processes
 from gemseo_mlmc.execution._executors import ExecutorWorkers, count_workers
 
+pytestmark = pytest.mark.rough
+
 
 def crash(x):
     if (x[:, 1] > 0.9).any():
@@ -246,10 +248,11 @@ from gemseo_mlmc.problems import create_heat_problem
 if __name__ == "__main__":
     multiprocessing.set_start_method("spawn", force=True)
     heat = create_heat_problem()
-    for n in (1, 2):
+    # A timeout takes one worker; each would spend seconds importing GEMSEO.
+    for timeout in (None, 600):
         result = estimate_statistics(
-            heat.levels, heat.uncertain_space, algo_name="MLMC", budget=200,
-            n_processes=n, enable_progress_bar=False,
+            heat.levels, heat.uncertain_space, algo_name="MLMC", budget=60,
+            timeout=timeout, enable_progress_bar=False,
         )
         print(result.compute_mean()["y"].tolist())
 """

@@ -34,6 +34,8 @@ from gemseo_mlmc import (
 from gemseo_mlmc.problems import create_ode_level, create_ode_problem
 from gemseo_mlmc.runs._store import Store
 
+pytestmark = pytest.mark.rough
+
 
 @pytest.fixture
 def store(tmp_path):

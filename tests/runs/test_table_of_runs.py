@@ -26,6 +26,8 @@ from gemseo_mlmc.inputs._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.runs import _store
 
+pytestmark = pytest.mark.rough
+
 
 def query(store, text):
     with closing(sqlite3.connect(store)) as database:

@@ -62,6 +62,7 @@ def test_ode_open_ended():
 
 # GEMSEO's radar chart.
 @pytest.mark.filterwarnings("ignore:This figure includes Axes that are not compatible")
+@pytest.mark.rough
 def test_vectors_an_idle_input_and_plots(tmp_path):
     space = create_space("a")
     add_random_variable(space, "v", "OTUniformDistribution", 2)

@@ -17,6 +17,8 @@ from support import (
 
 from gemseo_mlmc import Study, load_statistics
 
+pytestmark = pytest.mark.rough
+
 COSTS = [0.04, 0.2, 1]
 
 
