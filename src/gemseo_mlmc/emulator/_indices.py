@@ -14,6 +14,7 @@ from gemseo_mlmc.emulator._posterior import Draws
 from gemseo_mlmc.emulator._reader import N_POINTS, Net, Reader
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 INDEX_NAMES = ("first_order_index", "total_index", "shapley_effect")
@@ -52,7 +53,13 @@ class Indices:
         self._components = np.arange(len(reader.posterior.offsets))
         self._size = N_POINTS // (2 if n_groups <= 20 else 8)
         self._pairs: dict[Net, tuple[list[Array], list[Array], Array]] = {}
+        self._walks: dict[tuple[Net, object], tuple[_Walks, Array, Array]] = {}
         self._products: dict[tuple[Net, object], Array] = {}
+
+    @property
+    def has_copula(self) -> bool:
+        """Whether the inputs depend on one another."""
+        return self._coordinates.space.copula is not None
 
     def _evaluate(self, values: Array, net: Net, name: str) -> Array:
         """Return the scores at points; those of one name have the same noise."""
@@ -80,25 +87,34 @@ class Indices:
         return self._evaluate(mixed, net, "ab"[side]) - centres - scores[side]
 
     def _read(
-        self, get_products: Callable[[Net], Array], components: Array, size: int
+        self,
+        get_products: Callable[[Net], Array],
+        components: Array,
+        size: int,
+        weights: Array | None = None,
     ) -> Estimate:
-        """Estimate the ratio of a pair of products of scores."""
+        """Estimate the ratio of a pair of products of scores.
+
+        With a weight for each component, it is the ratio of their sums: one index for all
+        the components (Gamboa, Janon, Klein and Lagnoux).
+        """
         posterior = self._posterior
         used = posterior.list_scores(components)
         rows = np.searchsorted(posterior.list_scores(self._components), used)
 
         def measure(net: Net) -> Array:
             pair = get_products(net)[:, :, rows[:, None], rows]
-            return divide(
-                *(posterior.decode_products(part, components) for part in pair)
-            )
+            parts = [posterior.decode_products(part, components) for part in pair]
+            return divide(*(p if weights is None else weights[None] @ p for p in parts))
 
         most = self._reader.count_affordable(self._components) / (
             1 + self._n_groups / 2
         )
         return summarize(self._reader.integrate([measure], size, most), (0.0, 1.0))
 
-    def estimate(self, kind: str, inputs: Inputs, components: Array) -> Estimate:
+    def estimate(
+        self, kind: str, inputs: Inputs, components: Array, weights: Array | None = None
+    ) -> Estimate:
         """Estimate the ``"first"`` or ``"total"`` index of a group of independent inputs."""
 
         def get_products(net: Net) -> Array:
@@ -117,7 +133,7 @@ class Indices:
                 )
             return self._products[net, inputs][[int(kind == "total"), 2]]
 
-        return self._read(get_products, components, self._size)
+        return self._read(get_products, components, self._size, weights)
 
     def estimate_pair(self, pair: Inputs, components: Array) -> Estimate:
         """Estimate the second-order index of two independent inputs."""
@@ -139,62 +155,72 @@ class Indices:
         return self._read(get_products, components, self._size)
 
     def estimate_shapley(
-        self, groups: Sequence[Inputs], index: int, components: Array
+        self,
+        groups: Sequence[Inputs],
+        index: int,
+        components: Array,
+        weights: Array | None = None,
     ) -> Estimate:
         """Estimate the Shapley effect of one of the groups that the inputs are split into.
 
-        Along an order of the groups, the last ones are drawn again given the first, one
-        more each time; a group gets what it adds to the variance (Song, Nelson and Staum).
+        Along an order of the groups, the last ones are drawn again given the first; a
+        group gets what drawing it too adds to the variance (Song, Nelson and Staum). All
+        the groups share their orders and points, so their effects add up to one.
         """
-        count = len(groups)
-        n_orders = min(factorial(count), _N_ORDERS)
+        split = tuple(groups)
 
         def get_products(net: Net) -> Array:
-            if (net, "shapley") not in self._products:
-                generator = create_generator(f"shapley/{net.replicate}")
-                orders = (
-                    [list(o) for o in permutations(range(count))] if count < 5 else []
+            if (net, (split, index)) not in self._products:
+                if (net, split) not in self._walks:
+                    walks = _Walks(self._coordinates.space, split, net)
+                    start = self._evaluate(walks.start, net, "a")
+                    change = self._evaluate(walks.end, net, "b") - start
+                    self._walks[net, split] = walks, start, _multiply(change, change)
+                walks, start, variance = self._walks[net, split]
+                more, less = (
+                    self._evaluate(walks.redraw(index, is_kept), net, "a") - start
+                    for is_kept in (False, True)
                 )
-                while len(orders) < n_orders:
-                    order = generator.permutation(count).tolist()
-                    orders += [order, order[::-1]]
-                part = net._replace(
-                    size=max(net.size >> (n_orders - 1).bit_length(), 4)
-                )
-                walks = [self._walk(groups, order, part, generator) for order in orders]
-                self._products[net, "shapley"] = np.mean(walks, axis=0)
-            return self._products[net, "shapley"][[index, count]]
+                gain = _multiply(more, more) - _multiply(less, less)
+                self._products[net, (split, index)] = np.array([gain, variance])
+            return self._products[net, (split, index)]
 
-        size = 2 ** int(np.clip(np.log2(_MAX_WALKED / (count + 2)), 7, 13))
-        return self._read(get_products, components, size)
+        size = 2 ** int(np.clip(np.log2(_MAX_WALKED / (len(split) + 2)), 9, 13))
+        return self._read(get_products, components, size, weights)
 
-    def _walk(
-        self,
-        groups: Sequence[Inputs],
-        order: list[int],
-        net: Net,
-        generator: np.random.Generator,
-    ) -> Array:
-        """Return what each group adds to the variance along an order, then that variance."""
-        columns = [column for group in order for column in groups[group]]
-        base, fresh = np.hsplit(draw_net(net.size, 2 * len(columns), generator), 2)
 
-        def evaluate(stop: int, noise: str = "a") -> Array:
-            unit = np.hstack([base[:, :stop], fresh[:, stop:]])
-            return self._evaluate(
-                self._coordinates.space.from_unit(unit, columns).values,
-                net,
-                f"{noise}{order}",
-            )
+class _Walks:
+    """Points that are drawn again group by group, each along one of a few orders."""
 
-        stop = len(columns)
-        start, gains, before = evaluate(stop), {}, np.zeros(1)
-        for group in order[::-1]:
-            stop -= len(groups[group])
-            change = evaluate(stop) - start
-            spread = _multiply(change, change) / 2
-            gains[group], before = spread - before, spread
-        change = evaluate(0, "b") - start
-        return np.array(
-            [*(gains[k] for k in range(len(groups))), _multiply(change, change) / 2]
+    def __init__(self, space: InputSpace, groups: Sequence[Inputs], net: Net) -> None:
+        generator, count = create_generator(f"shapley/{net.replicate}"), len(groups)
+        orders = [list(o) for o in permutations(range(count))] if count < 5 else []
+        while len(orders) < min(factorial(count), _N_ORDERS):
+            order = generator.permutation(count).tolist()
+            orders += [order, order[::-1]]
+        size = max(net.size >> (len(orders) - 1).bit_length(), 4)
+        self._space, self._groups = space, groups
+        self._columns = [[k for group in o for k in groups[group]] for o in orders]
+        unit = draw_net(
+            size << (len(orders) - 1).bit_length(), 2 * space.dimension, generator
         )
+        # Each block of a net is a net.
+        self._units = np.hsplit(unit[: size * len(orders)], 2)
+        self._ranks = np.repeat(np.argsort(self._columns, axis=1), size, axis=0)
+        self.start, self.end = map(self._convert, self._units)
+
+    def _convert(self, unit: Array) -> Array:
+        """Return the inputs, each drawn given those before it in its point's order."""
+        if self._space.copula is None:
+            return self._space.from_unit(unit).values
+        blocks = zip(np.split(unit, len(self._columns)), self._columns)
+        return np.vstack([self._space.from_unit(u[:, c], c).values for u, c in blocks])
+
+    def redraw(self, index: int, is_kept: bool) -> Array:
+        """Return the points with the groups after one drawn again, and maybe that one."""
+        own = self._ranks[:, list(self._groups[index])]
+        stops = own.max(1) + 1 if is_kept else own.min(1)
+        is_new = self._ranks >= stops[:, None]
+        if self._space.copula is None:
+            return np.where(is_new, self.end, self.start)
+        return self._convert(np.where(is_new, self._units[1], self._units[0]))
