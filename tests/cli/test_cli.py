@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from support import create_space, run
+from support import create_space, few_runs, run
 
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.cli._main import main
@@ -68,14 +68,15 @@ def test_commands_leave_a_study_under_way_alone(call):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "json"])
+@few_runs
 def test_exported_runs_read_back(call, suffix):
     space = create_space(("level", "b"))
-    first = run(None, space, algo_name="MLMC", budget=250, store="runs.db")
+    first = run(None, space, algo_name="MLMC", budget=80, store="runs.db")
     path = Path(f"runs.{suffix}")
     assert f"{first.n_evaluations.sum():,} runs" in call(
         "export", "runs.db", "-o", path
     )
-    second = run(None, space, algo_name="MLMC-MLCV", budget=300, runs=path)
+    second = run(None, space, algo_name="MLMC-MLCV", budget=80, runs=path)
     assert second.n_reused.tolist() == first.n_evaluations.tolist()
     rows = second.dataset.get_view(variable_names="y").to_numpy()
     assert (

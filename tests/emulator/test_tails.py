@@ -159,6 +159,7 @@ def test_a_tail_asked_of_a_study_of_the_mean():
 
 
 @thin_tail
+@pytest.mark.rough
 def test_discrete_inputs_are_not_run_twice():
     law = {"interfaced_distribution": "Poisson", "parameters": (4.0,)}
     levels = [Level(lambda x: x[:, 0] + x[:, 1] ** 2, 1, True)]

@@ -1,12 +1,12 @@
+import gc
 import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
+from multiprocessing.synchronize import SemLock
 
 import dask
 import numpy as np
@@ -237,32 +237,29 @@ def test_a_run_that_kills_its_dask_workers_is_a_failed_run():
     assert (result.n_evaluations.tolist(), result.n_failures.tolist()) == ([10], [1])
 
 
-def test_spawn(tmp_path):
-    script = tmp_path / "study.py"
-    script.write_text(
-        """
-import multiprocessing
-from gemseo_mlmc import estimate_statistics
-from gemseo_mlmc.problems import create_heat_problem
-
-if __name__ == "__main__":
+@pytest.fixture
+def spawn():
+    method = multiprocessing.get_start_method()
     multiprocessing.set_start_method("spawn", force=True)
-    heat = create_heat_problem()
+    yield
+    multiprocessing.set_start_method(method, force=True)
+
+
+@few_runs
+@pytest.mark.usefixtures("spawn")
+def test_spawn():
+    """A worker is killed at the end, so it would leak any semaphore that it held."""
+
+    def function(a, b):
+        count = 0
+        if multiprocessing.parent_process():
+            count = sum(SemLock in type(item).__mro__ for item in gc.get_objects())
+        return {"y": a + 2 * b + count}
+
+    levels = [Level(Formula(function, {"a": 0, "b": 0}), 1)]
+    settings = {"algo_name": "MC", "budget": 4}
     # A timeout takes one worker; each would spend seconds importing GEMSEO.
-    for timeout in (None, 600):
-        result = estimate_statistics(
-            heat.levels, heat.uncertain_space, algo_name="MLMC", budget=60,
-            timeout=timeout, enable_progress_bar=False,
-        )
-        print(result.compute_mean()["y"].tolist())
-"""
-    )
-    process = subprocess.run(
-        [sys.executable, script], text=True, capture_output=True, check=True
-    )
-    assert "leaked" not in process.stderr
-    lines = process.stdout.splitlines()
-    assert lines[-1] == lines[-2] != "[nan]"
+    assert_same(run(levels, timeout=600, **settings), run(levels, **settings))
 
 
 @pytest.mark.parametrize("pool", [None, ThreadPoolExecutor, ProcessPoolExecutor])
