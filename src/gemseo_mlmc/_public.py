@@ -38,6 +38,7 @@ from gemseo_mlmc.emulator._kriging_regressor import (
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.functionals._curves import Curve
+from gemseo_mlmc.inputs._declarations import Categorical, Measured
 from gemseo_mlmc.planning._planning import (
     Allocation,
     compare_allocations,
@@ -59,6 +60,7 @@ from gemseo_mlmc.study._reliability import (
 )
 from gemseo_mlmc.study._sobol import MultilevelSobolAnalysis
 from gemseo_mlmc.study._study import Study
+from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 __all__ = [
     "ACV_IS_Settings",
@@ -70,6 +72,7 @@ __all__ = [
     "BaseMultilevelSettings",
     "BaseSurrogateSettings",
     "CV_Settings",
+    "Categorical",
     "Curve",
     "Estimate",
     "FailureRegion",
@@ -87,6 +90,7 @@ __all__ = [
     "MLMC_MLCV0_Settings",
     "MLMC_MLCV_Settings",
     "MLMC_Settings",
+    "Measured",
     "ModelFailureError",
     "MultilevelAlgorithmFactory",
     "MultilevelDiscipline",
@@ -105,6 +109,7 @@ __all__ = [
     "StudyInterrupted",
     "W_RDiff_Settings",
     "compare_allocations",
+    "create_uncertain_space",
     "estimate_from_data",
     "estimate_statistics",
     "load_statistics",

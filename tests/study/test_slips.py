@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
 from support import Formula, create_space, run
 
 from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
@@ -39,11 +38,6 @@ def test_an_input_that_differs_by_its_case():
 def test_an_argument_of_a_statistic_as_a_setting():
     with pytest.raises(ValueError, match="give it in statistic_arguments"):
         run(budget=10, statistic="probability", thresh={"y": 1})
-
-
-def test_a_law_that_is_not_a_name_and_parameters():
-    with pytest.raises(TypeError, match='"a" needs the name of a distribution'):
-        create_uncertain_space({"a": norm()})
 
 
 def test_a_report_named_as_a_pdf(tmp_path):

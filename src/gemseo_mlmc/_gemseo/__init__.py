@@ -4,6 +4,7 @@
 
 from gemseo_mlmc._gemseo._designs import get_doe_settings_class, sample_unit_cube
 from gemseo_mlmc._gemseo._disciplines import (
+    accepts,
     differentiating,
     drop_namespace,
     forget_last_run,
@@ -56,9 +57,11 @@ from gemseo_mlmc._gemseo._names import (
     save_show_figure,
 )
 from gemseo_mlmc._gemseo._spaces import (
+    add_openturns_variable,
     add_random_variable,
     get_deterministic_names,
     get_joint_distribution,
     get_marginals,
     list_parameters,
+    set_copula,
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any
 
 from gemseo.core.discipline import Discipline
@@ -160,6 +161,13 @@ class _LocalStatistics(ExecutionStatistics):
     def _init_shared_memory_attrs_before(self) -> None:
         for name in ("duration", "n_executions", "n_linearizations"):
             setattr(self, f"_ExecutionStatistics__{name}", _Count())
+
+
+def accepts(discipline: BaseDiscipline, name: str, value: Any) -> bool:
+    """Tell whether an input's grammar takes a value, without the error that GEMSEO logs."""
+    grammar = discipline.io.input_grammar.copy()
+    grammar.restrict_to([name])
+    return bool(grammar._validate({name: value}, SimpleNamespace(add=lambda *_: None)))
 
 
 def reduce_for_worker(obj: Any) -> tuple[Any, ...] | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from inspect import signature
 from typing import Any
 
-from gemseo_mlmc._gemseo._names import IS_GEMSEO_6, DistributionFactory
+from gemseo_mlmc._gemseo._names import IS_GEMSEO_6, DistributionFactory, get_attribute
 
 
 def add_random_variable(
@@ -24,6 +25,29 @@ def add_random_variable(
         space.add_variable(name, *[settings] * size)
 
 
+def add_openturns_variable(space: Any, name: str, laws: Sequence[Any]) -> None:
+    """Add a variable to a space, from an OpenTURNS object for each component."""
+    kind = DistributionFactory().get_class("OTDistribution")
+    blank = get_attribute(kind, "settings_class")(
+        interfaced_distribution="Distribution"
+    )
+    # A copy is not validated, and GEMSEO 6.3 would take only numbers.
+    settings = [blank.model_copy(update={"parameters": (law,)}) for law in laws]
+    if IS_GEMSEO_6:
+        space.add_random_vector(name, settings)
+    else:
+        space.add_variable(name, *settings)
+
+
+def set_copula(space: Any, copula: Any) -> None:
+    """Give a copula of OpenTURNS' to all the variables of a space."""
+    if IS_GEMSEO_6:
+        space.build_joint_distribution(copula)
+    else:
+        unwrap = getattr(copula, "getImplementation", lambda: copula)
+        space.add_copula(list(space), unwrap())
+
+
 def list_parameters(law: str) -> list[str]:
     """Return the names of the parameters of a distribution of GEMSEO's."""
     kind = DistributionFactory().get_class(law)
@@ -33,12 +57,26 @@ def list_parameters(law: str) -> list[str]:
 
 
 def get_marginals(space: Any) -> dict[str, list[Any]]:
-    """Return, for each random variable, its components' laws in OpenTURNS or SciPy."""
-    if IS_GEMSEO_6:
-        laws = {name: space.distributions[name] for name in space.uncertain_variables}
-    else:
-        laws = {name: space.variables[name].distribution for name in space}
-    return {k: [one.distribution for one in law.marginals] for k, law in laws.items()}
+    """Return, for each random variable, its components' laws in OpenTURNS or SciPy.
+
+    An object given to :func:`add_openturns_variable` that has a ``source`` stands for it.
+    """
+    marginals = {}
+    for name in space.uncertain_variables if IS_GEMSEO_6 else space:
+        if IS_GEMSEO_6:
+            definitions = space._ParameterSpace__uncertain_variables_to_definitions
+            law, given = space.distributions[name], definitions[name]["distribution"]
+        else:
+            variable = space.variables[name]
+            law, given = variable.distribution, variable.distribution_settings
+        marginals[name] = [one.distribution for one in law.marginals]
+        for index, settings in enumerate(
+            given if isinstance(given, (list, tuple)) else ()
+        ):
+            if getattr(settings, "interfaced_distribution", "") == "Distribution":
+                own = marginals[name][index]
+                marginals[name][index] = getattr(settings.parameters[0], "source", own)
+    return marginals
 
 
 def get_deterministic_names(space: Any) -> list[str]:

@@ -16,6 +16,7 @@ from gemseo_mlmc.algos._sampler import Proposal
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.runs._table import CHOSEN, IMPORTED
+from gemseo_mlmc.runs.files._labels import read_labels, write_labels
 
 _MARKS = ("level", "origin", "status")
 
@@ -60,7 +61,8 @@ class ChosenSampler(EmulatedSampler):
             marks += [(key.level, origin, "done" if k else "failed") for k in is_done]
             blocks.append(values)
         runs = DataFrame(marks, columns=list(_MARKS)).astype({"level": int})
-        return runs.join(DataFrame(np.vstack(blocks), columns=names))
+        runs = runs.join(DataFrame(np.vstack(blocks), columns=names))
+        return write_labels(runs, self.context.space.labels)
 
     def _read(self, answer: object) -> tuple[Array, Array]:
         """Return the levels and the points of an answer, once they are checked."""
@@ -82,7 +84,12 @@ class ChosenSampler(EmulatedSampler):
                 f"to {len(names) - 1}, or one of {quote(names)}."
             )
             raise ValueError(msg)
-        points = answer[self._columns].apply(to_numeric, errors="coerce")
+        table = answer.copy()
+        for name, labels in self.context.space.labels.items():
+            place = f'the column "{name}" that choose_points returned'
+            cells = table[name].tolist()
+            table[name] = read_labels(cells, range(len(cells)), labels, place)
+        points = table[self._columns].apply(to_numeric, errors="coerce")
         points = points.to_numpy(float, na_value=np.nan)
         for row, column in np.argwhere(~np.isfinite(points)):
             name = self._columns[column]

@@ -415,7 +415,13 @@ class MultilevelScenario:
             name for name in (*settings.axes, *settings.derived) if name not in outputs
         ]
         hierarchy = Hierarchy(
-            self._levels, space.sizes, outputs, (), settings.axes, settings.derived
+            self._levels,
+            space.sizes,
+            outputs,
+            (),
+            settings.axes,
+            settings.derived,
+            space.labels,
         )
         context = Context(space, hierarchy, settings)
         context.borrows_runs = True

@@ -45,6 +45,7 @@ class Hierarchy:
         fixed_names: Other inputs that will be given to the levels.
         axes: The axes of the outputs that are curves, as the settings have them.
         derived: Scalar outputs to compute from the others, which they follow.
+        labels: The labels of the inputs that are categories.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Hierarchy:
         fixed_names: Iterable[str] = (),
         axes: Mapping[str, Any] | None = None,
         derived: Mapping[str, Function] | None = None,
+        labels: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._create: Callable[[int], LevelLike] | None = None
         if callable(levels):
@@ -79,7 +81,7 @@ class Hierarchy:
         self._wanted = list(dict.fromkeys(wanted)) or _share(first, self.axes)
         self.output_names = list(self._wanted or list(self.axes) or ["y"])
         """The outputs that the levels give, which the derived ones are not."""
-        self.input_sizes = dict(input_sizes)
+        self.input_sizes, self._labels = dict(input_sizes), labels or {}
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
@@ -175,7 +177,15 @@ class Hierarchy:
             self.output_names if isinstance(model, BaseDiscipline) else self._wanted
         )
         self.models.append(
-            Model(level, name, self.input_sizes, wanted, is_reference, self.axes)
+            Model(
+                level,
+                name,
+                self.input_sizes,
+                wanted,
+                is_reference,
+                self.axes,
+                self._labels,
+            )
         )
         self._descriptions.append(describe_level(level, name, self._given))
 

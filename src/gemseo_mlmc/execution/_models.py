@@ -83,6 +83,7 @@ class Model:
         output_names: The outputs to keep; if empty, all those of a function.
         is_reference: Whether the statistics are those of this level.
         axes: The axes of the outputs that are curves.
+        labels: The labels of the inputs that are categories.
     """
 
     def __init__(
@@ -93,8 +94,9 @@ class Model:
         output_names: Sequence[str],
         is_reference: bool,
         axes: Mapping[str, Array],
+        labels: Mapping[str, Sequence[str]],
     ) -> None:
-        self._axes = axes
+        self._axes, self._labels = axes, labels
         self._model: Any = level.model
         self._name = name
         self._output_names = tuple(output_names)
@@ -177,7 +179,7 @@ class Model:
     def _get_converter(self, name: str) -> InputConverter:
         if name not in self._converters:
             self._converters[name] = InputConverter(
-                self._model, name, name in self._sizes
+                self._model, name, name in self._sizes, self._labels.get(name, ())
             )
         return self._converters[name]
 

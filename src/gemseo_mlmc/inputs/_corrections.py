@@ -25,6 +25,9 @@ _N_BISECTIONS = 80
 
 def list_stages(law: Any) -> list[Any]:
     """Return the distribution at the origin of one, then each truncation or transformation."""
+    if repr(law).startswith("class=PythonDistribution"):
+        # It answers only through its wrapper.
+        return [law]
     law = ot.Distribution(law).getImplementation()
     if isinstance(law, ot.TruncatedDistribution):
         return [*list_stages(law.getDistribution()), law]

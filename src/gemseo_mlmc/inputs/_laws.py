@@ -4,58 +4,38 @@ from __future__ import annotations
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import openturns as ot
 from scipy import stats
-from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.inputs._corrections import create_finite_law
+from gemseo_mlmc.inputs._copulas import MixtureCopula
+from gemseo_mlmc.inputs._corrections import create_finite_law, list_stages
+from gemseo_mlmc.inputs._declarations import Categorical
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
+from gemseo_mlmc.inputs._tabulated import SCORES, MeasuredLaw, Tabulated
 
-_SCORES = np.linspace(-7, 7, 449)
 _N_PROBES = 5
 
 
-class _Tabulated:
-    """A distribution that is known by its quantiles, with the methods of SciPy's."""
-
-    dist = SimpleNamespace(name="tabulated")
-
-    def __init__(self, entry: dict[str, Any]) -> None:
-        self._entry, self._quantiles = entry, np.array(entry["quantiles"])
-        self._curve = PchipInterpolator(_SCORES, self._quantiles)
-        self._fine = np.linspace(-7, 7, 2**15)
-
-    def ppf(self, levels: Array) -> Array:
-        return self._curve(np.clip(ndtri(levels), -7, 7))
-
-    def cdf(self, values: Array) -> Array:
-        return ndtr(np.interp(values, self._curve(self._fine), self._fine))
-
-    def mean(self) -> float:
-        return self._entry["mean"]
-
-    def std(self) -> float:
-        return self._entry["deviation"]
-
-    def support(self) -> Array:
-        return self._quantiles[[0, -1]] * (1 if self._entry["is_bounded"] else np.inf)
-
-
 def _unwrap(law: Any) -> Any:
-    return ot.Distribution(law).getImplementation()
+    return list_stages(law)[-1]
 
 
 def _build(entry: dict[str, Any]) -> Any:
     """Return the distribution that an entry describes."""
     if "quantiles" in entry:
-        return _Tabulated(entry)
+        return (MeasuredLaw if "measurements" in entry else Tabulated)(entry)
+    if "labels" in entry:
+        return Categorical(dict(zip(entry["labels"], entry["weights"])))
+    if "covariances" in entry:
+        return MixtureCopula(
+            **{k: np.array(v) for k, v in entry.items()}
+        ).to_openturns()
     if "values" in entry:
         return create_finite_law(np.array(entry["values"]), entry["weights"])
     if "scipy" in entry:
@@ -100,7 +80,11 @@ def _parametrize(law: Any) -> dict[str, Any]:
 
 
 def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
-    law, levels = marginal.distribution, ndtr(_SCORES[32:-32:48])
+    law, levels = marginal.distribution, ndtr(SCORES[32:-32:48])
+    if isinstance(law, Tabulated):
+        return law.entry
+    if category := marginal.category:
+        return {"labels": category.labels, "weights": category.probabilities}
     try:
         entry = _parametrize(law)
         copy = Marginal(_build(entry)).compute_quantiles(levels)
@@ -114,7 +98,7 @@ def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
         return {"values": values.ravel(), "weights": np.ravel(law.computePDF(values))}
     mean, deviation = marginal.get_moments()
     return {
-        "quantiles": marginal.compute_quantiles(ndtr(_SCORES)),
+        "quantiles": marginal.compute_quantiles(ndtr(SCORES)),
         "mean": mean,
         "deviation": deviation,
         "is_bounded": bool(marginal.is_bounded),
@@ -122,6 +106,9 @@ def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
 
 
 def _describe_copula(copula: Any) -> dict[str, Any]:
+    mixture = MixtureCopula.from_openturns(copula)
+    if mixture and len(mixture.weights) > 1:
+        return vars(mixture)
     try:
         entry = _parametrize(copula)
         if str(_build(entry)) == str(_unwrap(copula)):

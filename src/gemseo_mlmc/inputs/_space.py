@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import openturns as ot
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from gemseo_mlmc._gemseo import (
@@ -21,6 +22,8 @@ from gemseo_mlmc._gemseo import (
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._assembly import create_category_law
+from gemseo_mlmc.inputs._copulas import MixtureCopula, select_copula
 from gemseo_mlmc.inputs._corrections import (
     correct_quantiles,
     create_finite_law,
@@ -28,6 +31,9 @@ from gemseo_mlmc.inputs._corrections import (
     is_narrow,
     list_stages,
 )
+from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._measured import MeasuredInputs, gather_measured
+from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 
 _EDGE = 2.0**-53
 
@@ -53,9 +59,16 @@ class Points:
 
 
 class Marginal:
-    """A scalar distribution of OpenTURNS or SciPy."""
+    """A scalar distribution of OpenTURNS or SciPy, or that of a category's index."""
 
     def __init__(self, distribution: Any) -> None:
+        self.category: Categorical | None = None
+        if isinstance(distribution, Categorical):
+            self.category, distribution = (
+                distribution,
+                create_category_law(distribution),
+            )
+        self.is_measured = isinstance(distribution, MeasuredLaw)
         self.distribution = distribution
         self.is_scipy = hasattr(distribution, "ppf")
         self._is_narrow = False
@@ -131,16 +144,22 @@ class Marginal:
             return np.interp(values, nodes, weights.cumsum() - weights / 2, 0, 1)
         return np.array(self.distribution.computeCDF(np.array(values)[:, None])).ravel()
 
+    def compute_masses(self, values: Array) -> Array:
+        """Return the probability of each value, which only a discrete law has."""
+        if not self.is_discrete:
+            return np.zeros(len(values))
+        if self.is_scipy:
+            return self.distribution.pmf(values)
+        return np.ravel(self.distribution.computePDF(np.array(values)[:, None]))
+
     def compute_normal_score(self, value: float) -> float:
         """Return the standard normal score of a value.
 
         A discrete value has a range of scores, and gets the one nearest to zero: so the
         median has none, and neither has a constant.
         """
-        law, level = self.distribution, self.compute_levels(np.array([value]))[0]
-        mass = 0.0
-        if self.is_discrete:
-            mass = law.pmf(value) if self.is_scipy else law.computePDF(value)
+        level = self.compute_levels(np.array([value]))[0]
+        mass = self.compute_masses(np.array([value]))[0]
         return float(ndtri(np.clip(0.5, level - mass, level).clip(1e-15, 1 - 1e-15)))
 
 
@@ -158,6 +177,9 @@ def warn_of_deterministic(space: ParameterSpace, given: Container[str]) -> None:
 class InputSpace:
     """The uncertain variables of a parameter space, which is left untouched."""
 
+    is_scipy = False
+    """Whether GEMSEO has its distributions in SciPy rather than in OpenTURNS."""
+
     @interruptible()
     def __init__(self, space: ParameterSpace | InputSpace) -> None:
         if isinstance(space, InputSpace):
@@ -167,7 +189,7 @@ class InputSpace:
             msg = (
                 f"The uncertain space must be a GEMSEO {ParameterSpace.__name__}; "
                 f"got a {type(space).__name__}. "
-                "gemseo_mlmc.problems.create_uncertain_space makes one from a dictionary."
+                "gemseo_mlmc.create_uncertain_space makes one from a dictionary."
             )
             raise TypeError(msg)
         laws = get_marginals(space)
@@ -179,8 +201,9 @@ class InputSpace:
         self.marginals = [Marginal(law) for name in laws for law in laws[name]]
         self.dimension = len(self.marginals)
         joint = get_joint_distribution(space)
+        self.is_scipy = isinstance(joint, list)
         self.copula = None
-        if not self.marginals[0].is_scipy and not joint.hasIndependentCopula():
+        if not self.is_scipy and not joint.hasIndependentCopula():
             self.copula = joint.getCopula()
             self._check_copula()
 
@@ -193,6 +216,26 @@ class InputSpace:
         space.sizes, space.marginals, space.copula = sizes, marginals, copula
         space.dimension, space.parameter_space = len(marginals), space
         return space
+
+    @property
+    def categories(self) -> dict[int, Categorical]:
+        """The categories, by the column that holds their index."""
+        return {i: m.category for i, m in enumerate(self.marginals) if m.category}
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each variable that is a category."""
+        names = self._name_columns()
+        return {names[i]: category.labels for i, category in self.categories.items()}
+
+    @cached_property
+    @interruptible()
+    def measured(self) -> tuple[MeasuredInputs, ...]:
+        """The inputs whose law is uncertain, in sets that are independent."""
+        return gather_measured(self._name_columns(), self.marginals, self.copula)
+
+    def _name_columns(self) -> list[str]:
+        return [name for name, size in self.sizes.items() for _ in range(size)]
 
     def _check_copula(self) -> None:
         """Refuse a copula whose conditional quantiles are missing or wrong.
@@ -215,7 +258,7 @@ class InputSpace:
     def _draws_copula(self) -> bool:
         """Tell whether our points follow the copula."""
         assert self.copula is not None
-        if self._get_correlation_root() is not None:
+        if self._mixture is not None:
             return True
         unit = qmc.Sobol(self.dimension, seed=0).random(512)
         probes = self._couple(unit[:32], inverse=True)
@@ -228,21 +271,17 @@ class InputSpace:
         gaps = np.abs(seen - np.ravel(self.copula.computeCDF(corners)))
         return bool(gaps.max() < _COPULA_TOLERANCE)
 
-    def _get_correlation_root(self) -> Array | None:
-        """Return the Cholesky factor of a normal copula, which is much faster."""
-        assert self.copula is not None
-        if self.copula.getImplementation().getClassName() != "NormalCopula":
-            return None
-        return np.linalg.cholesky(np.array(self.copula.getShapeMatrix()))
+    @cached_property
+    def _mixture(self) -> MixtureCopula | None:
+        """The copula, if it is that of a mixture of normal laws, which is much faster."""
+        return MixtureCopula.from_openturns(self.copula)
 
     def _couple(self, unit: Array, inverse: bool) -> Array:
         """Apply the copula's Rosenblatt transformation, or its inverse."""
         if self.copula is None or not len(unit):
             return unit
-        root = self._get_correlation_root()
-        if root is not None:
-            matrix = root if inverse else np.linalg.inv(root)
-            coupled = ndtr(np.einsum("ij,nj->ni", matrix, ndtri(unit)))
+        if self._mixture is not None:
+            coupled = self._mixture.couple(unit, inverse)
         elif inverse:
             method = self.copula.computeSequentialConditionalQuantile
             coupled = np.array([method(point) for point in unit.tolist()])
@@ -264,7 +303,7 @@ class InputSpace:
                 return self.from_unit(unit[:, columns])
             marginals = [self.marginals[column] for column in order]
             shuffled = self.assemble(
-                self.sizes, marginals, self.copula.getMarginal(order)
+                self.sizes, marginals, select_copula(self.copula, order)
             )
             return self.from_values(shuffled.from_unit(unit).values[:, columns])
         unit = np.clip(unit, _EDGE, 1 - _EDGE)

@@ -8,9 +8,10 @@ from gemseo_mlmc.problems._analytic import (
     create_ode_problem,
     create_tunable_problem,
 )
-from gemseo_mlmc.problems._base import Problem, create_uncertain_space
+from gemseo_mlmc.problems._base import Problem
 from gemseo_mlmc.problems._bracket import Bracket, create_bracket_problem
 from gemseo_mlmc.problems._heat import HeatRod, create_heat_problem
+from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 __all__ = [
     "Bracket",

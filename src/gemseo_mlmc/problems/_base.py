@@ -5,16 +5,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from gemseo.core.discipline import Discipline
-from pydantic import ValidationError
 
-from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable, list_parameters
-from gemseo_mlmc._messages import quote
+from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 
 @dataclass(frozen=True)
@@ -46,41 +44,6 @@ class Problem:
     def costs(self) -> Array:
         """The costs of the levels."""
         return np.array([level.cost for level in self.levels])
-
-
-def create_uncertain_space(
-    laws: Mapping[str, tuple[str, Mapping[str, Any]]],
-) -> ParameterSpace:
-    """Create a space of independent variables, in the same way with each GEMSEO.
-
-    Args:
-        laws: For each variable, the name of a distribution of GEMSEO's and its
-            parameters, such as ``("OTNormalDistribution", {"mu": 50.0, "sigma": 5.0})``.
-
-    Returns:
-        A ``ParameterSpace`` with GEMSEO 6.3, and a ``RandomSpace`` with GEMSEO 7.
-    """
-    space = ParameterSpace()
-    for name, entry in laws.items():
-        if not (isinstance(entry, (tuple, list)) and len(entry) == 2):
-            msg = (
-                f'The variable "{name}" needs the name of a distribution and its '
-                'parameters, as in ("OTNormalDistribution", {"mu": 0.0, "sigma": 1.0}); '
-                f"got a {type(entry).__name__}."
-            )
-            raise TypeError(msg)
-        law, parameters = entry
-        try:
-            add_random_variable(space, name, law, **parameters)
-        except (TypeError, ValidationError) as error:
-            msg = (
-                f'The parameters {quote(parameters)} do not suit "{law}", the law of '
-                f'"{name}". It takes {quote(list_parameters(law))}. ({error})'
-            )
-            raise (TypeError if isinstance(error, TypeError) else ValueError)(
-                msg
-            ) from error
-    return space
 
 
 def create_uniform_space(bounds: Mapping[str, tuple[float, float]]) -> ParameterSpace:

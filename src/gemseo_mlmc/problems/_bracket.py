@@ -12,7 +12,8 @@ from scipy.sparse.linalg import spsolve
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.problems._base import Problem, create_uncertain_space
+from gemseo_mlmc.problems._base import Problem
+from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 _LENGTH, _THICKNESS, _TIP_HEIGHT, _DENSITY = 400.0, 10.0, 40.0, 2.7e-6
 _DEFAULTS = {

@@ -96,7 +96,7 @@ def read_spectrum(
     if not isinstance(result, ot.FunctionalChaosResult):
         return None
     coefficients = np.array(result.getCoefficients())
-    is_foreign = space.copula is not None or space.marginals[0].is_scipy
+    is_foreign = space.copula is not None or any(m.is_scipy for m in space.marginals)
     if is_foreign or coefficients.shape[1] > _MAX_OUTPUTS:
         return None
     columns = locate(space.sizes)

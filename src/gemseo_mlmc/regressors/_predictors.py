@@ -182,7 +182,7 @@ class Trainer:
         if not factory.is_available(self.name):
             choices = [*factory.class_names, *TAYLOR_NAMES]
             raise ValueError(describe_unknown("surrogate", self.name, choices))
-        if self.name in _CHAOS_NAMES and space.marginals[0].is_scipy:
+        if self.name in _CHAOS_NAMES and space.is_scipy:
             msg = (
                 f"GEMSEO's {self.name} needs OpenTURNS distributions; "
                 "the default surrogate takes SciPy's too."

@@ -30,6 +30,7 @@ from gemseo_mlmc.runs._table import (
     SeriesKey,
     digest,
 )
+from gemseo_mlmc.runs.files._labels import Labels, list_stored_labels, read_labels
 from gemseo_mlmc.runs.files._user_runs import UserRuns, read_levels
 
 
@@ -40,6 +41,7 @@ def _select(
     runs: Sequence[RunBlocks],
     failed: Sequence[Sequence[Array]],
     axes: Mapping[str, Any],
+    labels: Labels,
 ) -> UserRuns:
     """Return the runs of an earlier study, in the variables of this one."""
     ours, hierarchy = context.space.sizes, context.hierarchy
@@ -69,6 +71,13 @@ def _select(
     def stack(blocks: Iterable[Array], role: int, kept: Iterable[str]) -> Array:
         columns = locate(sizes[role])
         values = np.vstack([np.empty((0, sum(sizes[role].values()))), *blocks])
+        for name in labels.keys() & context.space.labels if role == 0 else ():
+            # The labels may now come in another order.
+            cells = [labels[name][round(x)] for x in values[:, columns[name][0]]]
+            place = f'the input "{name}" of the imported runs'
+            values[:, columns[name][0]] = read_labels(
+                cells, range(len(cells)), context.space.labels[name], place
+            )
         return values[:, np.concatenate([columns[name] for name in kept])]
 
     return UserRuns(
@@ -108,7 +117,8 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
     runs = [[*table.get_runs(k), *table.get_runs(k, imported=True)] for k in levels]
     sizes = dict(problem["inputs"]), problem["output_sizes"]
     failed = list(map(table.get_failed_inputs, levels))
-    return _select(context, list(stored), sizes, runs, failed, problem.get("axes", {}))
+    axes, labels = problem.get("axes", {}), list_stored_labels(problem)
+    return _select(context, list(stored), sizes, runs, failed, axes, labels)
 
 
 def _read(context: Context, warnings: list[str]) -> UserRuns | None:
@@ -117,8 +127,15 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         report = source._report
         runs = [[*own, *old] for own, old in zip(source._runs, source._imported)]
         sizes = report.run_sizes, report.output_sizes
+        labels = source._answers.space.labels if source._answers.space else {}
         return _select(
-            context, source.level_names, sizes, runs, source._failed, report.axes
+            context,
+            source.level_names,
+            sizes,
+            runs,
+            source._failed,
+            report.axes,
+            labels,
         )
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)

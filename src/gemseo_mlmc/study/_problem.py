@@ -15,6 +15,7 @@ from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._laws import describe_space, probe_space
 from gemseo_mlmc.runs._store import StoredStudy
+from gemseo_mlmc.runs.files._labels import list_stored_labels
 
 _NOT_IDENTIFYING = {
     *("axes", "units", "derived"),
@@ -49,6 +50,9 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
     theirs, ours = name_columns(dict(stored["inputs"])), name_columns(space.sizes)
     if theirs != ours:
         return f"another uncertain space: its inputs are {quote(theirs)}, not {quote(ours)}"
+    for name, labels in list_stored_labels(stored).items():
+        if tuple(labels) != space.labels.get(name):
+            return f'another uncertain space: "{name}" has the labels {quote(labels)}'
     probes = probe_space(space)
     tolerances = 1e-7 * np.ptp(probes, 0) + 1e-14 * np.abs(probes)
     differs = (np.abs(stored["probes"] - probes) > tolerances).any(0)

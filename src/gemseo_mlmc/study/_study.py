@@ -31,6 +31,7 @@ from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
 from gemseo_mlmc.runs.files._curve_columns import spread_curves
 from gemseo_mlmc.runs.files._fill_values import blank_fill_values
+from gemseo_mlmc.runs.files._labels import write_labels
 from gemseo_mlmc.runs.files._user_tables import Table
 from gemseo_mlmc.study._loop import Loop
 
@@ -131,7 +132,9 @@ class Study:
                 tables.append(table)
         if not tables:
             return DataFrame(columns=["id", "level", *columns])
-        return concat(tables, ignore_index=True)
+        return write_labels(
+            concat(tables, ignore_index=True), self._context.space.labels
+        )
 
     def tell(self, results: DataFrame | str | Path) -> None:
         """Record results, in any order and in any number of parts.
@@ -150,6 +153,7 @@ class Study:
             spread_curves(results, hierarchy.axes),
             "table of results",
             ["id", *names, *hierarchy.input_sizes],
+            self._context.space.labels,
         )
         if pending:
             # The first results tell which of the imported outputs the study has.

@@ -14,6 +14,7 @@ import pandas as pd
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.runs._database import is_store
 from gemseo_mlmc.runs._table import RunTable
+from gemseo_mlmc.runs.files._labels import list_stored_labels, write_labels
 from gemseo_mlmc.runs.files._names import fold
 from gemseo_mlmc.runs.files._user_tables import EXPORT_NOTES, PARAMETER_PREFIX
 
@@ -55,7 +56,9 @@ def tabulate_store(table: RunTable, problem: dict[str, Any]) -> pd.DataFrame:
         parts.append(pd.concat(halves, axis=1))
     if not parts:
         return pd.DataFrame(columns=[*notes, *inputs, *outputs])
-    return pd.concat(parts, ignore_index=True)
+    return write_labels(
+        pd.concat(parts, ignore_index=True), list_stored_labels(problem)
+    )
 
 
 def check_destination(path: Path) -> None:
@@ -82,19 +85,18 @@ def _defuse(text: str) -> str:
 
 
 def _write_text(frame: pd.DataFrame, path: Path) -> None:
-    # Of the cells, only the levels' names come from the user.
-    names = frame.columns[EXPORT_NOTES.index("level_name")]
-    frame = frame.copy(deep=False)
-    frame[names] = frame[names].map({name: _defuse(name) for name in set(frame[names])})
+    # The levels' names and the categories' labels come from the user.
+    frame, texts = frame.copy(deep=False), set(frame.columns)
+    for name in frame.select_dtypes(exclude="number").columns[1:]:
+        texts |= set(frame[name])
+        frame[name] = frame[name].map({x: _defuse(x) for x in set(frame[name])})
     frame.to_csv(
         path,
         sep="\t" if path.suffix.lower() == ".tsv" else ",",
         header=list(map(_defuse, frame.columns)),
         index=False,
         # Excel reads UTF-8 only after this mark.
-        encoding="utf-8"
-        if "".join([*frame.columns, *set(frame[names])]).isascii()
-        else "utf-8-sig",
+        encoding="utf-8" if "".join(texts).isascii() else "utf-8-sig",
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import pandas as pd
@@ -226,11 +226,16 @@ def _read_headed(
 
 
 def tabulate(
-    rows: Sequence[Row], separator: str, label: str, expected: Sequence[str]
+    rows: Sequence[Row],
+    separator: str,
+    label: str,
+    expected: Sequence[str],
+    words: Container[str],
 ) -> tuple[pd.DataFrame, list[int]]:
     """Return the records of a file as they are written, by their rows' numbers.
 
-    The numbers of the rows that hold values and are left out come second.
+    The numbers of the rows that hold values and are left out come second. A row that
+    starts with one of the words, which are labels in lower case, is never a remark.
     """
     rows = [row for row in rows if _get_first(row[1])]
     if not rows:
@@ -257,7 +262,10 @@ def tabulate(
         for _, position in places
     ] or list(range(len(names)))
     remarks = {
-        n: x for n, x in body if _is_remark(x, len(columns), positions, separator)
+        n: x
+        for n, x in body
+        if _get_first(x).lower() not in words
+        and _is_remark(x, len(columns), positions, separator)
     }
     left_out += [
         number

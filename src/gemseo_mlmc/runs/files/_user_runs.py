@@ -335,7 +335,7 @@ def read_levels(
         )
         raise ValueError(msg)
     sheets: list[_Sheet | None] = []
-    sizes = {} if space is None else space.sizes
+    sizes, labels = ({}, {}) if space is None else (space.sizes, space.labels)
     finest = reference if is_named and reference else list(given)[-1]
     for name, data in reversed(given.items()):
         sheet, label = None, f'table "{name}"' if is_named else name
@@ -344,7 +344,7 @@ def read_levels(
             if output_names is None:
                 told = Table(data, label, input_names).list_outputs()
                 output_names = told or sorted(axes) or ["y"]
-            table = Table(data, label, [*input_names, *output_names])
+            table = Table(data, label, [*input_names, *output_names], labels)
             optional = {} if name == finest else sizes
             sheet = _Sheet(
                 table, input_names, output_names, optional, fill_values, axes

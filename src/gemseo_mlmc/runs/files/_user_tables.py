@@ -16,6 +16,7 @@ import pandas as pd
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs.files._files import read_rows
+from gemseo_mlmc.runs.files._labels import Labels, read_labels
 from gemseo_mlmc.runs.files._layout import tabulate
 from gemseo_mlmc.runs.files._names import COMMENT, Headers, tidy
 from gemseo_mlmc.runs.files._numbers import (
@@ -80,12 +81,23 @@ class Table:
         data: The table, or the path of a text, JSON or Excel file.
         label: What to call it.
         expected: Names of its columns, by which the header of a file is found.
+        categories: The labels of the columns that hold some.
 
     Attributes:
         warnings: What the user should know of the rows that are left out or kept.
     """
 
-    def __init__(self, data: Any, label: str, expected: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        data: Any,
+        label: str,
+        expected: Sequence[str] = (),
+        categories: Labels | None = None,
+    ) -> None:
+        self._categories = categories or {}
+        words = {
+            tidy(x).lower() for labels in self._categories.values() for x in labels
+        }
         self._expected = [str(name) for name in expected]
         self._separator: str | None = None
         self.warnings: list[str] = []
@@ -94,7 +106,9 @@ class Table:
             path = Path(data).expanduser()
             label = f'{label} (file "{path}")'
             rows, self._separator = read_rows(path, label, self._expected)
-            data, left_out = tabulate(rows, self._separator, label, self._expected)
+            data, left_out = tabulate(
+                rows, self._separator, label, self._expected, words
+            )
         if not isinstance(data, pd.DataFrame):
             msg = (
                 f"The {label} must be a pandas DataFrame, a GEMSEO dataset, or the path "
@@ -103,7 +117,9 @@ class Table:
             raise TypeError(msg)
         self.label = label
         self._labels: list[Hashable] = list(data.index)
-        titles = _list_titles(pd.DataFrame(data))
+        titles = [
+            x * (x.lower() not in words) for x in _list_titles(pd.DataFrame(data))
+        ]
         if any(
             name is not None and name not in data.columns for name in data.index.names
         ):
@@ -187,6 +203,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._frame)
+
+    @property
+    def headers(self) -> list[str]:
+        """The names of the columns that have one."""
+        return [name for name in self._headers.exact if name]
 
     def has_note(self, name: str) -> bool:
         """Tell whether a column has this name, no unit, and is not an expected one."""
@@ -282,6 +303,14 @@ class Table:
         columns = []
         for position in self._find(name):
             cells = self._frame[position]
+            # A GEMSEO dataset holds numbers alone, and so the index.
+            if name in self._categories and (
+                self._columns.nlevels == 1 or cells.dtype == object
+            ):
+                place = f'the column "{name}" of the {self.label}'
+                labels = self._categories[name]
+                columns.append(read_labels(cells.tolist(), self._labels, labels, place))
+                continue
             try:
                 columns.append(
                     cells.to_numpy(dtype=float)

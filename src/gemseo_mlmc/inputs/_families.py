@@ -1,0 +1,231 @@
+"""Families of laws, and the posterior of their parameters given measurements.
+
+Every family is written for standardised data, with a location and the logarithm of a spread
+as its first parameters. They can thus share one vague prior, which then cancels from their
+Bayes factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainc, gammaln, logsumexp, ndtr, softmax, stdtrit
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._random import create_generator, draw_net
+
+_N_PARTICLES = 2048
+_N_ADAPTATIONS = 25
+_DEGREES = 5
+"""Those of the Student proposal, whose tails must outweigh the posterior's."""
+
+_LEAST_EFFICIENCY = 0.05
+"""Weights are tempered up to this effective share before a proposal is fitted to them."""
+
+_MAX_VALUES = 600
+"""More measurements than this enter a likelihood as the means of as many groups."""
+
+_GUMBEL_SCALE = np.sqrt(6) / np.pi
+_MAX_SHAPE = 0.35
+"""The largest shape of a Pareto tail; at 0.5, the input would have no variance."""
+
+Shape = Callable[[Array, Array, bool], Array]
+"""The log density, or else the distribution function, of a law of mean 0 and variance 1.
+
+It takes the values, one row a law, then those laws' shape parameters.
+"""
+
+
+def _normal(z: Array, _: Array, is_density: bool) -> Array:
+    return -(z**2 + np.log(2 * np.pi)) / 2 if is_density else ndtr(z)
+
+
+def _gumbel(z: Array, _: Array, is_density: bool) -> Array:
+    u = (z / _GUMBEL_SCALE + np.euler_gamma).clip(-50)
+    return (
+        -u - np.exp(-u) - np.log(_GUMBEL_SCALE) if is_density else np.exp(-np.exp(-u))
+    )
+
+
+def _gumbel_min(z: Array, shape: Array, is_density: bool) -> Array:
+    mirrored = _gumbel(-z, shape, is_density)
+    return mirrored if is_density else 1 - mirrored
+
+
+def _two_normals(z: Array, shape: Array, is_density: bool) -> Array:
+    """The shapes set a hump's weight, the variance between humps, and their widths' ratio."""
+    weight = 0.05 + 0.9 * ndtr(shape[:, :1])
+    between = np.sqrt(ndtr(shape[:, 1:2])).clip(max=1 - 1e-6)
+    ratio = np.exp(0.5 * shape[:, 2:])
+    gap = np.sqrt(between / (weight * (1 - weight)))
+    width = np.sqrt((1 - between) / (weight + (1 - weight) * ratio**2))
+    humps = [
+        (weight, (z + (1 - weight) * gap) / width, width),
+        (1 - weight, (z - weight * gap) / (ratio * width), ratio * width),
+    ]
+    if is_density:
+        return np.logaddexp(*(np.log(w / s) + _normal(u, u, True) for w, u, s in humps))
+    return np.add(*(w * ndtr(u) for w, u, _ in humps))
+
+
+def _pareto(z: Array, shape: Array, is_density: bool) -> Array:
+    """The generalised Pareto law of scale 1, whose shape is a priori near 0."""
+    xi = _MAX_SHAPE * np.tanh(0.7 * shape) + 1e-12
+    hazard = np.log1p((xi * z.clip(0)).clip(-1 + 1e-15)) / xi
+    return -(1 + xi) * hazard if is_density else -np.expm1(-hazard)
+
+
+class Family(NamedTuple):
+    """A family of laws."""
+
+    title: str
+    """What an engineer calls it."""
+
+    shape: Shape | None
+    """Its standard law; the gamma family has none."""
+
+    is_logarithmic: bool = False
+    """Whether that is the law of the logarithm."""
+
+    prior: tuple[float, ...] = (3.0, 1.2)
+    """The standard deviations of its parameters, which are a priori normal and centred."""
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether it takes only positive values."""
+        return self.is_logarithmic or self.shape is None
+
+
+FAMILIES = {
+    "normal": Family("normal", _normal),
+    "lognormal": Family("lognormal", _normal, True),
+    "weibull": Family("Weibull", _gumbel_min, True),
+    "gumbel": Family("Gumbel", _gumbel),
+    "gumbel_min": Family("mirrored Gumbel", _gumbel_min),
+    "gamma": Family("gamma", None),
+    "two_normals": Family("two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)),
+}
+
+PARETO = Family("Pareto", _pareto, False, (1e-9, 1.2, 1.0))
+"""The law of the excesses over a threshold (Pickands, 1975)."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The posterior of a family, truncated to some bounds, given measurements."""
+
+    family: Family
+    bounds: tuple[float, float]
+
+    centre: float
+    spread: float
+    """With the centre, what standardises the measurements, or their logarithms."""
+
+    def evaluate(self, parameters: Array, x: Array, is_density: bool) -> Array:
+        """Return the log densities or the distribution functions, one row a law."""
+        with np.errstate(all="ignore"):
+            ends = self._evaluate(
+                parameters, np.clip(self.bounds, -1e300, 1e300), False
+            )
+            mass = ends[:, 1:] - ends[:, :1]
+            values = self._evaluate(parameters, x, is_density)
+            if is_density:
+                # A law with next to no mass within the bounds would be all rounding.
+                return np.where(mass > 1e-3, values - np.log(mass), -np.inf)
+            return ((values - ends[:, :1]) / mass).clip(0, 1)
+
+    def _evaluate(self, parameters: Array, x: Array, is_density: bool) -> Array:
+        location = self.spread * parameters[:, :1]
+        spread = self.spread * np.exp(parameters[:, 1:2])
+        x = x.clip(1e-300) if self.family.is_positive else x
+        if self.family.shape is None:
+            order = (self.centre / spread) ** 2
+            u = order * (x / self.centre) * np.exp(-location / self.centre)
+            if is_density:
+                return order * np.log(u) - u - gammaln(order) - np.log(x)
+            return gammainc(order, u)
+        y = np.log(x) if self.family.is_logarithmic else x
+        z = (y - self.centre - location) / spread
+        values = self.family.shape(z, parameters[:, 2:], is_density)
+        if is_density:
+            return values - np.log(spread) - y * self.family.is_logarithmic
+        return values
+
+
+@dataclass(frozen=True)
+class Particles:
+    """A weighted sample of the posterior of a family's parameters."""
+
+    fit: Fit
+    parameters: Array
+    weights: Array
+    log_evidence: float
+
+    def draw(self, size: int) -> Callable[[Array], Array]:
+        """Return the distribution functions of equally weighted, stratified draws."""
+        locations, spreads = self.parameters[:, :2].T
+        by_spread = np.argsort(spreads)
+        strata = np.empty(len(spreads))
+        strata[by_spread] = np.floor(self.weights[by_spread].cumsum() * size**0.4)
+        order = np.lexsort((locations, strata))
+        steps = (np.arange(size) + 0.5) / size
+        chosen = self.parameters[
+            order[self.weights[order].cumsum().searchsorted(steps)]
+        ]
+        return lambda x: self.fit.evaluate(chosen, x, False)
+
+
+def _temper(log_weights: Array) -> tuple[Array, bool]:
+    """Return weights that are even enough to fit a proposal, and whether they were so."""
+    for power in 0.7 ** np.arange(80):
+        weights = softmax(power * log_weights)
+        if 1 / (weights @ weights) > _LEAST_EFFICIENCY * len(weights):
+            break
+    return weights, power == 1
+
+
+def sample_posterior(
+    family: Family, values: Array, bounds: tuple[float, float]
+) -> Particles:
+    """Return the posterior of a family, by adaptive importance sampling.
+
+    A Student proposal is fitted to the weighted points of the one before (Cappé et al.,
+    2008). The points are one fixed net, so the result depends on the values alone.
+    """
+    y = np.log(values) if family.is_logarithmic else values
+    centre, spread = (0.0, y.mean()) if family is PARETO else (y.mean(), y.std())
+    fit = Fit(family, bounds, centre, spread)
+    groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
+    x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
+    prior = np.array(family.prior)
+    net = draw_net(_N_PARTICLES, len(prior), create_generator("families"))
+    steps = stdtrit(_DEGREES, net)
+    constant = gammaln((_DEGREES + 1) / 2) - gammaln(_DEGREES / 2)
+    log_steps = constant - (_DEGREES + 1) / 2 * np.log1p(steps**2 / _DEGREES)
+    log_steps = (log_steps - np.log(_DEGREES * np.pi) / 2).sum(1)
+    # The parameters are in units of their prior's deviations, and start near the moments.
+    mean = np.zeros(len(prior))
+    root = np.diag(np.ones(len(prior)))
+    root[:2, :2] *= min(2 / len(values) ** 0.5, 0.5)
+    n_settled = 0
+    for _ in range(_N_ADAPTATIONS):
+        points = mean + steps @ root.T
+        log_likelihoods = fit.evaluate(points * prior, x, True) @ counts
+        log_weights = (
+            np.nan_to_num(log_likelihoods, nan=-1e300, neginf=-1e300)
+            + _normal(points, points, True).sum(1)
+            - log_steps
+            + np.log(np.diag(root)).sum()
+        )
+        weights, is_even = _temper(log_weights)
+        n_settled += is_even
+        if n_settled == 3:
+            break
+        mean = weights @ points
+        covariance = (points - mean).T * weights @ (points - mean)
+        root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(prior)))
+    log_evidence = logsumexp(log_weights) - np.log(_N_PARTICLES)
+    return Particles(fit, points * prior, softmax(log_weights), float(log_evidence))

@@ -1,0 +1,177 @@
+"""Draws from the posterior of one input's law, given its measurements.
+
+Few measurements are read through families, each weighted by its evidence (Bayesian model
+averaging). As they accumulate, every family is soon wrong by more than the sampling error, so
+a growing share of the draws assume none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri, softmax
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._families import FAMILIES, PARETO, sample_posterior
+from gemseo_mlmc.inputs._random import create_generator, draw_net
+
+N_DRAWS = 512
+EMPIRICAL = "empirical"
+
+_FEW, _MANY = 10, 200
+"""The share of the draws with no family goes from 0 to 1 between these counts."""
+
+_MAX_KNOTS = 200
+
+Bounds = tuple[float, float]
+Distributions = Callable[[Array], Array]
+"""Some distribution functions: it maps values to a row of levels for each."""
+
+
+@dataclass(frozen=True)
+class LawDraws:
+    """Equally likely laws."""
+
+    parts: Sequence[Distributions]
+
+    shares: dict[str, float]
+    """The share of each family that has any."""
+
+    def compute_levels(self, values: Array) -> Array:
+        """Return the distribution functions at some values, one row a law."""
+        return np.vstack([part(values) for part in self.parts])
+
+    def compute_quantiles(self, scores: Array, values: Array, bounds: Bounds) -> Array:
+        """Return the quantiles of the laws' mixture at some normal scores.
+
+        The mixture's scores are interpolated on a grid, which starts from the measured
+        values and is refined with the quantiles that it gives.
+        """
+        low, high = bounds
+        reach = values.std() * np.sinh(np.linspace(-14, 14, 113))
+        nearness = np.geomspace(1e-40, 1, 41)
+        grid = np.concatenate(
+            [
+                values.mean() + reach,
+                np.quantile(values, np.linspace(0, 1, 33)),
+                *(x + (values.mean() - x) * nearness for x in bounds if np.isfinite(x)),
+            ]
+        )
+        quantiles, nodes, levels = grid[(low < grid) & (grid < high)], [], []
+        for _ in range(3):
+            nodes.append(quantiles)
+            levels.append(self.compute_levels(quantiles).mean(0))
+            grid, first = np.unique(np.concatenate(nodes), return_index=True)
+            known = ndtri(np.concatenate(levels)[first].clip(1e-16, 1 - 1e-16))
+            quantiles = np.interp(scores, np.maximum.accumulate(known), grid)
+        return quantiles
+
+
+def _spread_ties(values: Array, bounds: Bounds) -> Array:
+    """Return the sorted values, with equal ones spread over what was rounded to them."""
+    distinct, counts = np.unique(values, return_counts=True)
+    half = np.diff(distinct).min() / 2
+    # A value on a bound moves inside it.
+    lows, highs = np.clip([distinct - half, distinct + half], *bounds)
+    shares = np.concatenate([(np.arange(n) + 0.5) / n for n in counts])
+    return np.repeat(lows, counts) + shares * np.repeat(highs - lows, counts)
+
+
+def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distributions:
+    """Return the chances that a value of a tail is beyond some values.
+
+    Args:
+        extremes: The threshold, then the measurements beyond it.
+        knot: Where the tail starts.
+        bound: Where it ends. If that is finite, excesses are in the logarithm of the
+            distance to it.
+        size: The number of draws.
+    """
+    side = np.sign(bound - knot)
+
+    def measure(x: Array, start: float) -> Array:
+        if np.isinf(bound):
+            return side * (x - start)
+        return -np.log(((bound - x) / (bound - start)).clip(1e-300))
+
+    excesses = measure(extremes[1:], extremes[0]).clip(1e-300)
+    draws = sample_posterior(PARETO, excesses, (0, np.inf)).draw(size)
+    order = create_generator(f"tail/{side}").permutation(size)
+    return lambda x: 1 - draws(measure(x, knot))[order]
+
+
+def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
+    """Return laws of no family, from sorted values.
+
+    The levels of the order statistics are those of a uniform sample, whatever the law (Hill,
+    1968). The order statistics are smoothed over less than their own error, and the
+    outermost give way to generalised Pareto tails.
+    """
+    n = len(values)
+    n_tail = min(max(round(0.8 * n**0.5), 3), (n - 2) // 2)
+    ranks = np.linspace(n_tail, n - 1 - n_tail, _MAX_KNOTS).round().astype(int)
+    ranks = np.unique(ranks)
+    widths = 0.6 * np.sqrt((ranks + 1) * (n - ranks) / n)
+    knots = np.array(
+        [
+            softmax(-(((np.arange(n) - rank) / width) ** 2) / 2) @ values
+            for rank, width in zip(ranks, widths)
+        ]
+    )
+    counts = np.diff([-1, *ranks, n])
+    net = draw_net(N_DRAWS, len(counts), create_generator("empirical"))[:size]
+    masses = gammaincinv(counts, net)
+    levels = (masses / masses.sum(1, keepdims=True)).cumsum(1)[:, :-1]
+    below = _draw_tail(values[n_tail::-1], knots[0], bounds[0], size)
+    above = _draw_tail(values[-1 - n_tail :], knots[-1], bounds[1], size)
+
+    def compute_levels(x: Array) -> Array:
+        table = np.array([np.interp(x, knots, row) for row in levels])
+        is_low, is_high = x < knots[0], x > knots[-1]
+        table[:, is_low] = levels[:, :1] * below(x[is_low])
+        table[:, is_high] = 1 - (1 - levels[:, -1:]) * above(x[is_high])
+        return table
+
+    return compute_levels
+
+
+def draw_laws(values: Array, families: Sequence[str], bounds: Bounds) -> LawDraws:
+    """Return ``N_DRAWS`` laws from the posterior.
+
+    Args:
+        values: The measurements.
+        families: The names of the families, which may include ``EMPIRICAL``; if empty,
+            all that suit the bounds.
+        bounds: The limits of the input.
+    """
+    values = _spread_ties(values, bounds)
+    if not families:
+        # A Weibull law of little spread is a mirrored Gumbel one.
+        is_positive = bounds[0] >= 0
+        families = [
+            name
+            for name, family in FAMILIES.items()
+            if (name != "gumbel_min" if is_positive else not family.is_positive)
+        ] + [EMPIRICAL]
+    names = [name for name in families if name != EMPIRICAL]
+    free = np.clip(np.log(len(values) / _FEW) / np.log(_MANY / _FEW), 0, 1)
+    free = free * (EMPIRICAL in families) if names else 1.0
+    posteriors = {
+        name: sample_posterior(FAMILIES[name], values, bounds)
+        for name in (names if free < 1 else ())
+    }
+    evidences = [posterior.log_evidence for posterior in posteriors.values()]
+    shares = [*((1 - free) * softmax(evidences) if evidences else ()), free]
+    sizes = np.diff(np.round(N_DRAWS * np.cumsum(shares)), prepend=0).astype(int)
+    counts = {k: int(size) for k, size in zip([*posteriors, EMPIRICAL], sizes) if size}
+    return LawDraws(
+        [
+            _draw_empirical(values, bounds, size)
+            if name == EMPIRICAL
+            else posteriors[name].draw(size)
+            for name, size in counts.items()
+        ],
+        {name: size / N_DRAWS for name, size in counts.items()},
+    )
