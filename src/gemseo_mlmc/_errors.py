@@ -14,6 +14,13 @@ class ModelFailureError(RuntimeError):
     """The finished runs, one table a level."""
 
 
+class RunError(RuntimeError):
+    """A program failed; the text is the reason that a table of runs keeps."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 class StudyInterrupted(KeyboardInterrupt):
     """The study was interrupted by Ctrl-C."""
 

@@ -72,6 +72,8 @@ class Context:
         self.statistic: Statistic | None = None
         """The statistic to tune for, if it is not that of the settings."""
         self.batch_size = settings.batch_size
+        self.n_workers = 1
+        """How many runs can be made at once."""
         self.can_differentiate = True
         self.borrows_runs = False
         """Whether the runs of a store's other studies count as imported."""

@@ -17,6 +17,7 @@ from pydantic import (
 from gemseo_mlmc._gemseo import BaseSettings
 from gemseo_mlmc._limits import MAX_BUDGET
 from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.functionals._catalog import check_signature
 from gemseo_mlmc.functionals._curves import read_axis
 from gemseo_mlmc.functionals._derived import check_functions
@@ -129,7 +130,8 @@ class BaseMultilevelSettings(BaseSettings):
     )
     executor: Any = Field(
         default=None,
-        description="A concurrent.futures.Executor or a Dask client that runs the levels.",
+        description="What runs the levels: a concurrent.futures.Executor, a Dask client "
+        "or a Slurm queue.",
     )
     enable_progress_bar: bool = Field(
         default=True, description="Whether to log the budget spent and the error."
@@ -189,10 +191,12 @@ class BaseMultilevelSettings(BaseSettings):
     def _check_consistency(self) -> BaseMultilevelSettings:
         check_signature(self.statistic, self.statistic_arguments)
         if self.executor is not None:
-            if not hasattr(self.executor, "submit"):
+            if not (
+                hasattr(self.executor, "submit") or isinstance(self.executor, Slurm)
+            ):
                 msg = (
-                    "executor must be a concurrent.futures.Executor or a Dask client; "
-                    f"got {self.executor!r}."
+                    "executor must be a concurrent.futures.Executor or a Dask client, "
+                    f"or Slurm(); got {self.executor!r}."
                 )
                 raise ValueError(msg)
             if self.n_processes > 1:

@@ -18,6 +18,8 @@ from gemseo_mlmc.execution._executors import ExecutorWorkers, SerialWorker, Work
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._models import Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
+from gemseo_mlmc.execution.slurm._queue import Slurm
+from gemseo_mlmc.execution.slurm._workers import SlurmWorkers
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import Runs, SeriesKey
 
@@ -87,7 +89,11 @@ class Evaluator:
         self._settings = settings
         self._workers: Workers
         models, timeout = hierarchy.models, settings.timeout
-        if settings.executor is not None:
+        if isinstance(settings.executor, Slurm):
+            self._workers = SlurmWorkers(
+                hierarchy, settings.executor, settings.store, timeout
+            )
+        elif settings.executor is not None:
             self._workers = ExecutorWorkers(models, settings.executor, timeout)
         elif settings.n_processes > 1 or timeout:
             self._workers = ProcessWorkers(models, settings.n_processes, timeout)
@@ -195,18 +201,22 @@ class Evaluator:
         ):
             job, ticket = self._cut(), next(self._tickets)
             self._running[ticket] = job
-            task = Task(
-                job.key.level,
-                job.inputs,
-                self._time_slice,
-                self._fixed,
-                self._differentiated * job.key.has_jacobian,
-            )
-            self._workers.submit(ticket, task)
+            self._workers.submit(ticket, self._create_task(job))
             if self.is_parallel and perf_counter() > deadline:
                 # Starting a process is slow: the first ones may be waiting already.
                 self._gather(block=False)
                 deadline = perf_counter() + _FEED_PERIOD
+
+    def _create_task(self, job: _Job) -> Task:
+        return Task(
+            job.key.level,
+            job.inputs,
+            self._time_slice,
+            self._fixed,
+            self._differentiated * job.key.has_jacobian,
+            job.key.origin,
+            job.rows,
+        )
 
     def _gather(self, block: bool) -> None:
         # A model in another thread may have taken the handler.
@@ -235,8 +245,23 @@ class Evaluator:
         return deque([*reversed(trials.values()), *jobs])
 
     def _cut(self) -> _Job:
-        """Take from the queue about one time slice of runs."""
+        """Take from the queue the runs of one task."""
         job = self._queue.popleft()
+        level = job.key.level
+        if isinstance(self._workers, SlurmWorkers):
+            share = self._costs[level] / self._costs.max()
+            task = self._create_task(job)
+            size = self._workers.count_runs(task, self._paces.get(level), share)
+        else:
+            size = self._count_runs(job)
+        most = _MAX_TASK_VALUES // max(self._hierarchy.output_size, 1)
+        size = max(min(size, most), 1)
+        if size < len(job.rows):
+            self._queue.appendleft(job[size:])
+        return job[:size]
+
+    def _count_runs(self, job: _Job) -> int:
+        """Return how many runs make about one time slice."""
         level = job.key.level
         size = -(-len(job.rows) // self._workers.capacity)
         if not self._hierarchy.models[level].takes_batches:
@@ -244,12 +269,7 @@ class Evaluator:
             size = 1 if self._settings.timeout else min(size, fitting)
         if self._n_runs[level] < _PROBATION:
             size = min(size, _PROBATION - self._n_runs[level])
-        size = max(
-            min(size, _MAX_TASK_VALUES // max(self._hierarchy.output_size, 1)), 1
-        )
-        if size < len(job.rows):
-            self._queue.appendleft(job[size:])
-        return job[:size]
+        return size
 
     def _receive(self, job: _Job, results: Results) -> None:
         level, n_done = job.key.level, len(results.durations)

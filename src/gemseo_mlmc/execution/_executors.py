@@ -18,7 +18,9 @@ from gemseo_mlmc.execution._dask import count_tasks, find_client, list_threads
 from gemseo_mlmc.execution._models import Model, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._processes import ProcessWorkers
+from gemseo_mlmc.execution._programs import kill_programs, set_owner
 from gemseo_mlmc.execution._seeds import seed_process
+from gemseo_mlmc.execution.slurm._queue import Slurm
 
 _RESIDENT = threading.local()
 """The models of each worker thread: no two threads share a discipline."""
@@ -83,13 +85,15 @@ def _run_remotely(
         models[token] = load_model(payload)
         if os.getpid() != parent:
             seed_process()
-    model = models[token]
+    model, owner = models[token], f"{token}/{uuid4().hex}"
     if timeout is None:
+        set_owner(owner)
         return model.run(task)
 
     outcome: futures.Future[Results] = futures.Future()
 
     def run() -> None:
+        set_owner(owner)
         try:
             outcome.set_result(model.run(task))
         except Exception as error:
@@ -100,11 +104,14 @@ def _run_remotely(
         return outcome.result()
     # A thread cannot be killed: it keeps this copy of the model, and we take another.
     del models[token]
+    kill_programs(owner)
     return Results.lose(task, f"it took more than {timeout} s", timeout)
 
 
 def count_workers(executor: Any) -> int:
-    """Return how many tasks an executor or a Dask client runs at once."""
+    """Return how many tasks an executor, a Dask client or a queue runs at once."""
+    if isinstance(executor, Slurm):
+        return executor.jobs
     if find_client(executor) is not None:
         return max(sum(list_threads(executor)), 1)
     # The second name is mpi4py's.
@@ -248,6 +255,7 @@ class ExecutorWorkers:
     def close(self) -> None:
         for future in self._running:
             future.cancel()
+        kill_programs(self._token)
         self._running.clear()
         self._waiting.clear()
         if self._relief is not None:

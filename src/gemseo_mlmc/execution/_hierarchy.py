@@ -11,7 +11,7 @@ from gemseo.core.discipline.base_discipline import BaseDiscipline
 
 from gemseo_mlmc._gemseo import list_disciplines
 from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
-from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._convergence import is_residual
 from gemseo_mlmc.execution._identity import compare_levels, describe_level
@@ -19,6 +19,7 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import Model
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
+from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
 from gemseo_mlmc.functionals._derived import NAN_ADVICE, Function, compute_derived
 from gemseo_mlmc.functionals._layout import Layout, locate
@@ -165,6 +166,14 @@ class Hierarchy:
             missing = set(grammar.required_names) - set(grammar.defaults) - self._given
             for mda in filter(finds_defaults, list_disciplines(model)):
                 missing -= set(mda.io.output_grammar)
+            if missing and isinstance(model, Command):
+                unknown = min(missing)
+                known = sorted({*self._given, *grammar.defaults})
+                msg = (
+                    f"In {model._locate_name(unknown)}, a name is neither an input nor a "
+                    f'parameter of the level "{name}". '
+                )
+                raise ValueError(msg + describe_unknown("name", unknown, known))
             if missing:
                 msg = (
                     f'The inputs {quote(sorted(missing))} of the level "{name}" are not '
@@ -187,7 +196,8 @@ class Hierarchy:
                 self._labels,
             )
         )
-        self._descriptions.append(describe_level(level, name, self._given))
+        axes = {output: self.axes.get(output) for output in wanted}
+        self._descriptions.append(describe_level(level, name, self._given, axes))
 
     def accept_unconverged(self, index: int) -> None:
         """Take note that a worker has seen a cheaper level's MDA stop short, and say so once."""
@@ -209,9 +219,15 @@ class Hierarchy:
             for level in self.levels
         ]
         taken = set().union(*inputs)
-        if self._given - taken:
+        unused = self._given - taken
+        if unused and any(isinstance(level.model, Command) for level in self.levels):
+            warn(
+                f"No level uses the inputs {quote(sorted(unused))}, so the statistics "
+                f"ignore them; the templates and commands name {quote(sorted(taken))}."
+            )
+        elif unused:
             msg = (
-                f"No level takes the variables {quote(sorted(self._given - taken))}; "
+                f"No level takes the variables {quote(sorted(unused))}; "
                 f"the inputs of the levels are {quote(sorted(taken))}."
             )
             raise ValueError(msg)
@@ -222,7 +238,7 @@ class Hierarchy:
                     f'The level "{name}" keeps the default value of {quote(alike)}, '
                     "whose name differs from a variable's by its case alone."
                 )
-        ignored = sorted(set(self.input_sizes) - inputs[-1])
+        ignored = sorted(set(self.input_sizes) - inputs[-1] - unused)
         if ignored:
             warn(
                 f'The reference level "{self.names[-1]}" has no input {quote(ignored)}, so '

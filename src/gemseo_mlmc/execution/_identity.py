@@ -25,6 +25,7 @@ from gemseo_mlmc._gemseo import (
 )
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.execution.command._discipline import Command
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
@@ -106,8 +107,17 @@ def _hash_arrays(defaults: Mapping[str, Any], given: Collection[str]) -> str:
     return _hash(repr([(k, v.tolist()) for k, v in arrays if v.dtype != object]))
 
 
-def describe_level(level: Level, name: str, given: Collection[str]) -> dict[str, Any]:
-    """Return a level as JSON, leaving out the inputs that the study gives."""
+def describe_level(
+    level: Level, name: str, given: Collection[str], axes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return a level as JSON, leaving out the inputs that the study gives.
+
+    Args:
+        level: The level.
+        name: Its name.
+        given: These inputs.
+        axes: For each output of the study, its axis or ``None``.
+    """
     cost = level.cost
     description: dict[str, Any] = {"name": name, "cost": cost and float(cost)}
     model = level.model
@@ -119,6 +129,8 @@ def describe_level(level: Level, name: str, given: Collection[str]) -> dict[str,
             key: _digest(options[key]) for key in sorted(options) if key not in given
         }
         description["accept_unconverged"] = bool(level.accept_unconverged)
+    if isinstance(model, Command):
+        description.update(model._describe(axes))
     return description
 
 
@@ -130,6 +142,12 @@ def compare_levels(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
             return f"{subject} had the {key} {stored[key]!r}, not {ours[key]!r}"
     if "inputs" not in ours:
         return ""
+    if "recipe" in ours and "recipe" in stored:
+        for part in {**ours["recipe"], **stored["recipe"]}:
+            if stored["recipe"].get(part) != ours["recipe"].get(part):
+                return f"{subject} had another {part}"
+        if stored["readers"] != ours["readers"]:
+            return f"{subject} had other outputs, or read them in another way"
     if "inputs" not in stored:
         if stored.get("defaults", ours["defaults"]) == ours["defaults"]:
             return ""

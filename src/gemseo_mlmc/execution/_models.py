@@ -20,6 +20,7 @@ from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 from gemseo_mlmc.execution._state import DisciplineState
+from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.functionals._curves import Curve, find_failures
 from gemseo_mlmc.functionals._layout import locate
 
@@ -39,6 +40,10 @@ class Task:
 
     differentiated: Sequence[str] = ()
     """The inputs for which the Jacobian follows the outputs, row by row."""
+
+    origin: str = ""
+    rows: Sequence[int] | Array = ()
+    """With the origin, what tells these runs from others at the same points."""
 
 
 @dataclass
@@ -99,7 +104,7 @@ class Model:
         self._axes, self._labels = axes, labels
         self._model: Any = level.model
         self._name = name
-        self._output_names = tuple(output_names)
+        self.output_names = tuple(output_names)
         self.is_discipline = isinstance(level.model, BaseDiscipline)
         self.takes_batches = level.vectorized
         self._sizes = dict(input_sizes)
@@ -185,7 +190,7 @@ class Model:
 
     def _call_function(self, task: Task) -> dict[str, Any]:
         return name_outputs(
-            self._model(task.inputs.copy()), self._output_names, self._name
+            self._model(task.inputs.copy()), self.output_names, self._name
         )
 
     def _get_fixed(self, task: Task) -> dict[str, Any]:
@@ -220,7 +225,7 @@ class Model:
             return Results.lose(task, repr(error), perf_counter() - start, error)
         duration = perf_counter() - start
         blocks = {}
-        for name in self._output_names or data:
+        for name in self.output_names or data:
             value = self._read(data, name)
             if size == 1 and isinstance(data[name], Curve):
                 value = value.reshape(1, -1)
@@ -255,8 +260,8 @@ class Model:
                 with interruptible():
                     data = self._execute(inputs, task)
                 stop = perf_counter()
-                values = [self._read(data, name).ravel() for name in self._output_names]
-                sizes = dict(zip(self._output_names, map(len, values)))
+                values = [self._read(data, name).ravel() for name in self.output_names]
+                sizes = dict(zip(self.output_names, map(len, values)))
                 if task.differentiated:
                     values.append(self._linearize(inputs, task, sizes).ravel())
             except KeyboardInterrupt as interruption:
@@ -277,7 +282,9 @@ class Model:
                 raise OutputError(msg)
             results.sizes = sizes
             rows.append(np.concatenate(values))
-            durations.append(stop - start)
+            # A run that is read from its folder again is not cheap.
+            is_command = isinstance(self._model, Command)
+            durations.append(self._model.last_duration if is_command else stop - start)
             # The next run must not start from a NaN.
             if stop > deadline or not np.isfinite(rows[-1]).all():
                 break
@@ -294,7 +301,7 @@ class Model:
         names = [name for name in task.differentiated if name in inputs]
         jacobian = {}
         if names:
-            with differentiating(discipline, names, self._output_names):
+            with differentiating(discipline, names, self.output_names):
                 jacobian = discipline.linearize(inputs, execute=False)
         widths = {**self._sizes, **{key: len(v) for key, v in task.fixed.items()}}
 

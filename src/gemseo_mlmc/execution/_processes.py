@@ -22,6 +22,7 @@ import psutil
 from gemseo_mlmc.execution._copies import dump_model, load_model
 from gemseo_mlmc.execution._models import Model, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
+from gemseo_mlmc.execution._programs import kill_tree
 from gemseo_mlmc.execution._seeds import create_worker_seed, seed_process
 
 _CHECK_PERIOD = 0.05
@@ -44,22 +45,13 @@ def _wait(connections: Sequence[Any], timeout: float) -> list[Any]:
         sleep(1e-3)
 
 
-def _kill_tree(pid: int) -> None:
-    """Kill a process, and the executables that it started."""
-    with suppress(psutil.Error):
-        process = psutil.Process(pid)
-        for member in (*process.children(recursive=True), process):
-            with suppress(psutil.Error):
-                member.kill()
-
-
 def _watch(parent: int) -> None:
     """End this worker once the study's process is gone."""
     with suppress(psutil.Error):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             sleep(0.2)
-    _kill_tree(os.getpid())
+    kill_tree(os.getpid())
 
 
 def _serve(
@@ -105,7 +97,7 @@ class _Worker:
         self.job: tuple[Any, Task] | None = None
         self.start: float | None = None
         self.has_started = False
-        self.stop = Finalize(self, _kill_tree, (self.process.pid,), exitpriority=10)
+        self.stop = Finalize(self, kill_tree, (self.process.pid,), exitpriority=10)
 
 
 class ProcessWorkers:

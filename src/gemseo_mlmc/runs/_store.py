@@ -177,6 +177,20 @@ class Store:
                     )
         self.put("columns", columns)
 
+    def replace_outputs(self, problem: Any, parts: Iterable[Runs]) -> None:
+        """Write all the rows again for other outputs, and drop what the old ones gave."""
+        batches = self._execute("SELECT batch, number FROM run_rows").fetchall()
+        # SQLite before 3.35 cannot drop a column.
+        self._execute("DROP TABLE run_rows")
+        self._execute(next(x for x in _SCHEMA.split(";") if "TABLE run_rows" in x))
+        self._execute("DELETE FROM meta WHERE key IN ('columns', 'result', 'reported')")
+        self._execute("DELETE FROM arrays")
+        self._execute("UPDATE batches SET estimate = 'null'")
+        self.put("problem", problem)
+        self.put_runs(parts)
+        statement = "UPDATE run_rows SET batch = ? WHERE number = ?"
+        self._connection.executemany(statement, batches)
+
     def get_arrays(self) -> dict[str, Array]:
         """Return the arrays of the result."""
         buffers: dict[str, BytesIO] = {}

@@ -27,6 +27,7 @@ from gemseo_mlmc.runs._table import Runs
 from gemseo_mlmc.study._conclusion import NoEstimateError
 from gemseo_mlmc.study._loop import Loop
 from gemseo_mlmc.study._progress import Progress
+from gemseo_mlmc.study._rereading import update_store
 
 _FEW_WORKERS = 8
 """Up to this many workers, the rounds and so the result are those of a serial run."""
@@ -84,11 +85,14 @@ def run_study(
         n_workers = settings.n_processes
         if settings.executor is not None:
             n_workers = count_workers(settings.executor)
+        context.n_workers = n_workers
         if context.batch_size is None and n_workers > _FEW_WORKERS:
             context.batch_size = 4 * n_workers
         store = (
             stack.enter_context(Store(settings.store, True)) if settings.store else None
         )
+        if store is not None:
+            update_store(context, store)
         loop = Loop(algo_name, sampler, store)
         try:
             _drive(loop, evaluator, fixed, deadline)

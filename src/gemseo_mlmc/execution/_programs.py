@@ -1,0 +1,137 @@
+"""Starting a program, and ending it with all that it has started."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+from uuid import uuid4
+
+import psutil
+
+_MARK = "GEMSEO_MLMC_RUN"
+"""The environment variable by which a program's orphans are known as its own."""
+
+_PROGRAMS: dict[int, str] = {}
+"""The owner of each program that this process is running, by process id."""
+
+_THREAD = threading.local()
+
+_TAIL_SIZE = 1500
+_TAIL_LINES = 10
+
+
+def _get_mark(process: psutil.Process) -> str | None:
+    try:
+        return process.environ().get(_MARK)
+    except (psutil.Error, OSError):
+        return None
+
+
+def kill_tree(pid: int) -> None:
+    """Kill a process and its descendants, and the orphans of the programs among them."""
+    try:
+        root = psutil.Process(pid)
+        members = [*root.children(recursive=True), root]
+    except psutil.Error:
+        return
+    marks = set(map(_get_mark, members)) - {None, os.environ.get(_MARK)}
+    if marks:
+        members[:0] = [p for p in psutil.process_iter() if _get_mark(p) in marks]
+    for member in members:
+        with suppress(psutil.Error, OSError):
+            # A group holds the children that were born since the list was made.
+            is_other = sys.platform != "win32" and member.pid != os.getpgrp()
+            if is_other and os.getpgid(member.pid) == member.pid:
+                os.killpg(member.pid, signal.SIGKILL)
+            member.kill()
+
+
+def set_owner(owner: str) -> None:
+    """Name the programs that this thread starts from now on."""
+    _THREAD.owner = owner
+
+
+def kill_programs(owner: str) -> None:
+    """Kill the programs whose owner starts so, as their threads cannot be interrupted."""
+    for pid, name in _PROGRAMS.copy().items():
+        if name.startswith(owner):
+            kill_tree(pid)
+
+
+@contextmanager
+def _tie(group: int) -> Iterator[None]:
+    """Have a group of processes killed if this process dies meanwhile, however it does."""
+    if sys.platform == "win32":
+        yield
+        return
+    with subprocess.Popen(
+        ["/bin/sh", "-c", f"read line || kill -s KILL -- -{group}"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as guard:
+        try:
+            yield
+        finally:
+            guard.kill()
+
+
+def run_program(
+    arguments: Sequence[str],
+    folder: Path,
+    environment: Mapping[str, str],
+    logs: Sequence[IO[bytes]],
+    timeout: float | None,
+) -> int:
+    """Run a program with no shell, and return its exit code.
+
+    Args:
+        arguments: The program and its arguments.
+        folder: Its working directory.
+        environment: The variables to add to its environment.
+        logs: The files of its standard output and error.
+        timeout: The seconds after which it is killed, and ``TimeoutExpired`` is raised.
+    """
+    process = subprocess.Popen(
+        arguments,
+        cwd=folder,
+        env={**os.environ, **environment, "PWD": str(folder), _MARK: uuid4().hex},
+        stdin=subprocess.DEVNULL,
+        stdout=logs[0],
+        stderr=logs[1],
+        start_new_session=True,
+    )
+    try:
+        _PROGRAMS[process.pid] = getattr(_THREAD, "owner", "")
+        with _tie(process.pid):
+            return process.wait(timeout)
+    finally:
+        _PROGRAMS.pop(process.pid, None)
+        if process.returncode is None:
+            kill_tree(process.pid)
+            process.wait()
+
+
+def read_tail(path: Path) -> str:
+    """Return the last lines of a log, indented under its name; nothing if it is empty."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - _TAIL_SIZE, 0))
+            text = file.read(_TAIL_SIZE).decode(errors="replace")
+    except OSError:
+        return ""
+    lines = [
+        "".join(c if c.isprintable() else " " for c in line).rstrip()
+        for line in text.splitlines()
+        if line.strip()
+    ]
+    tail = "".join(f"\n    {line}" for line in lines[-_TAIL_LINES:])
+    return tail and f"\n  {path.name} ends with:{tail}"

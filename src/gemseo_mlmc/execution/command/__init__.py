@@ -1,0 +1,1 @@
+"""A program that reads and writes files, as a discipline."""

@@ -1,0 +1,170 @@
+"""What to ask of Slurm, and its two commands that a study needs."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import subprocess
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Any
+
+from gemseo_mlmc._messages import LOGGER, describe_unknown
+
+_FLAGS = {
+    "partition": "--partition",
+    "time": "--time",
+    "cores": "--cpus-per-task",
+    "memory": "--mem",
+}
+_LISTS = "options", "setup"
+_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
+_MEMORY = re.compile(r"\d+([KMGT]B?)?", re.IGNORECASE)
+_PATIENCE = 120
+"""The seconds that ``squeue`` may take to answer."""
+
+
+@dataclass(frozen=True)
+class Slurm:
+    """A Slurm queue, for the setting ``executor``; see :doc:`/slurm`."""
+
+    partition: str | None = None
+    """The partition; by default, as for the next three, the cluster chooses."""
+
+    time: str | int | None = None
+    """The time limit of a job, in minutes or as ``"2:30:00"`` or ``"1-12"``."""
+
+    cores: int | None = None
+    """The number of cores of a job."""
+
+    memory: str | int | None = None
+    """The memory of a job, in megabytes or as ``"16G"``."""
+
+    options: Sequence[str] = ()
+    """More options of ``sbatch``, such as ``"--account=wings"``."""
+
+    setup: Sequence[str] = ()
+    """Lines of Bash that start each job, such as ``"module load calculix"``."""
+
+    levels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By the name of a level, its own values of the above; the two lists are extended."""
+
+    jobs: int = 8
+    """The most jobs in the queue at once."""
+
+    pack_time: float = 60.0
+    """Runs of fewer seconds share a job, which then lasts about as long."""
+
+    def __post_init__(self) -> None:
+        def is_count(value: Any) -> bool:
+            return type(value) is int and value > 0
+
+        for key in _LISTS:
+            lines = getattr(self, key)
+            object.__setattr__(self, key, [lines] if isinstance(lines, str) else lines)
+        rules = {
+            "partition": (isinstance(self.partition, str), "a name"),
+            "time": (_TIME.fullmatch(str(self.time)), 'whole minutes, or as "2:30:00"'),
+            "cores": (is_count(self.cores), "a positive integer"),
+            "memory": (_MEMORY.fullmatch(str(self.memory)), 'megabytes, or as "16G"'),
+            "options": (_are_texts(self.options, "-"), 'a list, as ["--account=a"]'),
+            "setup": (_are_texts(self.setup), "a list of lines"),
+            "levels": (
+                isinstance(self.levels, Mapping)
+                and all(isinstance(one, Mapping) for one in self.levels.values()),
+                'a dictionary, as {"fine": {"cores": 8}}',
+            ),
+            "jobs": (is_count(self.jobs), "a positive integer"),
+            "pack_time": (
+                isinstance(self.pack_time, (int, float))
+                and 0 <= self.pack_time < math.inf,
+                "a number of seconds",
+            ),
+        }
+        for key, (is_valid, form) in rules.items():
+            value = getattr(self, key)
+            if not (is_valid or (value is None and key in _FLAGS)):
+                msg = f'Slurm\'s "{key}" must be {form}; got {value!r}.'
+                raise ValueError(msg)
+        for name in self.levels:
+            select_level(self, name)
+
+
+def _are_texts(lines: Any, start: str = "") -> bool:
+    return (
+        isinstance(lines, (list, tuple))
+        and all(isinstance(line, str) for line in lines)
+        and all(line.startswith(start) for line in lines[:1])
+    )
+
+
+def select_level(slurm: Slurm, name: str) -> Slurm:
+    """Return what the jobs of a level ask for."""
+    values = slurm.levels.get(name, {})
+    for key in values:
+        if key not in (*_FLAGS, *_LISTS):
+            unknown = describe_unknown("key", key, [*_FLAGS, *_LISTS])
+            msg = f'In what the level "{name}" asks of Slurm: {unknown}'
+            raise ValueError(msg)
+    own = replace(slurm, levels={}, **{"options": (), "setup": (), **values})
+    return replace(
+        own, options=[*slurm.options, *own.options], setup=[*slurm.setup, *own.setup]
+    )
+
+
+def count_seconds(time: str | int | None) -> float:
+    """Return a time limit, which is written as ``sbatch`` takes it."""
+    if (match := _TIME.fullmatch(str(time))) is None:
+        return math.inf
+    days, *parts = match.groups()
+    units = (3600, 60, 1) if days or parts[2] else (60, 1, 0)
+    seconds = sum(int(part or 0) * unit for part, unit in zip(parts, units))
+    return 86400 * int(days or 0) + seconds or math.inf
+
+
+def submit(slurm: Slurm, name: str, script: Path, log: Path, receipt: IO[Any]) -> None:
+    """Submit a job; ``sbatch`` writes its number in a file even if this process dies."""
+    values = {flag: getattr(slurm, key) for key, flag in _FLAGS.items()}
+    arguments = [
+        *(f"{flag}={value}" for flag, value in values.items() if value is not None),
+        *slurm.options,
+        *("--parsable", "--no-requeue", f"--job-name={name}"),
+        f"--output={str(log).replace('%', '%%')}",
+    ]
+    outcome = subprocess.run(
+        ["sbatch", *arguments, script],
+        stdin=subprocess.DEVNULL,
+        stdout=receipt,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    )
+    if outcome.returncode:
+        reason = " ".join(outcome.stderr.decode(errors="replace").split())
+        msg = f"Slurm refused a job with the options {arguments[:-4]}: {reason}"
+        raise ValueError(msg)
+
+
+def list_states() -> dict[str, tuple[str, str]] | None:
+    """Return the state of the user's jobs and its reason, by name, if Slurm answers.
+
+    Slurm forgets a job some minutes after its end.
+    """
+    # The user's own filters would hide jobs, which would pass for ended.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
+    options = "--noheader", "--all", "--states=all", "--format=%T|%r|%j"
+    try:
+        text = subprocess.run(
+            ["squeue", f"--user={os.getuid()}", *options],
+            env=environment,
+            capture_output=True,
+            check=True,
+            timeout=_PATIENCE,
+        ).stdout.decode(errors="replace")
+    except (OSError, subprocess.SubprocessError) as error:
+        reason = getattr(error, "stderr", None) or error
+        LOGGER.warning("Slurm does not answer, and will be asked again: %s", reason)
+        return None
+    rows = [line.split("|", 2) for line in text.splitlines() if line.count("|") > 1]
+    return {name: (state, reason) for state, reason, name in rows}

@@ -1,0 +1,114 @@
+"""Bringing a store up to date with outputs that were added or corrected since its runs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._errors import StoreError
+from gemseo_mlmc._messages import LOGGER
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.execution._models import Task
+from gemseo_mlmc.execution.command._discipline import Command
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import IMPORTED, Runs, Series, SeriesKey
+from gemseo_mlmc.study._problem import check_problem, describe_problem, refuse
+
+
+def update_store(context: Context, store: Store) -> None:
+    """Read the folders of a store's runs again, if its commands have other outputs.
+
+    A command that has had no success may change altogether, as its first runs are those
+    that find the mistakes in a deck. The store changes whole, or not at all.
+    """
+    hierarchy = context.hierarchy
+    with store.read():
+        problem = store.get("problem")
+        if not problem or not any("readers" in one for one in problem["levels"]):
+            return
+        while hierarchy.is_open and len(hierarchy) < len(problem["levels"]):
+            hierarchy.grow()
+        levels, ours = list(problem["levels"]), hierarchy.describe()
+        if levels == ours or len(levels) > len(ours):
+            return
+        table = store.get_table()
+    proven = {k.level for k, s in table.series.items() if s.get_successes(len(s)).any()}
+    changed = set()
+    for index, (old, new) in enumerate(zip(levels, ours)):
+        if "readers" in old and "readers" in new:
+            readers = {"readers": new["readers"]}
+            levels[index] = {**old, **readers} if index in proven else new
+            changed |= {index} if levels[index] != old else set()
+    if not changed:
+        return
+    check_problem(
+        context, {**problem, "levels": levels, "output_sizes": {}}, store.path
+    )
+
+    parts, n_read = [], 0
+    for key, series in table.series.items():
+        runs = _get_rows(key, series)
+        if key.level in changed and not key.origin.startswith(IMPORTED):
+            runs = _read_again(context, store, runs, key.level in proven)
+            n_read += int(np.count_nonzero(runs.attempts)) - len(runs.failures)
+        elif series.get_successes(len(series)).any():
+            # These runs have no folder, so they hold only if the columns are the same.
+            check_problem(context, {**problem, "levels": levels}, store.path)
+        else:
+            runs = replace(runs, outputs=runs.outputs[:, :0])
+        parts.append(runs)
+    if proven & changed and not n_read:
+        reason = next((x for runs in parts for x in runs.failures.values()), "")
+        raise refuse(store.path, f"other outputs, and no run gives these: {reason}")
+    with store.write():
+        store.replace_outputs(
+            describe_problem(context, {**problem, "levels": []}), parts
+        )
+    if n_read:
+        LOGGER.info("The outputs have changed: %d runs were read again.", n_read)
+
+
+def _get_rows(key: SeriesKey, series: Series) -> Runs:
+    rows = np.flatnonzero(series.is_listed)
+    columns = series.inputs, series.outputs, series.durations, series.attempts
+    x, y, durations, attempts = (column[rows] for column in columns)
+    return Runs(key, rows, x, y, durations, attempts, dict(series.failures))
+
+
+def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> Runs:
+    """Return runs with the outputs that their folders give now."""
+    hierarchy, level = context.hierarchy, runs.key.level
+    if not is_proven:
+        return Runs.ask(runs.key, runs.rows, runs.inputs)
+    command, name = hierarchy.levels[level].model, hierarchy.names[level]
+    assert isinstance(command, Command)
+    failures = dict(runs.failures)
+    outputs: dict[int, Any] = {}
+    for index in np.flatnonzero(runs.attempts).tolist():
+        row, point = int(runs.rows[index]), runs.inputs[index : index + 1]
+        with command._reading():
+            results = hierarchy.models[level].run(Task(level, point, 0))
+        reason = results.failures.get(0)
+        if results.sizes:
+            hierarchy.check_sizes(results.sizes, f'the level "{name}"')
+            values = hierarchy.add_derived(point, results.outputs)
+            if hierarchy.find_failures(values)[0]:
+                reason = hierarchy.explain_failure(values[0])
+        if reason is None:
+            outputs[index] = values[0]
+            failures.pop(row, None)
+        elif row not in failures:
+            failures[row] = reason
+            if command.last_folder is None or context.settings.on_failure == "raise":
+                msg = (
+                    f'The outputs are not those of the store "{store.path}", and a run of '
+                    f'the level "{name}" does not give the new ones: {reason}. The store '
+                    "is as it was."
+                )
+                raise StoreError(msg)
+    table = np.full((len(runs.rows), hierarchy.output_size * bool(outputs)), np.nan)
+    for index, row_values in outputs.items():
+        table[index] = row_values
+    return replace(runs, outputs=table, failures=failures)
