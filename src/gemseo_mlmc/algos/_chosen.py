@@ -49,10 +49,8 @@ class ChosenSampler(EmulatedSampler):
         marks, blocks = [], [np.empty((0, len(names)))]
         for key, stop in stops.items():
             series = table[key]
-            is_done, values = (
-                series.get_successes(stop),
-                np.full((stop, len(names)), np.nan),
-            )
+            is_done = series.get_successes(stop)
+            values = np.full((stop, len(names)), np.nan)
             values[:, : len(self._columns)] = series.inputs[:stop]
             if is_done.any():
                 values[is_done] = np.hstack(series.get_block(stop))

@@ -229,10 +229,8 @@ class AcvSampler(EnsembleSampler):
             )
             is_chosen = (1 - links @ inverse @ links) / size < alternative
             if is_chosen if is_new else first.levels == group:
-                structure, sizes = (
-                    Structure(self._family, self._reference, ()),
-                    {group: size},
-                )
+                structure = Structure(self._family, self._reference, ())
+                sizes = {group: size}
         self._structure = self._structure or structure
         return sizes
 

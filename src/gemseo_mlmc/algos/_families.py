@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from gemseo_mlmc.regressors._predictors import (
     Constant,
     Data,
     Predictor,
+    adopt_regressor,
     join_data,
 )
 from gemseo_mlmc.regressors._reduction import Reduction
@@ -60,7 +63,7 @@ def climb_steps(terms: Sum, steps: Mapping[int, Predictor]) -> Sum:
     return {name: factor for name, factor in climbed.items() if factor}
 
 
-class Family:
+class Family(ABC):
     """Surrogates of one kind.
 
     Args:
@@ -68,6 +71,7 @@ class Family:
         sums: The columns, as combinations of these surrogates.
         steps: The user's own surrogates of the steps to some levels.
         suffix: What tells its surrogates from those of the other families.
+        kind: The name or the settings of a surrogate, or a trained regressor a level.
     """
 
     def __init__(
@@ -76,6 +80,7 @@ class Family:
         sums: Mapping[Key, Sum],
         steps: Mapping[int, Predictor],
         suffix: str,
+        kind: Any,
     ) -> None:
         self.context = context
         self._sums = sums
@@ -90,10 +95,15 @@ class Family:
         self.reduction = Reduction()
         self.requests: list[Request] = []
         self.warnings: list[str] = []
+        self.prepare(kind)
 
+    @abstractmethod
+    def prepare(self, kind: Any) -> None:
+        """Check the kind of surrogate, and request any runs that only it needs."""
+
+    @abstractmethod
     def make(self) -> None:
         """Complete the predictors, once the runs that are requested have ended."""
-        raise NotImplementedError
 
     def fit(self) -> FixedSurrogates:
         """Return the columns."""
@@ -112,7 +122,7 @@ class Family:
         return " - ".join(names[k] for k in reversed(get_signs(name))) + self._suffix
 
     def give_up(self, name: Key, reason: str, width: int) -> Predictor:
-        """Return what stands in for a surrogate that cannot be made."""
+        """Return what replaces a surrogate that cannot be made."""
         self.warnings.append(
             f'The surrogate of "{self.label(name)}" is left out, as {reason}. '
             "The estimate holds, but is less accurate."
@@ -154,16 +164,9 @@ def _rank(name: Key) -> tuple[bool, int]:
 class GivenFamily(Family):
     """Regressors that the user has trained, one a level."""
 
-    def __init__(
-        self,
-        context: Context,
-        sums: Mapping[Key, Sum],
-        steps: Mapping[int, Predictor],
-        suffix: str,
-        by_level: Sequence[Predictor],
-    ) -> None:
-        super().__init__(context, sums, steps, suffix)
-        self._by_level = by_level
+    def prepare(self, kind: Any) -> None:
+        space, names = self.context.space, self.context.hierarchy.output_names
+        self._by_level = [adopt_regressor(one, space, names) for one in kind]
 
     def make(self) -> None:
         self.subtract(dict(enumerate(self._by_level)))
@@ -172,23 +175,15 @@ class GivenFamily(Family):
 class TaylorFamily(Family):
     """Taylor polynomials, each from a stencil of its level."""
 
-    def __init__(
-        self,
-        context: Context,
-        sums: Mapping[Key, Sum],
-        steps: Mapping[int, Predictor],
-        suffix: str,
-        name: str,
-    ) -> None:
-        super().__init__(context, sums, steps, suffix)
-        self._stencils = []
+    def prepare(self, kind: Any) -> None:
+        context, self._stencils = self.context, []
         for level in self.levels:
             is_exact = has_jacobian(context.hierarchy.levels[level].model)
             stencil = Stencil(
-                name, context.space, is_exact and context.can_differentiate
+                kind, context.space, is_exact and context.can_differentiate
             )
             size = len(stencil.points)
-            stream = Stream(f"stencil/{name}/{size}", stencil.points)
+            stream = Stream(f"stencil/{kind}/{size}", stencil.points)
             self.requests.append(Request(stream, level, size, stencil.use_jacobian))
             self._stencils.append(stencil)
 

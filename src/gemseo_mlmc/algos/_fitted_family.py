@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._families import Family, get_signs, read_runs
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
 from gemseo_mlmc.estimation._groups import (
@@ -21,9 +20,9 @@ from gemseo_mlmc.estimation._groups import (
     surrogate_key,
 )
 from gemseo_mlmc.functionals._curves import hold
+from gemseo_mlmc.inputs._designs import check_doe_name
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import Points
-from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.regressors._polynomials import Term
 from gemseo_mlmc.regressors._predictors import (
     Data,
@@ -69,16 +68,10 @@ def _decode(
 class FittedFamily(Family):
     """Regressors of one kind; its requests are set to the design that all such share."""
 
-    def __init__(
-        self,
-        context: Context,
-        sums: Mapping[Key, Sum],
-        steps: Mapping[int, Predictor],
-        suffix: str,
-        trainer: Trainer,
-    ) -> None:
-        super().__init__(context, sums, steps, suffix)
-        self.trainer = trainer
+    def prepare(self, kind: Any) -> None:
+        self._settings = cast(BaseSurrogateSettings, self.context.settings)
+        check_doe_name(self._settings.doe_algo_name)
+        self.trainer = Trainer(kind, self.context.space)
         self._encoding = Reduction()
         self._recipes: dict[Key, _Recipe] = {}
         self._tests: dict[Key, list[tuple[Array, Array]]] = {}
@@ -88,7 +81,7 @@ class FittedFamily(Family):
     def _get_own_runs(self, name: Key) -> Data:
         size = min(r.stop for r in self.requests if r.level in get_signs(name))
         data = read_runs(self.context, self.requests[0].stream, size, name)
-        sizes = cast(BaseSurrogateSettings, self.context.settings).surrogate_sizes
+        sizes = self._settings.surrogate_sizes
         # The design may have been sized for a faster regressor.
         return data if sizes else thin_data(data, self.trainer.max_size)
 

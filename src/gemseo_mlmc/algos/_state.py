@@ -100,10 +100,8 @@ def assess(
     is_whole = context.goal.rmse or statistic.is_joint
     parts = [part if is_whole else thin(part) for part in columns.values()]
     outcome = statistic.estimate_outputs(estimator, parts)
-    variance, tolerances = (
-        outcome.error.variance,
-        get_tolerances(context, outcome.value),
-    )
+    variance = outcome.error.variance
+    tolerances = get_tolerances(context, outcome.value)
     if tolerances is not None:
         scales = np.where(tolerances > 0, tolerances**2, variance)
     elif statistic.is_unitless:

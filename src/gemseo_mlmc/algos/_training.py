@@ -14,9 +14,9 @@ from gemseo_mlmc.algos._families import Family, GivenFamily, TaylorFamily, climb
 from gemseo_mlmc.algos._fitted_family import FittedFamily
 from gemseo_mlmc.algos._settings import BaseSurrogateSettings
 from gemseo_mlmc.estimation._groups import Key
-from gemseo_mlmc.inputs._designs import check_doe_name, name_design
+from gemseo_mlmc.inputs._designs import name_design
 from gemseo_mlmc.regressors._columns import JointSurrogates, Sum
-from gemseo_mlmc.regressors._predictors import Predictor, Trainer, adopt_regressor
+from gemseo_mlmc.regressors._predictors import Predictor, adopt_regressor
 from gemseo_mlmc.regressors._taylor import TAYLOR_NAMES
 from gemseo_mlmc.runs._table import Request
 
@@ -96,12 +96,19 @@ class Training:
         self._settings = settings = cast(BaseSurrogateSettings, context.settings)
         kinds = _list_kinds(settings.surrogate, len(context.hierarchy))
         steps = _adopt_steps(context, settings.step_surrogates)
-        self._families = [
-            self._create_family(
-                kind, sums, {} if index else steps, f" ({name})" * (len(kinds) > 1)
+        self._families: list[Family] = []
+        for name, kind in kinds.items():
+            suffix, own = (
+                f" ({name})" * (len(kinds) > 1),
+                {} if self._families else steps,
             )
-            for index, (name, kind) in enumerate(kinds.items())
-        ]
+            if _is_list(kind):
+                self._families.append(GivenFamily(context, sums, own, suffix, kind))
+                continue
+            # No run is spent on a level that the user's steps lead to.
+            climbed = {key: climb_steps(terms, own) for key, terms in sums.items()}
+            family = TaylorFamily if kind in TAYLOR_NAMES else FittedFamily
+            self._families.append(family(context, climbed, own, suffix, kind))
         if steps and not self._families[0].predictors:
             self._families[0].warnings.append(
                 "step_surrogates is not used: this algorithm controls none of these steps."
@@ -109,25 +116,6 @@ class Training:
         self._fitted = [f for f in self._families if isinstance(f, FittedFamily)]
         self._levels = sorted({k for family in self._fitted for k in family.levels})
         """The levels that are run on the design."""
-
-    def _create_family(
-        self,
-        kind: Any,
-        sums: Mapping[Key, Sum],
-        steps: Mapping[int, Predictor],
-        suffix: str,
-    ) -> Family:
-        context, space = self._context, self._context.space
-        if _is_list(kind):
-            names = context.hierarchy.output_names
-            by_level = [adopt_regressor(one, space, names) for one in kind]
-            return GivenFamily(context, sums, steps, suffix, by_level)
-        # No run is spent on a level that the user's steps lead to.
-        sums = {key: climb_steps(terms, steps) for key, terms in sums.items()}
-        if isinstance(kind, str) and kind in TAYLOR_NAMES:
-            return TaylorFamily(context, sums, steps, suffix, kind)
-        check_doe_name(self._settings.doe_algo_name)
-        return FittedFamily(context, sums, steps, suffix, Trainer(kind, space))
 
     @property
     def learns(self) -> bool:

@@ -128,22 +128,15 @@ def create_approximation(
     measure: Measure, section: Posterior, layout: Layout
 ) -> LocalApproximation:
     """Return the local approximation of a statistic, given the emulator at a design."""
-    component, space = (
-        locate(layout.outputs)[measure.output][[measure.index]],
-        section.coordinates.space,
-    )
+    component = locate(layout.outputs)[measure.output][[measure.index]]
+    space = section.coordinates.space
 
     def predict(normals: Array) -> Array:
         return section.predict(section.coordinates.from_normal(normals), component)[0]
 
     def build(normals: Array, reduce: Callable[[Array], Array]) -> LocalApproximation:
-        return LocalApproximation(
-            int(component[0]),
-            normals,
-            space.from_unit(ndtr(normals)).values,
-            reduce,
-            spread,
-        )
+        values = space.from_unit(ndtr(normals)).values
+        return LocalApproximation(int(component[0]), normals, values, reduce, spread)
 
     bulk = _get_bulk(section)
     spread = float(predict(bulk).std())
@@ -167,27 +160,17 @@ def create_approximation(
     )
     level = compute_quantile(scores[None], weights, tail)
     if limit.has_excess:
-        odds, level = (
-            weights * (scores >= level),
-            compute_excess(scores[None], weights, level, tail),
-        )
+        odds = weights * (scores >= level)
+        level = compute_excess(scores[None], weights, level, tail)
     else:
         # The slope of a quantile is the mean slope of the output where it takes that value.
         gaps = np.abs(scores - level)
         odds = weights * (gaps <= np.quantile(gaps, 0.04))
-    order = np.argsort(
-        normals[
-            :,
-            np.argmax(
-                odds @ normals**2 / odds.sum() - (odds @ normals / odds.sum()) ** 2
-            ),
-        ]
-    )
-    rows = order[
-        np.searchsorted(
-            np.cumsum(odds[order]), (np.arange(_N_EDGE) + 0.5) / _N_EDGE * odds.sum()
-        )
-    ]
+    # The points are spread along the input in which the limit state is widest.
+    variances = odds @ normals**2 / odds.sum() - (odds @ normals / odds.sum()) ** 2
+    order = np.argsort(normals[:, np.argmax(variances)])
+    shares = (np.arange(_N_EDGE) + 0.5) / _N_EDGE
+    rows = order[np.searchsorted(np.cumsum(odds[order]), shares * odds.sum())]
     offset = float(level[0] - scores[rows].mean())
     if limit.probability:
         return build(normals[rows], lambda y: y.mean(-1) + sign * offset)

@@ -79,16 +79,13 @@ class FrozenPlan:
             self._rows.update({(group.stream, k): group.indices for k in group.levels})
         self._streams = context.streams
         origin = ""
-        if estimator.get_auxiliary is not None:
-            if isinstance(estimator.rule, ChainRule):
-                origin = estimator.groups[0].stream
+        if not isinstance(estimator.rule, ChainRule):
             for key, size in context.sizes.items():
-                if "/design/" in key.origin and not isinstance(
-                    estimator.rule, ChainRule
-                ):
-                    rows = np.flatnonzero(context.table[key].get_successes(size))
-                    if len(rows) > 1:
-                        origin, self._rows[key] = key.origin, rows
+                rows = np.flatnonzero(context.table[key].get_successes(size))
+                if "/design/" in key.origin and len(rows) > 1:
+                    origin, self._rows[key] = key.origin, rows
+        elif estimator.get_auxiliary is not None:
+            origin = estimator.groups[0].stream
         outputs = self._read(context.table, list(self._rows))
         self._last = design, outputs
         self._drift = Drift(context, estimator, origin, outputs) if origin else None
@@ -98,10 +95,8 @@ class FrozenPlan:
     ) -> Outputs:
         outputs = {}
         for stream, level in keys:
-            series, stop = (
-                table[stream + suffix, level],
-                self._rows[stream, level][-1] + 1,
-            )
+            series = table[stream + suffix, level]
+            stop = self._rows[stream, level][-1] + 1
             successes = series.get_successes(stop)
             if successes.sum() < 2:
                 msg = f'Nearly every run of "{self._hierarchy.names[level]}" fails at this design.'

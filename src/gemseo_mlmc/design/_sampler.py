@@ -49,6 +49,7 @@ class DesignSampler(ActiveSampler):
         super().__init__(context, context.settings.surrogates)  # type: ignore[attr-defined]
         self._formulation, self.is_local = formulation, True
         self._bounds = formulation.bounds
+        self._spans = np.ptp(self._bounds, axis=0)
         self._has_trust_region = self._bounds.shape[1] > MAX_GLOBAL
         self._solution: tuple[Reader, LocalProblem, list[Array]] | None = None
 
@@ -82,19 +83,19 @@ class DesignSampler(ActiveSampler):
         """Return the bounds within which the emulator is trusted."""
         if not self._has_trust_region:
             return self._bounds
-        return (
-            centre + np.outer([-radius, radius], np.ptp(self._bounds, axis=0))
-        ).clip(*self._bounds)
+        return (centre + np.outer([-radius, radius], self._spans)).clip(*self._bounds)
+
+    def _measure_move(self, design: Array, origin: Array) -> float:
+        """Return the largest change of a design variable, over its range."""
+        return float((np.abs(design - origin) / np.maximum(self._spans, 1e-300)).max())
 
     def plan_pilot(self, budget: float) -> dict[int, int]:
         return super().plan_pilot(max(budget, min(self.context.left, 1000)))
 
     def get_pool(self, size: int) -> Array:
         """Return designs all over the first box, with uncertain values out to their tails."""
-        formulation, box = (
-            self._formulation,
-            self._get_box(self._formulation.start, _FIRST_RADIUS),
-        )
+        formulation = self._formulation
+        box = self._get_box(self._formulation.start, _FIRST_RADIUS)
         space, count = formulation.uncertain, self._bounds.shape[1]
         unit = draw_net(
             2 ** (size - 1).bit_length(),
@@ -116,9 +117,8 @@ class DesignSampler(ActiveSampler):
     def _get_state(self) -> tuple[Array, float]:
         """Return the centre of the last batch, and the radius of its box."""
         note = self.context.table.note
-        return np.array(note.get("design", self._formulation.start)), note.get(
-            "radius", _FIRST_RADIUS
-        )
+        centre = np.array(note.get("design", self._formulation.start))
+        return centre, note.get("radius", _FIRST_RADIUS)
 
     def _solve(self, reader: Reader) -> tuple[LocalProblem, list[Array]]:
         """Return the problem around the emulator's optimum, and the iterates that led there."""
@@ -126,20 +126,14 @@ class DesignSampler(ActiveSampler):
             centre, radius = self._get_state()
             box, iterates = self._get_box(centre, radius), [centre]
             local = self._localize(reader, centre)
-            starts = (
-                [centre]
-                if self._has_trust_region
-                else [centre, self._formulation.start]
-            )
+            starts, first = [centre], self._formulation.start
+            if not self._has_trust_region and (first != centre).any():
+                starts.append(first)
             for _ in range(4):
-                iterates += local.solve(
-                    list({bytes(x): x for x in starts}.values()), box
-                )
-                move = np.abs(iterates[-1] - local.design) / np.maximum(
-                    np.ptp(self._bounds, axis=0), 1e-300
-                )
+                iterates += local.solve(starts, box)
+                move = self._measure_move(iterates[-1], local.design)
                 local, starts = self._localize(reader, iterates[-1]), iterates[-1:]
-                if move.max() < 0.02:
+                if move < 0.02:
                     break
             self._solution = reader, local, iterates
         return self._solution[1:]
@@ -152,57 +146,48 @@ class DesignSampler(ActiveSampler):
 
     def get_allowance(self) -> float:
         context, limit = self.context, self.limit
-        budget, count = (
-            context.goal.budget or 0,
-            _N_ROUNDS * (1 + self._has_trust_region),
-        )
+        budget = context.goal.budget or 0
+        count = _N_ROUNDS * (1 + self._has_trust_region)
         # The first round that fits in what is kept for the check is the last.
         spare = limit - max(_CHECK_SHARE * budget, 2)
         allowance = max(0.6 * budget / count, context.batch_size or 0, 2)
         return limit if spare < 1 else spare if spare < 1.4 * allowance else allowance
 
-    def extend(self, reader: Reader, allowance: float) -> Proposal | None:
-        context, formulation, posterior = (
-            self.context,
-            self._formulation,
-            reader.posterior,
-        )
-        local, tag = self._solve(reader)[0], len(context.table.batches)
-        (centre, radius), spans = self._get_state(), np.ptp(self._bounds, axis=0)
-        move = float((np.abs(local.design - centre) / np.maximum(spans, 1e-300)).max())
-        radius = float(
-            np.clip(radius * (1.2 if move > 0.9 * radius else 0.6), 0.01, 0.25)
-        )
-        is_last = allowance >= self.limit
-        generator = create_generator(f"{context.seed}/{tag}")
-        size = max(N_CANDIDATES, int(3 * allowance)) // len(local.approximations) + 1
-        blocks = []
+    def _draw_near(
+        self, local: LocalProblem, size: int, radius: float, seed: str
+    ) -> Array:
+        """Return inputs near a design, and near the points of each statistic in turn."""
+        formulation, generator, blocks = self._formulation, create_generator(seed), []
         for approximation in local.approximations:
-            normals = approximation.normals[
-                generator.integers(len(approximation.normals), size=size)
-            ]
+            rows = generator.integers(len(approximation.normals), size=size)
+            normals = approximation.normals[rows]
             normals += 0.4 * generator.standard_normal(normals.shape)
-            shifts = (
-                radius
-                * spans
-                * generator.uniform(-1, 1, (size, len(spans)))
-                * (not is_last)
-            )
+            values = formulation.uncertain.from_unit(ndtr(normals)).values
+            reach = radius * self._spans
+            shifts = reach * generator.uniform(-1, 1, (size, len(reach)))
             # Most stay near the optimum; the others tell where it may move to.
             shifts *= (
                 0.7 if self._has_trust_region else generator.random((size, 1)) ** 2
             )
-            designs = formulation.design_space.round_vect(
-                (local.design + shifts).clip(*self._bounds)
-            )
-            blocks.append(
-                formulation.wiring(
-                    designs, formulation.uncertain.from_unit(ndtr(normals)).values
-                )
-            )
+            designs = (local.design + shifts).clip(*self._bounds)
+            designs = formulation.design_space.round_vect(designs)
+            blocks.append(formulation.wiring(designs, values))
         # The statistics take turns, as the first points are the candidates.
-        count = len(blocks)
-        sites = self.coordinates.locate(np.stack(blocks, 1).reshape(count * size, -1))
+        return np.stack(blocks, 1).reshape(len(blocks) * size, -1)
+
+    def extend(self, reader: Reader, allowance: float) -> Proposal | None:
+        context, posterior = self.context, reader.posterior
+        local, tag = self._solve(reader)[0], len(context.table.batches)
+        centre, radius = self._get_state()
+        is_at_edge = self._measure_move(local.design, centre) > 0.9 * radius
+        radius = float(np.clip(radius * (1.2 if is_at_edge else 0.6), 0.01, 0.25))
+        is_last, count = allowance >= self.limit, len(local.approximations)
+        size = max(N_CANDIDATES, int(3 * allowance)) // count + 1
+        sites = self.coordinates.locate(
+            self._draw_near(
+                local, size, radius * (not is_last), f"{context.seed}/{tag}"
+            )
+        )
         values = local.standardize(local.compute(local.design[None]))[0]
         slopes = np.zeros((count, len(posterior.chains), len(sites)))
         for index, approximation in enumerate(local.approximations):
@@ -243,27 +228,18 @@ class DesignSampler(ActiveSampler):
             exact = Reader(local.section)
             rough = local.compute(local.design[None])[0]
             gaps, slacks = local.standardize(rough[None])[0], np.zeros(len(rough))
-            for index, (measure, approximation) in enumerate(
-                zip(local.measures, local.approximations)
-            ):
-                if (
-                    index
-                    and gaps[index]
-                    < -2 * approximation.spread - 0.05 * local.scales[index]
-                ):
+            for index, measure in enumerate(local.measures):
+                spread, scale = local.approximations[index].spread, local.scales[index]
+                if index and gaps[index] < -2 * spread - 0.05 * scale:
                     slacks[index] = -np.inf
                     continue
                 estimate = exact.read(measure.get_functional(self._layout))
                 local.offsets[index] += estimate.value[0] - rough[index]
                 if index and not measure.is_equality:
                     half = 0.6 * np.ptp(estimate.compute_confidence_interval())
-                    most = (
-                        _MAX_RESERVE * approximation.spread + 1e-3 * local.scales[index]
-                    )
-                    local.reserves[index] = (
-                        max(0.3 * estimate.standard_error[0], min(half, most))
-                        + 1e-5 * local.scales[index]
-                    )
+                    most = _MAX_RESERVE * spread + 1e-3 * scale
+                    room = max(0.3 * estimate.standard_error[0], min(half, most))
+                    local.reserves[index] = room + 1e-5 * scale
             slacks += (
                 local.standardize(local.compute(local.design[None]))[0] + local.reserves
             )

@@ -108,10 +108,8 @@ def read_spectrum(
     # Transformers are read off their effect; one that is not affine shows in the misfit.
     shape = 2 * coefficients.shape[1] + 64, space.dimension
     probes = space.from_unit(create_generator("probes").random(shape))
-    raw, outputs = (
-        np.array(result.getMetaModel()(probes.values[:, inputs])),
-        predict(probes),
-    )
+    raw = np.array(result.getMetaModel()(probes.values[:, inputs]))
+    outputs = predict(probes)
     scales = divide(1.0, np.ptp(raw, axis=0))
     before, after = (raw - raw[0]) * scales, outputs - outputs[0]
     matrix = np.linalg.lstsq(before, after, rcond=1e-12)[0]

@@ -86,10 +86,8 @@ class TaylorPolynomial:
         for i in varying:
             rows[i] = self.slopes[i]
             if self.curvatures is not None:
-                factor, moments = (
-                    self.curvatures[i, i] / 2,
-                    _get_square_moments(marginals[i]),
-                )
+                factor = self.curvatures[i, i] / 2
+                moments = _get_square_moments(marginals[i])
                 for j in varying[: varying.index(i)]:
                     rows[i, j] = (self.curvatures[i, j] + self.curvatures[j, i]) / 2
             elif self.kinks is not None:
