@@ -9,18 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc, gammaln, logsumexp, ndtr, softmax, stdtrit
+from scipy import stats
+from scipy.special import gammainc, gammaln, logsumexp, ndtr, softmax
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 
 _N_PARTICLES = 2048
 _N_ADAPTATIONS = 25
-_DEGREES = 5
-"""Those of the Student proposal, whose tails must outweigh the posterior's."""
+_PROPOSAL = stats.t(5)
+"""Its tails must outweigh the posterior's."""
 
 _LEAST_EFFICIENCY = 0.05
 """Weights are tempered up to this effective share before a proposal is fitted to them."""
@@ -178,6 +180,14 @@ class Particles:
         return lambda x: self.fit.evaluate(chosen, x, False)
 
 
+@cache
+def _draw_steps(dimension: int) -> tuple[Array, Array]:
+    """Return a net of independent Student variables, and its log densities."""
+    net = draw_net(_N_PARTICLES, dimension, create_generator("families"))
+    steps = _PROPOSAL.ppf(net)
+    return steps, _PROPOSAL.logpdf(steps).sum(1)
+
+
 def _temper(log_weights: Array) -> tuple[Array, bool]:
     """Return weights that are even enough to fit a proposal, and whether they were so."""
     for power in 0.7 ** np.arange(80):
@@ -201,11 +211,7 @@ def sample_posterior(
     groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
     x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
     prior = np.array(family.prior)
-    net = draw_net(_N_PARTICLES, len(prior), create_generator("families"))
-    steps = stdtrit(_DEGREES, net)
-    constant = gammaln((_DEGREES + 1) / 2) - gammaln(_DEGREES / 2)
-    log_steps = constant - (_DEGREES + 1) / 2 * np.log1p(steps**2 / _DEGREES)
-    log_steps = (log_steps - np.log(_DEGREES * np.pi) / 2).sum(1)
+    steps, log_steps = _draw_steps(len(prior))
     # The parameters are in units of their prior's deviations, and start near the moments.
     mean = np.zeros(len(prior))
     root = np.diag(np.ones(len(prior)))

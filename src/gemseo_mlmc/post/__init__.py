@@ -12,6 +12,7 @@ from gemseo_mlmc.post._diagnostics import (
     plot_decay,
     plot_surrogates,
 )
+from gemseo_mlmc.post._inputs import plot_measurements
 from gemseo_mlmc.post._results import (
     plot_convergence,
     plot_distribution,
@@ -27,6 +28,7 @@ __all__ = [
     "plot_decay",
     "plot_distribution",
     "plot_field",
+    "plot_measurements",
     "plot_surrogates",
     "plot_tail",
 ]
