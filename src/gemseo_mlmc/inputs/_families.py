@@ -214,7 +214,7 @@ def sample_posterior(
     steps, log_steps = _draw_steps(len(prior))
     # The parameters are in units of their prior's deviations, and start near the moments.
     mean = np.zeros(len(prior))
-    root = np.diag(np.ones(len(prior)))
+    root: Array = np.eye(len(prior))
     root[:2, :2] *= min(2 / len(values) ** 0.5, 0.5)
     n_settled = 0
     for _ in range(_N_ADAPTATIONS):

@@ -28,9 +28,7 @@ def plot_measurements(
 ) -> Figure:
     """Plot the law of each measured input, and its 95% band, over the measurements.
 
-    Args:
-        source: An uncertain space, or the statistics of a study.
-        name: The input; by default, all the measured ones.
+    ``source`` is an uncertain space, or the statistics of a study. ``name`` picks one input.
     """
     is_result = isinstance(source, MultilevelStatistics)
     space = source._answers.space if is_result else InputSpace(source)
@@ -48,7 +46,7 @@ def plot_measurements(
         panel.set_xlabel(literal(shown))
         description = space.marginals[columns[shown]].distribution.description
         panel.set_title(
-            fill(description[0].upper() + description[1:], 50), size="small"
+            fill(description[0].upper() + description[1:], 44), size="small"
         )
     for panel in panels[len(names) :]:
         panel.remove()

@@ -38,4 +38,4 @@ def draw_measured(panel: Axes, space: InputSpace, column: int) -> None:
     panel.set_yticks(ndtri(_TICKS), [f"{100 * level:g}%" for level in _TICKS])
     panel.set_ylim(scores[0], scores[-1])
     panel.set_ylabel("Chance of a lower value")
-    panel.legend(loc="lower right")
+    panel.legend(loc="best", fontsize="small")
