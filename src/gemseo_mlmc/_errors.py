@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from pandas import DataFrame
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class ModelFailureError(RuntimeError):
@@ -12,6 +14,10 @@ class ModelFailureError(RuntimeError):
 
     runs: Sequence[DataFrame] = ()
     """The finished runs, one table a level."""
+
+
+class OutputError(ValueError):
+    """A model or its output has the wrong form: no other point would do better."""
 
 
 class RunError(RuntimeError):

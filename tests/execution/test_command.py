@@ -186,6 +186,7 @@ def test_a_retry_runs_again_and_a_corrected_pattern_does_not(here):
     assert count_calls(here) == 2
 
 
+@pytest.mark.rough
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
 def test_a_store_takes_added_and_corrected_outputs_with_no_run(here, algo_name):
     first = study({"y": Z}, algo_name=algo_name)
@@ -203,6 +204,22 @@ def test_a_store_takes_added_and_corrected_outputs_with_no_run(here, algo_name):
         assert mean["y"] == pytest.approx(mean["z"] / 10, rel=0.02)
     study(outputs, algo_name=algo_name, axes={"u": [0, 1]}, budget=13)
     assert count < count_calls(here) == len(read_store("x"))
+
+
+def test_a_store_takes_other_derived_outputs_with_no_run(here):
+    study()
+    count = count_calls(here)
+    for factor in (2, 3):
+        study(derived={"w": lambda y, factor=factor: factor * y["y"]})
+        assert read_store("w") == pytest.approx(factor * read_store("y"))
+    assert count_calls(here) == count
+
+
+def test_a_script_that_is_named_by_its_path_is_watched(here):
+    for value in (1, 2):
+        (here / "solve.sh").write_text(f"echo {value}")
+        command = Command([["sh", str(here / "solve.sh")]], {"y": {}})
+        assert command.execute()["y"] == value
 
 
 @pytest.mark.parametrize("on_failure", ["raise", "skip"])

@@ -19,7 +19,7 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import Model
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
-from gemseo_mlmc.execution.command._discipline import Command
+from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
 from gemseo_mlmc.functionals._derived import NAN_ADVICE, Function, compute_derived
 from gemseo_mlmc.functionals._layout import Layout, locate
@@ -166,11 +166,12 @@ class Hierarchy:
             missing = set(grammar.required_names) - set(grammar.defaults) - self._given
             for mda in filter(finds_defaults, list_disciplines(model)):
                 missing -= set(mda.io.output_grammar)
-            if missing and isinstance(model, Command):
+            if missing and (runner := get_runner(model)):
                 unknown = min(missing)
+                text = next(one for one in runner.recipe.texts if unknown in one.names)
                 known = sorted({*self._given, *grammar.defaults})
                 msg = (
-                    f"In {model._locate_name(unknown)}, a name is neither an input nor a "
+                    f"In {text.label}, a name is neither an input nor a "
                     f'parameter of the level "{name}". '
                 )
                 raise ValueError(msg + describe_unknown("name", unknown, known))
@@ -220,7 +221,7 @@ class Hierarchy:
         ]
         taken = set().union(*inputs)
         unused = self._given - taken
-        if unused and any(isinstance(level.model, Command) for level in self.levels):
+        if unused and any(get_runner(level.model) for level in self.levels):
             warn(
                 f"No level uses the inputs {quote(sorted(unused))}, so the statistics "
                 f"ignore them; the templates and commands name {quote(sorted(taken))}."

@@ -25,7 +25,7 @@ from gemseo_mlmc._gemseo import (
 )
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.execution.command._discipline import Command
+from gemseo_mlmc.execution.command._discipline import get_runner
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
@@ -129,8 +129,8 @@ def describe_level(
             key: _digest(options[key]) for key in sorted(options) if key not in given
         }
         description["accept_unconverged"] = bool(level.accept_unconverged)
-    if isinstance(model, Command):
-        description.update(model._describe(axes))
+    if runner := get_runner(model):
+        description.update(runner.describe(axes))
     return description
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
@@ -20,7 +20,7 @@ from gemseo_mlmc.execution._inputs import InputConverter
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 from gemseo_mlmc.execution._state import DisciplineState
-from gemseo_mlmc.execution.command._discipline import Command
+from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import Curve, find_failures
 from gemseo_mlmc.functionals._layout import locate
 
@@ -106,7 +106,8 @@ class Model:
         self._name = name
         self.output_names = tuple(output_names)
         self.is_discipline = isinstance(level.model, BaseDiscipline)
-        self.takes_batches = level.vectorized
+        self.runner = get_runner(level.model)
+        self.takes_batches = level.vectorized and not self.runner
         self._sizes = dict(input_sizes)
         self._columns: dict[str, slice] = {}
         self._converters: dict[str, InputConverter] = {}
@@ -245,23 +246,32 @@ class Model:
         outputs = np.hstack(list(blocks.values()))
         return Results(outputs, np.full(size, duration / size), sizes)
 
-    def _run_points(self, task: Task) -> Results:
+    def list_inputs(self, task: Task) -> Iterator[dict[str, Any]]:
+        """Yield the inputs of each run, as the discipline takes them."""
         fixed = self._get_fixed(task)
         readers = [(k, self._get_converter(k), c) for k, c in self._columns.items()]
+        for point in task.inputs.copy():
+            yield {name: one.convert(point[c]) for name, one, c in readers} | fixed
+
+    def read_outputs(
+        self, data: Mapping[str, Any]
+    ) -> tuple[list[Array], dict[str, int]]:
+        """Return the outputs of one run of the discipline, and their sizes."""
+        values = [self._read(data, name).ravel() for name in self.output_names]
+        return values, dict(zip(self.output_names, map(len, values)))
+
+    def _run_points(self, task: Task) -> Results:
         rows: list[Array] = []
         durations = []
         results = Results(np.empty(0), np.empty(0))
         deadline = perf_counter() + task.time_slice
-        for point in task.inputs.copy():
-            inputs = {name: one.convert(point[c]) for name, one, c in readers}
-            inputs.update(fixed)
+        for inputs in self.list_inputs(task):
             start = perf_counter()
             try:
                 with interruptible():
                     data = self._execute(inputs, task)
                 stop = perf_counter()
-                values = [self._read(data, name).ravel() for name in self.output_names]
-                sizes = dict(zip(self.output_names, map(len, values)))
+                values, sizes = self.read_outputs(data)
                 if task.differentiated:
                     values.append(self._linearize(inputs, task, sizes).ravel())
             except KeyboardInterrupt as interruption:
@@ -283,8 +293,7 @@ class Model:
             results.sizes = sizes
             rows.append(np.concatenate(values))
             # A run that is read from its folder again is not cheap.
-            is_command = isinstance(self._model, Command)
-            durations.append(self._model.last_duration if is_command else stop - start)
+            durations.append(self.runner.last_duration if self.runner else stop - start)
             # The next run must not start from a NaN.
             if stop > deadline or not np.isfinite(rows[-1]).all():
                 break

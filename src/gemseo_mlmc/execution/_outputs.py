@@ -10,16 +10,13 @@ import numpy as np
 from pandas import isna
 from scipy.sparse import issparse
 
+from gemseo_mlmc._errors import OutputError as OutputError
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._curves import has_curves, interpolate
 
 _ROUND_OFF = 1e-9
 """An imaginary part below this fraction of its real part changes no statistic."""
-
-
-class OutputError(ValueError):
-    """A model's output has the wrong form: no other point would do better."""
 
 
 def name_outputs(returned: Any, names: Sequence[str], level: str) -> dict[str, Any]:

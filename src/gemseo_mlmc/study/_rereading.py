@@ -11,10 +11,14 @@ from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import LOGGER
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.execution._models import Task
-from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import IMPORTED, Runs, Series, SeriesKey
-from gemseo_mlmc.study._problem import check_problem, describe_problem, refuse
+from gemseo_mlmc.study._problem import (
+    check_derived,
+    check_problem,
+    describe_problem,
+    refuse,
+)
 
 
 def update_store(context: Context, store: Store) -> None:
@@ -31,16 +35,20 @@ def update_store(context: Context, store: Store) -> None:
         while hierarchy.is_open and len(hierarchy) < len(problem["levels"]):
             hierarchy.grow()
         levels, ours = list(problem["levels"]), hierarchy.describe()
-        if levels == ours or len(levels) > len(ours):
+        is_same = levels == ours and not hierarchy.derived
+        names = list(problem["output_sizes"])
+        is_renamed = names not in ([], [*hierarchy.output_names, *hierarchy.derived])
+        if (is_same and not is_renamed) or len(levels) > len(ours):
             return
-        table = store.get_table()
+        table = context.table = store.get_table()
     proven = {k.level for k, s in table.series.items() if s.get_successes(len(s)).any()}
     changed = set()
+    is_stale = is_renamed or (levels == ours and _has_other_derived(context, store))
     for index, (old, new) in enumerate(zip(levels, ours)):
         if "readers" in old and "readers" in new:
             readers = {"readers": new["readers"]}
             levels[index] = {**old, **readers} if index in proven else new
-            changed |= {index} if levels[index] != old else set()
+            changed |= {index} if levels[index] != old or is_stale else set()
     if not changed:
         return
     check_problem(
@@ -70,6 +78,15 @@ def update_store(context: Context, store: Store) -> None:
         LOGGER.info("The outputs have changed: %d runs were read again.", n_read)
 
 
+def _has_other_derived(context: Context, store: Store) -> bool:
+    check_problem(context, store.get("problem"), store.path)
+    try:
+        check_derived(context, store.path)
+    except StoreError:
+        return True
+    return False
+
+
 def _get_rows(key: SeriesKey, series: Series) -> Runs:
     rows = np.flatnonzero(series.is_listed)
     columns = series.inputs, series.outputs, series.durations, series.attempts
@@ -82,14 +99,17 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
     hierarchy, level = context.hierarchy, runs.key.level
     if not is_proven:
         return Runs.ask(runs.key, runs.rows, runs.inputs)
-    command, name = hierarchy.levels[level].model, hierarchy.names[level]
-    assert isinstance(command, Command)
+    model, name = hierarchy.models[level], hierarchy.names[level]
+    assert model.runner is not None
     failures = dict(runs.failures)
     outputs: dict[int, Any] = {}
     for index in np.flatnonzero(runs.attempts).tolist():
         row, point = int(runs.rows[index]), runs.inputs[index : index + 1]
-        with command._reading():
-            results = hierarchy.models[level].run(Task(level, point, 0))
+        try:
+            model.runner.may_run = False
+            results = model.run(Task(level, point, 0))
+        finally:
+            model.runner.may_run = True
         reason = results.failures.get(0)
         if results.sizes:
             hierarchy.check_sizes(results.sizes, f'the level "{name}"')
@@ -101,7 +121,7 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
             failures.pop(row, None)
         elif row not in failures:
             failures[row] = reason
-            if command.last_folder is None or context.settings.on_failure == "raise":
+            if not model.runner.last_folder or context.settings.on_failure == "raise":
                 msg = (
                     f'The outputs are not those of the store "{store.path}", and a run of '
                     f'the level "{name}" does not give the new ones: {reason}. The store '

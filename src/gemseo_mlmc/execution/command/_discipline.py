@@ -1,43 +1,21 @@
-"""The discipline, and the folders of its runs."""
+"""The discipline."""
 
 from __future__ import annotations
 
-import json
 import math
 import os
-import re
-import shlex
-import shutil
-import signal
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
-from itertools import count, takewhile
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from subprocess import TimeoutExpired
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 from gemseo.core.discipline import Discipline
 
-from gemseo_mlmc._errors import RunError
-from gemseo_mlmc.execution._programs import read_tail, run_program
-from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, Reader
-from gemseo_mlmc.execution.command._recipe import (
-    Commands,
-    PathLike,
-    Paths,
-    Recipe,
-    fingerprint,
-)
-from gemseo_mlmc.execution.command._tables import ReadError
+from gemseo_mlmc.execution.command._readers import Reader
+from gemseo_mlmc.execution.command._recipe import Commands, PathLike, Paths, Recipe
+from gemseo_mlmc.execution.command._runner import Runner
 from gemseo_mlmc.functionals._curves import Curve
-
-_INPUTS = ".inputs.json"
-_FINISHED = ".finished"
-"""The file that holds the duration of a run whose commands have all succeeded."""
 
 
 class Command(Discipline):
@@ -70,12 +48,6 @@ class Command(Discipline):
     validate_input_data = False
     takes_labels = True
 
-    last_folder: Path | None
-    """The folder of the last run."""
-
-    last_duration: float
-    """The seconds that the last run took, even if it was only read again since."""
-
     def __init__(
         self,
         command: Commands,
@@ -95,117 +67,49 @@ class Command(Discipline):
         directory = Path(os.path.abspath(directory))
         root = Path(os.path.abspath(directory / folder))
         marks = delimiters[0], delimiters[1]
-        self._recipe = recipe = Recipe(
+        recipe = Recipe(
             command, templates, files, marks, environment or {}, directory, root
         )
         super().__init__(name or Path(recipe.commands[-1][0].source).name)
         self.cache = None
-        self._readers = {key: Reader.create(key, one) for key, one in outputs.items()}
-        self._unread = f".unread-{self._describe(dict.fromkeys(outputs))['readers']}"
-        """The file that marks a folder in which these outputs could not be read."""
-        stem = re.sub(r"[^\w-]+", "_", self.name)[:40]
-        self._folder = root / f"{stem}-{fingerprint(recipe.parts)[:10]}"
-        self._timeout, self._keep, self._may_run = timeout, keep, True
-        self._names = sorted({name for text in recipe.texts for name in text.names})
-        if both := sorted(set(self._names) & set(outputs)):
+        readers = {key: Reader.create(key, one) for key, one in outputs.items()}
+        self._runner = Runner(recipe, readers, root, self.name, timeout, keep)
+        names = self._runner.names
+        if both := sorted(set(names) & set(outputs)):
             msg = f'"{both[0]}" is both an output and a name to fill in: rename one.'
             raise ValueError(msg)
-        self.io.input_grammar.update_from_names(self._names)
+        self.io.input_grammar.update_from_names(names)
         self.io.output_grammar.update_from_names(list(outputs))
         defaults = {"pi": math.pi, **(parameters or {})}
         self.io.input_grammar.defaults = {
-            key: value for key, value in defaults.items() if key in self._names
+            key: value for key, value in defaults.items() if key in names
         }
-        self.last_folder, self.last_duration = None, 0.0
 
-    def _describe(self, axes: Mapping[str, Any]) -> dict[str, Any]:
-        """Return hashes of what decides a run, and of how some outputs are read.
+    @property
+    def last_folder(self) -> Path | None:
+        """The folder of the last run."""
+        return self._runner.last_folder
 
-        Args:
-            axes: For each of these outputs, its axis or ``None``.
-        """
-        readers = [(k, asdict(self._readers[k]), _to_plain(v)) for k, v in axes.items()]
-        return {"recipe": dict(self._recipe.parts), "readers": fingerprint(readers)}
-
-    def _locate_name(self, name: str) -> str:
-        """Return the template or the command that has a name."""
-        return next(text.label for text in self._recipe.texts if name in text.names)
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        """Have a point fail, rather than run, if no folder gives its outputs."""
-        self._may_run = False
-        try:
-            yield
-        finally:
-            self._may_run = True
+    @property
+    def last_duration(self) -> float:
+        """The seconds that the last run took, even if it was only read again since."""
+        return self._runner.last_duration
 
     def _run(self, input_data: Mapping[str, Any]) -> dict[str, Any]:
-        values = {name: _to_plain(input_data[name]) for name in self._names}
-        # Each attempt has its own folder, so that no two processes ever write in one.
-        stem = fingerprint(values)
-        attempts = (self._folder / f"{stem}-{number}" for number in count(1))
-        tried = list(takewhile(Path.exists, attempts))
-        self.last_folder = None
-        for folder in reversed(tried):
-            if duration := _read_duration(folder):
-                self.last_folder, self.last_duration = folder, duration
-                # New patterns may be at fault. If these have failed here before, the run is.
-                if not (self._may_run and (folder / self._unread).exists()):
-                    return self._read(folder)
-                break
-        if not self._may_run:
-            msg = f'no finished run is in "{self._folder / stem}-1"'
-            raise RunError(msg)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        for number in count(len(tried) + 1):
-            self.last_folder = folder = self._folder / f"{stem}-{number}"
-            with suppress(FileExistsError):
-                folder.mkdir()
-                break
-        self._launch(folder, values)
-        outputs = self._read(folder)
-        if not self._keep:
-            shutil.rmtree(folder, ignore_errors=True)
-        return outputs
+        return create_outputs(self._runner.run(input_data))
 
-    def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
-        """Run the commands in a new folder."""
-        start, timeout = perf_counter(), self._timeout
-        (folder / _INPUTS).write_text(json.dumps(values, default=str))
-        commands = self._recipe.prepare(folder, values)
-        with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
-            for arguments in commands:
-                left = timeout and start + timeout - perf_counter()
-                try:
-                    code = run_program(
-                        arguments, folder, self._recipe.environment, (out, err), left
-                    )
-                except TimeoutExpired:
-                    cause = f"was killed at the time limit of {timeout:g} s"
-                except OSError as error:
-                    cause = f"could not be started ({error.strerror})"
-                else:
-                    cause = _describe_exit(code)
-                if cause:
-                    raise _fail(
-                        folder, f"the command `{shlex.join(arguments)}` {cause}"
-                    )
-        self.last_duration = perf_counter() - start
-        (folder / _FINISHED).write_text(f"{self.last_duration!r}\n")
 
-    def _read(self, folder: Path) -> dict[str, Any]:
-        outputs: dict[str, Any] = {}
-        for name, reader in self._readers.items():
-            try:
-                *axis, values = reader.read(folder)
-                outputs[name] = Curve(axis[0], values) if axis else values
-            except (ReadError, ValueError) as error:
-                if self._may_run:
-                    (folder / self._unread).touch()
-                cause = f'the output "{name}" cannot be read in {reader.file}: {error}'
-                raise _fail(folder, cause.rstrip(".")) from None
-        return outputs
+def get_runner(model: object) -> Runner | None:
+    """Return what makes the runs of a model, if it is a command."""
+    return model._runner if isinstance(model, Command) else None
+
+
+def create_outputs(readings: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
+    """Return the arrays and the curves that a runner has read."""
+    return {
+        name: Curve(*arrays) if len(arrays) > 1 else np.array(arrays[0])
+        for name, arrays in readings.items()
+    }
 
 
 def _check_arguments(outputs: Any, timeout: Any, delimiters: Any) -> None:
@@ -227,30 +131,3 @@ def _check_arguments(outputs: Any, timeout: Any, delimiters: Any) -> None:
     ):
         msg = f'delimiters must be two texts, such as ["<<", ">>"]; got {delimiters!r}.'
         raise ValueError(msg)
-
-
-def _to_plain(value: Any) -> Any:
-    """Return an array as a list, or as its one item; NumPy would round what it prints."""
-    if isinstance(value, (np.ndarray, np.generic)):
-        value = value.real if np.iscomplexobj(value) else value
-        return value.item() if value.size == 1 else value.tolist()
-    return value
-
-
-def _read_duration(folder: Path) -> float:
-    """Return the seconds that a run took, or zero unless it has finished."""
-    try:
-        return float((folder / _FINISHED).read_text())
-    except (OSError, ValueError):
-        return 0.0
-
-
-def _describe_exit(code: int) -> str:
-    if code < 0:
-        return f"was killed by signal {-code} ({signal.strsignal(-code)})"
-    return f"ended with the exit code {code}" if code else ""
-
-
-def _fail(folder: Path, cause: str) -> RunError:
-    tails = read_tail(folder / STDOUT) + read_tail(folder / STDERR)
-    return RunError(f'{cause}.{tails}\n  Its folder is "{folder}"')

@@ -108,6 +108,12 @@ class Reader:
         if not all(len(array) and np.isfinite(array).all() for array in arrays):
             msg = "it is empty or not finite"
             raise ReadError(msg)
+        if len(arrays[0]) != len(arrays[-1]):
+            msg = f"it has {len(arrays[-1])} values for {len(arrays[0])} abscissas"
+            raise ReadError(msg)
+        if self.axis is not None and (np.diff(arrays[0]) < 0).any():
+            msg = f"its axis {self.axis!r} must not decrease"
+            raise ReadError(msg)
         return [np.array(array) for array in arrays]
 
     def _tabulate(self, text: str) -> list[list[str]]:

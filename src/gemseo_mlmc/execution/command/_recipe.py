@@ -6,16 +6,20 @@ import json
 import os
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from gemseo_mlmc.execution._outputs import OutputError
+from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc.execution.command._templates import Delimiters, Text, split_command
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 Commands: TypeAlias = str | Sequence[str | Sequence[str]]
+
+_SCRIPTS = ".py", ".sh", ".bash", ".pl", ".tcl", ".awk", ".m", ".jl", ".r", ".rb", ".js"
+"""An argument that is such a file is part of the recipe; another may be a log."""
 
 
 def fingerprint(value: Any) -> str:
@@ -26,7 +30,8 @@ def fingerprint(value: Any) -> str:
 
 def _hash_file(path: Path) -> str:
     content = sha256()
-    with path.open("rb") as file:
+    # A program may be one that can be run but not read.
+    with suppress(PermissionError), path.open("rb") as file:
         while block := file.read(2**20):
             content.update(block)
     return content.hexdigest()
@@ -110,6 +115,11 @@ class Recipe:
             **self._programs,
             **{k.as_posix(): v for k, v in self._files.items()},
         }
+        for texts in self.commands:
+            for position, path in enumerate(Path(text.source) for text in texts):
+                is_code = not position or path.suffix.lower() in _SCRIPTS
+                if is_code and path.is_absolute() and os.path.isfile(path):
+                    sources[str(path)] = path
         self._seen = {
             path: (_stamp(path), _hash_file(path)) for path in sources.values()
         }

@@ -8,27 +8,22 @@ from __future__ import annotations
 
 import json
 import math
-import pickle
 import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from time import monotonic, sleep
+from time import monotonic
 from typing import IO, Any
 
-from gemseo_mlmc.execution._copies import load_model
-from gemseo_mlmc.execution._models import Results, Task
-from gemseo_mlmc.execution._outputs import OutputError
-from gemseo_mlmc.execution._processes import ProcessWorkers
+import cloudpickle
+
 from gemseo_mlmc.execution._programs import read_tail
-from gemseo_mlmc.execution._seeds import seed_process
+from gemseo_mlmc.execution.slurm._node import RESULTS, WORK, Line, Work, serve
 from gemseo_mlmc.execution.slurm._queue import Slurm, submit
 
 RUNS = "runs.json"
-_TASK, _SCRIPT, _NUMBER, _LOG = "task.pickle", "job.sh", "number", "slurm.log"
-_RESULTS, _END = "results.jsonl", "end.json"
+_SCRIPT, _NUMBER, _LOG, _END = "job.sh", "number", "slurm.log", "end.json"
 
 _ENDS = {
     "CANCELLED": "was cancelled",
@@ -55,9 +50,6 @@ _LAST_WORDS = {
 _FILE_LAG = 65.0
 """The seconds for which a network file system may hide what a node has written."""
 
-_SIGNAL_LAG = 0.3
-"""The seconds by which Slurm may signal a solver earlier than the job that started it."""
-
 
 def _lock(file: IO[Any]) -> None:
     """Wait for the only use of a file, where the file system can tell."""
@@ -75,9 +67,10 @@ def _write(path: Path, value: Any) -> None:
     draft.replace(path)
 
 
-def is_suspect(line: dict[str, Any]) -> bool:
+def is_suspect(line: Line) -> bool:
     """Tell whether the study may take an outcome for a failure."""
-    return not math.isfinite(sum(line.get("outputs", [math.nan])))
+    outputs = line.get("outputs", [math.nan])
+    return "readings" not in line and not math.isfinite(sum(outputs))
 
 
 class Job:
@@ -88,7 +81,7 @@ class Job:
         self.name = f"mlmc-{folder.name}"
         self.keys, self.reading = json.loads((folder / RUNS).read_text())
         """The names of its runs, and of the way in which it reads their outputs."""
-        self.lines: list[dict[str, Any]] = []
+        self.lines: list[Line] = []
         """The outcomes of its first runs."""
         self.is_over = False
         self._offset = 0
@@ -101,15 +94,15 @@ class Job:
 
     @staticmethod
     def submit(
-        folder: Path, slurm: Slurm, keys: Sequence[str], reading: str, work: Any
+        folder: Path, slurm: Slurm, keys: Sequence[str], reading: str, work: Work
     ) -> Job:
         """Write a job down, then submit it."""
         folder.mkdir(parents=True)
-        (folder / _TASK).write_bytes(pickle.dumps(work))
+        (folder / WORK).write_bytes(cloudpickle.dumps(work))
         # The node must find the modules that the levels come from.
         code = (
             f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; "
-            f"from {__name__} import serve; serve({str(folder)!r})"
+            f"from {serve.__module__} import serve; serve({str(folder)!r})"
         )
         start = shlex.join(["exec", sys.executable, "-c", code])
         lines = "#!/bin/bash", "set -e", *slurm.setup, start, ""
@@ -125,12 +118,13 @@ class Job:
         """Read the outcomes that have come since the last time."""
         if self.is_over:
             return
-        with suppress(OSError, ValueError), (self.folder / _RESULTS).open("rb") as file:
+        with suppress(OSError, ValueError), (self.folder / RESULTS).open("rb") as file:
             file.seek(self._offset)
             while (line := file.readline()).endswith(b"\n"):
                 self.lines.append(json.loads(line))
                 self._offset += len(line)
-        self.is_over = len(self.lines) == len(self.keys)
+        has_error = any("error" in line for line in self.lines[-1:])
+        self.is_over = has_error or len(self.lines) == len(self.keys)
         if not self.is_over and (self.folder / _END).exists():
             self.lines += json.loads((self.folder / _END).read_text())
             self.is_over = True
@@ -156,7 +150,7 @@ class Job:
         )
         failure = {"failure": reason, "duration": 0.0}
         _write(self.folder / _END, [] if is_excused else [failure])
-        (self.folder / _TASK).unlink(missing_ok=True)
+        (self.folder / WORK).unlink(missing_ok=True)
         self.refresh()
 
     def forget(self, index: int) -> None:
@@ -169,47 +163,3 @@ class Job:
             is_suspect(self.lines[index])
             and (self.folder / f"reported-{index}").exists()
         )
-
-
-def serve(path: str) -> None:
-    """Make the runs of a job, on its node."""
-    folder = Path(path)
-    payload, whole, timeout = pickle.loads((folder / _TASK).read_bytes())
-    (folder / _TASK).unlink()
-    model = load_model(payload)
-    seed_process()
-    workers = ProcessWorkers([model], 1, timeout)
-
-    def run(task: Task) -> Results:
-        if timeout is None:
-            return model.run(task)
-        workers.submit(None, replace(task, level=0))
-        while not (ended := workers.collect(True)):
-            pass
-        return ended[0][1]
-
-    inputs = whole.inputs
-    size = len(inputs) if model.takes_batches and timeout is None else 1
-    with (folder / _RESULTS).open("a") as file:
-        while len(inputs):
-            try:
-                lines = _list_lines(run(replace(whole, inputs=inputs[:size])))
-            except OutputError as error:
-                lines = [{"error": str(error)}] * len(inputs)
-            if any("failure" in line for line in lines):
-                sleep(_SIGNAL_LAG)
-            file.writelines(json.dumps(line) + "\n" for line in lines)
-            file.flush()
-            # A batch that fails as a whole is halved until the culprits stand alone.
-            inputs, size = inputs[len(lines) :], size if lines else -(-size // 2)
-    workers.close()
-
-
-def _list_lines(results: Results) -> list[dict[str, Any]]:
-    shared = {"sizes": results.sizes, "is_cut_short": results.is_cut_short}
-    return [
-        {"failure": results.failures[row], "duration": duration}
-        if row in results.failures
-        else {"outputs": results.outputs[row].tolist(), "duration": duration, **shared}
-        for row, duration in enumerate(results.durations.tolist())
-    ]

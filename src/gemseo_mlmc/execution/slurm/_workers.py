@@ -14,10 +14,8 @@ from uuid import uuid4
 import numpy as np
 
 from gemseo_mlmc._messages import LOGGER, describe_unknown
-from gemseo_mlmc.execution._copies import dump_model
 from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.execution._models import Results, Task
-from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution.command._recipe import fingerprint
 from gemseo_mlmc.execution.slurm._job import RUNS, Job, is_suspect
 from gemseo_mlmc.execution.slurm._queue import (
@@ -26,6 +24,7 @@ from gemseo_mlmc.execution.slurm._queue import (
     list_states,
     select_level,
 )
+from gemseo_mlmc.execution.slurm._work import create_work, read_lines
 
 _POLL_PERIODS = 2.0, 60.0
 """The least and the most seconds between two calls of ``squeue``.
@@ -159,11 +158,9 @@ class SlurmWorkers:
         keys, reading = list(self._list_keys(task)), self._get_reading(task.level)
         if new := list(takewhile(lambda key: not self._find(key, reading), keys)):
             hierarchy = self._hierarchy
-            work = (
-                dump_model(hierarchy.models[task.level]),
-                replace(task, inputs=task.inputs[: len(new)]),
-                self._timeout,
-            )
+            level, model = hierarchy.levels[task.level], hierarchy.models[task.level]
+            part = replace(task, inputs=task.inputs[: len(new)])
+            work = create_work(level, model, part, self._timeout)
             folder = self._folder / f"{len(self._seen) + 1:07d}-{uuid4().hex[:8]}"
             slurm = select_level(self._slurm, hierarchy.names[task.level])
             self._register(Job.submit(folder, slurm, new, reading, work))
@@ -204,27 +201,16 @@ class SlurmWorkers:
     def _read(self, order: _Order) -> Results:
         """Return the first outcomes of a task: one failure, or else all the successes."""
         job, index = order.job, order.index
-        first = job.lines[index]
-        if "error" in first:
-            self._reported += [(job, k) for k in range(index, len(job.lines))]
-            raise OutputError(first["error"])
-        if is_suspect(first):
+        lines = [job.lines[index]]
+        if is_suspect(lines[0]):
             self._reported.append((job, index))
-        if "failure" in first:
-            task = replace(order.task, inputs=order.task.inputs[:1])
-            return Results.lose(task, first["failure"], first["duration"])
-        lines = [first]
-        rest = zip(order.keys[1:], job.keys[index + 1 :], job.lines[index + 1 :])
-        for ours, theirs, line in rest:
-            if ours != theirs or is_suspect(line) or line["sizes"] != first["sizes"]:
-                break
-            lines.append(line)
-        return Results(
-            np.array([line["outputs"] for line in lines]),
-            np.array([line["duration"] for line in lines]),
-            first["sizes"],
-            is_cut_short=any(line["is_cut_short"] for line in lines),
-        )
+        else:
+            rest = zip(order.keys[1:], job.keys[index + 1 :], job.lines[index + 1 :])
+            for ours, theirs, line in rest:
+                if ours != theirs or is_suspect(line):
+                    break
+                lines.append(line)
+        return read_lines(self._hierarchy.models[order.task.level], lines)
 
     def close(self) -> None:
         """Leave the jobs under way to a later call."""

@@ -1,0 +1,161 @@
+"""The folders of a program's runs. No GEMSEO here, so that a job starts at once."""
+
+from __future__ import annotations
+
+import json
+import re
+import shlex
+import shutil
+import signal
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from itertools import count, takewhile
+from pathlib import Path
+from subprocess import TimeoutExpired
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._errors import RunError
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.execution._programs import read_tail, run_program
+from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, Reader
+from gemseo_mlmc.execution.command._recipe import Recipe, fingerprint
+from gemseo_mlmc.execution.command._tables import ReadError
+
+_INPUTS = ".inputs.json"
+_FINISHED = ".finished"
+"""The file that holds the duration of a run whose commands have all succeeded."""
+
+Readings = dict[str, list[Array]]
+"""The values of each output, after their abscissas if it is a curve."""
+
+
+class Runner:
+    """Makes the runs of a :class:`.Command`, or finds them in its folder."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        readers: Mapping[str, Reader],
+        folder: Path,
+        name: str,
+        timeout: float | None,
+        keep: bool,
+    ) -> None:
+        self.recipe, self._readers = recipe, readers
+        self.timeout, self._keep = timeout, keep
+        self.names = sorted({name for text in recipe.texts for name in text.names})
+        stem = re.sub(r"[^\w-]+", "_", name)[:40]
+        self._folder = folder / f"{stem}-{fingerprint(recipe.parts)[:10]}"
+        self._unread = f".unread-{self.describe(dict.fromkeys(readers))['readers']}"
+        """The file that marks a folder in which these outputs could not be read."""
+        self.may_run = True
+        """Whether a point that has no finished run is run, rather than a failure."""
+        self.last_folder: Path | None = None
+        self.last_duration = 0.0
+
+    def describe(self, axes: Mapping[str, Array | None]) -> dict[str, Any]:
+        """Return hashes of what decides a run, and of how some outputs are read.
+
+        Args:
+            axes: For each of these outputs, its axis if it has one.
+        """
+        readers = [(k, asdict(self._readers[k]), _to_plain(v)) for k, v in axes.items()]
+        return {"recipe": dict(self.recipe.parts), "readers": fingerprint(readers)}
+
+    def run(self, inputs: Mapping[str, Any]) -> Readings:
+        """Return the outputs at a point."""
+        values = {name: _to_plain(inputs[name]) for name in self.names}
+        # Each attempt has its own folder, so that no two processes ever write in one.
+        stem = fingerprint(values)
+        attempts = (self._folder / f"{stem}-{number}" for number in count(1))
+        tried = list(takewhile(Path.exists, attempts))
+        self.last_folder = None
+        for folder in reversed(tried):
+            if duration := _read_duration(folder):
+                self.last_folder, self.last_duration = folder, duration
+                # New patterns may be at fault. If these have failed here before, the run is.
+                if not (self.may_run and (folder / self._unread).exists()):
+                    return self._read(folder)
+                break
+        if not self.may_run:
+            msg = f'no finished run is in "{self._folder / stem}-1"'
+            raise RunError(msg)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        for number in count(len(tried) + 1):
+            self.last_folder = folder = self._folder / f"{stem}-{number}"
+            with suppress(FileExistsError):
+                folder.mkdir()
+                break
+        self._launch(folder, values)
+        outputs = self._read(folder)
+        if not self._keep:
+            shutil.rmtree(folder, ignore_errors=True)
+        return outputs
+
+    def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
+        """Run the commands in a new folder."""
+        start, timeout = perf_counter(), self.timeout
+        (folder / _INPUTS).write_text(json.dumps(values, default=str))
+        commands = self.recipe.prepare(folder, values)
+        with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
+            for arguments in commands:
+                left = timeout and start + timeout - perf_counter()
+                try:
+                    code = run_program(
+                        arguments, folder, self.recipe.environment, (out, err), left
+                    )
+                except TimeoutExpired:
+                    cause = f"was killed at the time limit of {timeout:g} s"
+                except OSError as error:
+                    cause = f"could not be started ({error.strerror})"
+                else:
+                    cause = _describe_exit(code)
+                if cause:
+                    raise _fail(
+                        folder, f"the command `{shlex.join(arguments)}` {cause}"
+                    )
+        self.last_duration = perf_counter() - start
+        (folder / _FINISHED).write_text(f"{self.last_duration!r}\n")
+
+    def _read(self, folder: Path) -> Readings:
+        outputs: Readings = {}
+        for name, reader in self._readers.items():
+            try:
+                outputs[name] = reader.read(folder)
+            except ReadError as error:
+                if self.may_run:
+                    (folder / self._unread).touch()
+                cause = f'the output "{name}" cannot be read in {reader.file}: {error}'
+                raise _fail(folder, cause) from None
+        return outputs
+
+
+def _to_plain(value: Any) -> Any:
+    """Return an array as a list, or as its one item; NumPy would round what it prints."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        value = value.real if np.iscomplexobj(value) else value
+        return value.item() if value.size == 1 else value.tolist()
+    return value
+
+
+def _read_duration(folder: Path) -> float:
+    """Return the seconds that a run took, or zero unless it has finished."""
+    try:
+        return float((folder / _FINISHED).read_text())
+    except (OSError, ValueError):
+        return 0.0
+
+
+def _describe_exit(code: int) -> str:
+    if code < 0:
+        return f"was killed by signal {-code} ({signal.strsignal(-code)})"
+    return f"ended with the exit code {code}" if code else ""
+
+
+def _fail(folder: Path, cause: str) -> RunError:
+    tails = read_tail(folder / STDOUT) + read_tail(folder / STDERR)
+    return RunError(f'{cause}.{tails}\n  Its folder is "{folder}"')

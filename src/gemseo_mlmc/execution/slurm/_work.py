@@ -1,0 +1,83 @@
+"""From a task to the work of a job, and from the lines that it writes to results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gemseo_mlmc._errors import OutputError
+from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._processes import ProcessWorkers
+from gemseo_mlmc.execution._seeds import seed_process
+from gemseo_mlmc.execution.command._discipline import Command, create_outputs
+from gemseo_mlmc.execution.slurm._node import Line, Work, run_commands
+
+
+def create_work(level: Level, model: Model, task: Task, timeout: float | None) -> Work:
+    """Return what a node calls to make the runs of a task."""
+    command = level.model
+    if type(command) is Command and model.runner:
+        grammar, outputs = command.io.input_grammar, command.io.output_grammar
+        if not (
+            grammar.to_namespaced or outputs.to_namespaced or command.io.data_processor
+        ):
+            points = [{**grammar.defaults, **one} for one in model.list_inputs(task)]
+            return partial(run_commands, model.runner, points, timeout)
+    return partial(_run_model, dump_model(model), replace(task, level=0), timeout)
+
+
+def _run_model(payload: bytes, whole: Task, timeout: float | None) -> Iterator[Line]:
+    model = load_model(payload)
+    seed_process()
+    workers = ProcessWorkers([model], 1, timeout)
+
+    def run(task: Task) -> Results:
+        if timeout is None:
+            return model.run(task)
+        workers.submit(None, task)
+        while not (ended := workers.collect(True)):
+            pass
+        return ended[0][1]
+
+    inputs = whole.inputs
+    size = len(inputs) if model.takes_batches and timeout is None else 1
+    while len(inputs):
+        results = run(replace(whole, inputs=inputs[:size]))
+        shared = {"sizes": results.sizes, "is_cut_short": results.is_cut_short}
+        for row, duration in enumerate(results.durations):
+            if row in results.failures:
+                yield {"failure": results.failures[row], "duration": duration}
+            else:
+                yield {"outputs": results.outputs[row], "duration": duration, **shared}
+        # A batch that fails as a whole is halved until the culprits stand alone.
+        count = len(results.durations)
+        inputs, size = inputs[count:], size if count else -(-size // 2)
+    workers.close()
+
+
+def read_lines(model: Model, lines: Sequence[Line]) -> Results:
+    """Return the results of one run, or of the first of some successes."""
+    first = lines[0]
+    if "error" in first:
+        raise OutputError(first["error"])
+    if "failure" in first:
+        durations = np.array([first["duration"]])
+        return Results(np.empty((1, 0)), durations, None, {0: first["failure"]})
+    results, rows = Results(np.empty(0), np.empty(0)), []
+    for line in lines:
+        if "readings" in line:
+            values, sizes = model.read_outputs(create_outputs(line["readings"]))
+        else:
+            values, sizes = [line["outputs"]], line["sizes"]
+            results.is_cut_short |= line["is_cut_short"]
+        if results.sizes not in (None, sizes):
+            break
+        results.sizes = sizes
+        rows.append(np.concatenate(values))
+    durations = np.array([line["duration"] for line in lines[: len(rows)]])
+    return replace(results, outputs=np.array(rows), durations=durations)
