@@ -50,6 +50,7 @@ from gemseo_mlmc.regressors._sparse_pce_regressor import (
     SparsePCERegressor_Settings,
 )
 from gemseo_mlmc.results._failure_regions import FailureRegion
+from gemseo_mlmc.results._meshes import MeshConvergence
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.study._estimate import estimate_statistics
 from gemseo_mlmc.study._from_data import estimate_from_data
@@ -91,6 +92,7 @@ __all__ = [
     "MLMC_MLCV_Settings",
     "MLMC_Settings",
     "Measured",
+    "MeshConvergence",
     "ModelFailureError",
     "MultilevelAlgorithmFactory",
     "MultilevelDiscipline",

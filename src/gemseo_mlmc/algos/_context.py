@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, level_ke
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
 from gemseo_mlmc.execution._hierarchy import N_FIRST_LEVELS, Hierarchy
+from gemseo_mlmc.execution._meshes import describe_meshes
 from gemseo_mlmc.functionals._layout import Layout
 from gemseo_mlmc.inputs._designs import open_design
 from gemseo_mlmc.inputs._space import InputSpace
@@ -64,6 +66,13 @@ class Context:
         self.space = space
         self.hierarchy = hierarchy
         self.settings = settings
+        self.meshes: dict[str, Any] = {}
+        """The meshes whose limit is the target; an open-ended hierarchy adds levels instead."""
+        if settings.extrapolate and not hierarchy.is_open:
+            sizes = [level.mesh_size for level in hierarchy.levels]
+            self.meshes = describe_meshes(
+                hierarchy.names, sizes, settings.convergence_order
+            )
         self.table = RunTable()
         self.streams: dict[str, Stream] = {}
         self.goal = Goal(settings.budget, settings.rmse, settings.relative_rmse)

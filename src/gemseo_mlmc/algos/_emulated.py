@@ -13,9 +13,10 @@ from gemseo_mlmc.algos._cautions import count_mean_validation_points
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.algos._state import get_excess, get_tolerances
-from gemseo_mlmc.emulator._chain import MIN_RUNS
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._limit import Meshes
+from gemseo_mlmc.emulator._linking import MIN_RUNS
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
@@ -28,6 +29,9 @@ from gemseo_mlmc.runs._table import CHOSEN, Request, digest
 
 _MIN_VALIDATION = 12
 """Fewer runs of the reference can agree with an emulator by chance."""
+
+_LOST = 0.3
+"""An error of this size beside another adds under 5% to it."""
 
 
 def request_points(points: Mapping[int, Array], tag: object) -> list[Request]:
@@ -93,6 +97,7 @@ class EmulatedSampler(Sampler):
                 context.hierarchy.output_sizes,
                 self._surrogates,
                 self._fits,
+                Meshes.restore(context.meshes),
             )
             # Only a result, or the test of a target, needs every digit.
             is_quick = not context.goal.rmse and self.limit >= 1
@@ -126,13 +131,17 @@ class EmulatedSampler(Sampler):
 
     @property
     def excess(self) -> float:
-        """How many times the squared error is above its target."""
+        """How many times the squared error of the runs is above its target."""
         estimate = self.estimate() if self.context.goal.rmse else None
         if estimate is None:
             return np.inf
-        return get_excess(
-            estimate.standard_error**2, get_tolerances(self.context, estimate.value)
-        )
+        runs, *others = estimate.error_budget.values()
+        tolerances = get_tolerances(self.context, estimate.value)
+        if others and tolerances is not None:
+            # No run lowers the other errors: runs stop once theirs is lost beside these.
+            fixed = sum(error**2 for error in others)
+            tolerances = np.sqrt(np.maximum(tolerances**2 - fixed, _LOST**2 * fixed))
+        return get_excess(runs**2, tolerances)
 
     def count_missing_validation(self) -> int:
         """Return the further runs of the reference that it takes to believe a target met."""

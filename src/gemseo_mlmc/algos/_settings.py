@@ -79,6 +79,16 @@ class BaseMultilevelSettings(BaseSettings):
         description="More outputs, each a function that gives a number for each run, as "
         '{"peak": lambda y: y["voltage"].max(axis=1)}. The study can aim at them.',
     )
+    extrapolate: bool = Field(
+        default=True,
+        description="Whether the statistics are those of the limit of a zero mesh size, "
+        "when the levels have a mesh_size; if not, they are the reference's.",
+    )
+    convergence_order: Positive | None = Field(
+        default=None,
+        description="The theoretical power of the mesh size at which the error falls. "
+        "Two meshes need it; three or more may show another.",
+    )
     seed: NonNegativeInt = Field(
         default=0, description="The seed; different seeds share no point."
     )

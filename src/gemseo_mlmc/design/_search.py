@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from gemseo_mlmc.design._measures import (
     Measure,
     create_approximation,
 )
+from gemseo_mlmc.emulator._chain import Chain
+from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.functionals._layout import Layout
@@ -31,7 +33,10 @@ _STEP = 1e-4
 """The step of the central differences on the emulator, over the range of a variable."""
 
 _CRASH_PENALTY = 50.0
-"""In deviations of the objective; the emulator of success is 1 or -1 at the runs."""
+"""In deviations of the objective, for a squared unit of the margin of success."""
+
+_LEAST_MARGIN = 0.03
+"""The margin of success that is asked, beside two deviations of its error."""
 
 
 @dataclass(frozen=True)
@@ -175,18 +180,34 @@ class LocalProblem:
         jacobians = [formulation.differentiate(compute, x).tolist() for x in designs]
         return [designs.tolist(), compute(designs).tolist(), jacobians]
 
-    def _penalize_crashes(self, designs: Array) -> Array | float:
-        """Return what keeps the search from designs at which runs fail more than elsewhere."""
-        survival, values = self._posterior.survival, self.approximations[0].values
-        if survival is None:
-            return 0.0
+    def _locate(self, designs: Array) -> Sites:
+        """Return the objective's uncertain values at each of some designs."""
+        values = self.approximations[0].values
         inputs = self._formulation.wiring(
             np.repeat(designs, len(values), 0), np.tile(values, (len(designs), 1))
         )
-        scores = survival.predict(self._posterior.coordinates.locate(inputs))
-        usual = float(np.quantile(survival.predict(survival.top.sites), 0.75))
-        least = min(usual, 1) - 0.5
-        gaps = least - scores.reshape(len(designs), -1).mean(1)
+        return self._posterior.coordinates.locate(inputs)
+
+    def _compute_margins(self, survival: Chain, designs: Array) -> Array:
+        """Return the mean margin by which the runs of each design succeed."""
+        return survival.predict(self._locate(designs)).reshape(len(designs), -1).mean(1)
+
+    @cached_property
+    def _least_margin(self) -> float:
+        """One that is safe, unless runs fail at every design."""
+        survival = self._posterior.survival
+        assert survival is not None
+        designs = survival.top.sites.values[:16, : len(self.design)]
+        variances = survival.compute_variances(self._locate(self.design[None])).sum(0)
+        safe = _LEAST_MARGIN + 2 * np.median(variances) ** 0.5
+        return min(safe, self._compute_margins(survival, designs).max() - 0.5)
+
+    def _penalize_crashes(self, designs: Array) -> Array | float:
+        """Return what keeps the search from designs at which runs fail more than elsewhere."""
+        survival = self._posterior.survival
+        if survival is None:
+            return 0.0
+        gaps = self._least_margin - self._compute_margins(survival, designs)
         return _CRASH_PENALTY * np.maximum(gaps, 0) ** 2
 
     def solve(self, starts: Sequence[Array], bounds: Array) -> list[Array]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,6 +22,12 @@ _REACH = 8.0
 
 _FLAT_REACH = 2.0
 """The same for a law that is nearly uniform."""
+
+_SKEWED = 1.4
+"""The ratio of its two half-widths from which a measured variable is taken in logarithms."""
+
+_LABEL_GAP = 1.5
+"""The distance between two labels along each of their two features."""
 
 
 @dataclass(frozen=True)
@@ -61,46 +68,67 @@ class Sites:
         return table[1:].reshape(MAX_DEGREE * len(z.T), len(z)).T
 
 
-def _scale(marginal: Marginal) -> tuple[float, float, Array | None, bool]:
-    """Return a variable's centre and spread, or the quantiles that map it; and if it is flat."""
-    reach = np.inf
+def _standardize(centre: float, spread: float, values: Array) -> Array:
+    return (values - centre) / (spread or 1.0)
+
+
+def _take_logs(quantiles: Array, scores: Array, values: Array) -> Array:
+    return np.interp(np.log(values.clip(quantiles[0])), np.log(quantiles), scores)
+
+
+def _score(marginal: Marginal, values: Array) -> Array:
+    return ndtri(marginal.compute_levels(values).clip(1e-15, 1 - 1e-15))
+
+
+def _indicate(probabilities: Array, values: Array) -> Array:
+    """Return a feature a label, so that any two labels are as far apart as two others."""
+    indicators = values.round()[:, None] == np.arange(len(probabilities))
+    return _LABEL_GAP * (indicators - probabilities)
+
+
+def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
+    """Return the map from a variable to its features, and whether these are bounded."""
+    if marginal.category is not None:
+        return partial(_indicate, marginal.category.probabilities), True
+    if marginal.is_measured:
+        # Its normal score would bring the humps and the vague tails of its law into the model.
+        least, low, median, high = marginal.compute_quantiles(ndtr([-7, -1, 0, 1]))
+        if least <= 0 or high - median < _SKEWED * (median - low):
+            return partial(_standardize, median, (high - low) / 2), False
+        ends = median * (high / low) ** (_SCORES[[0, -1]] / 2)
+        return partial(_take_logs, ends, _SCORES[[0, -1]]), False
     if marginal.is_bounded or marginal.is_discrete or marginal.family == "Normal":
         mean, deviation = marginal.get_moments()
         ends = marginal.compute_quantiles(np.array([1e-9, 1 - 1e-9]))
         reach = np.abs(ends - mean).max() / (deviation or 1.0)
-    if reach < _REACH or marginal.is_discrete:
-        return mean, deviation or 1.0, None, reach < _FLAT_REACH
-    return 0.0, 1.0, marginal.compute_quantiles(ndtr(_SCORES)), False
+        if reach < _REACH or marginal.is_discrete:
+            return partial(_standardize, mean, deviation), reach < _FLAT_REACH
+    if marginal.family == "LogNormal":
+        quantiles = marginal.compute_quantiles(ndtr(_SCORES))
+        if quantiles[0] > 0:
+            return partial(_take_logs, quantiles, _SCORES), False
+    return partial(_score, marginal), False
 
 
 class Coordinates:
-    """The map from the values of the inputs to features of unit variance.
+    """The map from the values of the inputs to features of about unit variance.
 
     An input is only scaled if it is normal, discrete or has short tails. Any other is taken
-    through its normal score, as a long tail would stretch distances.
+    through its normal score, as a long tail would stretch distances. A category has a
+    feature for each label.
     """
 
     @interruptible()
     def __init__(self, space: InputSpace) -> None:
         self.space = space
-        self._scales = [_scale(marginal) for marginal in space.marginals]
-        self._is_flat = np.array([is_flat for *_, is_flat in self._scales])
+        self._maps, is_flat = zip(*map(_choose_map, space.marginals))
+        counts = [len(m.category.labels) if m.category else 1 for m in space.marginals]
+        self._is_flat = np.repeat(is_flat, counts)
 
     @interruptible()
     def locate(self, values: Array) -> Sites:
         """Return the points that have some values."""
-        columns = []
-        for column, marginal, (mean, deviation, quantiles, _) in zip(
-            values.T, self.space.marginals, self._scales
-        ):
-            if quantiles is None:
-                scores = (column - mean) / deviation
-            elif marginal.family == "LogNormal" and quantiles[0] > 0:
-                logs = np.log(column.clip(quantiles[0]))
-                scores = np.interp(logs, np.log(quantiles), _SCORES)
-            else:
-                scores = ndtri(marginal.compute_levels(column).clip(1e-15, 1 - 1e-15))
-            columns.append(scores)
+        columns = [convert(column) for convert, column in zip(self._maps, values.T)]
         return Sites(values, np.column_stack(columns), self._is_flat)
 
     def locate_inputs(self, values: Array) -> Sites:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -32,10 +34,13 @@ class CredibleInterval:
     quantiles: Array
     """At 2.5%, 50% and 97.5%, of the statistic's root of order ``power``."""
 
-    stretch: float
+    stretch: Array | float
     power: float
     lowest: float
     highest: float
+
+    terms: Array
+    """The draws less their median, one a row, which show how the errors are correlated."""
 
     def compute(self, level: float) -> tuple[Array, Array]:
         """Return the bounds at a confidence level."""
@@ -56,11 +61,27 @@ class CredibleInterval:
         return ends[0] ** self.power, ends[1] ** self.power
 
 
+def share_variance(tables: Mapping[Any, Array]) -> dict[Any, Array]:
+    """Return the share of each source of error, given the draws that it alone makes."""
+    squares = {}
+    for source, table in tables.items():
+        ends = np.quantile(np.nan_to_num(table).clip(-1e150, 1e150), [0.025, 0.975], 1)
+        squares[source] = (ends[1] - ends[0]) ** 2
+    total = sum(squares.values())
+    return {
+        source: np.divide(
+            own, total, np.full(len(own), float(not row)), where=total > 0
+        )
+        for row, (source, own) in enumerate(squares.items())
+    }
+
+
 def summarize(
     table: Array,
     bounds: tuple[float, float] = (-np.inf, np.inf),
     power: float = 1,
     stretch: float = STRETCH,
+    shares: Mapping[Any, Array] | None = None,
 ) -> Estimate:
     """Return the estimate of a statistic.
 
@@ -69,15 +90,21 @@ def summarize(
         bounds: Its range.
         power: That of the output's unit in it, if it is positive; a variance then has the
             square of its standard deviation's interval.
-        stretch: The calibration.
+        stretch: The calibration, which is for the error that the runs leave.
+        shares: The share of each source of error in the variance of the draws.
     """
+    others = {k: share for k, share in (shares or {}).items() if k != "runs"}
+    rest = sum(others.values())
+    factors = np.sqrt(stretch**2 * (1 - rest) + rest)
     roots = np.nan_to_num(table.clip(*bounds), posinf=1e300, neginf=-1e300) ** (
         1 / power
     )
     quantiles = np.quantile(roots, [0.025, 0.5, 0.975], axis=1, method="hazen")
-    interval = CredibleInterval(quantiles, stretch, power, *bounds)
+    interval = CredibleInterval(
+        quantiles, factors, power, *bounds, (roots - quantiles[1][:, None]).T
+    )
     lower, upper = interval.compute(0.95)
     value = np.where(np.abs(quantiles[1]) < 1e300, quantiles[1], table[:, 0]) ** power
-    return Estimate(
-        value, (upper - lower) / (2 * ndtri(0.975)), np.zeros(len(table)), [interval]
-    )
+    errors = (upper - lower) / (2 * ndtri(0.975))
+    others = {source: share / factors**2 for source, share in others.items()}
+    return Estimate(value, errors, np.zeros(len(table)), [interval], others)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace
 
@@ -54,7 +55,9 @@ class Evidence:
         is_own = np.concatenate([np.full(len(x), flag) for x, _, flag in blocks])
         # A copy of a run would seem to predict it.
         rows = np.sort(
-            np.unique(np.hstack([inputs, outputs[:, :8]]), axis=0, return_index=True)[1]
+            np.unique(
+                np.hstack([inputs, hold(outputs[:, :8])]), axis=0, return_index=True
+            )[1]
         )
         if len(np.unique(inputs[is_own], axis=0)) < is_own[rows].sum():
             # But a simulator that gives several outputs at a point shows how often it gives each.

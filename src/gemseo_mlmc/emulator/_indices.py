@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import permutations
 from math import factorial
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._estimates import summarize
 from gemseo_mlmc.emulator._posterior import Draws
 from gemseo_mlmc.emulator._reader import N_POINTS, Net, Reader
 from gemseo_mlmc.estimation._groups import divide
@@ -52,8 +52,9 @@ class Indices:
         self._coordinates = reader.posterior.coordinates
         self._components = np.arange(len(reader.posterior.offsets))
         self._size = N_POINTS // (2 if n_groups <= 20 else 8)
-        self._pairs: dict[Net, tuple[list[Array], list[Array], Array]] = {}
-        self._walks: dict[tuple[Net, object], tuple[_Walks, Array, Array]] = {}
+        self._parts: dict[Reader, Indices] = {reader: self}
+        self._pairs: dict[Net, tuple[list[Array], list[Array], Array, Array]] = {}
+        self._walks: dict[tuple[Net, object], tuple[_Walks, Array, Array, Array]] = {}
         self._products: dict[tuple[Net, object], Array] = {}
 
     @property
@@ -68,27 +69,36 @@ class Indices:
             self._components
         )
 
-    def _get_pair(self, net: Net) -> tuple[list[Array], list[Array], Array]:
-        """Return two independent sets of points, their centred scores, and the centres."""
+    def _weigh(self, net: Net, first: Array, second: Array) -> Array:
+        """Return the root of the weight of pairs of points, in each draw of measured laws."""
+        if not (net.noise and self._posterior.list_measured()):
+            return np.ones((1, 1))
+        weights = self._reader.weigh_laws(first) * self._reader.weigh_laws(second)
+        return np.sqrt(divide(weights, weights.mean(1, keepdims=True)))
+
+    def _get_pair(self, net: Net) -> tuple[list[Array], list[Array], Array, Array]:
+        """Return two independent sets of points and their scores, less centres, times roots."""
         if net not in self._pairs:
             space = self._coordinates.space
             unit = draw_net(net.size, 2 * space.dimension, net.create_generator())
             points = [space.from_unit(half).values for half in np.hsplit(unit, 2)]
             scores = [self._evaluate(x, net, name) for x, name in zip(points, "ab")]
-            centres = np.mean(scores, axis=(0, 3))[..., None]
-            self._pairs[net] = points, [part - centres for part in scores], centres
+            roots = self._weigh(net, *points)
+            centres = np.mean(scores * roots**2, axis=(0, 3))[..., None]
+            scores = [(part - centres) * roots for part in scores]
+            self._pairs[net] = points, scores, centres, roots
         return self._pairs[net]
 
     def _change(self, net: Net, inputs: Inputs, side: int = 0) -> Array:
         """Return how the scores of one set move when it takes some inputs from the other."""
-        points, scores, centres = self._get_pair(net)
+        points, scores, centres, roots = self._get_pair(net)
         mask = np.isin(np.arange(points[0].shape[1]), inputs)
         mixed = np.where(mask, points[1 - side], points[side])
-        return self._evaluate(mixed, net, "ab"[side]) - centres - scores[side]
+        return (self._evaluate(mixed, net, "ab"[side]) - centres) * roots - scores[side]
 
     def _read(
         self,
-        get_products: Callable[[Net], Array],
+        get_products: Callable[[Indices, Net], Array],
         components: Array,
         size: int,
         weights: Array | None = None,
@@ -102,24 +112,30 @@ class Indices:
         used = posterior.list_scores(components)
         rows = np.searchsorted(posterior.list_scores(self._components), used)
 
-        def measure(net: Net) -> Array:
-            pair = get_products(net)[:, :, rows[:, None], rows]
+        def measure(own: Indices, net: Net) -> Array:
+            pair = get_products(own, net)[:, :, rows[:, None], rows]
             parts = [posterior.decode_products(part, components) for part in pair]
             return divide(*(p if weights is None else weights[None] @ p for p in parts))
 
         most = self._reader.count_affordable(self._components) / (
             1 + self._n_groups / 2
         )
-        return summarize(self._reader.integrate([measure], size, most), (0.0, 1.0))
+
+        def tabulate(reader: Reader) -> Array:
+            if reader not in self._parts:
+                self._parts[reader] = Indices(reader, self._n_groups)
+            return reader.integrate([partial(measure, self._parts[reader])], size, most)
+
+        return self._reader.estimate(tabulate, (0.0, 1.0))
 
     def estimate(
         self, kind: str, inputs: Inputs, components: Array, weights: Array | None = None
     ) -> Estimate:
         """Estimate the ``"first"`` or ``"total"`` index of a group of independent inputs."""
 
-        def get_products(net: Net) -> Array:
-            if (net, inputs) not in self._products:
-                (a, b), change = self._get_pair(net)[1], self._change(net, inputs)
+        def get_products(own: Indices, net: Net) -> Array:
+            if (net, inputs) not in own._products:
+                (a, b), change = own._get_pair(net)[1], own._change(net, inputs)
                 variance, total = (
                     (_multiply(a, a) + _multiply(b, b)) / 2,
                     _multiply(change, change) / 2,
@@ -128,26 +144,26 @@ class Indices:
                 small, rest = _multiply(b, change), a + change - b
                 large = variance - _multiply(rest, rest) / 2
                 is_small = np.trace(small[0]) < np.trace(variance[0]) / 2
-                self._products[net, inputs] = np.array(
+                own._products[net, inputs] = np.array(
                     [small if is_small else large, total, variance]
                 )
-            return self._products[net, inputs][[int(kind == "total"), 2]]
+            return own._products[net, inputs][[int(kind == "total"), 2]]
 
         return self._read(get_products, components, self._size, weights)
 
     def estimate_pair(self, pair: Inputs, components: Array) -> Estimate:
         """Estimate the second-order index of two independent inputs."""
 
-        def get_products(net: Net) -> Array:
+        def get_products(own: Indices, net: Net) -> Array:
             for side, column in enumerate(pair):
-                if (net, (side, (column,))) not in self._products:
-                    self._products[net, (side, (column,))] = self._change(
+                if (net, (side, (column,))) not in own._products:
+                    own._products[net, (side, (column,))] = own._change(
                         net, (column,), side
                     ).astype(np.float32)
             first, second = (
-                self._products[net, (side, (c,))] for side, c in enumerate(pair)
+                own._products[net, (side, (c,))] for side, c in enumerate(pair)
             )
-            a, b = self._get_pair(net)[1]
+            a, b = own._get_pair(net)[1]
             return np.array(
                 [_multiply(first, second), (_multiply(a, a) + _multiply(b, b)) / 2]
             )
@@ -169,21 +185,24 @@ class Indices:
         """
         split = tuple(groups)
 
-        def get_products(net: Net) -> Array:
-            if (net, (split, index)) not in self._products:
-                if (net, split) not in self._walks:
-                    walks = _Walks(self._coordinates.space, split, net)
-                    start = self._evaluate(walks.start, net, "a")
-                    change = self._evaluate(walks.end, net, "b") - start
-                    self._walks[net, split] = walks, start, _multiply(change, change)
-                walks, start, variance = self._walks[net, split]
+        def get_products(own: Indices, net: Net) -> Array:
+            if (net, (split, index)) not in own._products:
+                if (net, split) not in own._walks:
+                    walks = _Walks(own._coordinates.space, split, net)
+                    start = own._evaluate(walks.start, net, "a")
+                    roots = own._weigh(net, walks.start, walks.end)
+                    change = (own._evaluate(walks.end, net, "b") - start) * roots
+                    variance = _multiply(change, change)
+                    own._walks[net, split] = walks, start, roots, variance
+                walks, start, roots, variance = own._walks[net, split]
                 more, less = (
-                    self._evaluate(walks.redraw(index, is_kept), net, "a") - start
+                    (own._evaluate(walks.redraw(index, is_kept), net, "a") - start)
+                    * roots
                     for is_kept in (False, True)
                 )
                 gain = _multiply(more, more) - _multiply(less, less)
-                self._products[net, (split, index)] = np.array([gain, variance])
-            return self._products[net, (split, index)]
+                own._products[net, (split, index)] = np.array([gain, variance])
+            return own._products[net, (split, index)]
 
         size = 2 ** int(np.clip(np.log2(_MAX_WALKED / (len(split) + 2)), 9, 13))
         return self._read(get_products, components, size, weights)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,12 +12,15 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._chain import MIN_RUNS, Chain, Observations
+from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._level import N_PAIRS
+from gemseo_mlmc.emulator._limit import Convergence, Limit, Meshes
+from gemseo_mlmc.emulator._linking import MIN_RUNS, LinkedLevels, Observations
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES, stack
-from gemseo_mlmc.estimation._groups import compute_q2
+from gemseo_mlmc.estimation._groups import compute_q2, divide
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._streams import create_generator
@@ -26,9 +30,12 @@ _MAX_RANK = 10
 _BLOCK = 2048
 """Points are evaluated by blocks, which bounds the memory."""
 
+Source = str | tuple[str, str]
+"""``"runs"``, ``"mesh"``, or ``"inputs"`` with the name of a measured one."""
+
 
 class Posterior:
-    """What the runs of all the levels tell of the reference.
+    """What the runs of all the levels tell of the reference, or of the limit of its mesh.
 
     Each output component is a linear combination of independent scores. A score is the
     component itself, or for a wide output a principal component. What these leave of a
@@ -41,6 +48,7 @@ class Posterior:
         sizes: The size of each output.
         surrogates: The names or settings of the regressors to stack.
         cache: The levels of the study's last posterior, which this one replaces.
+        meshes: The meshes whose limit is the target.
     """
 
     def __init__(
@@ -51,11 +59,12 @@ class Posterior:
         sizes: Mapping[str, int],
         surrogates: Sequence[Any] = DEFAULT_SURROGATES,
         cache: dict[bytes, Any] | None = None,
+        meshes: Meshes | None = None,
     ) -> None:
         self.coordinates, self._evidence, self._top = coordinates, evidence, order[-1]
         gathered = {level: evidence.gather(level, coordinates.space) for level in order}
         self.runs = runs = {
-            k: r
+            k: (r[0], hold(r[1]), r[2])
             for k, r in gathered.items()
             if r and len(r[0]) >= (1 if k == self._top else MIN_RUNS)
         }
@@ -69,24 +78,47 @@ class Posterior:
         sites = {level: coordinates.locate(x) for level, (x, _, _) in runs.items()}
         cache = {} if cache is None else cache
         self.chains: list[Chain | None] = []
+        self.mesh_sizes = {
+            k: h for k, h in (meshes.sizes if meshes else {}).items() if k in runs
+        }
+        """The meshes that have runs, if there are enough for a limit."""
+        if len(self.mesh_sizes) < 2:
+            self.mesh_sizes, meshes = {}, None
+        self.has_runs = True
+        """Whether the error that the runs leave is in its draws."""
+        self.laws: Sequence[str] | None = None
+        """The measured inputs whose laws are drawn; by default, all."""
+        self.ends: list[tuple[Array, Chain]] = []
+        """For each curve that may end early: its components, and how many of them it has."""
+        is_there = {k: ~np.isnan(r[1]) for k, r in gathered.items() if r and k in runs}
+        self.is_reached: Any = is_there[self._top].any(0)
+        """Which components some run of the reference gets to."""
         loadings, offsets = [], []
         is_discrete = all(m.is_discrete for m in coordinates.space.marginals)
         stacker = partial(stack, surrogates, coordinates.space)
         for columns in locate(sizes).values():
+            if not all(mask[:, columns].all() for mask in is_there.values()):
+                lengths = {
+                    k: Observations(sites[k], 1.0 * mask[:, columns].sum(1), runs[k][2])
+                    for k, mask in is_there.items()
+                }
+                self.ends.append((columns, Chain(LinkedLevels(lengths, cache))))
             outputs = {level: y[:, columns] for level, (_, y, _) in runs.items()}
             reduction = Reduction.fit(list(outputs.values())[::-1], _MAX_RANK)
             scores = {
                 level: reduction.encode(y).T.copy() for level, y in outputs.items()
             }
-            self.chains += [
-                Chain(
-                    {k: Observations(sites[k], scores[k][i], runs[k][2]) for k in runs},
-                    cache,
-                    stacker,
-                    is_discrete,
-                )
-                for i in range(len(scores[self._top]))
-            ]
+            chains = []
+            for i in range(len(scores[self._top])):
+                own = {
+                    k: Observations(sites[k], scores[k][i], runs[k][2]) for k in runs
+                }
+                chains.append(Chain(LinkedLevels(own, cache, stacker), is_discrete))
+            # The scores of a wide output share one order.
+            for group in [[c] for c in chains] if reduction.basis is None else [chains]:
+                if meshes is not None:
+                    self._extrapolate(group, meshes.order)
+            self.chains += chains
             if reduction.basis is None:
                 loadings.append(np.eye(len(columns)))
                 offsets.append(np.zeros(len(columns)))
@@ -97,14 +129,80 @@ class Posterior:
                 offsets.append(reduction.basis[0] + rest.mean(0))
         self.loadings, self.offsets = block_diag(*loadings), np.concatenate(offsets)
         """The slope of each component in each score, one row a score; and its intercept."""
-        for key in cache.keys() - {
-            k for chain in self.list_chains() for k in chain.keys
-        }:
+        used = [*self.list_chains(), *(chain for _, chain in self.ends)]
+        for key in cache.keys() - {k for chain in used for k in chain.linked.keys}:
             del cache[key]
+
+    def _extrapolate(self, chains: Sequence[Chain], order: float | None) -> None:
+        """Aim some chains at the limit of the finest meshes."""
+        levels = list(self.mesh_sizes)[-3:]
+        tables = []
+        for chain in chains:
+            responses = chain.climb(chain.top.sites, path=chain.trace(*levels))
+            tables.append(np.vstack([responses[k].latent for k in levels]))
+        sizes = [self.mesh_sizes[level] for level in levels]
+        convergence = Convergence(
+            sizes, list(np.diff(np.hstack(tables), axis=0)), order
+        )
+        for seed, (chain, table) in enumerate(zip(chains, tables), len(self.chains)):
+            limit = Limit(convergence, levels, table[-1], table[-1] - table[-2], seed)
+            chain.aim(self._top, limit)
+
+    def list_measured(self) -> list[Any]:
+        """Return the measured inputs whose laws are drawn with the function."""
+        measured = self.coordinates.space.measured
+        return [m for m in measured if self.laws is None or m.name in self.laws]
+
+    def list_sources(self) -> list[Source]:
+        """Return the sources of the error of its draws."""
+        inputs = [("inputs", one.name) for one in self.list_measured()]
+        return ["runs", *["mesh"] * bool(self.mesh_sizes), *inputs]
+
+    def isolate(self, source: Source) -> Posterior:
+        """Return the posterior whose draws have one source of error alone."""
+        part = self._copy(copy)
+        part.laws = source[1:] if source[0] == "inputs" else ()
+        part.mesh_sizes = self.mesh_sizes if source == "mesh" else {}
+        for chain in part.list_chains():
+            chain.sources = (source,)
+        part.has_runs = source == "runs"
+        return part
+
+    def at_level(self, level: int) -> Posterior:
+        """Return the posterior whose target is a level."""
+        other = self._copy(lambda chain: chain.at_level(level))
+        other.mesh_sizes = {}
+        return other
+
+    def _copy(self, convert: Callable[[Chain], Chain]) -> Posterior:
+        other = copy(self)
+        other.survival = self.survival
+        other.chains = [chain and convert(chain) for chain in self.chains]
+        return other
+
+    def find_spikes(self) -> Array:
+        """Return a mask of the components of which a run defies the posterior."""
+        sizes = np.array([chain.spike if chain else 0.0 for chain in self.chains])
+        return (sizes[:, None] * np.abs(self.loadings)).max(0) > 2 * self._deviations
+
+    def compute_misfits(self) -> Array:
+        """Return the held-out error of each component's first level, over its deviation."""
+        errors = np.array([chain.misfit if chain else 0.0 for chain in self.chains])
+        return divide(np.sqrt(errors**2 @ self.loadings**2), self._deviations)
+
+    @property
+    def _deviations(self) -> Array:
+        """That of each component, at the level of the path that has the most runs."""
+        level = max(self.list_chains()[0].path, key=lambda k: len(self.runs[k][1]))
+        return self.runs[level][1].std(0)
 
     def list_chains(self) -> list[Chain]:
         """Return the chains of the scores that have one."""
         return [chain for chain in self.chains if chain is not None]
+
+    def may_end(self, components: Array) -> bool:
+        """Tell whether a curve may end before one of some components."""
+        return any(np.isin(components, columns[1:]).any() for columns, _ in self.ends)
 
     def list_scores(self, components: Array) -> Array:
         """Return the scores that some components are made of."""
@@ -140,7 +238,7 @@ class Posterior:
                 runs[level] = Observations(
                     sites[rows], margins[rows], np.ones(len(rows), bool)
                 )
-        return Chain(runs, {}) if self._top in runs else None
+        return Chain(LinkedLevels(runs, {})) if self._top in runs else None
 
     def decode(self, scores: Any, components: Array) -> Array:
         """Return components along a first axis, given their scores along theirs."""
@@ -171,16 +269,10 @@ class Posterior:
         scores = self.list_scores(components)
         table = np.zeros((2, len(scores), len(sites)))
         for row, index in enumerate(scores):
-            chain, table[1, row] = self.chains[index], self.chains[index] is None
-            if chain is not None and np.ptp(chain.levels[chain.path[0]].outputs):
+            chain, table[1, row] = self.chains[index], 1
+            if chain is not None:
                 table[:, row] = np.hstack(
-                    [
-                        sum(
-                            np.array([level.gains**2 * level.variances, level.noise])
-                            for level in chain.linearize(part).values()
-                        )
-                        for part in _split(sites)
-                    ]
+                    list(map(chain.compute_variances, _split(sites)))
                 )
         errors, noise = np.sqrt(
             self.loadings[np.ix_(scores, components)].T ** 2 @ table
@@ -194,9 +286,9 @@ class Posterior:
             c.levels[level].held_out[:size] if c else np.zeros(size)
             for c in self.chains
         ]
-        return self.runs[level][1][:size], np.transpose(
-            scores
-        ) @ self.loadings + self.offsets
+        rows = self.list_chains()[0].linked.rows[level][:size]
+        predictions = np.transpose(scores) @ self.loadings + self.offsets
+        return self.runs[level][1][rows], predictions
 
     def compute_q2(self, level: int) -> Array:
         """Return the share of each component's variance that held-out runs find explained."""
@@ -221,6 +313,8 @@ class Draws:
     def __init__(self, posterior: Posterior, sites: Sites, noise: str = "") -> None:
         self.posterior, self.sites, self._noise = posterior, sites, noise
         self._scores: dict[int, Array] = {}
+        self._lengths: list[Array] = []
+        self._n_rows = None if posterior.has_runs else 1
 
     def _evaluate(self, chain: Chain | None, index: int) -> Array:
         generator = (
@@ -236,6 +330,7 @@ class Draws:
         means = create_generator(f"rest/{index}").standard_normal((N_PAIRS, 1))
         noise = generator.standard_normal((N_PAIRS, len(self.sites)))
         noise += means / self.posterior.n_runs**0.5
+        noise *= self.posterior.has_runs
         return np.vstack([0 * noise[0], noise, -noise])
 
     def get_scores(self, components: Array) -> Array:
@@ -249,8 +344,24 @@ class Draws:
         """Return some components, as ``(component, draw, point)``."""
         return self.posterior.decode(self.get_scores(components), components)
 
+    def get_reach(self, components: Array) -> Array:
+        """Return whether the curves get to some components, as ``(component, draw, point)``."""
+        if not self._lengths:
+            self._lengths = [
+                self._evaluate(chain, -2 - index)[: self._n_rows]
+                for index, (_, chain) in enumerate(self.posterior.ends)
+            ]
+        masks = np.ones((len(components), *self._lengths[0].shape), dtype=bool)
+        for (columns, _), lengths in zip(self.posterior.ends, self._lengths):
+            rows = np.isin(components, columns[1:])
+            masks[rows] = lengths > (components[rows] - columns[0] + 0.5)[:, None, None]
+        return masks
+
     @cached_property
     def successes(self) -> Array | None:
         """Where the reference succeeds in each draw, if a run has failed."""
         survival = self.posterior.survival
-        return self._evaluate(survival, -1) > 0 if survival else None
+        if survival is None:
+            return None
+        margins = self._evaluate(survival, -1)
+        return margins[: self._n_rows] > 0

@@ -7,16 +7,16 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._estimates import STRETCH, summarize
+from gemseo_mlmc.emulator._estimates import STRETCH, share_variance, summarize
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
-from gemseo_mlmc.emulator._posterior import Draws, Posterior
+from gemseo_mlmc.emulator._posterior import Draws, Posterior, Source
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
 from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.functionals._moments import Moment, average
 from gemseo_mlmc.functionals._tails import Tail
@@ -69,21 +69,60 @@ Law = Mixture | AlignedLaw | None
 """The density of some points in the standard normal space, if not that of the inputs."""
 
 
+def _condition(weights: Array, mask: Array) -> Array:
+    """Return the weights of points given an event; as they are, in a draw that never has it."""
+    kept = weights * (mask | ~mask.any(-1, keepdims=True))
+    return kept * divide(*(part.sum(-1, keepdims=True) for part in (weights, kept)))
+
+
 class Reader:
     """Estimates functionals of the reference.
 
     Args:
         posterior: The posterior.
         is_quick: Whether a rough reading will do.
+        is_part: Whether only the differences between its draws will be used.
     """
 
-    def __init__(self, posterior: Posterior, is_quick: bool = False) -> None:
-        self.posterior, self.is_quick = posterior, is_quick
-        self._size = N_POINTS // (8 if is_quick else 1)
+    def __init__(
+        self, posterior: Posterior, is_quick: bool = False, is_part: bool = False
+    ) -> None:
+        self.posterior, self.is_quick, self._is_part = posterior, is_quick, is_part
+        self._size = N_POINTS // (8 if is_quick else 2 if is_part else 1)
         self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
         self._samples: dict[Tail, ImportanceSample] = {}
+        self._rough: dict[Tail, float] = {}
         self._laws: dict[int, AlignedLaw] = {}
         self._estimates: dict[Functional, Estimate] = {}
+        self._parts: dict[Source, Reader] = {}
+        self._levels: dict[tuple[int, bool], Reader] = {}
+
+    def _derive(self, posterior: Posterior, is_part: bool) -> Reader:
+        """Return a reader of a related posterior, at the same points."""
+        reader = Reader(posterior, self.is_quick, is_part)
+        reader._samples, reader._laws = self._samples, self._laws
+        reader._rough = self._rough
+        return reader
+
+    def isolate(self, source: Source) -> Reader:
+        """Return a reader of one source of error alone."""
+        if source not in self._parts:
+            self._parts[source] = self._derive(self.posterior.isolate(source), True)
+        return self._parts[source]
+
+    def at_level(self, level: int, is_part: bool = False) -> Reader:
+        """Return a reader of a level, for the predictive law of the inputs."""
+        if (level, is_part) not in self._levels:
+            posterior = self.posterior.at_level(level).isolate("runs")
+            self._levels[level, is_part] = self._derive(posterior, is_part)
+        return self._levels[level, is_part]
+
+    def weigh_laws(self, inputs: Array) -> Array:
+        """Return 1, then the density of each draw of the measured laws over their mean's."""
+        logs = np.zeros((1 + N_DRAWS, len(inputs)))
+        for measured in self.posterior.list_measured():
+            logs[1:] += measured.compute_log_ratios(inputs, N_DRAWS)
+        return np.exp(logs)
 
     def _get_inputs(self, net: Net) -> Array:
         """Return points that follow the law of the inputs."""
@@ -97,25 +136,31 @@ class Reader:
         if (net, law) not in self._points:
             coordinates, generator = self.posterior.coordinates, net.create_generator()
             if law is None:
-                sites, weights = (
-                    coordinates.locate_inputs(self._get_inputs(net)),
-                    np.full(net.size, 1 / net.size),
-                )
+                inputs, weights = self._get_inputs(net), np.full(net.size, 1 / net.size)
             else:
                 normals, weights = law.draw(net.size, generator)
-                sites = coordinates.from_normal(normals)
+                inputs = coordinates.space.from_unit(ndtr(normals)).values
+            sites = coordinates.locate_inputs(inputs)
             draws, weights = Draws(self.posterior, sites, net.noise), weights[None]
-            if (successes := draws.successes) is not None:
-                # A draw in which nothing succeeds has no statistic.
-                kept = weights * (successes | ~successes.any(1, keepdims=True))
-                weights = kept * weights.sum() / kept.sum(1, keepdims=True).clip(1e-300)
+            if net.noise and self.posterior.list_measured():
+                weights = weights * self.weigh_laws(inputs)
+                if not isinstance(law, Mixture):
+                    weights /= weights.sum(1, keepdims=True)
+            if draws.successes is not None:
+                weights = _condition(weights, draws.successes)
             self._points = {
                 k: v for k, v in self._points.items() if k[1] in (None, law)
             }
             self._points[net, law] = draws, weights
         return self._points[net, law]
 
-    def integrate(self, measures: Sequence[Measure], size: int, most: float) -> Array:
+    def integrate(
+        self,
+        measures: Sequence[Measure],
+        size: int,
+        most: float,
+        is_probability: bool = False,
+    ) -> Array:
         """Return the draws of a statistic, as ``(value, draw)``.
 
         The draws are read at a few points, and the prediction at the same ones and at
@@ -127,8 +172,12 @@ class Reader:
                 The first is that of the draws; the many points are those of the best.
             size: The number of points of the draws.
             most: The largest number of points of the prediction.
+            is_probability: Whether a draw far below the prediction takes only its part
+                of the correction.
         """
         table = measures[0](Net(size))
+        if self._is_part:
+            return table[:, 1:]
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
         spreads = np.ptp(np.quantile(gaps, [0.16, 0.84], axis=1), axis=0) / 2
@@ -152,7 +201,11 @@ class Reader:
         levels = (np.arange(N_DRAWS) * 37 % N_DRAWS + 0.5) / N_DRAWS
         # This error is measured, and needs no calibration.
         noise = np.outer(errors / STRETCH, stdtrit(_N_REPLICATES - 1, levels))
-        return average(parts, np.array(1 / _N_REPLICATES))[:, None] + gaps + noise
+        centres = average(parts, np.array(1 / _N_REPLICATES))[:, None] + noise
+        if is_probability:
+            shares = np.minimum((table[:, 1:] + 1e-300) / (table[:, :1] + 1e-300), 1)
+            return table[:, 1:] + shares * (centres - table[:, :1])
+        return centres + gaps
 
     def count_affordable(self, components: Array) -> float:
         """Return the number of points at which the prediction of some components may be read."""
@@ -174,6 +227,11 @@ class Reader:
             )
         return self._laws[component]
 
+    def _is_quadratic(self, functional: Functional) -> bool:
+        """Tell whether the means and the covariances of the scores give a statistic."""
+        is_whole = not self.posterior.may_end(np.array(functional.components))
+        return is_whole and isinstance(functional, Moment) and functional.is_quadratic
+
     def _measure(self, functional: Functional, net: Net, law: Law) -> Array:
         """Return a statistic at some points, as ``(value, draw)``."""
         (draws, weights), components = (
@@ -181,7 +239,7 @@ class Reader:
             np.array(functional.components),
         )
         posterior = self.posterior
-        if isinstance(functional, Moment) and functional.is_quadratic:
+        if isinstance(functional, Moment) and self._is_quadratic(functional):
             # The moments of a few scores give those of any number of components.
             scores = draws.get_scores(components)
             means = average(scores, weights)
@@ -198,8 +256,15 @@ class Reader:
         ):
             part = functional[rows]
             values, other = draws.get_values(np.array(part.components)), None
+            own = weights
+            if posterior.may_end(np.array(part.components)):
+                reach = draws.get_reach(np.array(part.components))
+                if isinstance(part, Tail) and part.joint:
+                    values = np.where(reach, values, part.get_neutral(values))
+                else:
+                    own = _condition(weights, reach)
             if isinstance(part, Tail):
-                parts.append(part(values, weights, _WINDOW * bool(net.noise)))
+                parts.append(part(values, own, _WINDOW * bool(net.noise)))
                 continue
             if part.name == "covariance":
                 column = np.array([int(part.parameter)])
@@ -208,13 +273,12 @@ class Reader:
                     if part.is_with_input
                     else draws.get_values(column)
                 )
-            parts.append(part(values, weights, other))
+            parts.append(part(values, own, other))
         return np.vstack(parts)
 
-    def _tabulate(self, functional: Functional, law: Law = None) -> Array:
+    def _integrate(self, functional: Functional, law: Law = None) -> Array:
         components = np.array(functional.components)
-        is_quadratic = isinstance(functional, Moment) and functional.is_quadratic
-        count = 1 if is_quadratic else len(components)
+        count = 1 if self._is_quadratic(functional) else len(components)
         size = self._size * (1 + (law is not None))
         while size > 256 and size * count * N_DRAWS > _MAX_WORK / 8:
             size //= 2
@@ -227,13 +291,15 @@ class Reader:
             laws.append(self._align(functional.components[0]))
         measures = [partial(self._measure, functional, law=one) for one in laws]
         most = min(self.count_affordable(components), _MAX_WORK / 32 / count)
-        return self.integrate(measures, size, most)
+        is_probability = isinstance(functional, Tail) and not functional.probability
+        return self.integrate(measures, size, most, is_probability)
 
     def get_sample(self, tail: Tail) -> ImportanceSample:
         """Return the points that cover one event."""
         if tail not in self._samples:
             seed = str(self.posterior.reference.sum())
-            self._samples = dict(list(self._samples.items())[-_MAX_SEARCHES:])
+            for old in list(self._samples)[:-_MAX_SEARCHES]:
+                del self._samples[old]
             self._samples[tail] = ImportanceSample(
                 self.posterior, tail, 4 * N_POINTS, seed
             )
@@ -241,38 +307,73 @@ class Reader:
 
     def _tabulate_tail(self, tail: Tail) -> Array:
         if tail.probability >= _RARE:
-            return self._tabulate(tail)
+            return self._integrate(tail)
         if len(tail) > _MAX_SEARCHES:
             wide = Mixture.create_wide(self.posterior.coordinates.space.dimension)
-            return self._tabulate(tail, wide if tail.probability else None)
+            return self._integrate(tail, wide if tail.probability else None)
         rows = []
         for one in tail.split():
-            rough = (
-                0.0
-                if tail.probability
-                else np.median(self._measure(one, Net(self._size), None))
-            )
-            if _RARE <= rough <= 1 - _RARE:
-                rows.append(self._tabulate(one))
-            elif rough < _RARE:
-                rows.append(self._tabulate(one, self.get_sample(one).law))
+            if one not in self._rough:
+                # Every related reader takes the same points.
+                self._rough[one] = (
+                    0.0
+                    if tail.probability
+                    else float(np.median(self._measure(one, Net(self._size), None)))
+                )
+            if _RARE <= self._rough[one] <= 1 - _RARE:
+                rows.append(self._integrate(one))
+            elif self._rough[one] < _RARE:
+                rows.append(self._integrate(one, self.get_sample(one).law))
             else:
                 opposite = one.complement()
-                rows.append(1 - self._tabulate(opposite, self.get_sample(opposite).law))
+                rows.append(
+                    1 - self._integrate(opposite, self.get_sample(opposite).law)
+                )
         return np.vstack(rows)
 
+    def tabulate(self, functional: Functional, law: Law = None) -> Array:
+        """Return the draws of a statistic; by default, a rare tail gets its own points."""
+        if isinstance(functional, Tail) and law is None:
+            return self._tabulate_tail(functional)
+        return self._integrate(functional, law)
+
+    def estimate(
+        self,
+        tabulate: Callable[[Reader], Array],
+        bounds: tuple[float, float],
+        power: float = 1,
+    ) -> Estimate:
+        """Estimate a statistic with its error budget, given how a reader gets its draws."""
+        table, sources = tabulate(self), self.posterior.list_sources()
+        shares = share_variance(
+            {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
+        )
+        return summarize(table, bounds, power, shares=shares)
+
     def read(self, functional: Functional, law: Law = None) -> Estimate:
-        """Estimate a statistic; by default, a rare tail gets an importance sample of its own."""
+        """Estimate a functional."""
         if functional not in self._estimates:
-            table = (
-                self._tabulate_tail(functional)
-                if isinstance(functional, Tail) and law is None
-                else self._tabulate(functional, law)
+            estimate = self.estimate(
+                lambda reader: reader.tabulate(functional, law),
+                functional.bounds,
+                functional.power,
             )
-            self._estimates[functional] = summarize(
-                table, functional.bounds, functional.power
-            )
+            is_reached = self.posterior.is_reached[list(functional.components)]
+            if len(is_reached) == len(functional) and not is_reached.all():
+                estimate = forget(estimate, ~is_reached)
+            self._estimates[functional] = estimate
         return self._estimates[functional]
+
+    def estimate_shift(self, tabulate: Callable[[Reader], Array]) -> Estimate:
+        """Estimate what the mesh and the measured laws add to a statistic of the reference."""
+        reference = self.posterior.list_chains()[0].level
+        whole = tabulate(self._derive(self.posterior, True))
+        with np.errstate(invalid="ignore"):
+            table = np.nan_to_num(whole - tabulate(self.at_level(reference, True)))
+        parts = {
+            k: tabulate(self.isolate(k)) for k in self.posterior.list_sources()[1:]
+        }
+        return summarize(table, stretch=1.0, shares=share_variance(parts))
 
     def estimate_noise(self, components: Array) -> Estimate:
         """Estimate the share of each component's variance that is noise."""

@@ -49,6 +49,13 @@ class Level:
     must converge, and a cheaper level that does not is treated so, with one warning.
     """
 
+    mesh_size: float | None = None
+    """The size of its cells or time steps, in any unit shared by the levels.
+
+    When the reference and other levels have one, the statistics are those of the limit of
+    a zero size, and their intervals hold the error of that extrapolation.
+    """
+
     def __post_init__(self) -> None:
         model = self.model
         if isinstance(model, type) or not (
@@ -56,12 +63,15 @@ class Level:
         ):
             msg = f"A level must be a GEMSEO discipline or a function; got {model!r}."
             raise TypeError(msg)
-        cost = self.cost
-        if cost is not None and not (isinstance(cost, Real) and 0 < cost < math.inf):
-            label = self.name or getattr(model, "name", "")
-            owner = f'the level "{label}"' if label else "a level"
-            msg = f"The cost of {owner} must be positive and finite; got {cost!r}."
-            raise ValueError(msg)
+        for field in ("cost", "mesh_size"):
+            value = getattr(self, field)
+            if value is not None and not (
+                isinstance(value, Real) and 0 < float(value) < math.inf
+            ):
+                label = self.name or getattr(model, "name", "")
+                owner = f'the level "{label}"' if label else "a level"
+                msg = f"The {field} of {owner} must be positive and finite; got {value!r}."
+                raise ValueError(msg)
         if self.known_mean is not None and not isinstance(self.known_mean, Mapping):
             msg = (
                 'known_mean must map output names to means, as {"y": 1.0}; '

@@ -137,6 +137,13 @@ class Tail:
             )
         return margins
 
+    def get_neutral(self, values: Array) -> Array:
+        """Return values of the components, like some, that do not decide a joint event."""
+        sides = np.array(self.signs) * (1 if self.joint == "all" else -1)
+        gaps = 3 * values.reshape(len(values), -1).std(1) + 1e-100
+        neutral = np.nextafter(self.thresholds + sides * gaps, sides * np.inf)
+        return neutral.reshape(-1, *[1] * (values.ndim - 1))
+
     def __call__(self, values: Array, weights: Array, window: int = 0) -> Array:
         """Return it, given components along a first axis and points along a last.
 

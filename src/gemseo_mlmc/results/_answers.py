@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,33 +16,35 @@ from gemseo_mlmc.emulator._checks import read_checks
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._evidence import MAX_RUNS, Evidence
 from gemseo_mlmc.emulator._indices import INDEX_NAMES, Indices
+from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.estimation._catalog import convert_tails, create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._kernels import Mean
-from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.estimation._statistics import Linear, Outcome, Statistic
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose, join
 from gemseo_mlmc.functionals._catalog import (
     LEAST_TAIL,
     STATISTICS,
+    SYSTEM,
     Functional,
     create_functionals,
 )
-from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._laws import restore_space
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.planning._rates import estimate_bias
 from gemseo_mlmc.regressors._predictors import restore_surrogate
+from gemseo_mlmc.results._corrections import add_shift
 from gemseo_mlmc.results._explicit_bounds import (
     allow_for_crashes,
     bound_crashes,
     bound_unseen_tail,
 )
+from gemseo_mlmc.results._indices import share_variance
 from gemseo_mlmc.results._report import Report
 
 _PEAKED = 1.5
@@ -74,6 +76,13 @@ def _get_widths(estimate: Estimate) -> Array:
     return upper - lower
 
 
+def _is_atom(functional: Functional, values: Array, runs: Array) -> Array:
+    """Tell where a quantile is a value that some runs take, and others do not."""
+    matches = runs[:, list(functional.components)[: len(values)]] == values
+    is_quantile = bool(getattr(functional, "probability", 0))
+    return is_quantile & (matches.sum(0) > 1) & ~matches.all(0)
+
+
 def weigh(sampled: Answer, emulated: Estimate, is_sound: Array) -> Answer:
     """Return the posterior's estimate where it is sound and the sharper, and the sample agrees.
 
@@ -82,9 +91,7 @@ def weigh(sampled: Answer, emulated: Estimate, is_sound: Array) -> Answer:
     own = sampled.estimate
     lower, upper = own.compute_confidence_interval(0.99)
     is_better = is_sound & (lower <= emulated.value) & (emulated.value <= upper)
-    is_better &= (_get_widths(emulated) > 0) & (
-        _get_widths(emulated) < _get_widths(own)
-    )
+    is_better &= _get_widths(emulated) < _get_widths(own)
     if not is_better.any():
         return sampled
     return Answer(
@@ -143,6 +150,7 @@ class Answers:
             order,
             report.output_sizes,
             surrogates,
+            meshes=Meshes.restore(report.meshes),
         )
         if not report.section:
             return posterior
@@ -187,17 +195,32 @@ class Answers:
         )
 
     def get(
-        self, name: str, arguments: Mapping[str, Any], select: Select = keep_all
+        self,
+        name: str,
+        arguments: Mapping[str, Any],
+        select: Select = keep_all,
+        outputs: Collection[str] = (),
     ) -> dict[str, Answer]:
-        """Return a statistic of each output, for the components that are selected."""
+        """Return a statistic of some outputs, by default all, at selected components."""
         if name in INDEX_NAMES:
-            return self._share_variance(name, arguments, select)
+            found = share_variance(
+                lambda: self.indices,
+                self.report,
+                self.evidence,
+                name,
+                arguments,
+                select,
+                outputs,
+            )
+            return {k: Answer(*pair, True) for k, pair in found.items()}
         if name not in STATISTICS:
             choices = *STATISTICS, *INDEX_NAMES
             raise ValueError(describe_unknown("statistic", name, choices))
         layout, answers = self.report.layout, {}
         statistic = create_statistic(name, arguments, layout)[0]
         for output, whole in create_functionals(name, arguments, layout).items():
+            if outputs and output not in (*outputs, SYSTEM):
+                continue
             functional = whole[select(np.arange(len(whole)))]
             if functional not in self._known:
                 answer = self._estimate(functional, statistic)
@@ -227,8 +250,30 @@ class Answers:
                 self._check_posterior(components).reshape(len(functional), -1).min(1)
             )
             if is_sound.any():
-                return weigh(answer, self.reader.read(functional), is_sound)
-        return answer
+                reference = len(self.report.level_names) - 1
+                reader = self.reader
+                reader = reader.at_level(reference) if self.is_shifted else reader
+                emulated = reader.read(functional)
+                # Only a value that runs have taken, as a quantile may, can have no error.
+                is_sound &= (_get_widths(emulated) > 0) | _is_atom(
+                    functional, emulated.value, self.posterior.reference
+                )
+                answer = weigh(answer, emulated, is_sound)
+        return self._complete(functional, answer)
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether the study has other errors than that of its runs."""
+        return bool(self.report.meshes or (self.space and self.space.measured))
+
+    def _complete(self, functional: Functional, answer: Answer) -> Answer:
+        """Add to a statistic of the reference the errors of its mesh and of its inputs."""
+        if not self.is_shifted:
+            return answer
+        shift = self.reader.estimate_shift(lambda reader: reader.tabulate(functional))
+        is_moved = self.report.may_emulate
+        estimate = add_shift(answer.estimate, shift, functional.bounds, is_moved)
+        return replace(answer, estimate=estimate)
 
     def _check_posterior(self, components: Array) -> Array:
         """Tell for which components the posterior may stand in for the sample.
@@ -240,14 +285,11 @@ class Answers:
         posterior = self.posterior
         error = Linear(Mean).estimate(self.estimator, components).error
         loadings = np.abs(posterior.loadings[:, components])
-        spikes = [
-            bool(chain and chain.has_spikes) for chain in posterior.chains
-        ] @ loadings
         shifts = [
             chain.worst_error if chain else 1.0 for chain in posterior.chains
         ] @ loadings
         return (
-            (spikes == 0)
+            ~posterior.find_spikes()[components]
             & (error.stretch < _PEAKED)
             & (shifts <= posterior.n_runs * error.variance**0.5 / 2)
         )
@@ -296,6 +338,7 @@ class Answers:
             ]
             if all(parts):
                 answer = Answer(join([part for part in parts if part]))
+                answer = self._complete(tail, answer)
         estimate, texts = answer.estimate, list(answer.warnings)
         if self.estimator is None:
             estimate = bound_unseen_tail(
@@ -324,11 +367,20 @@ class Answers:
         name: str,
         arguments: Mapping[str, Any],
         select: Select = keep_all,
+        outputs: Collection[str] = (),
     ) -> float:
-        """Return the total cost at which a statistic would have some standard error."""
-        answers = self.get(name, arguments, select).values()
-        worst = max(answers, key=lambda answer: answer.estimate.standard_error.max())
-        report, error = self.report, worst.estimate.standard_error.max()
+        """Return the total cost at which a statistic would have some standard error.
+
+        It is infinite if the errors that no run lowers are above that already.
+        """
+
+        def get_excess(answer: Answer) -> float:
+            runs, *others = answer.estimate.error_budget.values()
+            room = rmse**2 - sum(error**2 for error in others)
+            return float(np.max(runs**2 / room)) if np.all(room > 0) else np.inf
+
+        report = self.report
+        worst = max(self.get(name, arguments, select, outputs).values(), key=get_excess)
         if worst.is_emulated:
             # The level that has learnt least is soon the one that limits the error.
             chain = self.posterior.list_chains()[0]
@@ -337,46 +389,5 @@ class Answers:
             rate = 1.5 if self.estimator and self.estimator.groups[0].n_nets else 1.0
         return float(
             (report.cost or report.n_evaluations[-1])
-            * max(error / rmse, 1) ** (2 / rate)
+            * max(get_excess(worst), 1) ** (1 / rate)
         )
-
-    def _share_variance(
-        self, name: str, arguments: Mapping[str, Any], select: Select
-    ) -> dict[str, Answer]:
-        groups = {
-            k: tuple(v.tolist()) for k, v in locate(self.report.input_sizes).items()
-        }
-        if set(arguments) != {"other"}:
-            msg = f'The statistic "{name}" takes one argument, other, the name of an input.'
-            raise ValueError(msg)
-        if (other := arguments["other"]) not in groups:
-            raise ValueError(describe_unknown("input", other, groups))
-        posterior, answers = self.posterior, {}
-        if name != "shapley_effect" and posterior.coordinates.space.copula is not None:
-            msg = (
-                "Sobol' indices need independent inputs, and this space has a copula: "
-                'ask for "shapley_effect", which holds for dependent ones.'
-            )
-            raise ValueError(msg)
-        for output, rows in locate(self.report.output_sizes).items():
-            if name == "shapley_effect":
-                index = list(groups).index(other)
-                estimate = self.indices.estimate_shapley(
-                    list(groups.values()), index, select(rows)
-                )
-            else:
-                estimate = self.indices.estimate(
-                    name.split("_")[0], groups[other], select(rows)
-                )
-            warnings = []
-            if find_round_off(posterior.reference[:, rows]).all():
-                warnings.append(
-                    "It is constant up to round-off in the runs of the reference: "
-                    "its indices mean nothing."
-                )
-            if any(map(len, self.evidence.failed[-1])):
-                warnings.append(
-                    "Its indices take the emulator's word for the points where runs fail."
-                )
-            answers[output] = Answer(estimate, warnings, True)
-        return answers

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ def share_variance(
     name: str,
     arguments: Mapping[str, Any],
     select: Callable[[Array], Array],
+    outputs: Collection[str] = (),
 ) -> dict[str, tuple[Estimate, list[str]]]:
     """Return an index of each output, with its warnings.
 
@@ -54,6 +55,7 @@ def share_variance(
         arguments: ``other``, an input or a list of them; and ``aggregate``, whether to
             give one index for all the components, which count by their variance.
         select: What picks the components that get an index each.
+        outputs: The outputs; by default, all.
     """
     if set(arguments) - {"aggregate"} != {"other"}:
         msg = (
@@ -71,6 +73,8 @@ def share_variance(
         raise ValueError(msg)
     runs = np.vstack([y for _, y in (*evidence.own[-1], *evidence.imported[-1])])
     for output, rows in locate(report.output_sizes).items():
+        if outputs and output not in outputs:
+            continue
         components, weights = select(rows), None
         if arguments.get("aggregate"):
             components = rows

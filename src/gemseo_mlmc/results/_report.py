@@ -75,6 +75,9 @@ class Report:
 
     units: dict[str, str] = field(default_factory=dict)
 
+    meshes: dict[str, Any] = field(default_factory=dict)
+    """If the target is their limit: the meshes' levels and sizes, and any given order."""
+
     reported: list[dict[str, Any]] = field(default_factory=list)
     """The figures that the study's store has reported, which it keeps apart."""
 

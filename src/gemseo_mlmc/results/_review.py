@@ -68,7 +68,9 @@ def review_emulator(answers: Answers) -> None:
     report.choice = report.choice or describe_chain(names, used)
     texts = report.warnings
     is_blind = len(used) == 1 and np.median(report.q2[names[-1]]) < 0.3
-    if rejected := sorted({level for chain in chains for level in chain.rejected}):
+    if rejected := sorted(
+        {level for chain in chains for level in chain.linked.rejected}
+    ):
         texts.append(
             f"The runs of {quote(names[k] for k in rejected)} that were brought "
             "contradict the new ones, and are left out. Check their units, and that no "
@@ -84,7 +86,7 @@ def review_emulator(answers: Answers) -> None:
             f"The runs are too few to trust the interval ({n_runs} points on the "
             "reference level). Raise the budget."
         )
-    elif any(chain.has_spikes for chain in chains) and report.statistic not in TAILS:
+    elif posterior.find_spikes().any() and report.statistic not in TAILS:
         texts.append(
             "The output jumps or peaks where the emulator cannot follow it, so the intervals "
             'may be too narrow. A larger budget, or algo_name="MLMC", gives a sample instead.'
@@ -113,3 +115,23 @@ def review_emulator(answers: Answers) -> None:
             "only, or the inputs vary one at a time, or two of them move together. The "
             "intervals rest on an assumption there: add runs at random points."
         )
+
+
+def review_target(answers: Answers, excess: float) -> None:
+    """Warn of a target that the runs have done their part for, and that is still missed."""
+    report = answers.report
+    _, rmse, is_relative = report.goal
+    if not (rmse and excess <= 1 and answers.is_shifted):
+        return
+    for answer in answers.get(report.statistic, report.statistic_arguments).values():
+        estimate = answer.estimate
+        errors = np.hypot(estimate.standard_error, estimate.bias)
+        if (
+            errors > 1.05 * rmse * (np.abs(estimate.value) if is_relative else 1)
+        ).any():
+            sources = " and the ".join(list(estimate.error_budget)[1:])
+            report.warnings.append(
+                f"The target rmse of {rmse:g} is out of reach of more runs: the error is "
+                f"{errors.max():.3g} with that of the {sources}."
+            )
+            return

@@ -41,6 +41,7 @@ from gemseo_mlmc.results._failure_regions import (
     find_failure_regions,
     is_tail_study,
 )
+from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.results.report._diagnostics import list_diagnostics
@@ -215,6 +216,20 @@ class MultilevelStatistics(BaseStatistics):
             )
         return estimates
 
+    def estimate_mesh_convergence(
+        self, name: str = "mean", **arguments: Any
+    ) -> dict[str, MeshConvergence]:
+        """Estimate a statistic on each mesh, with its order and its grid convergence index.
+
+        Args:
+            name: The statistic, as for :meth:`estimate`, but no sensitivity index.
+            **arguments: Its arguments.
+
+        Returns:
+            The convergence, by output name.
+        """
+        return describe_convergence(self._answers, name, arguments)
+
     def forecast_cost(
         self, rmse: float, statistic: str = "mean", **arguments: Any
     ) -> float:
@@ -226,7 +241,8 @@ class MultilevelStatistics(BaseStatistics):
             **arguments: Its arguments, as for :meth:`estimate`.
 
         Returns:
-            The budget, with the runs made so far; their cost if the error is reached.
+            The budget, with the runs made so far; their cost if the error is reached;
+            infinity if the mesh and the measured inputs alone leave a larger one.
         """
         if not (isinstance(rmse, Real) and 0 < rmse < np.inf):
             msg = f"rmse must be a positive number; got {rmse!r}."

@@ -11,8 +11,9 @@ from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._predictors import describe_surrogate
+from gemseo_mlmc.results._meshes import check_meshes, review_meshes
 from gemseo_mlmc.results._report import Report, count_reasons
-from gemseo_mlmc.results._review import review_emulator
+from gemseo_mlmc.results._review import review_emulator, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
@@ -135,10 +136,13 @@ def _publish(
     )
     report = replace(report, **conclusion.fields)
     evidence = Evidence.read(table, len(hierarchy))
+    check_meshes(report, evidence)
     statistics = MultilevelStatistics(
         conclusion.estimator, report, evidence, context.space
     )
     if conclusion.reader is not None:
         statistics._answers.adopt(conclusion.reader)
         review_emulator(statistics._answers)
+    review_meshes(statistics._answers)
+    review_target(statistics._answers, conclusion.excess)
     return statistics

@@ -48,7 +48,7 @@ def _restore_sampler(
     try:
         algorithm = create_algorithm(study.algorithm, None)
         context = Context(space, hierarchy, algorithm.Settings(**settings))
-        context.table = table
+        context.table, context.meshes = table, problem.get("meshes", {})
         return algorithm._create_sampler(context)
     except (TypeError, ValueError):
         return None

@@ -18,7 +18,7 @@ from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs.files._labels import list_stored_labels
 
 _NOT_IDENTIFYING = {
-    *("axes", "units", "derived"),
+    *("axes", "units", "derived", "extrapolate", "convergence_order"),
     *("budget", "rmse", "relative_rmse", "batch_size", "store", "enable_progress_bar"),
     *("on_failure", "n_retries", "timeout", "n_processes", "executor", "runs"),
     *("fill_values", "max_time"),
@@ -26,8 +26,12 @@ _NOT_IDENTIFYING = {
 
 
 def describe_labels(context: Context) -> dict[str, Any]:
-    """Return the axes and the units."""
-    return {"axes": context.hierarchy.named_axes, "units": context.settings.units}
+    """Return the axes, the units and the meshes, which a stored study may change."""
+    return {
+        "axes": context.hierarchy.named_axes,
+        "units": context.settings.units,
+        "meshes": context.meshes,
+    }
 
 
 def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[str, Any]:

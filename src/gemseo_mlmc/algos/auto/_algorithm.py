@@ -16,6 +16,7 @@ from gemseo_mlmc.algos._settings import Ratio
 from gemseo_mlmc.algos._telescoping import BaseOpenEndedSettings
 from gemseo_mlmc.algos.auto._active import ActiveSampler
 from gemseo_mlmc.algos.auto._chain import ChainSampler
+from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.inputs._designs import check_doe_name
@@ -25,11 +26,10 @@ from gemseo_mlmc.runs._table import Request
 _HORIZON = 100
 """The cost that goes to chosen runs, if the budget can then pay for a sample twice as large."""
 
-_POOR = 0.4
+_POOR = 0.25
 """The held-out error from which a sample is tried; ``benchmarks/auto.py heat`` needs it."""
 
-_MIN_TRAINING = 55
-_MIN_SAMPLE = 40
+_MIN_SAMPLE = 50
 _MANY_EVENTS = 50
 
 
@@ -50,6 +50,16 @@ class Auto_Settings(BaseOpenEndedSettings):
         description="The GEMSEO DOE algorithm of the emulator's points; by default, Auto "
         "picks them.",
     )
+
+
+def _is_reliable(posterior: Posterior) -> bool:
+    """Tell whether more chosen runs will pay.
+
+    They would not make the posterior honest about a jump or a pole. Nor do they help much
+    while it predicts little, whereas the expansions of a sample may.
+    """
+    misfit = float(np.median(posterior.compute_misfits()))
+    return misfit <= _POOR and not posterior.find_spikes().any()
 
 
 class AutoSampler(Sampler):
@@ -87,15 +97,12 @@ class AutoSampler(Sampler):
         if not active.is_local and any(v.known_mean for v in context.hierarchy.levels):
             # A sample takes a known mean as an exact control.
             return 0.0
-        reader = active.get_reader()
-        chains = (
-            reader.posterior.list_chains() if reader and not active.is_local else []
-        )
-        # More chosen runs would not make the posterior honest about a jump or a pole.
-        if context.left >= _MIN_SAMPLE and any(chain.has_spikes for chain in chains):
-            return 0.0
-        # Nor do they pay while it predicts little, whereas a sample's expansions may.
-        if context.left >= _MIN_TRAINING and chains and chains[0].misfit > _POOR:
+        reader = None if active.is_local else active.get_reader()
+        if (
+            reader
+            and context.left >= _MIN_SAMPLE
+            and not _is_reliable(reader.posterior)
+        ):
             return 0.0
         if budget < max(3 * _HORIZON, 2 * context.spent):
             return np.inf

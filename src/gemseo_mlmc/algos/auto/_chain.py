@@ -25,6 +25,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.planning._allocation import get_next_net_size, grow
@@ -156,7 +157,7 @@ class ChainSampler(GroupSampler):
                 if (is_inside := find_inside(context.space, x)).any():
                     others[level] = (
                         context.space.from_values(x[is_inside]),
-                        y[is_inside],
+                        hold(y[is_inside]),
                     )
         return others
 

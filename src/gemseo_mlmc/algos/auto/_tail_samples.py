@@ -14,6 +14,7 @@ from gemseo_mlmc.emulator._checks import plan_check, read_checks
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._streams import create_generator
 from gemseo_mlmc.planning._allocation import SLACK
@@ -50,7 +51,7 @@ class TailSamples:
             is_done = series.get_successes(size)
             if series.attempts[:size].all() and is_done.sum() > 1:
                 components = list(self._tails[check["limit"]].components)
-                values = series.outputs[:size][is_done][:, components]
+                values = hold(series.outputs[:size][is_done])[:, components]
                 kept = {
                     k: np.array(check[k])[is_done].tolist()
                     for k in ("ratios", "chances")
@@ -91,7 +92,7 @@ class TailSamples:
                 / (weights @ chances + 1e-300)
             )
             event = reader.read(sample.event)
-            error = event.standard_error[0] / (event.value[0] + 1e-300)
+            error = event.error_budget["runs"][0] / (event.value[0] + 1e-300)
             if error * (context.spent / (context.spent + left)) ** 0.5 > sampled:
                 return True
         return False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -76,15 +76,43 @@ class Estimate:
     """The estimate."""
 
     standard_error: Array
-    """The standard deviation of its sampling error."""
+    """The standard deviation of its error; :attr:`error_budget` has its sources."""
 
     bias: Array
     """The estimated distance from the finest level to the limit of the hierarchy.
 
-    It is zero unless the hierarchy is open-ended.
+    It is zero unless the hierarchy is open-ended, or a named algorithm has run meshes of
+    known sizes: Auto's value is that of their limit already.
     """
 
     _intervals: Sequence[Any] = field(repr=False, default=())
+
+    _shares: Mapping[Any, Array] = field(repr=False, default_factory=dict)
+    """The share in the variance of ``"mesh"``, and of each ``("inputs", name)``."""
+
+    @property
+    def _input_errors(self) -> dict[str, Array]:
+        """The standard error that comes from each measured input."""
+        shares = {k[1]: v for k, v in self._shares.items() if k != "mesh"}
+        return {name: self._scale(share) for name, share in shares.items()}
+
+    def _scale(self, share: Array | float) -> Array:
+        return np.where(share > 0, self.standard_error, 0) * np.sqrt(
+            np.maximum(share, 0)
+        )
+
+    @property
+    def error_budget(self) -> dict[str, Array]:
+        """The standard errors from the ``"runs"``, the ``"mesh"`` and measured ``"inputs"``.
+
+        Their squares add up to that of :attr:`standard_error`. It holds only the sources
+        that the study has.
+        """
+        shares: dict[str, Any] = {"runs": 1 - sum(self._shares.values())}
+        for source, share in self._shares.items():
+            name = source if source == "mesh" else "inputs"
+            shares[name] = shares.get(name, 0) + share
+        return {name: self._scale(share) for name, share in shares.items()}
 
     def compute_confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Compute an interval that holds the exact value; it includes the bias.
@@ -110,7 +138,18 @@ def join(parts: Sequence[Estimate]) -> Estimate:
     """Put the estimates of several sets of components end to end."""
     names = "value", "standard_error", "bias"
     value, error, bias = (np.concatenate([getattr(p, k) for p in parts]) for k in names)
-    return Estimate(value, error, bias, [one for p in parts for one in p._intervals])
+    intervals = [one for part in parts for one in part._intervals]
+    shares = {k: np.concatenate(v) for k, v in _align_shares(parts).items()}
+    return Estimate(value, error, bias, intervals, shares)
+
+
+def _align_shares(parts: Sequence[Estimate]) -> dict[Any, list[Array]]:
+    """Return the share of each source of error in each of some estimates."""
+    return {
+        source: [p._shares.get(source, np.zeros(len(p.value))) for p in parts]
+        for part in parts
+        for source in part._shares
+    }
 
 
 @dataclass(frozen=True)
@@ -149,6 +188,20 @@ def bound_unseen(value: Array, n_runs: int) -> Estimate:
     return Estimate(value, errors, 0 * errors, [_UnseenInterval(value, n_runs)])
 
 
+def _open(mask: Array, bounds: Array) -> Array:
+    return np.where(mask, [[-np.inf], [np.inf]], bounds)
+
+
+def forget(estimate: Estimate, mask: Array) -> Estimate:
+    """Return an estimate that says nothing of some components."""
+    return replace(
+        estimate,
+        value=np.where(mask, np.nan, estimate.value),
+        standard_error=np.where(mask, np.inf, estimate.standard_error),
+        _intervals=[DerivedInterval(partial(_open, mask), [estimate])],
+    )
+
+
 def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
     """Return the components of one estimate where a mask is set, and else of another."""
     names = "value", "standard_error", "bias"
@@ -156,6 +209,6 @@ def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
         np.where(mask, getattr(first, k), getattr(second, k)) for k in names
     )
     parts = [replace(estimate, bias=0 * bias) for estimate in (first, second)]
-    return Estimate(
-        value, error, bias, [DerivedInterval(partial(np.where, mask), parts)]
-    )
+    shares = {k: np.where(mask, a, b) for k, (a, b) in _align_shares(parts).items()}
+    interval = DerivedInterval(partial(np.where, mask), parts)
+    return Estimate(value, error, bias, [interval], shares)

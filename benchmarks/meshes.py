@@ -1,0 +1,153 @@
+"""The limit of a zero mesh size, on the judge's hierarchies of meshes.
+
+``python meshes.py limits`` computes the exact limits, in ``figures/exact_limits.json``: the
+judge's value for the reference, plus the change up to far finer meshes, extrapolated.
+
+``python meshes.py`` runs Auto with the mesh sizes, and with ``extrapolate=False`` for the
+unextrapolated error. Beside our interval stand that of the grid convergence index, about
+the finest mesh, and the share of the studies that are warned of their meshes.
+"""
+
+from harness import np
+
+import argparse
+import time
+from dataclasses import replace
+
+from exact_values import draw
+from problems import HALVES, get_exact, get_names, get_problem
+from records import load, save
+from scoring import compute_scores, pool
+
+from gemseo_mlmc import estimate_statistics
+
+STATISTICS = {
+    "mean": {},
+    "standard_deviation": {},
+    "quantile": {"prob": 0.95},
+}
+N_REPLICATES = 4
+
+
+def list_problems(half=None):
+    return [name for name in get_names("hierarchy", half) if get_problem(name).n_cells]
+
+
+def compute_statistics(y):
+    """Return them for each replicate; the quantile is smoothed, as only its change counts."""
+    y = np.sort(y.reshape(N_REPLICATES, -1))
+    window = y[:, round(0.935 * y.shape[1]) : round(0.965 * y.shape[1])]
+    return np.array([y.mean(1), y.std(1), window.mean(1)])
+
+
+def compute_limit(name, seconds):
+    problem = get_problem(name)
+    x = np.vstack([draw(problem, 9, seed)[0] for seed in range(N_REPLICATES)])
+    tables, took = [], 0
+    while len(tables) < 3 or (took < seconds and len(tables) < 8):
+        start = time.process_time()
+        y = problem.solve(x, problem.n_cells[-1] << len(tables))
+        tables.append(compute_statistics(y))
+        took = time.process_time() - start
+    before, last = np.diff([table.mean(1) for table in tables[-3:]], axis=0)
+    ratios = np.clip(last / before, 0, 0.75)
+    rest = last * ratios / (1 - ratios)
+    changes = tables[-1] - tables[0]
+    errors = changes.std(1, ddof=1) / N_REPLICATES**0.5
+    errors = np.hypot(errors, 0.15 * np.maximum(np.abs(rest), np.abs(last)))
+    values, own = np.transpose([get_exact(name)[key] for key in STATISTICS])
+    pairs = zip(values + changes.mean(1) + rest, np.hypot(errors, own))
+    return {
+        key: [float(f"{value:.12g}"), float(f"{error:.2g}")]
+        for key, (value, error) in zip(STATISTICS, pairs)
+    }
+
+
+def run_study(name, budget, seed, extrapolate):
+    """Return for each statistic the value and the bounds, then the same by the index."""
+    problem = get_problem(name)
+    levels = [
+        replace(v, mesh_size=h) for v, h in zip(problem.levels, problem.mesh_sizes)
+    ]
+    result = estimate_statistics(
+        levels,
+        problem.uncertain_space,
+        budget=budget,
+        seed=seed,
+        extrapolate=extrapolate,
+    )
+    rows = []
+    for key, arguments in STATISTICS.items():
+        estimate = result.estimate(key, **arguments)["y"]
+        row = [*estimate.value, *np.ravel(estimate.compute_confidence_interval())]
+        if extrapolate:
+            meshes = result.estimate_mesh_convergence(key, **arguments)["y"]
+            index = meshes.grid_convergence_index[0]
+            row += (meshes.values[-1, 0] + np.array([0, -index, index])).tolist()
+        rows.append(row)
+    return rows, any("The meshes" in text for text in result.warnings)
+
+
+def judge(options):
+    limits, scores, warned = load("exact_limits"), [], []
+    for name in options.problems or list_problems(options.half):
+        studies, plain = (
+            [run_study(name, options.budget, seed, flag) for seed in range(n_seeds)]
+            for flag, n_seeds in ((True, options.seeds), (False, 1))
+        )
+        warned += [is_warned for _, is_warned in studies]
+        ours, plain = (
+            np.array([rows for rows, _ in part]) for part in (studies, plain)
+        )
+        unit = get_exact(name)["standard_deviation"][0]
+        scores.append(
+            [
+                [
+                    compute_scores(table[:, row], *limits[name][key], unit)
+                    for table in (ours[..., :3], plain, ours[..., 3:])
+                ]
+                for row, key in enumerate(STATISTICS)
+            ]
+        )
+        cells = [
+            f"{a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
+            for a, b, _ in scores[-1]
+        ]
+        print(f"{name:22}", *cells, "warned" * any(warned[-options.seeds :]), sep=" | ")
+    print(
+        f"\n{'':20}error  over plain  covers  excess     score | plain covers | index covers"
+    )
+    for row, key in enumerate(STATISTICS):
+        ours, plain, index = (pool(s[row][k] for s in scores) for k in range(3))
+        print(
+            f"{key:18}{ours.error:8.1e}{ours.error / plain.error:11.2f}{ours.coverage:8.1%}"
+            f"{ours.excess:8.2f}{ours.score:10.2e}"
+            f" | {plain.coverage:12.1%} | {index.coverage:12.1%}"
+        )
+    print(f"{np.mean(warned):.0%} of {len(warned)} studies are warned of their meshes.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("command", nargs="?", choices=["limits"])
+    parser.add_argument("--half", choices=HALVES, default="design")
+    parser.add_argument(
+        "--problems", nargs="+", choices=list_problems(), metavar="NAME"
+    )
+    parser.add_argument("--budget", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument(
+        "--seconds", type=float, default=1.5, help="for the finest mesh"
+    )
+    options = parser.parse_args()
+    if options.command is None:
+        judge(options)
+    for name in (options.problems or list_problems()) if options.command else ():
+        save(
+            "exact_limits",
+            {**load("exact_limits"), name: compute_limit(name, options.seconds)},
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""The limit of a zero mesh size, on models whose error is a known power of the size."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from gemseo_mlmc import (
+    Level,
+    MultilevelWarning,
+    create_uncertain_space,
+    estimate_statistics,
+    load_statistics,
+)
+from gemseo_mlmc.emulator._limit import Convergence, observe_order
+
+pytestmark = pytest.mark.rough
+SPACE = create_uncertain_space({"a": stats.norm(), "b": stats.norm()})
+
+
+def solve(error, h, x):
+    """In the limit it is 3 + a + b / 2; its error has a mean of error(h)."""
+    return 3 + x[:, 0] + x[:, 1] / 2 + error(h) * (1 + 0.3 * x[:, 0])
+
+
+def create_levels(error=np.square, sizes=(1.0, 0.6, 0.3)):
+    return [
+        Level(partial(solve, error, h), 4.0**k, True, f"h{k}", mesh_size=h)
+        for k, h in enumerate(sizes)
+    ]
+
+
+def study(levels, **settings):
+    return estimate_statistics(levels, SPACE, **{"budget": 15, **settings})
+
+
+def assert_near(estimate, exact, width):
+    lower, upper = np.ravel(estimate.compute_confidence_interval(0.99))
+    assert lower <= exact <= upper < lower + width
+
+
+@pytest.fixture(scope="module")
+def result():
+    return study(create_levels())
+
+
+@given(st.floats(0.3, 5), st.floats(1.2, 4), st.floats(1.2, 4))
+def test_an_exact_power_shows_its_order(order, first, second):
+    sizes = np.array([first * second, second, 1])
+    steps = np.diff(sizes**order)
+    assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
+    convergence = Convergence(sizes, list(np.outer(steps, [1, 2, 3])), None)
+    assert convergence.factors.min() <= 1 / (second**order - 1) * (1 + 1e-3)
+    assert convergence.factors.max() >= 1 / (second**order - 1) * (1 - 1e-3)
+
+
+def test_every_statistic_is_that_of_the_limit(result):
+    """The finest mesh is off by 0.09, 0.024, 0.13, 0.017 and 0.008."""
+    deviation = 1.25**0.5
+    for name, arguments, exact, width in [
+        ("mean", {}, 3, 0.06),
+        ("standard_deviation", {}, deviation, 0.02),
+        ("quantile", {"prob": 0.95}, 3 + 1.6449 * deviation, 0.1),
+        ("probability", {"thresh": {"y": 5}}, stats.norm.sf(2 / deviation), 0.01),
+        ("first_order_index", {"other": "a"}, 0.8, 0.01),
+    ]:
+        estimate = result.estimate(name, **arguments)["y"]
+        assert_near(estimate, exact, width)
+        budget = estimate.error_budget
+        assert list(budget) == ["runs", "mesh"]
+        assert np.hypot(*budget.values()) == pytest.approx(estimate.standard_error)
+    budget = result.estimate("mean")["y"].error_budget
+    assert budget["mesh"] > 3 * budget["runs"]
+    assert result.forecast_cost(budget["mesh"][0] / 2) == np.inf
+
+
+def test_the_grid_convergence_index(result):
+    meshes = result.estimate_mesh_convergence()["y"]
+    assert meshes.values[:, 0] == pytest.approx([4, 3.36, 3.09], abs=0.005)
+    assert meshes.observed_order == pytest.approx(2, abs=0.02)
+    assert meshes.grid_convergence_index == pytest.approx(1.25 * 0.09, rel=0.03)
+    assert 0.3 / 4 <= meshes.finer_size < 0.2
+
+
+def test_the_target_may_stay_the_reference():
+    result = study(create_levels(), extrapolate=False)
+    estimate = result.estimate("mean")["y"]
+    assert_near(estimate, 3.09, 0.01)
+    assert list(estimate.error_budget) == ["runs"]
+    with pytest.raises(ValueError, match="give mesh_size"):
+        result.estimate_mesh_convergence()
+
+
+def test_two_meshes_above_other_physics_and_their_store(tmp_path):
+    levels = [Level(lambda x: x[:, 0], 0.1), *create_levels(sizes=(0.6, 0.3))]
+    result = study(levels, convergence_order=2, store=tmp_path / "s.db")
+    assert_near(result.estimate("mean")["y"], 3, 0.2)
+    loaded = load_statistics(tmp_path / "s.db").compute_mean()["y"]
+    assert loaded == pytest.approx(result.compute_mean()["y"], abs=1e-4)
+    plain = study(levels, extrapolate=False, store=tmp_path / "s.db")
+    assert plain.cost == result.cost
+    assert_near(plain.estimate("mean")["y"], 3.09, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("error", "text"),
+    [
+        (lambda h: 0.1 / h**0.5, "do not converge"),
+        (lambda h: 0.3 * h * (-1) ** (h == 0.5), "oscillate"),
+    ],
+)
+def test_meshes_with_no_limit_get_a_wide_interval(error, text):
+    with pytest.warns(MultilevelWarning, match=f"The meshes {text}"):
+        result = study(create_levels(error, (1.0, 0.5, 0.25)))
+    lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
+    step = abs(error(0.25) - error(0.5))
+    assert lower < 3 + error(0.25) - step < 3 + error(0.25) + step < upper
+
+
+def test_a_named_algorithm_keeps_its_value_and_reports_the_bias():
+    settings = {"algo_name": "MLMC", "budget": 30}
+    estimate = study(create_levels(), **settings).estimate("mean")["y"]
+    plain = study(create_levels(), extrapolate=False, **settings).estimate("mean")["y"]
+    assert estimate.value == plain.value
+    assert estimate.bias == pytest.approx(0.09, rel=0.1)
+    assert estimate.error_budget["runs"] == pytest.approx(plain.standard_error)
+    with pytest.warns(MultilevelWarning, match="too few runs of the coarser meshes"):
+        study(create_levels(), algo_name="MC")
+
+
+def test_a_target_below_the_error_of_the_mesh_ends_the_study():
+    with pytest.warns(MultilevelWarning, match="out of reach of more runs.*mesh"):
+        result = study(create_levels(), budget=500, rmse=1e-4)
+    assert result.cost < 250
+
+
+@pytest.mark.parametrize(
+    ("sizes", "text"),
+    [
+        ((1, 0.5), "give convergence_order"),
+        ((4, 8, 16), "must fall towards the reference"),
+        ((1, 0.5, None), 'the reference "h2" has none'),
+        ((1, -1), "mesh_size of the level"),
+    ],
+)
+def test_bad_sizes(sizes, text):
+    with pytest.raises(ValueError, match=text):
+        study(create_levels(sizes=sizes))
