@@ -121,14 +121,14 @@ def test_meshes_with_no_limit_get_a_wide_interval(error, text):
 
 
 def test_a_named_algorithm_keeps_its_value_and_reports_the_bias():
-    settings = {"algo_name": "MLMC", "budget": 30}
+    settings = {"algo_name": "MLMC", "budget": 150}
     estimate = study(create_levels(), **settings).estimate("mean")["y"]
     plain = study(create_levels(), extrapolate=False, **settings).estimate("mean")["y"]
     assert estimate.value == plain.value
     assert estimate.bias == pytest.approx(0.09, rel=0.1)
     assert estimate.error_budget["runs"] == pytest.approx(plain.standard_error)
     with pytest.warns(MultilevelWarning, match="too few runs of the coarser meshes"):
-        study(create_levels(), algo_name="MC")
+        study(create_levels(), algo_name="MC", budget=100)
 
 
 def test_a_target_below_the_error_of_the_mesh_ends_the_study():
