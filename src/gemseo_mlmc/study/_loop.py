@@ -324,6 +324,9 @@ class Loop:
             snapshot = self.store.get("result")
             if not snapshot or snapshot["study"] != self.study.number:
                 return None
+            if snapshot["report"].get("meshes", {}) != self.context.meshes:
+                # The same runs are read again, for another target.
+                return None
             arrays, records = self.store.get_arrays(), read_records(self.store)
         result = read_snapshot(snapshot, arrays, self.table, self.context.space)
         releases = [r["release"] for r in records if r["study"] == self.study.number]
