@@ -44,13 +44,23 @@ def _sum_products(values: Array, are_indicators: bool) -> Array:
     if not are_indicators:
         return values @ values.swapaxes(-1, -2)
     # Two indicators of the same jittered threshold are both 1 as often as the rarer.
-    return np.stack(
-        [
-            np.minimum(values[:, [column]], values).sum(-1)
-            for column in range(values.shape[1])
-        ],
-        axis=1,
-    )
+    sums = np.empty((len(values), values.shape[1], values.shape[1]))
+    for k in range(values.shape[1]):
+        row = np.minimum(values[:, k, None], values[:, k:]).sum(-1)
+        sums[:, k, k:] = sums[:, k:, k] = row
+    return sums
+
+
+def compute_jittered_variance(group: Group, kernel: Kernel, weights: Array) -> Array:
+    """Return the variance of a weighted sum of a group's indicators, once they are smoothed."""
+    variances = []
+    for series in kernel.smooth(group):
+        squares = np.einsum(
+            "mi,mij,mj->m", weights, _sum_products(series, True), weights
+        )
+        total = (weights * series.sum(-1)).sum(-1)
+        variances.append((squares - total**2 / group.size) / max(group.size - 1, 1))
+    return np.maximum(np.mean(variances, axis=0), 0)
 
 
 def compute_covariances(group: Group, kernel: Kernel, values: Array) -> Covariances:

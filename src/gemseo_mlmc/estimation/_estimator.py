@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import (
     N_FOLDS,
+    Column,
     Group,
     Key,
     Moments,
@@ -49,11 +52,45 @@ class Estimator:
     get_auxiliary: Callable[[], Group] | None = None
     """Gives the surrogates at many free points, for their other statistics."""
 
+    may_thin: bool = False
+    """Whether a quantile of a wide output may leave out cheap runs, to save time."""
+
     def split(self, components: Array) -> list[Array]:
-        """Cut output components into chunks that bound the memory."""
+        """Cut output components into chunks that bound the memory.
+
+        Those that every run gets to are in other chunks than those that some do not.
+        """
         size = sum(len(group.inputs) * len(group.columns) for group in self.groups)
         step = max(1, _CHUNK_VALUES // size)
-        return [components[i : i + step] for i in range(0, len(components), step)]
+        changes = np.flatnonzero(np.diff(self.ends_early(components))) + 1
+        return np.split(
+            components, sorted({*range(step, len(components), step), *changes})
+        )
+
+    def ends_early(self, components: Array) -> Array:
+        """Return a mask of the components that some run does not get to."""
+        mask = np.zeros(len(components), dtype=bool)
+        for group in self.groups:
+            for column in group.columns.values():
+                if column.reached is not None:
+                    mask |= ~column.take_reached(components).all(1)
+        return mask
+
+    def map(self, convert: Callable[[Group, Key], Column]) -> Estimator:
+        """Return the estimator of other outputs at the same points, given their columns."""
+        auxiliary = self.get_auxiliary and _Converted(self.get_auxiliary, convert)
+        groups = [group.map(convert) for group in self.groups]
+        return replace(self, groups=groups, moments={}, get_auxiliary=auxiliary)
+
+    def thin(self, size: int) -> Estimator:
+        """Return the estimator of the first points of each group."""
+        if not self.may_thin:
+            return self
+        auxiliary = self.get_auxiliary and partial(
+            _take_head, self.get_auxiliary, 2 * size
+        )
+        groups = [group.get_head(size) for group in self.groups]
+        return replace(self, groups=groups, get_auxiliary=auxiliary)
 
     def drop_surrogates(self) -> Estimator:
         """Return the estimator of the same runs, with no surrogate as a control."""
@@ -69,7 +106,11 @@ class Estimator:
                 if all(is_level(term[1]) for term in terms)
             ]
             rule = replace(rule, contrasts=plain)
-        return replace(self, groups=groups, rule=rule)
+        return replace(self, groups=groups, rule=rule, get_auxiliary=None)
+
+    def count_runs(self, components: Array) -> Array:
+        """Return the number of the reference's runs that each component rests on."""
+        return np.full(len(components), self.get_runs(components[:1]).shape[1])
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
         """Return a level's runs, by default the reference's, one row a component."""
@@ -197,6 +238,24 @@ class Estimator:
         for key, by_fold in owed.items():
             auxiliary = self._auxiliary
             yield auxiliary.columns[key].take(components), _spread(auxiliary, by_fold)
+
+
+class _Converted:
+    """Other outputs at the free points, computed when they are first needed."""
+
+    def __init__(
+        self, get_group: Callable[[], Group], convert: Callable[[Group, Key], Column]
+    ) -> None:
+        self._source: Any = get_group, convert
+
+    def __call__(self) -> Group:
+        if not isinstance(self._source, Group):
+            self._source = self._source[0]().map(self._source[1])
+        return self._source
+
+
+def _take_head(get_group: Callable[[], Group], size: int) -> Group:
+    return get_group().get_head(size)
 
 
 def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -55,6 +55,8 @@ def is_level(key: Key) -> bool:
 
 def _transpose(matrix: Array, step: int = 256) -> Array:
     """Transpose by blocks, as each row of a wide output is in another page of memory."""
+    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
+        return matrix.T
     transposed = np.empty(matrix.shape[::-1], matrix.dtype)
     for start in range(0, len(matrix), step):
         transposed[:, start : start + step] = matrix[start : start + step].T
@@ -148,6 +150,19 @@ class Group:
     def levels(self) -> list[int]:
         """The levels that were run."""
         return [key.level for key in self.columns if is_level(key)]
+
+    def map(self, convert: Callable[[Group, Key], Column]) -> Group:
+        """Return the group with other outputs, given what makes their columns."""
+        return replace(self, columns={key: convert(self, key) for key in self.columns})
+
+    def get_head(self, size: int) -> Group:
+        """Return the group at its first points; a point must take one row."""
+        return replace(
+            self.map(lambda group, key: group.columns[key][:size]),
+            inputs=self.inputs[:size],
+            indices=self.indices[:size],
+            valid=self.valid and {key: mask[:size] for key, mask in self.valid.items()},
+        )
 
     def _get_rows(self, points: Array) -> Array:
         n_rows = len(self.inputs) // self.size

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import (
@@ -109,13 +108,15 @@ class Covariance(Kernel):
     other: int
     is_input: bool
 
-    def evaluate(self, group: Group, key: Key) -> Array:
-        column = group.columns[key]
+    def get_other(self, group: Group, key: Key) -> Array:
+        """Return the other variable, as one row."""
         if self.is_input:
-            other = group.inputs[None, :, self.other]
-        else:
-            other = column.take(np.array([self.other]))
-        return multiply_deviations(group, column.take(self.components), other)
+            return group.inputs[None, :, self.other]
+        return group.columns[key].take(np.array([self.other]))
+
+    def evaluate(self, group: Group, key: Key) -> Array:
+        values = group.columns[key].take(self.components)
+        return multiply_deviations(group, values, self.get_other(group, key))
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ class Exceedance(Kernel):
 
     def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = group.columns[key].take(self.components) - threshold[:, None]
-        return margins * np.where(self.greater, 1, -1).reshape(-1, 1)
+        margins *= np.where(self.greater, 1.0, -1.0).reshape(-1, 1)
+        return margins
 
     def evaluate(self, group: Group, key: Key) -> Array:
         return (self._get_margins(group, key, self.thresholds[0]) >= 0).astype(float)
@@ -145,8 +147,13 @@ class Exceedance(Kernel):
             )
             spread = centre(margins[:, len(group.levels) - 1]).std(-1)
             width = (0.4 * group.size ** (-1 / 3) * spread)[:, None, None]
-            soft = expit(divide(margins, width))
-            smoothed.append(np.where(width > 0, soft, margins >= 0))
+            # The logistic function, which is several times quicker in this form.
+            soft = np.tanh(margins * divide(0.5, width))
+            soft += 1
+            soft /= 2
+            smoothed.append(
+                soft if width.all() else np.where(width > 0, soft, margins >= 0)
+            )
         return smoothed
 
 
@@ -162,8 +169,11 @@ class JointExceedance(Exceedance):
 
     def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = super()._get_margins(group, key, threshold)
-        pick = np.max if self.is_any else np.min
-        return pick(margins / np.reshape(self.scales, (-1, 1)), 0, keepdims=True)
+        margins /= np.reshape(self.scales, (-1, 1))
+        # The event is that of the part of a curve that the run has.
+        pick, start = (np.max, -np.inf) if self.is_any else (np.min, np.inf)
+        reached = group.columns[key].take_reached(self.components)
+        return pick(margins, 0, keepdims=True, initial=start, where=reached)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, divide
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_tail
 
+_N_BINS = 96
 _MAX_STRETCH = 10
 """A heavy-tailed step that a surrogate fits exactly must not cost all the gain."""
 
@@ -38,6 +39,9 @@ class ErrorBudget:
 
     group_values: Array
     """What each group adds to the estimate."""
+
+    terms: Array
+    """The sums of the points' errors in a few bins, which tell how components correlate."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,16 @@ class Linearization:
             unseen + by_group,
             np.maximum(self.floors, by_point),
             self.group_values,
+            _bin(np.hstack([errors for errors, _ in parts])),
         )
+
+
+def _bin(errors: Array) -> Array:
+    """Deal independent errors into bins, and return their sums, one row a bin."""
+    stop = errors.shape[1] - errors.shape[1] % _N_BINS
+    sums = errors[:, :stop].reshape(len(errors), -1, _N_BINS).sum(1)
+    sums[:, : errors.shape[1] - stop] += errors[:, stop:]
+    return sums.T
 
 
 def _add_up(members: list[tuple[Group, Array]]) -> tuple[Array, bool]:

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
-from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.estimation._groups import divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Excess, Kernel
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import Outcome, Statistic, conclude
@@ -21,6 +21,13 @@ _ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
 """The levels that fit the weights; they serve all levels, so quantiles cannot cross."""
 
 _FEW_RUNS = 10
+_MANY_RUNS = 100
+
+_MAX_SORTED = 2**24
+"""The values that a quantile of all the components reads, or a third of the study's if more.
+
+It then takes less time than the study, in ``benchmarks/curves.py speed``.
+"""
 
 _STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
 """The distances from the level, in standard errors, at which quantiles are kept."""
@@ -98,17 +105,45 @@ def _measure_drag(
     return drags
 
 
+def _count_affordable(estimator: Estimator) -> float:
+    """Return the number of points of each group that a quantile may read."""
+    groups = estimator.groups
+    width = groups[0].columns[level_key(groups[0].levels[0])].scores.shape[1]
+    n_runs = sum(group.size * len(group.levels) for group in groups)
+    return max(_MAX_SORTED / width, n_runs / 3) / sum(len(g.columns) for g in groups)
+
+
 @dataclass(frozen=True)
-class Quantile(Statistic):
-    """A quantile."""
+class _Ranked(Statistic):
+    """A statistic that sorts every value of a component, and so reads fewer of a wide output.
+
+    It leaves out the last of the cheap runs and of the free points, and none of the reference's.
+    """
 
     level: float
+
+    def estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        groups = estimator.groups
+        size = max(
+            _count_affordable(estimator),
+            _MANY_RUNS / max(min(self.level, 1 - self.level), 1e-9),
+            *(group.size for group in groups if estimator.reference in group.levels),
+        )
+        # A power of two keeps nets whole.
+        thinned = estimator.thin(2 ** int(np.ceil(np.log2(size))))
+        return super().estimate(thinned, components)
+
+
+class Quantile(_Ranked):
+    """A quantile."""
 
     def _invert(
         self, estimator: Estimator, components: Array
     ) -> tuple[list[_Distribution], Weights, Exceedance]:
         anchors = np.quantile(estimator.get_runs(components), _ANCHORS, axis=1)
-        weights = estimator.fit(Exceedance(components, anchors, False))
+        # Any weights are unbiased, and fewer points give good ones.
+        head = estimator.thin(max(int(_count_affordable(estimator) / 4), 256))
+        weights = head.fit(Exceedance(components, anchors, False))
         runs, shares = map(
             np.hstack, zip(*estimator.iter_weighted_runs(components, weights))
         )
@@ -131,21 +166,23 @@ class Quantile(Statistic):
         trials = np.transpose(
             [one.invert(self.level + shifts) for one in distributions]
         )
-        if len(sizes) > 1:
-            variances = [
-                estimator.apply(replace(kernel, thresholds=row[None]), weights)
-                .assess()
-                .variance
-                for row in trials
-            ]
-            calmest = np.take_along_axis(trials, np.argmin(variances, axis=0)[None], 0)
-            kernel = replace(kernel, thresholds=calmest)
-        probability = estimator.apply(kernel, weights)
+        tried = [
+            estimator.apply(replace(kernel, thresholds=row[None]), weights)
+            for row in (trials if len(sizes) > 1 else trials[:1])
+        ]
+        calmest = np.argmin([one.assess().variance for one in tried], axis=0)
+        terms = [(1.0 * (calmest == k), one) for k, one in enumerate(tried)]
+        probability = Linearization.combine(value, terms)
         # In a tail that few runs reach, nothing resolves less than half a run.
         largest, floors = int(np.argmax(sizes)), probability.floors.copy()
+        runs, counts = (
+            estimator.get_runs(components),
+            estimator.count_runs(components).clip(1),
+        )
+        n_points = sizes[largest] * counts / runs.shape[1]
         tail = min(self.level, 1 - self.level)
-        if sizes[largest] * tail < _FEW_RUNS:
-            floors[largest] = np.maximum(floors[largest], (0.5 / sizes[largest]) ** 2)
+        least = (n_points * tail < _FEW_RUNS) * (0.5 / n_points) ** 2
+        floors[largest] = np.maximum(floors[largest], least)
         probability = replace(probability, floors=floors)
         error = probability.assess()
         # Nor can a distribution function be inverted between two of its steps.
@@ -168,13 +205,15 @@ class Quantile(Statistic):
 
         # Levels far apart leave plateaus in the distribution function, where its error
         # at one point says nothing. The reference's own runs then bound the quantile.
-        runs = estimator.get_runs(components)
-        steps = np.sqrt(self.level * (1 - self.level) / runs.shape[1]) * _STEPS
-        own = np.clip(self.level + np.array([-steps, steps]), 0, 1)
-        own = np.quantile(runs, own, axis=1, method="inverted_cdf")
+        step = np.sqrt(self.level * (1 - self.level) / counts)
+        ranks = runs.shape[1] * (
+            self.level + np.multiply.outer([-_STEPS, _STEPS], step)
+        )
+        ranks = np.ceil(ranks).clip(1, runs.shape[1]).astype(int) - 1
+        own = np.sort(runs)[np.arange(len(runs)), ranks]
         margin = np.ptp(runs, axis=1)
         is_astray = (value < runs.min(1) - margin) | (value > runs.max(1) + margin)
-        is_blurred = (spread > 2 * steps[_STEPS == 1]) | (variance == 0)
+        is_blurred = (spread > 2 * step) | (variance == 0)
         is_widened = (is_astray | is_blurred) & (own[1, row] > own[0, row])
         hull = np.array([np.minimum(table[0], own[0]), np.maximum(table[1], own[1])])
         table = np.where(is_widened, hull, table)
@@ -188,7 +227,7 @@ class Quantile(Statistic):
         table[1, row:] = np.maximum(table[1, row:], value + drag)
 
         varies = table[1, -1] > table[0, -1]
-        is_beyond = (tails < 0.5 / sizes[largest]) & varies
+        is_beyond = (tails < 0.5 / n_points) & varies
         table[0][is_beyond[0]], table[1][is_beyond[1]] = -np.inf, np.inf
         interval = QuantileInterval(value, error, table=table)
         warnings = []
@@ -215,10 +254,9 @@ class _OpenInterval(Interval):
 
 
 @dataclass(frozen=True)
-class Superquantile(Statistic):
+class Superquantile(_Ranked):
     """The mean beyond a quantile, which to first order does not feel that quantile's error."""
 
-    level: float
     greater: bool
 
     def _get_kernel(self, components: Array, quantile: Array) -> Kernel:

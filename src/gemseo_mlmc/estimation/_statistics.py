@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation._ended import condition
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import centre, divide, level_key
 from gemseo_mlmc.estimation._kernels import (
@@ -25,7 +26,11 @@ from gemseo_mlmc.estimation.intervals._bounds import (
     Interval,
     ProbabilityInterval,
     RootInterval,
+    forget,
 )
+
+_MIN_REACHING = 3
+"""Fewer runs of the reference at a point of a curve bound no statistic there."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,9 @@ class Outcome:
     error: ErrorBudget
     intervals: Sequence[Interval]
     warnings: Sequence[str] = ()
+
+    counts: Array | float = np.inf
+    """Where curves end early, the number of the reference's runs that get there."""
 
     @staticmethod
     def join(parts: Sequence[Outcome]) -> Outcome:
@@ -53,16 +61,17 @@ class Outcome:
             ErrorBudget(**errors),
             [interval for part in parts for interval in part.intervals],
             list(dict.fromkeys(text for part in parts for text in part.warnings)),
+            np.concatenate([np.broadcast_to(p.counts, p.value.shape) for p in parts]),
         )
 
     def to_estimate(self, bias: Array | None = None) -> Estimate:
         """Return what the user sees."""
-        return Estimate(
-            self.value.copy(),
-            np.sqrt(self.error.variance),
-            np.zeros_like(self.value) if bias is None else bias,
-            self.intervals,
-        )
+        zeros, errors = np.zeros_like(self.value), np.sqrt(self.error.variance)
+        estimate = Estimate(self.value, errors, zeros, self.intervals)
+        if np.min(self.counts) < _MIN_REACHING:
+            estimate = forget(estimate, np.less(self.counts, _MIN_REACHING))
+        value = np.where(self.counts, self.value, np.nan)
+        return replace(estimate, value=value, bias=zeros if bias is None else bias)
 
 
 class Statistic(ABC):
@@ -82,8 +91,14 @@ class Statistic(ABC):
 
     def estimate(self, estimator: Estimator, components: Array) -> Outcome:
         """Estimate it for some output components."""
-        chunks = estimator.split(components)
-        return Outcome.join([self._estimate(estimator, chunk) for chunk in chunks])
+        parts = []
+        for chunk in estimator.split(components):
+            given = condition(estimator, chunk)
+            outcome = self._estimate(given, chunk)
+            if given is not estimator:
+                outcome = replace(outcome, counts=given.count_runs(chunk))
+            parts.append(outcome)
+        return Outcome.join(parts)
 
     @abstractmethod
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
@@ -223,7 +238,7 @@ class Probability(Statistic):
             ]
         )
         is_blind = (events == events[:, :1]).all(1)
-        n_runs = estimator.get_runs(components[:1]).shape[1]
+        n_runs = estimator.count_runs(components)[: len(estimate.value)].clip(1)
         value = np.clip(np.round(estimate.value, 14), 0, 1)
         # So it is if only levels that got no weight have seen the event.
         is_blind |= (value * (1 - value) == 0) & (error.variance < (0.01 / n_runs) ** 2)
@@ -239,7 +254,7 @@ class Probability(Statistic):
         interval = ProbabilityInterval(value, error, 0.0, is_blind * n_runs)
         note = (
             "The runs all fell on one side of a threshold, so the error is a bound from "
-            f"the {n_runs} runs of the reference."
+            f"the {n_runs.max()} runs of the reference."
         )
         notes = [note] * bool(is_blind.any())
         if (

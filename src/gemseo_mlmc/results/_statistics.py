@@ -30,11 +30,15 @@ from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._catalog import TAILS
 from gemseo_mlmc.functionals._curves import get_points
+from gemseo_mlmc.functionals._derived import Function
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._rates import Rates, fit_rates
+from gemseo_mlmc.results._along_axis import REACH, estimate_reach
 from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._derived import Derivation
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     choose_tail,
@@ -43,6 +47,7 @@ from gemseo_mlmc.results._failure_regions import (
 )
 from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
 from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.results.report._diagnostics import list_diagnostics
 from gemseo_mlmc.results.report._document import Document
@@ -77,8 +82,11 @@ class MultilevelStatistics(BaseStatistics):
         space: InputSpace | None = None,
     ):
         # The base class wants a dataset, which is built only if it is asked for.
-        self._answers = Answers(estimator, report, evidence, space)
         self._estimator: Any = estimator
+        # The runs that were made for a tail all count in it.
+        may_thin = report.statistic not in TAILS
+        estimator = estimator and replace(estimator, may_thin=may_thin)
+        self._answers = Answers(estimator, report, evidence, space)
         self._report = report
         self._runs = runs = evidence.own
         self._imported, self._failed = evidence.imported, evidence.failed
@@ -193,7 +201,8 @@ class MultilevelStatistics(BaseStatistics):
 
         Args:
             name: ``"mean"``, ``"variance"``, ``"standard_deviation"``,
-                ``"variation_coefficient"``, ``"median"``, or one of the following.
+                ``"variation_coefficient"``, ``"median"``, ``"reach_probability"`` (the
+                share of the runs whose curve gets to each point), or one of the following.
             **arguments: ``std_factor`` for ``"margin"``; ``order`` for the central
                 ``"moment"``, a ``"quartile"`` or a ``"percentile"``; ``prob`` for
                 ``"quantile"`` and ``"superquantile"``;
@@ -201,12 +210,16 @@ class MultilevelStatistics(BaseStatistics):
                 ``"probability"`` and ``"joint_probability"``; ``other``, the name of a
                 scalar input or output, for ``"covariance"``, and of an input for
                 ``"first_order_index"``, ``"total_index"`` and ``"shapley_effect"``.
+                These three also take a list of inputs, and ``aggregate=True`` for one
+                index of all the components, weighted by their variance.
                 ``greater`` may be given by output; with ``system="any"`` or ``"all"``,
                 a probability is that of any or all of the limits, named ``"system"``.
 
         Returns:
             The estimates, by output name.
         """
+        if name == REACH and not arguments:
+            return estimate_reach(self._answers)
         estimates = {}
         for output, answer in self._answers.get(name, arguments).items():
             for message in answer.warnings:
@@ -229,6 +242,40 @@ class MultilevelStatistics(BaseStatistics):
             The convergence, by output name.
         """
         return describe_convergence(self._answers, name, arguments)
+
+    def derive(
+        self,
+        /,
+        axes: Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
+        **functions: Function,
+    ) -> MultilevelStatistics:
+        """Return the statistics of new outputs, computed from every run; no model is run.
+
+        Args:
+            axes: The axes of the new outputs that are curves. By default, one that has the
+                size of an old axis takes it.
+            units: Their units.
+            **functions: For each, as ``peak=lambda y: y["voltage"].max(axis=1)``, a
+                function of a dictionary of the outputs and inputs, each shaped
+                ``(n_runs, size)``. It returns a number or a row for each run. A curve
+                that ends early has NaN after its end.
+
+        Returns:
+            A result that has the new outputs alone.
+        """
+        old = self._answers
+        new = Derivation(functions, old.report, old.evidence, axes or {}, units or {})
+        estimator = old.estimator and new.convert(old.estimator)
+        result = MultilevelStatistics(estimator, new.report, new.evidence, old.space)
+        if estimator is None:
+            review_emulator(result._answers)
+        new.report.history = []
+        new.report.warnings = list(dict.fromkeys(new.report.warnings))
+        for message in new.report.warnings:
+            if message not in old.report.warnings:
+                warn(message)
+        return result
 
     def forecast_cost(
         self, rmse: float, statistic: str = "mean", **arguments: Any

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation._linearization import ErrorBudget
+from gemseo_mlmc.estimation.intervals._bands import find_pointwise_level
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,18 @@ class Estimate:
             np.maximum(lower - self.bias, part.lowest),
             np.minimum(upper + self.bias, part.highest),
         )
+
+    def compute_confidence_band(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Compute bounds that hold the exact values of all the components at once.
+
+        Args:
+            level: The probability that none of them is missed.
+
+        Returns:
+            The lower and upper bounds, which are wider than the intervals.
+        """
+        pointwise = find_pointwise_level(self._intervals, level, len(self.value))
+        return self.compute_confidence_interval(pointwise)
 
 
 def join(parts: Sequence[Estimate]) -> Estimate:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._covariance import compute_covariances
+from gemseo_mlmc.estimation._covariance import compute_jittered_variance
 from gemseo_mlmc.estimation._groups import Group, Key, Moments, divide, level_key
 from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
 from gemseo_mlmc.estimation._weights import Weights
@@ -28,10 +28,11 @@ def compute_floors(
     if isinstance(kernel, Exceedance):
         for index, group in enumerate(groups):
             weight = weights[index][-1]
-            matrix = compute_covariances(group, kernel, values[index]).matrices[-1]
-            variance = np.einsum("mi,mij,mj->m", weight, matrix, weight)
             # Past a few events, the observed variance speaks for itself.
             few = 3 * (weight**2).max(-1) / group.size
+            variance = (weight[:, None] @ values[index])[:, 0].var(-1)
+            if (variance < 2 * few).any():
+                variance = compute_jittered_variance(group, kernel, weight)
             floors[index] = np.minimum(variance, few) / group.size
     if len(groups[0].inputs) > groups[0].size:
         # The rows of a pick-freeze point are no sample of the output.
