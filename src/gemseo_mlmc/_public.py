@@ -37,6 +37,8 @@ from gemseo_mlmc.emulator._kriging_regressor import (
 )
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.execution.command._discipline import Command
+from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.functionals._curves import Curve
 from gemseo_mlmc.inputs._declarations import Categorical, Measured
 from gemseo_mlmc.planning._planning import (
@@ -74,6 +76,7 @@ __all__ = [
     "BaseSurrogateSettings",
     "CV_Settings",
     "Categorical",
+    "Command",
     "Curve",
     "Estimate",
     "FailureRegion",
@@ -104,6 +107,7 @@ __all__ = [
     "MultilevelWarning",
     "Multilevel_Settings",
     "Rates",
+    "Slurm",
     "SparsePCERegressor",
     "SparsePCERegressor_Settings",
     "StoreError",

@@ -19,6 +19,7 @@ from slurm_cluster import wait_for
 
 from gemseo_mlmc import (
     Categorical,
+    Command,
     Level,
     ModelFailureError,
     MultilevelWarning,
@@ -27,7 +28,6 @@ from gemseo_mlmc import (
     estimate_statistics,
     load_statistics,
 )
-from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.execution.command._templates import Text
 from gemseo_mlmc.problems._base import create_uniform_space
 
