@@ -88,6 +88,10 @@ class _Conditional(Estimator):
             table, mean = self._centre(values, components, ratio)
             gap = table.apply(mean, weights)
             ratio = ratio + slope * gap.value
+        # Levels end a little apart, at a share of the points that a group may not show.
+        height = np.abs(table.get_runs(mean.components)).max(1)
+        hidden = [(len(g.levels) > 1) * (height / g.size) ** 2 for g in self.groups]
+        gap = replace(gap, floors=np.maximum(gap.floors, hidden))
         return Linearization.combine(ratio, [(slope, gap)])
 
     def _subtract_mean(self, values: Values, components: Array) -> tuple[Values, Array]:
