@@ -29,6 +29,7 @@ ROUGH = {
     "emulator._level._N_KERNELS": 2,
     "emulator._level._N_FEATURES": 256,
     "emulator._level._MAX_FITTED": 128,
+    "inputs._rare._N_STEPS": 8,
     "acquisition._acquisition.N_CANDIDATES": 256,
 }
 """The same emulator with fewer draws and steps, for the tests that are marked rough."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -51,11 +53,14 @@ class RandomStream(Stream):
         self._masks = masks
         self._dimension = space.dimension * (1 if masks is None else 2)
         self._generator = create_generator(name)
+
+    @cached_property
+    def _nets(self) -> list[qmc.Sobol]:
         # SciPy has no more dimensions than this; the others are drawn at random.
         width = min(self._dimension, qmc.Sobol.MAXDIM)
-        self._nets = [
-            qmc.Sobol(width, seed=create_generator(f"{name}/{net}"))
-            for net in range(n_nets)
+        return [
+            qmc.Sobol(width, seed=create_generator(f"{self.name}/{net}"))
+            for net in range(self.n_nets)
         ]
 
     def _draw(self, n_missing: int) -> Array:
