@@ -55,7 +55,9 @@ def test_reliability_then_resumption_and_another_limit(tmp_path):
             norm.sf(5 * x - 10),
             1e-4,
         )
-        assert scenario.optimization_result.message in " ".join(str(statistics).split())
+        assert "stress reaches 5 must be at most 0.001" in " ".join(
+            str(statistics).split()
+        )
     last = scenario.statistics.dataset.input_dataset.to_numpy()[-1]
     assert last[0] == pytest.approx(x, rel=0.01)
     scenario.post_process(

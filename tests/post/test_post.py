@@ -88,6 +88,6 @@ def test_history_names_the_output_that_it_draws_among_several_limits():
     )
     figure = post.plot_convergence(result, save=False)
     (panel,) = figure.axes
-    assert panel.get_ylabel() == "Joint probability of u >= 0.5"
+    assert panel.get_ylabel() == "Joint probability of u >= 0.5 everywhere"
     assert panel.lines[0].get_ydata()[-1] == pytest.approx(0.25, abs=0.1)
     plt.close(figure)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,8 @@ def _judge(
             )
     return {
         "role": "objective" if limit is None else "constraint",
-        "label": measure.label,
-        **{"value": value, "lower": lower, "upper": upper, "limit": limit},
+        **asdict(measure),
+        **{"value": value, "lower": lower, "upper": upper},
         **{"verdict": verdict, "advice": advice},
         "gap": None if limit is None else measure.sign * (value - limit),
         "is_within": limit is None

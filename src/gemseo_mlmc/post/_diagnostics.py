@@ -13,7 +13,7 @@ from gemseo_mlmc.planning._planning import Allocation
 from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._curves import correlate_levels, hold_out, pair_levels
-from gemseo_mlmc.results.report._drawing import BLUE, ORANGE, draw_held_out, literal
+from gemseo_mlmc.results.report._drawing import BLUE, ORANGE, draw_pair, literal
 
 
 def plot_allocation(
@@ -122,7 +122,10 @@ def plot_surrogates(
     n_columns = min(len(pairs), 2 if len(pairs) == 4 else 3)
     figure, panels = create_figure(n_columns, -(-len(pairs) // n_columns))
     for panel, (level, pair) in zip(panels, pairs.items()):
-        draw_held_out(panel, pair, statistics.level_names[level], label)
+        name = statistics.level_names[level]
+        q2 = statistics._report.q2.get(name)
+        draw_pair(panel, pair, f"Held-out run of {label}", "Prediction")
+        panel.set_title(literal(name) + (f": Q² = {q2[column]:.4f}" if q2 else ""))
     for panel in panels[len(pairs) :]:
         panel.remove()
     return deliver(figure, "surrogates", save, show, file_path)

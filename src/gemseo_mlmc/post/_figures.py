@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from gemseo_mlmc._gemseo import save_show_figure
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.functionals._layout import locate, name_columns
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._drawing import add_grid, literal
+from gemseo_mlmc.results.report._view import View
 
 Output = str | tuple[str, int]
 
@@ -37,7 +38,7 @@ def find_component(statistics: MultilevelStatistics, output: Output) -> tuple[in
         msg = f'The output "{name}" has {sizes[name]} component(s); got the index {index}.'
         raise ValueError(msg)
     column = int(locate(sizes)[name][index])
-    return column, literal(name_columns(sizes)[column])
+    return column, literal(View(statistics._answers).names.label(name, index))
 
 
 def deliver(

@@ -21,6 +21,7 @@ from gemseo_mlmc.results.report._drawing import (
     draw_tail,
     literal,
 )
+from gemseo_mlmc.results.report._view import View
 
 
 def plot_convergence(
@@ -37,7 +38,7 @@ def plot_convergence(
         )
         raise ValueError(msg)
     figure, (panel,) = create_figure()
-    draw_convergence(panel, report)
+    draw_convergence(panel, View(statistics._answers))
     panel.set_title(report.algo_name)
     return deliver(figure, "convergence", save, show, file_path)
 
@@ -52,7 +53,7 @@ def plot_distribution(
     """Plot the distribution function of an output, with its pointwise 95% band."""
     column, _ = find_component(statistics, output)
     figure, (panel, strip) = create_figure(2)
-    draw_distribution(panel, strip, statistics._answers, column)
+    draw_distribution(panel, View(statistics._answers), column, strip)
     return deliver(figure, "distribution", save, show, file_path)
 
 
@@ -72,7 +73,7 @@ def plot_tail(
     ``output`` picks one. It is cut through the most likely failing point, whereas the runs
     are projected: with more than two inputs, a run may lie on the other side of the line.
     """
-    answers, report = statistics._answers, statistics._report
+    view, report = View(statistics._answers), statistics._report
     tails = list_tails(report, choose_tail(report, thresh, greater, system))
     if output:
         column = find_component(statistics, output)[0]
@@ -81,8 +82,8 @@ def plot_tail(
             msg = f"The output {output!r} has no limit: give it one in thresh."
             raise ValueError(msg)
     figure, (left, right) = create_figure(2)
-    draw_limit(left, answers, tails[0])
-    draw_tail(right, answers, tails[0])
+    draw_limit(left, view, tails[0])
+    draw_tail(right, view, tails[0])
     return deliver(figure, "tail", save, show, file_path)
 
 

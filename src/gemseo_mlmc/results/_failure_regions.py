@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtr
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._importance import ImportanceSample
@@ -165,13 +166,18 @@ def locate_regions(sample: ImportanceSample) -> list[tuple[float, Array]]:
         # A search that came back to a known region started on a flank of it.
         plane = centre if is_new else start
         is_left &= points @ plane < _REACH * (plane @ plane)
-    owners = (points @ centres.T / (centres**2).sum(1)).argmax(1)
+    owners = (points @ centres.T / (centres**2).sum(1).clip(1e-300)).argmax(1)
     shares = np.bincount(owners, weights, len(centres))
     return [
         (float(shares[k]), centres[k])
         for k in np.argsort(-shares)
         if shares[k] >= _LEAST_SHARE
     ]
+
+
+def get_inputs(sample: ImportanceSample, normals: Array) -> Array:
+    """Return the uncertain inputs at some points; the runs of a design have others too."""
+    return sample.posterior.coordinates.space.from_unit(ndtr(normals)).values
 
 
 def measure_importance(sample: ImportanceSample, point: Array) -> Array:
@@ -183,7 +189,7 @@ def measure_importance(sample: ImportanceSample, point: Array) -> Array:
     else:
         # The independent coordinates of dependent inputs would change with their order,
         # and that of a discrete input lies anywhere in the range of its value.
-        values = coordinates.from_normal(point[None]).values[0]
+        values = get_inputs(sample, point[None])[0]
         marginals = coordinates.space.marginals
         scores = np.array(
             [m.compute_normal_score(x) for m, x in zip(marginals, values)]
@@ -199,7 +205,7 @@ def describe_regions(answers: Answers, tail: NamedTail) -> list[FailureRegion]:
     )
     found = []
     for share, point in locate_regions(sample):
-        values = sample.posterior.coordinates.from_normal(point[None]).values[0]
+        values = get_inputs(sample, point[None])[0]
         inputs, importance = (
             {name: row[part] for name, part in columns.items()}
             for row in (values, measure_importance(sample, point))

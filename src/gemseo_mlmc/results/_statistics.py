@@ -37,7 +37,7 @@ from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._rates import Rates, fit_rates
 from gemseo_mlmc.results._along_axis import REACH, estimate_reach
-from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._answers import Answers, keep_all
 from gemseo_mlmc.results._derived import Derivation
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
@@ -52,13 +52,8 @@ from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.results.report._diagnostics import list_diagnostics
 from gemseo_mlmc.results.report._document import Document
 from gemseo_mlmc.results.report._page import create_page
-from gemseo_mlmc.results.report._rows import (
-    list_requests,
-    list_rows,
-    list_warnings,
-    to_frame,
-)
 from gemseo_mlmc.results.report._summary import summarize
+from gemseo_mlmc.results.report._view import View, to_frame
 from gemseo_mlmc.results.report._wording import Request
 from gemseo_mlmc.runs.files._export import check_destination
 
@@ -103,7 +98,7 @@ class MultilevelStatistics(BaseStatistics):
 
     def diagnose(self) -> Document:
         """Return, to be printed, the levels' costs and agreement, and the surrogates' scores."""
-        return Document(list_diagnostics(self))
+        return Document(list_diagnostics(self, View(self._answers)))
 
     @property
     def algo_name(self) -> str:
@@ -445,10 +440,14 @@ class MultilevelStatistics(BaseStatistics):
         """
         given = [statistics] if isinstance(statistics, str) else statistics
         requests = [(one, {}) if isinstance(one, str) else one for one in given]
-        rows = list_rows(
-            self._answers, requests or list_requests(self._report), True, level
-        )
-        for message in list_warnings(rows):
+        view = View(self._answers)
+        rows = [
+            row
+            for request in requests or view.list_requests()
+            for own in view.read(request, select=keep_all, level=level).values()
+            for row in own
+        ]
+        for message in view.list_warnings(rows):
             warn(message)
         return to_frame(rows)
 
@@ -459,6 +458,9 @@ class MultilevelStatistics(BaseStatistics):
         greater: bool | Mapping[str, bool] = True,
         system: str | None = None,
         title: str = "",
+        outputs: str | Sequence[str] = (),
+        labels: Mapping[str, str] | None = None,
+        risk: float | Mapping[str, float] | None = None,
     ) -> Path:
         """Write the report: one HTML file, which opens offline and prints.
 
@@ -469,6 +471,11 @@ class MultilevelStatistics(BaseStatistics):
             greater: Whether to fail is to be at or above a limit, or else at or below.
             system: ``"any"`` or ``"all"``, to make one event of several limits.
             title: The title; by default, it names the outputs.
+            outputs: The outputs to show, the main one first; by default, all. One that
+                has a limit is always shown.
+            labels: What to call inputs, outputs and axes, by name.
+            risk: The probability with which a limit may be passed, or one by output
+                (``"system"`` for a system); each limit then holds, fails or is in doubt.
 
         Returns:
             The path of the file.
@@ -483,7 +490,8 @@ class MultilevelStatistics(BaseStatistics):
             thresh is not None or system or greater is not True or is_tail_study(report)
         )
         tail = choose_tail(report, thresh, greater, system) if has_tail else None
-        path.write_text(create_page(self, title, tail), "utf-8")
+        page = create_page(self, title, tail, outputs, labels, risk)
+        path.write_text(page, "utf-8")
         return path
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:

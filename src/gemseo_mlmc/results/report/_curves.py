@@ -56,7 +56,10 @@ def pair_levels(answers: Answers, column: int, first: int, second: int) -> Array
     _, rows, others = np.intersect1d(
         points[: len(x)], points[len(x) :], return_indices=True
     )
-    return np.array([y[rows, 0], other_y[others, 0]]) if len(rows) > 1 else None
+    pair = np.array([y[rows, 0], other_y[others, 0]])
+    # A curve may have ended before this component.
+    pair = pair[:, np.isfinite(pair).all(0)]
+    return pair if pair.shape[1] > 1 else None
 
 
 def correlate_levels(answers: Answers, column: int, first: int, second: int) -> float:

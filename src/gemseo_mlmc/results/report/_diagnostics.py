@@ -1,4 +1,4 @@
-"""How a study went: the cost of its levels, their agreement, and its surrogates."""
+"""How a study went: the cost of its levels, their agreement, its surrogates and its failures."""
 
 from __future__ import annotations
 
@@ -7,74 +7,128 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.results.report._curves import correlate_levels
 from gemseo_mlmc.results.report._document import Block, Table
-from gemseo_mlmc.results.report._rows import list_rows
-from gemseo_mlmc.results.report._summary import get_unit
+from gemseo_mlmc.results.report._error_budget import describe_blind_spot
+from gemseo_mlmc.results.report._numbers import format_count
+from gemseo_mlmc.results.report._view import View, list_components
 
-_MAX_GAINS = 8
+_MAX_OUTPUTS = 4
+_MAX_INPUTS = 12
+_MAX_FAILURES = 10
 
 
 def _format(values: Iterable[float], style: str) -> list[str]:
     return [f"{value:{style}}" if np.isfinite(value) else "" for value in values]
 
 
-def _describe_levels(result: Any) -> list[Block]:
-    report, names = result._report, result.level_names
+def _describe_levels(result: Any, view: View) -> list[Block]:
+    names, (output, index, column) = (
+        result.level_names,
+        view.find_component(view.key_rows[0]),
+    )
     columns = {"Level": names, "Runs": _format(result.n_evaluations, ",")}
     for title, counts in (("Failed", result.n_failures), ("Reused", result.n_reused)):
         if counts.any():
             columns[title] = _format(counts, ",")
-    if report.level_costs:
+    if view.report.level_costs:
         columns["Cost of a run"] = _format(result.level_costs, ".3g")
-        columns["Cost"] = _format(result.level_costs * result.n_evaluations, ".5g")
+        columns["Cost"] = _format(result.level_costs * result.n_evaluations, ",.1f")
     text, last = "", len(names) - 1
-    correlations = [correlate_levels(result._answers, 0, k, last) for k in range(last)]
-    if np.isfinite(correlations).any():
-        columns["Correlation"] = _format([*correlations, np.nan], ".5f")
-        label = name_columns(report.output_sizes)[0]
+    values = [correlate_levels(view.answers, column, k, last) for k in range(last)]
+    if np.isfinite(values).any():
+        columns["Correlation"] = _format([*values, np.nan], ".5f")
+        label = view.names.label(output, index)
         text = f'The correlation is that of {label} with "{names[-1]}", where both ran.'
     return [Table(list(columns), list(zip(*columns.values()))), text]
 
 
-def _describe_gain(result: Any) -> str:
-    report = result._report
-    if not (report.cost and report.level_costs):
+def _describe_gain(result: Any, view: View) -> str:
+    if view.report.optimum or not (view.report.cost and view.report.level_costs):
         return ""
-    share = report.level_costs[-1] / report.cost
-    means, variances = (
-        list_rows(result._answers, [(k, {})]) for k in ("mean", "variance")
-    )
-    gains = [
-        f"{float(f'{share * variance.value / mean.standard_error**2:.2g}'):,.12g} for {mean.label}"
-        for mean, variance in zip(means, variances)
-        if mean.standard_error**2 > 0
+    gains = {
+        name: np.nanmedian(result.gain[name]) for name in view.outputs[:_MAX_OUTPUTS]
+    }
+    texts = [
+        f"{format_count(gain)} for {view.names.label(name)}"
+        for name, gain in gains.items()
+        if np.isfinite(gain)
     ]
-    return bool(gains) * (
+    return bool(texts) * (
         "For the same error of the mean, plain Monte Carlo would cost this many times "
-        f"more: {', '.join(gains[:_MAX_GAINS])}."
+        f"more: {', '.join(texts)}."
     )
 
 
-def list_diagnostics(result: Any) -> list[Block]:
+def _describe_surrogates(view: View) -> list[Block]:
+    if not view.report.q2:
+        return []
+    outputs, located = view.outputs[:_MAX_OUTPUTS], locate(view.report.output_sizes)
+    cells = [
+        [
+            name,
+            *_format((np.nanmedian(np.take(q2, located[k])) for k in outputs), ".4f"),
+        ]
+        for name, q2 in view.report.q2.items()
+    ]
+    return [
+        "Q2 is the share of the variance that a surrogate predicts at runs that it was not "
+        "shown: 1 is perfect, and 0 is useless."
+        + " A vector has the median of its components."
+        * any(len(located[name]) > 1 for name in outputs),
+        Table(["Surrogate", *(f"Q2 of {view.names.label(k)}" for k in outputs)], cells),
+    ]
+
+
+def list_diagnostics(result: Any, view: View) -> list[Block]:
     """Return the diagnostics of a result."""
-    report = result._report
+    report = view.report
     title = f"Algorithm: {report.algo_name}"
     if report.cost is not None:
-        title += f', at the cost of {report.cost:.6g} runs of "{get_unit(report)}"'
-    if report.surrogate_cost:
-        title += f", of which {report.surrogate_cost:.6g} trained the surrogates"
-    blocks = [f"{title}.", *_describe_levels(result), _describe_gain(result)]
-    if report.q2:
-        scores = (f"{np.median(q2):.4f} for {name}" for name, q2 in report.q2.items())
-        blocks.append(
-            "The share of the variance that the surrogates predict at runs that they were "
-            f"not shown (Q2: 1 is perfect, 0 or less is useless) is {', '.join(scores)}."
+        title += (
+            f', at the cost of {round(report.cost, 1):,.10g} runs of "{view.cost_unit}"'
         )
+    if report.surrogate_cost:
+        title += f", of which {report.surrogate_cost:,.1f} trained the surrogates"
+    blocks = [
+        f"{title}.",
+        *_describe_levels(result, view),
+        _describe_gain(result, view),
+        *_describe_surrogates(view),
+        describe_blind_spot(view),
+    ]
     if report.is_open_ended and (rates := result.rates):
         blocks.append(
             f"Rates by level, in powers of 2: bias {rates.bias:.2f}, "
             f"variance {rates.variance:.2f}, cost {rates.cost:.2f}."
         )
     return blocks
+
+
+def describe_failures(view: View) -> list[Block]:
+    """Return the points at which runs failed, and why."""
+    report, names, cells = view.report, view.names, []
+    inputs, levels = list_components(report.run_sizes), report.level_names
+    for level, blocks in list(zip(levels, view.answers.evidence.failed))[::-1]:
+        for point in np.vstack([np.empty((0, len(inputs))), *blocks])[:_MAX_FAILURES]:
+            texts = [
+                f"{names.label(name, index)} = {names.write(name, x, 6)}"
+                for (name, index), x in zip(inputs[:_MAX_INPUTS], point)
+            ]
+            cells.append(
+                [level, ", ".join(texts + ["..."] * (len(inputs) > len(texts)))]
+            )
+    if not cells:
+        count = sum(report.n_failures)
+        return [f"{count} run(s) failed, and succeeded when tried again." * bool(count)]
+    reasons = [
+        [levels[k], text, f"{n:,}"]
+        for k, text, n in report.failure_reasons
+        if k < len(levels)
+    ]
+    return [
+        f"Runs failed at these points; at most {_MAX_FAILURES} are listed for each level.",
+        Table(["Level", "Inputs"], cells, 2),
+        Table(["Level", "Commonest reasons", "Runs"], reasons, 2) if reasons else "",
+    ]

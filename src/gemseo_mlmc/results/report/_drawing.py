@@ -8,21 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import compute_q2
-from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._failure_regions import (
     NamedTail,
+    get_inputs,
     locate_regions,
     measure_importance,
 )
-from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results.report._curves import (
     compute_distribution,
     compute_tail,
     get_runs,
 )
-from gemseo_mlmc.results.report._summary import get_unit
+from gemseo_mlmc.results.report._view import View, list_components
 from gemseo_mlmc.results.report._wording import name_history
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -46,17 +43,20 @@ def add_grid(panel: Axes) -> None:
     panel.set_axisbelow(True)
 
 
-def draw_distribution(panel: Axes, strip: Axes, answers: Answers, column: int) -> None:
-    """Draw a distribution function, and its band again where even a thin one shows."""
-    thresholds, (value, *bounds) = compute_distribution(answers, column)
-    label = literal(name_columns(answers.report.output_sizes)[column])
+def draw_distribution(
+    panel: Axes, view: View, column: int, strip: Axes | None = None
+) -> None:
+    """Draw a distribution function, and its band again on a strip, where a thin one shows."""
+    thresholds, (value, *bounds) = compute_distribution(view.answers, column)
+    label = literal(view.names.title(*view.name_column(column)))
     panel.fill_between(thresholds, *bounds, color=BLUE, alpha=0.25, label="95% band")
     panel.plot(thresholds, value, color=BLUE, label="Estimate")
-    panel.set(xlabel=label, ylabel="Probability of being at or below")
-    panel.legend()
-    strip.fill_between(thresholds, *(bounds - value), color=BLUE, alpha=0.25)
-    strip.axhline(0, color=BLUE)
-    strip.set(xlabel=label, ylabel="95% band, less the estimate")
+    panel.set(xlabel=label, ylabel="Probability at or below")
+    if strip is not None:
+        panel.legend()
+        strip.fill_between(thresholds, *(bounds - value), color=BLUE, alpha=0.25)
+        strip.axhline(0, color=BLUE)
+        strip.set(xlabel=label, ylabel="95% band, less the estimate")
 
 
 def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -> None:
@@ -68,41 +68,42 @@ def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -
     panel.legend()
 
 
-def draw_convergence(panel: Axes, report: Report) -> None:
+def draw_convergence(panel: Axes, view: View) -> None:
     """Draw the tuned statistic of the first output against the cost."""
+    report = view.report
     cost, value, _, lower, upper = np.transpose(report.history)
     tuned = {
         "statistic": report.statistic,
         "statistic_arguments": report.statistic_arguments,
     }
+    label, unit = name_history(view.names, {**report.settings, **tuned})
     panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
     panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
     panel.set(
         xscale="log" if cost[-1] > 20 * cost[0] > 0 else "linear",
-        xlabel=f"Cost, in runs of {literal(get_unit(report))}",
-        ylabel=literal(name_history(report.output_sizes, {**report.settings, **tuned})),
+        xlabel=f"Cost, in runs of {literal(view.cost_unit)}",
+        ylabel=literal(label + f" ({unit})" * bool(unit)),
     )
     panel.legend()
 
 
-def draw_held_out(panel: Axes, pair: Array, name: str, label: str) -> None:
-    """Draw predictions against the runs that they were made without."""
+def draw_pair(panel: Axes, pair: Array, xlabel: str, ylabel: str) -> None:
+    """Draw two series of values against each other, with the line of equality."""
     panel.plot(*pair[:, :MAX_MARKERS], ".", color=BLUE, alpha=0.6)
     panel.axline((pair[0, 0], pair[0, 0]), slope=1, color=ORANGE, linestyle="--")
-    title = f"{literal(name)}: Q² = {compute_q2(*pair[..., None])[0]:.4f}"
-    panel.set(xlabel=f"Held-out run of {label}", ylabel="Prediction", title=title)
+    panel.set(xlabel=xlabel, ylabel=ylabel)
 
 
-def draw_tail(panel: Axes, answers: Answers, tail: NamedTail) -> None:
+def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     """Draw the probability of passing a threshold, on both sides of a limit."""
-    sample = answers.reader.get_sample(tail.limit)
+    sample = view.answers.reader.get_sample(tail.limit)
     x, (value, *bounds) = compute_tail(sample)
     limit, place = sample.tail, 0.0
     label, side = "Margin past the limits, in standard deviations", "above"
     if len(limit.components) == 1:
         place = limit.thresholds[0]
         x = place + x * limit.signs[0] * sample.scales
-        label = literal(name_columns(answers.report.output_sizes)[limit.components[0]])
+        label = literal(view.names.title(*view.name_column(limit.components[0])))
         side = "above" if limit.signs[0] > 0 else "below"
     panel.fill_between(x, *bounds, color=BLUE, alpha=0.25, label="95% band")
     panel.plot(x, value, color=BLUE, label="Emulator")
@@ -110,9 +111,10 @@ def draw_tail(panel: Axes, answers: Answers, tail: NamedTail) -> None:
     shown = [value, bounds[1]]
     if not limit.has_excess:
         # The result may rest on a sample, or allow for crashes, unlike this curve.
-        answers_here = answers.get(*tail.request, lambda rows: rows[[tail.component]])
-        estimate = answers_here[tail.output].estimate
-        ends = np.ravel([estimate.value, *estimate.compute_confidence_interval()])
+        is_curve = view.names.is_curve(tail.output)
+        select = (lambda rows: rows[[tail.component]]) if is_curve else None
+        rows = view.read(tail.request, tail.output, select)[tail.output]
+        ends = rows[0 if is_curve else tail.component].figures
         xs, ys = (
             (ends, [limit.probability] * 3)
             if limit.probability
@@ -124,21 +126,18 @@ def draw_tail(panel: Axes, answers: Answers, tail: NamedTail) -> None:
     heights = np.concatenate(shown)
     heights = heights[heights > 1e-14] if heights.max() > 1e-14 else np.array([1e-12])
     panel.set_ylim(heights.min() / 3, min(3 * heights.max(), 1.1))
-    panel.set(yscale="log", xlabel=label, ylabel=f"Probability of being at or {side}")
+    panel.set(yscale="log", xlabel=label, ylabel=f"Probability at or {side}")
     panel.legend(fontsize="small")
 
 
-def draw_limit(panel: Axes, answers: Answers, tail: NamedTail) -> None:
+def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
     """Draw a limit and the reference's runs, in the two inputs that matter most.
 
     The limit is cut through the most likely failing point; the runs are projected.
     """
+    answers, report = view.answers, view.report
     sample = answers.reader.get_sample(tail.limit)
-    report, limit, coordinates = (
-        answers.report,
-        sample.tail,
-        sample.posterior.coordinates,
-    )
+    limit, coordinates = sample.tail, sample.posterior.coordinates
     found, dimension = locate_regions(sample), coordinates.space.dimension
     # With no failing point, the nearest miss tells which inputs matter.
     parts = found or [(1.0, sample.normals[sample.margins.argmax()])]
@@ -148,12 +147,13 @@ def draw_limit(panel: Axes, answers: Answers, tail: NamedTail) -> None:
     ticks = np.linspace(-reach, reach, 61)
     normals = np.tile(parts[0][1], (len(ticks) ** len(axes), 1))
     normals[:, axes] = np.reshape(np.meshgrid(*[ticks] * len(axes)), (len(axes), -1)).T
-    margins, grid = (
-        sample.measure(normals),
-        coordinates.from_normal(normals).values,
-    )
+    margins, grid = sample.measure(normals), get_inputs(sample, normals)
     inputs, outputs = get_runs(answers, len(report.level_names) - 1, sample.components)
-    names = [literal(name_columns(report.input_sizes)[axis]) for axis in axes]
+    if report.section:
+        # The runs of an optimisation are at other designs, which have other limits.
+        inputs, outputs = np.empty((0, dimension)), outputs[:0]
+    variables = list_components(report.input_sizes)
+    names = [literal(view.names.title(*variables[axis])) for axis in axes]
     run_margins = limit.measure(outputs.T, sample.scales)[0]
     if dimension == 1:
         panel.plot(grid[:, 0], margins, color=BLUE, label="Emulator")
@@ -174,12 +174,15 @@ def draw_limit(panel: Axes, answers: Answers, tail: NamedTail) -> None:
         if mask.any():
             panel.plot(*runs[mask][:MAX_MARKERS].T, style, color=colour, label=label)
     if found:
-        points = coordinates.from_normal(np.array([point for _, point in found])).values
+        points = get_inputs(sample, np.array([point for _, point in found]))
         places = (
             points[:, axes].T if dimension > 1 else (points[:, 0], 0 * points[:, 0])
         )
         panel.plot(*places, "k*", markersize=11, label="Most likely failure")
     panel.set(xlabel=names[0], ylabel=names[1])
+    for side, axis in zip((panel.xaxis, panel.yaxis), axes):
+        if labels := view.names.categories.get(variables[axis][0]):
+            side.set_ticks(range(len(labels)), [literal(str(k)) for k in labels])
     panel.legend(
         fontsize="small",
         ncols=2,

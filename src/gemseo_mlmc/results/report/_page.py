@@ -1,285 +1,264 @@
-"""The report of a result: one HTML file, with no script and no link to another file."""
+"""The report of a result: one page for the person who signs it, and then the details."""
 
 from __future__ import annotations
 
-from html import escape
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from gemseo_mlmc.emulator._chain import MIN_RUNS
-from gemseo_mlmc.functionals._layout import locate, name_columns
-from gemseo_mlmc.results._answers import Answers
-from gemseo_mlmc.results._failure_regions import NamedTail, describe_regions, list_tails
-from gemseo_mlmc.results.report import _pictures, _summary
-from gemseo_mlmc.results.report._diagnostics import list_diagnostics
-from gemseo_mlmc.results.report._document import Block, Caution, Table, to_html
-from gemseo_mlmc.results.report._provenance import describe_provenance
-from gemseo_mlmc.results.report._reported import describe_records
-from gemseo_mlmc.results.report._rows import (
-    MAX_COMPONENTS,
-    Row,
-    list_requests,
-    list_rows,
-    list_warnings,
-    tabulate_rows,
+from gemseo_mlmc._messages import quote
+from gemseo_mlmc.functionals._catalog import SYSTEM, TAILS, create_functionals
+from gemseo_mlmc.results._failure_regions import is_tail_study
+from gemseo_mlmc.results.report import _drivers, _pictures, _summary
+from gemseo_mlmc.results.report._diagnostics import describe_failures, list_diagnostics
+from gemseo_mlmc.results.report._document import (
+    Block,
+    Table,
+    create_html,
 )
-from gemseo_mlmc.results.report._wording import Request, describe_optimum
+from gemseo_mlmc.results.report._error_budget import (
+    advise,
+    describe_error,
+)
+from gemseo_mlmc.results.report._mesh_study import describe_meshes
+from gemseo_mlmc.results.report._numbers import enumerate_words
+from gemseo_mlmc.results.report._provenance import describe_inputs, describe_settings
+from gemseo_mlmc.results.report._reported import describe_records
+from gemseo_mlmc.results.report._view import MOMENTS, QUANTILES, Row, View
+from gemseo_mlmc.results.report._wording import (
+    Request,
+    describe_optimum,
+    get_request,
+)
 
-_MAX_PICTURES = 4
-"""The number of outputs, or of limits, that a section draws."""
-
+_MAX_ANSWERS = 3
+_MAX_DRIVERS = 5
 _MAX_INPUTS = 12
-_MAX_FAILURES = 10
 
-_TEMPLATE = """\
-<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
-<style>
-body {{ font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: white;
-  max-width: 58em; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word; }}
-h1 {{ font-size: 1.6em; margin-bottom: 0.4em; }}
-h2 {{ font-size: 1.2em; margin-top: 1.6em; border-bottom: 2px solid #0072B2; }}
-table {{ border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums; }}
-th, td {{ padding: 0.2em 0.8em; border-bottom: 1px solid #ddd; vertical-align: top; }}
-td {{ max-width: 36em; }}
-th {{ border-bottom-color: #777; }}
-img {{ display: block; width: 100%; margin: 0.6em 0; }}
-.headline {{ font-size: 1.15em; }}
-.caution {{ border-left: 4px solid #D55E00; background: #fdf3ec; padding: 0.4em 0.8em; }}
-@media (max-width: 40em) {{ table {{ display: block; overflow-x: auto; }} }}
-@page {{ margin: 16mm; }}
-@media print {{
-  body {{ font-size: 10pt; margin: 0; padding: 0; max-width: none; }}
-  h2, h2 + p {{ break-after: avoid; }}
-  img, tr, .caution {{ break-inside: avoid; }}
-}}
-</style>
-</head>
-<body>
-<h1>{title}</h1>
-{body}
-</body>
-</html>
-"""
+_MAX_DRAWN = 4
+"""The number of outputs, of limits or of regions that a section details."""
+
+_FRONT_LINES = 40
+"""The lines of text that leave room for a picture on a sheet of A4, in a wide font."""
 
 
-def _explain_no_emulator(answers: Answers) -> str:
-    """Return why the runs allow no emulator, or nothing if they do."""
-    if answers.space is None:
-        return (
-            "This needs the distribution of the inputs, which these runs came without."
+def _ask(view: View, limits: Sequence[Row]) -> str:
+    """Return the question that a study answers."""
+    names, optimum = view.names, view.report.optimum
+    inputs = [names.label(name) for name in view.inputs]
+    given = f"given the uncertainty of {enumerate_words(inputs)}"
+    if optimum:
+        objective, *constraints = optimum["rows"]
+        goal = f'the best "{objective["label"]}"'
+        if about := get_request(objective):
+            side = "least" if objective["sign"] > 0 else "greatest"
+            goal = f"the {side}{names.describe_in_words(*about).removeprefix('the')}"
+        design = enumerate_words(list(map(names.label, optimum["design"])))
+        goal += " within the limits" * bool(constraints)
+        return f"Which values of {design} give {goal}, {given}?"
+    subjects = dict.fromkeys(
+        names.describe_in_words(
+            row.request,
+            row.output,
+            None if names.is_curve(row.output) else row.component,
         )
-    blocks = (*answers.evidence.own[-1], *answers.evidence.imported[-1])
-    if sum(len(x) for x, _ in blocks) < MIN_RUNS:
-        return f"This needs at least {MIN_RUNS} runs of the reference."
-    return ""
-
-
-def _describe_distributions(answers: Answers) -> list[Block]:
-    pictures: list[Block] = []
-    subjects: list[str | int] = []
-    for name, columns in locate(answers.report.output_sizes).items():
-        subjects += [name] if len(columns) > MAX_COMPONENTS else columns.tolist()
-    for subject in subjects[:_MAX_PICTURES]:
-        pictures.append(
-            _pictures.picture_field(answers, subject)
-            if isinstance(subject, str)
-            else _pictures.picture_distribution(answers, subject)
-        )
-    return [
-        "The band is the error that is left at each point, as the runs are only so many."
-        + f" The first {_MAX_PICTURES} outputs are drawn."
-        * (len(subjects) > _MAX_PICTURES),
-        *pictures,
-    ]
-
-
-def _format_share(row: Row) -> str:
-    return f"{row.value:.1%} ({row.lower:.1%} to {row.upper:.1%})"
-
-
-def _describe_inputs(answers: Answers) -> list[Block]:
-    if reason := _explain_no_emulator(answers):
-        return [reason]
-    kinds = {"total_index": "Total index", "first_order_index": "First-order index"}
-    text = (
-        "An input's first-order index is the share of the variance that it causes alone; "
-        "its total index adds what it causes with others."
+        for row in (*view.key_rows, *limits)
     )
-    if answers.space is not None and answers.space.copula is not None:
-        kinds = {"shapley_effect": "Shapley effect"}
-        text = "An input's Shapley effect is its fair share of the variance."
-    # By output component, then by input, one row for each kind.
-    shares: dict[str, dict[str, list[Row]]] = {}
-    rows: list[Row] = []
-    for name in answers.report.input_sizes:
-        for row in list_rows(answers, [(kind, {"other": name}) for kind in kinds]):
-            shares.setdefault(row.label, {}).setdefault(name, []).append(row)
-            rows.append(row)
-    shown = {
-        label: dict(sorted(inputs.items(), key=lambda x: -x[1][0].value)[:_MAX_INPUTS])
-        for label, inputs in list(shares.items())[:_MAX_PICTURES]
-    }
-    text += " They are read off the emulator, and come with their 95% intervals."
-    if len(answers.report.input_sizes) > _MAX_INPUTS:
-        text += f" The {_MAX_INPUTS} inputs that matter most are shown."
-    if len(shares) > len(shown):
-        text += f" The first {len(shown)} output components are shown."
-    cells = [
-        [label, name, *map(_format_share, pair)]
-        for label, inputs in shown.items()
-        for name, pair in inputs.items()
-    ]
-    bars = {
-        label: {k: pair[0] for k, pair in one.items()} for label, one in shown.items()
-    }
-    return [
-        text,
-        _pictures.picture_shares(bars, next(iter(kinds.values()))),
-        Table(["Output", "Input", *kinds.values()], cells, 2),
-        *map(Caution, list_warnings(row for row in rows if row.label in shown)),
-    ]
+    verb = "is" if len(subjects) == 1 else "are"
+    return f"What {verb} {enumerate_words(list(subjects), 4)}, {given}?"
 
 
-def _describe_tail(answers: Answers, tail: NamedTail) -> list[Block]:
-    report, regions = answers.report, describe_regions(answers, tail)
-    if not regions:
-        return [f"The emulator finds no inputs at which {tail.label} passes its limit."]
-    cells = []
-    for number, region in enumerate(regions, 1):
-        title = f"{number}: {region.share:.0%} of the probability"
-        for name, value, share in _summary.rank_inputs(report, region)[:_MAX_INPUTS]:
-            cells.append([title, name, f"{value:.6g}", f"{share:.0%}"])
-            title = ""
-    return [
-        _pictures.picture_tail(answers, tail),
-        Table(
-            [
-                f"Region of {tail.label}",
-                "Input",
-                "Most likely failing value",
-                "Importance",
-            ],
-            cells,
-            2,
-        ),
-    ]
-
-
-def _describe_tails(answers: Answers, request: Request | None) -> list[Block]:
-    if request is None:
+def _list_limits(view: View, request: Request | None) -> list[Row]:
+    """Return the probability of each limit; that of a curve is to be passed anywhere."""
+    if request is None or "thresh" not in request[1]:
         return []
-    if reason := _explain_no_emulator(answers):
-        return [reason]
-    tails = list_tails(answers.report, request)
-    return [
-        "The regions and the curves are the emulator's. The limit is cut through the most "
-        "likely failure, whereas the runs are projected: with more than two inputs, a run "
-        "may lie on the other side of the line."
-        + f" The first {_MAX_PICTURES} limits are shown."
-        * (len(tails) > _MAX_PICTURES),
-        *(
-            block
-            for tail in tails[:_MAX_PICTURES]
-            for block in _describe_tail(answers, tail)
-        ),
-    ]
+    name, arguments = request
+    limited = create_functionals(name, arguments, view.report.layout)
+    if name != "probability" or not any(map(view.names.is_curve, limited)):
+        return view.pick(request)
+    rows = []
+    for output in (k for k in view.outputs if k in arguments["thresh"]):
+        greater = arguments.get("greater", True)
+        own = {
+            "thresh": {output: arguments["thresh"][output]},
+            "greater": greater[output] if isinstance(greater, Mapping) else greater,
+            "system": "any" if view.names.is_curve(output) else None,
+        }
+        rows += view.pick((name, own))
+    return rows
 
 
-def _describe_agreement(answers: Answers) -> list[Block]:
-    blocks: list[Block] = []
-    if pictures := _pictures.picture_agreement(answers):
-        blocks += [
-            "A cheap level helps when its points follow a curve, even one that is far from "
-            "the dashed line of equality.",
-            *pictures,
-        ]
-    if pictures := _pictures.picture_held_out(answers):
-        blocks += [
-            "Each run below is predicted by a model that was fitted without it. Q² is the "
-            "share of the variance that these predictions explain: 1 is perfect.",
-            *pictures,
-        ]
-    return blocks
-
-
-def _describe_failures(answers: Answers) -> list[Block]:
-    report, cells = answers.report, []
-    names = name_columns(report.input_sizes)
-    for level, blocks in list(zip(report.level_names, answers.evidence.failed))[::-1]:
-        for point in np.vstack([np.empty((0, len(names))), *blocks])[:_MAX_FAILURES]:
-            texts = [f"{k} = {x:.6g}" for k, x in zip(names[:_MAX_INPUTS], point)]
-            cells.append(
-                [level, ", ".join(texts + ["..."] * (len(names) > len(texts)))]
-            )
-    if not cells:
-        count = sum(report.n_failures)
-        return [
-            f"{count} run(s) failed, and succeeded when tried again."
-            if count
-            else "No run failed."
-        ]
-    levels = dict(enumerate(report.level_names))
-    reasons = [
-        [levels[k], text, f"{n:,}"]
-        for k, text, n in report.failure_reasons
-        if k in levels
-    ]
-    return [
-        f"Runs failed at these points; at most {_MAX_FAILURES} are listed for each level.",
-        Table(["Level", "Inputs"], cells, 2),
-        Table(["Level", "Commonest reasons", "Runs"], reasons, 2) if reasons else "",
-    ]
-
-
-def create_page(result: Any, title: str, tail: Request | None) -> str:
-    """Return the report of a result, with the section on a tail if one is given."""
-    answers, report = result._answers, result._report
-    tuned, *others = list_requests(
-        report, *(("quantile", {"prob": p}) for p in (0.05, 0.5, 0.95))
+def _read_risks(risk: Any, limited: Sequence[str]) -> dict[str, float]:
+    """Return the probability that is allowed, by output."""
+    if risk is None:
+        return {}
+    risks = (
+        dict(risk)
+        if isinstance(risk, Mapping)
+        else dict.fromkeys(limited or [""], risk)
     )
-    first = list_rows(answers, [tuned])
-    headlines = [_summary.state_answer(report, tuned, first[0])]
-    asked: list[Row] = []
-    if tail is not None and tail[1] is not tuned[1]:
-        asked = list_rows(answers, [tail])
-        headlines.append(_summary.state_answer(report, tail, asked[0]))
-    rows = first + asked + list_rows(answers, others)
-    opening = [
-        *describe_optimum(report.optimum),
-        *headlines,
-        f"{_summary.describe_runs(result)} {report.choice}".strip(),
-        f"{_summary.describe_kind(rows)} {_summary.describe_blind_spot(answers)}".strip(),
-        _summary.describe_forecast(answers, first),
-        *_summary.list_cautions(report, rows),
+    if not all(
+        k in limited and isinstance(x, Real) and 0 < float(x) < 1
+        for k, x in risks.items()
+    ):
+        msg = (
+            f"risk must be a probability between 0 and 1, and needs a limit in thresh; got "
+            f"{risk!r}, and the limits are on {quote(limited)}."
+        )
+        raise ValueError(msg)
+    return risks
+
+
+def _list_steps(view: View, row: Row) -> list[Block]:
+    """Say what to do next."""
+    report, steps = view.report, [advise(view, row)]
+    verdicts = {one["verdict"] for one in report.optimum.get("rows", ())}
+    if "fails" in verdicts:
+        steps.append("Widen the bounds of the design, or relax the limit that fails.")
+    elif "in doubt" in verdicts:
+        steps.append("Settle the limit that is in doubt before you sign.")
+    elif "holds" in verdicts:
+        steps.append("The verdicts need no more runs.")
+    elif (
+        "thresh" in row.request[1]
+        and not is_tail_study(report)
+        and row.upper > 2 * row.lower
+    ):
+        steps.append(
+            'The runs were not aimed at this limit: a study with statistic="probability", '
+            "which can reuse them, would sharpen it for less."
+        )
+    if not (report.meshes or report.is_open_ended):
+        steps.append(
+            f'Check "{report.level_names[-1]}" itself: if it is a mesh, give it and a coarser '
+            "one their mesh_size, and the interval will include its error."
+        )
+    return list(steps)
+
+
+def _count_lines(block: Block) -> float:
+    if isinstance(block, Table):
+        return 1.2 * len(block.rows) + 1.5
+    return bool(block) * (len(str(block)) // 95 + 1.5)
+
+
+def create_page(
+    result: Any,
+    title: str,
+    tail: Request | None,
+    outputs: str | Sequence[str],
+    labels: Mapping[str, str] | None,
+    risk: float | Mapping[str, float] | None,
+) -> str:
+    """Return the report of a result; the arguments are those of ``write_report``."""
+    limited = list(tail[1].get("thresh", ())) if tail else []
+    risks = _read_risks(risk, [SYSTEM] if tail and tail[1].get("system") else limited)
+    chosen = [outputs] if isinstance(outputs, str) else list(outputs)
+    view = View(result._answers, chosen and chosen + limited, labels)
+    report, names, lack = view.report, view.names, view.lacks_emulator
+    limits = sorted(_list_limits(view, tail), key=lambda row: -row.upper)
+    limits = limits[: _summary.MAX_LIMITS]
+    # A limit that the reader asks about matters more than what the study was tuned for.
+    is_asked = tail is not None and tail[1] is not report.statistic_arguments
+    keys = limits + view.key_rows if is_asked else view.key_rows + limits
+    keys = list({names.describe(*row.about): row for row in keys}.values())
+    asked = {names.describe(*row.about) for row in limits}
+    stated = [
+        _summary.state_answer(view, row)
+        for row in keys
+        if names.describe(*row.about) in asked or not report.optimum
     ]
-    sections: dict[str, list[Block]] = {
-        "Statistics": [
-            tabulate_rows(rows, report.is_open_ended),
-            _summary.describe_cut(report),
+    subjects = [
+        (output, index)
+        for output in view.outputs
+        for index in range(1 if names.is_curve(output) else names.sizes[output])
+    ][:_MAX_DRAWN]
+    tails = [
+        row
+        for row in keys
+        if row.request[0] in TAILS and not names.is_curve(row.output) and not lack
+    ]
+    if lack:
+        drivers: list[Block] = [lack]
+    elif tails:
+        drivers = _drivers.tabulate_regions(view, tails[0], 1, _MAX_DRIVERS)
+    else:
+        drivers = _drivers.tabulate_indices(
+            view, *view.find_component(keys[0])[:2], _MAX_DRIVERS
+        )
+
+    def unless_shown(blocks: list[Block]) -> list[Block]:
+        return blocks * (blocks != drivers)
+
+    breaks: list[Block] = []
+    for row in tails[:_MAX_DRAWN]:
+        breaks.append(_pictures.picture_tail(view, row))
+        breaks += unless_shown(
+            _drivers.tabulate_regions(view, row, _MAX_DRAWN, _MAX_INPUTS)
+        )
+    spread = _pictures.picture_outputs(view, subjects)
+    requests = view.list_requests(*QUANTILES)
+    front: dict[str, list[Block]] = {
+        "": [_ask(view, limits)],
+        "The answer": [
+            *describe_optimum(names, report.optimum),
+            *stated[: max(_MAX_ANSWERS, len(limits))],
+            *(
+                _summary.state_verdict(
+                    view,
+                    row,
+                    risks.get(row.output, risks.get(view.find_component(row)[0])),
+                )
+                for row in limits
+            ),
+            *_summary.describe_ends(view),
+            *_summary.list_cautions(view, [*requests, *(r.request for r in limits)]),
+        ],
+        "What drives it": [*drivers, _summary.describe_noise(view)],
+        "How sure it is": [
+            _summary.describe_runs(result, view),
+            *describe_error(view, keys[0], False),
+        ],
+        "What to do next": _list_steps(view, keys[0]),
+    }
+    n_lines = sum(_count_lines(b) for blocks in front.values() for b in blocks)
+    if n_lines <= _FRONT_LINES:
+        front["The answer"].append((breaks or spread).pop(0))
+    others = [request for request in requests if request not in MOMENTS]
+    indices = [
+        block
+        for subject in subjects * (not lack)
+        for block in unless_shown(
+            _drivers.tabulate_indices(view, *subject, _MAX_INPUTS)
+        )
+    ]
+    details: dict[str, list[Block]] = {
+        "Statistics" + " at this design" * bool(report.optimum): [
+            *_summary.tabulate(view, MOMENTS),
+            *_summary.tabulate(view, others),
+            *spread,
         ],
         "Figures as reported": describe_records(report.reported, result),
-        "Where it breaks": _describe_tails(answers, tail),
-        "Distribution": _describe_distributions(answers),
-        "Which inputs matter": _describe_inputs(answers),
-        "Agreement of the levels, and of the predictions": _describe_agreement(answers),
-        "Cost": [*list_diagnostics(result), *_pictures.picture_convergence(report)],
-        "Failed runs": _describe_failures(answers),
-        "To do the study again": describe_provenance(answers),
+        "Where it breaks": breaks,
+        "Which inputs matter": [
+            *indices,
+            *(
+                _pictures.picture_indices(view, k)
+                for k, _ in subjects
+                if names.is_curve(k) and not lack
+            ),
+        ],
+        "Mesh convergence": describe_meshes(view, keys[:_MAX_ANSWERS]),
+        "The inputs": [*describe_inputs(view), *_pictures.picture_measurements(view)],
+        "The runs": [
+            *list_diagnostics(result, view),
+            *_pictures.picture_runs(view, *view.find_component(keys[0])),
+        ],
+        "Failed runs": describe_failures(view),
+        "To do the study again": describe_settings(view),
     }
-    body = [to_html(opening)] + [
-        f"<h2>{heading}</h2>\n{to_html(blocks)}"
-        for heading, blocks in sections.items()
-        if blocks
-    ]
-    title = (
-        title or f"Statistics of {', '.join(list(report.output_sizes)[:_MAX_PICTURES])}"
+    shown = enumerate_words(list(map(names.label, view.outputs)), _MAX_DRAWN)
+    default = (
+        "A design under uncertainty" if report.optimum else f"Statistics of {shown}"
     )
-    return _TEMPLATE.format(title=escape(title), body="\n".join(body))
+    return create_html(title or default, front, details)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from io import BytesIO
 
 import numpy as np
@@ -12,42 +12,48 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gemseo_mlmc._typing import Array
-from gemseo_mlmc.functionals._layout import locate, name_columns
-from gemseo_mlmc.results._answers import Answers
-from gemseo_mlmc.results._failure_regions import NamedTail
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.results.report import _drawing
+from gemseo_mlmc.results.report._along_axis import draw_estimates, draw_mean
 from gemseo_mlmc.results.report._curves import hold_out, pair_levels
-from gemseo_mlmc.results.report._document import Picture
-from gemseo_mlmc.results.report._drawing import (
-    BLUE,
-    MAX_MARKERS,
-    ORANGE,
-    add_grid,
-    draw_convergence,
-    draw_distribution,
-    draw_field,
-    draw_held_out,
-    draw_limit,
-    draw_tail,
-    literal,
+from gemseo_mlmc.results.report._document import Block, Picture
+from gemseo_mlmc.results.report._drawing import literal
+from gemseo_mlmc.results.report._drivers import (
+    find_tail,
+    list_index_kinds,
+    rank_indices,
 )
-from gemseo_mlmc.results.report._rows import Row
+from gemseo_mlmc.results.report._measured_drawing import draw_measured
+from gemseo_mlmc.results.report._view import (
+    MOMENTS,
+    QUANTILES,
+    Row,
+    View,
+    list_components,
+    thin,
+)
+from gemseo_mlmc.results.report._wording import capitalize
 
-_MAX_FIELD_POINTS = 400
 _MAX_LEVELS = 4
+_MAX_MEASURED = 12
+_MAX_LINES = 6
+
+_MAX_VERTICES = 400
+"""A longer curve is drawn in pixels."""
 
 
-def _create_panels(count: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+def create_panels(count: int, height: float = 2.6) -> tuple[Figure, list[Axes]]:
+    """Return a figure as wide as the page, and its panels in a row."""
     # Unlike pyplot's, this figure needs no display and is not kept.
     figure = Figure(figsize=(9.5, height), layout="constrained")
     panels = list(figure.subplots(1, count, squeeze=False).flat)
     for panel in panels:
-        add_grid(panel)
+        _drawing.add_grid(panel)
     return figure, panels
 
 
-def _encode(figure: Figure, description: str) -> Picture:
+def encode(figure: Figure, caption: str) -> Picture:
+    """Return a figure as a part of a page."""
     buffer = BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "report"}
     with rc_context(style), warnings.catch_warnings():
@@ -55,106 +61,132 @@ def _encode(figure: Figure, description: str) -> Picture:
         warnings.filterwarnings(
             "ignore", "Glyph .* missing|Matplotlib currently does not"
         )
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     data = b64encode(buffer.getvalue()).decode()
-    return Picture(f"data:image/svg+xml;base64,{data}", description)
+    return Picture(f"data:image/svg+xml;base64,{data}", caption)
 
 
-def picture_distribution(answers: Answers, column: int) -> Picture:
-    """Return the distribution function of a component."""
-    figure, (panel, strip) = _create_panels(2)
-    draw_distribution(panel, strip, answers, column)
-    label = name_columns(answers.report.output_sizes)[column]
-    return _encode(figure, f"The distribution function of {label}, with its 95% band")
+def _label_axis(panel: Axes, view: View, name: str, ylabel: str) -> None:
+    axis, points = view.names.get_axis(name)
+    panel.set(xlabel=literal(view.names.title(axis)), ylabel=literal(ylabel))
+    for artist in (*panel.lines, *panel.collections):
+        artist.set_rasterized(len(points) > _MAX_VERTICES)
 
 
-def picture_field(answers: Answers, name: str) -> Picture:
-    """Return the mean and the spread of a vector, at a few hundred of its components."""
-    step = -(-answers.report.output_sizes[name] // _MAX_FIELD_POINTS)
-    mean, spread = (
-        answers.get(statistic, {}, lambda rows: rows[::step])[name].estimate
-        for statistic in ("mean", "standard_deviation")
+def _picture_curve(view: View, name: str) -> Picture:
+    """Return the mean and the quantiles along an axis, and the runs that get there."""
+    axis, label = np.array(view.names.get_axis(name)[1]), view.names.label(name)
+    figure, (panel, *others) = create_panels(1 + (name in view.reach), 3.0)
+    mean, low, high = (
+        view.read(request, name)[name][0].answer.estimate
+        for request in (MOMENTS[0], *QUANTILES[::2])
     )
-    figure, (panel,) = _create_panels(1)
-    band = np.array(mean.compute_confidence_interval())
-    draw_field(panel, step * np.arange(len(mean.value)), mean.value, band, spread.value)
-    panel.set(
-        xlabel="Component" + f" (one in {step})" * (step > 1), ylabel=literal(name)
+    draw_mean(panel, axis, mean)
+    draw_estimates(panel, thin(axis), {"95% quantile": high, "5% quantile": low}, 1)
+    _label_axis(panel, view, name, view.names.title(name))
+    for other in others:
+        draw_estimates(other, axis, {"With its 95% intervals": view.reach[name]})
+        _label_axis(other, view, name, "Share of the runs that get there")
+    return encode(
+        figure,
+        f"At each point, {label} lies between the two quantiles in nine cases in ten. "
+        "The shaded bands are the errors of the estimates.",
     )
-    return _encode(figure, f"The mean of {name}, with its 95% band and its spread")
 
 
-def picture_shares(shares: Mapping[str, Mapping[str, Row]], title: str) -> Picture:
-    """Return bars with their intervals, given the rows by output and then by input."""
-    n_bars = max(map(len, shares.values()))
-    figure, panels = _create_panels(len(shares), 1 + 0.27 * n_bars)
-    for panel, (label, rows) in zip(panels, shares.items()):
-        value, lower, upper = (
-            100 * np.array([[r.value, r.lower, r.upper] for r in rows.values()]).T
+def picture_indices(view: View, name: str) -> Picture:
+    """Return the indices of the inputs that matter most to a curve, along its axis."""
+    figure, (panel,) = create_panels(1)
+    kind = next(iter(list_index_kinds(view)))
+    shares = {
+        literal(view.names.label(other)): (
+            view.read((kind, {"other": other}), name)[name][0].answer.estimate
         )
-        errors = np.abs([value - lower, upper - value]).tolist()
-        panel.barh(
-            range(len(rows)), value, xerr=errors, color=BLUE, alpha=0.7, capsize=3
+        for other in list(rank_indices(view, name, 0))[:_MAX_LINES]
+    }
+    draw_estimates(panel, thin(np.array(view.names.get_axis(name)[1])), shares)
+    _label_axis(panel, view, name, capitalize(kind.replace("_", " ")))
+    label = view.names.label(name)
+    return encode(
+        figure, f"Each input's share of the variance of {label}, point by point."
+    )
+
+
+def picture_outputs(view: View, subjects: Sequence[tuple[str, int]]) -> list[Block]:
+    """Return the distribution functions of some numbers, and the bands of some curves."""
+    curves = [name for name, _ in subjects if view.names.is_curve(name)]
+    numbers = [(name, index) for name, index in subjects if name not in curves]
+    pictures: list[Block] = [_picture_curve(view, name) for name in curves]
+    if numbers:
+        figure, panels = create_panels(len(numbers))
+        for panel, (name, index) in zip(panels, numbers):
+            column = locate(view.report.output_sizes)[name][index]
+            _drawing.draw_distribution(panel, view, int(column))
+        caption = "The probability of each value or less, with its 95% band."
+        pictures.insert(
+            len(curves) * (subjects[0][0] in curves), encode(figure, caption)
         )
-        panel.set_yticks(range(len(rows)), list(map(literal, rows)))
-        panel.invert_yaxis()
-        panel.set(xlabel=f"{title} (%)", title=literal(label), xlim=(0, None))
-    return _encode(figure, f"{title} of each input, with its 95% interval")
+    return pictures
 
 
-def picture_tail(answers: Answers, tail: NamedTail) -> Picture:
+def picture_tail(view: View, row: Row) -> Picture:
     """Return a limit among the runs, and the probability about it."""
-    figure, (left, right) = _create_panels(2, 3.6)
-    draw_limit(left, answers, tail)
-    draw_tail(right, answers, tail)
-    return _encode(
-        figure, f"The limit of {tail.label}, the runs, and the tail with its band"
+    (figure, (left, right)), tail = create_panels(2, 3.0), find_tail(view, row)
+    assert tail is not None
+    _drawing.draw_limit(left, view, tail)
+    _drawing.draw_tail(right, view, tail)
+    return encode(
+        figure,
+        "Left: the emulator's limit, cut through the most likely failure; a run that "
+        "differs in other inputs may lie across it. Right: the probability of other limits.",
     )
 
 
-def _get_first_label(report: Report) -> str:
-    name = next(iter(locate(report.output_sizes)))
-    return literal(name if report.output_sizes[name] == 1 else f"{name}[0]")
+def picture_measurements(view: View) -> list[Block]:
+    """Return the law of each measured input, over its measurements."""
+    if view.answers.space is None:
+        return []
+    space, pictures = view.uncertain_space, []
+    inputs = list_components(space.sizes)
+    columns = [k for k, law in enumerate(space.marginals) if law.is_measured]
+    for start in range(0, min(len(columns), _MAX_MEASURED), 3):
+        figure, panels = create_panels(len(columns[start : start + 3]))
+        for panel, column in zip(panels, columns[start:]):
+            draw_measured(panel, space, column)
+            panel.set_xlabel(literal(view.names.title(*inputs[column])))
+        caption = (
+            "Each law over its measurements; a normal law would be a straight line."
+        )
+        pictures.append(encode(figure, caption))
+    return list(pictures)
 
 
-def picture_agreement(answers: Answers) -> Sequence[Picture]:
-    """Return the cheap levels against the next ones, if they share points."""
-    names, label = answers.report.level_names, _get_first_label(answers.report)
-    pairs: dict[tuple[int, int], Array] = {}
-    for level in range(len(names) - 1)[-_MAX_LEVELS:]:
-        for other in range(len(names) - 1, level, -1):
-            if (pair := pair_levels(answers, 0, level, other)) is not None:
-                pairs[level, other] = pair
+def picture_runs(view: View, output: str, index: int, column: int) -> list[Block]:
+    """Return the agreement of the levels and of the predictions, and the study's progress."""
+    levels, label = view.report.level_names, view.names.title(output, index)
+    agreement, pictures = {}, []
+    for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
+        for other in range(len(levels) - 1, level, -1):
+            if (pair := pair_levels(view.answers, column, level, other)) is not None:
+                agreement[levels[level], levels[other]] = pair
                 break
-    if not pairs:
-        return []
-    figure, panels = _create_panels(len(pairs), 2.8)
-    for panel, (levels, pair) in zip(panels, pairs.items()):
-        panel.plot(*pair[:, :MAX_MARKERS], ".", color=BLUE, alpha=0.6)
-        panel.axline((pair[1, 0], pair[1, 0]), slope=1, color=ORANGE, linestyle="--")
-        first, second = (f"{label} on {literal(names[k])}" for k in levels)
-        panel.set(xlabel=first, ylabel=second)
-    return [
-        _encode(figure, "Each cheap level against a costlier one, at the same points")
-    ]
-
-
-def picture_held_out(answers: Answers) -> Sequence[Picture]:
-    """Return predictions against held-out runs, if the estimates use a surrogate."""
-    pairs = list(hold_out(answers, 0).items())[-_MAX_LEVELS:]
-    if not pairs:
-        return []
-    report = answers.report
-    figure, panels = _create_panels(len(pairs), 2.8)
-    for panel, (level, pair) in zip(panels, pairs):
-        draw_held_out(panel, pair, report.level_names[level], _get_first_label(report))
-    return [_encode(figure, "Predictions against runs that were held out")]
-
-
-def picture_convergence(report: Report) -> Sequence[Picture]:
-    """Return the estimate against the cost, if the study had several batches."""
-    if len(report.history) < 2:
-        return []
-    figure, (panel,) = _create_panels(1)
-    draw_convergence(panel, report)
-    return [_encode(figure, "The estimate and its interval, against the cost")]
+    predictions = {
+        (f"Run of {levels[level]}", "Prediction"): pair
+        for level, pair in list(hold_out(view.answers, column).items())[-_MAX_LEVELS:]
+    }
+    captions = (
+        f"Each cheap level against a costlier one, for {label}. It helps when its points "
+        "follow a curve, even one that is far from the dashed line of equality.",
+        f"Each run against its prediction by a model fitted without it, for {label}.",
+    )
+    for pairs, caption in zip((agreement, predictions), captions):
+        if pairs:
+            figure, panels = create_panels(len(pairs), 2.4)
+            for panel, (titles, pair) in zip(panels, pairs.items()):
+                _drawing.draw_pair(panel, pair, *map(literal, titles))
+            pictures.append(encode(figure, caption))
+    if len(view.report.history) > 1 and not view.report.optimum:
+        figure, (panel,) = create_panels(1)
+        _drawing.draw_convergence(panel, view)
+        pictures.append(encode(figure, "A rough estimate after each batch of runs."))
+    return list(pictures)

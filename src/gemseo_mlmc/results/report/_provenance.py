@@ -3,66 +3,133 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Mapping
 from importlib import metadata
+from itertools import combinations
 from textwrap import shorten
+from typing import Any
 
-from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.inputs._space import InputSpace, Marginal
-from gemseo_mlmc.results._answers import Answers
+import numpy as np
+
+from gemseo_mlmc.inputs._assembly import name_law
+from gemseo_mlmc.inputs._copulas import MixtureCopula
+from gemseo_mlmc.inputs._space import Marginal
 from gemseo_mlmc.results.report._document import Block, Table
-from gemseo_mlmc.runs._store import to_json
+from gemseo_mlmc.results.report._numbers import format_rough
+from gemseo_mlmc.results.report._view import View, list_components
 
 _PACKAGES = ("gemseo-mlmc", "gemseo", "numpy", "scipy", "openturns")
-_MAX_TEXT = 2000
+_MAX_TEXT = 400
+_MAX_PAIRS = 20
+
+_SHOWN_ELSEWHERE = ("n_rows", "formulation", "axes", "units")
 
 
 def _name_law(marginal: Marginal) -> str:
-    law = marginal.distribution
-    if not marginal.is_scipy:
-        return shorten(str(law), _MAX_TEXT)
-    named = (f"{key}={value}" for key, value in getattr(law, "kwds", {}).items())
-    return (
-        f"{law.dist.name}({', '.join([*map(str, getattr(law, 'args', ())), *named])})"
-    )
+    if category := marginal.category:
+        chances = zip(category.labels, category.probabilities)
+        return ", ".join(f"{label} {100 * chance:.4g}%" for label, chance in chances)
+    is_constant = not marginal.get_moments()[1]
+    return "a constant" if is_constant else name_law(marginal.distribution)
 
 
-def _describe_space(space: InputSpace) -> list[Block]:
-    rows = [
-        [name, _name_law(marginal), *(f"{x:.8g}" for x in marginal.get_moments())]
-        for name, marginal in zip(name_columns(space.sizes), space.marginals)
-    ]
+def _describe_dependence(view: View) -> list[Block]:
+    space = view.uncertain_space
+    if space.copula is None:
+        return ["The uncertain inputs are independent." * (len(view.inputs) > 1)]
+    mixture = MixtureCopula.from_openturns(space.copula)
+    if mixture is None:
+        return [f"The inputs have the copula {shorten(str(space.copula), _MAX_TEXT)}."]
+    labels = [view.names.label(*key) for key in list_components(space.sizes)]
+    groups = [m.is_measured and m.distribution.entry["group"] for m in space.marginals]
+    rows = []
+    for i, j in combinations(range(len(labels)), 2):
+        if groups[i] and groups[i] == groups[j]:
+            rows.append([f"{labels[i]} and {labels[j]}", "as measured together"])
+        elif abs(correlation := mixture.covariances[0][i, j]) > 1e-9:
+            text = (
+                f"{correlation:.3g}"
+                if len(set(mixture.covariances[:, i, j])) == 1
+                else "a mixture"
+            )
+            rows.append([f"{labels[i]} and {labels[j]}", text])
     return [
-        Table(["Input", "Distribution", "Mean", "Standard deviation"], rows, 2),
-        "The inputs are independent."
-        if space.copula is None
-        else f"The inputs have the copula {shorten(str(space.copula), _MAX_TEXT)}.",
+        Table(["Dependent inputs", "Correlation of normal scores"], rows[:_MAX_PAIRS]),
+        f"{len(rows) - _MAX_PAIRS} more pairs are dependent."
+        * (len(rows) > _MAX_PAIRS),
     ]
 
 
-def describe_provenance(answers: Answers) -> list[Block]:
-    """Return the laws of the inputs, the settings and the versions."""
-    report, space = answers.report, answers.space
+def _describe_design(view: View) -> list[Block]:
+    """Return the design variables, which the runs cover as if they were random."""
+    if not (design := view.report.optimum.get("design")):
+        return []
+    wiring, rows = view.report.section["wiring"], []
+    assert view.answers.space is not None
+    inputs = list_components(wiring["design_sizes"])
+    for (name, index), marginal in zip(inputs, view.answers.space.marginals):
+        ends = marginal.compute_quantiles(np.array([1e-15, 1 - 1e-15])).round(12)
+        sign, other = wiring["tolerances"].get(name, ("", ""))
+        rows.append(
+            [
+                view.names.title(name, index),
+                {"": "none", "+": "plus {}", "*": "times (1 + {})"}[sign].format(other),
+                "{:.4g} to {:.4g}".format(*ends),
+                f"{design[name][index]:.6g}",
+            ]
+        )
+    return [
+        Table(["Design variable", "Tolerance", "Range of the runs", "Found"], rows, 2)
+    ]
+
+
+def describe_inputs(view: View) -> list[Block]:
+    """Return the design variables, and the laws of the uncertain inputs."""
+    if view.answers.space is None:
+        return ["These runs came without their distribution."]
+    space, rows = view.uncertain_space, []
+    for key, law in zip(list_components(space.sizes), space.marginals):
+        moments = (
+            "" if law.category else format_rough(x, "", 5) for x in law.get_moments()
+        )
+        rows.append(
+            [view.names.title(*key), shorten(_name_law(law), _MAX_TEXT), *moments]
+        )
+    return [
+        *_describe_design(view),
+        Table(["Input", "Law", "Mean", "Deviation"], rows, 2),
+        *_describe_dependence(view),
+    ]
+
+
+def _write(value: Any) -> str:
+    """Return a setting as a reader would write it."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key}: {_write(item)}" for key, item in value.items())
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return ", ".join(map(_write, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def describe_settings(view: View) -> list[Block]:
+    """Return the settings that were given or that matter, and the versions."""
+    report = view.report
     settings = {
-        "levels": report.level_names,
-        "costs of the levels": report.level_costs,
-        "sizes of the inputs": report.input_sizes if space is None else None,
-        "sizes of the outputs": report.output_sizes,
         "algo_name": report.algo_name,
-        **dict(zip(("budget", "rmse", "relative_rmse"), report.goal)),
+        **{k: x for k, x in zip(("budget", "rmse", "relative_rmse"), report.goal) if x},
         **report.settings,
     }
     rows = [
-        [name, shorten(to_json(value), _MAX_TEXT)]
+        [name, shorten(text, _MAX_TEXT)]
         for name, value in settings.items()
-        if value is not None and value != "" and name != "n_rows"
+        if value is not None
+        and name not in _SHOWN_ELSEWHERE
+        and (text := _write(value))
     ]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     return [
-        *(
-            _describe_space(space)
-            if space
-            else ["These runs came without their distribution."]
-        ),
         Table(["Setting", "Value"], rows, 2),
         "The same models, settings, costs and batch size give the same runs; a study that "
         "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."

@@ -13,8 +13,9 @@ import numpy as np
 
 from gemseo_mlmc._messages import mute_warnings
 from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.results.report._document import Block, Table, format_number
-from gemseo_mlmc.results.report._wording import Request, name_answer, name_history
+from gemseo_mlmc.results.report._document import Block, Table
+from gemseo_mlmc.results.report._numbers import format_number
+from gemseo_mlmc.results.report._wording import Names, Request, capitalize, name_history
 from gemseo_mlmc.runs._store import Store
 
 Record = dict[str, Any]
@@ -69,15 +70,14 @@ def create_record(result: Any, study: int | None = None) -> Record:
     is_joint = tuned[0] == "joint_probability" or tuned[1].get("system")
     if tuned not in requests and (is_short or is_joint or tuned[0] == "variance"):
         requests.insert(0, tuned)
-    figures = _list_optimum(report.optimum)
+    figures, names = _list_optimum(report.optimum), Names(report.output_sizes)
     for request in requests:
         with mute_warnings():
             estimates = result.estimate(request[0], **request[1])
         for output, one in estimates.items():
             columns = one.value, one.standard_error, *one.compute_confidence_interval()
-            labels = name_columns({output: len(one.value)})[:_MAX_KEPT]
-            for index, (label, row) in enumerate(zip(labels, np.transpose(columns))):
-                name = name_answer(request, output, label, index)
+            for index, row in enumerate(np.transpose(columns)[:_MAX_KEPT]):
+                name = capitalize(names.describe(request, output, index))
                 figures.append(_create_figure(name, index, row.tolist()))
     return {
         "study": study,
@@ -104,7 +104,7 @@ def read_records(store: Store) -> list[Record]:
                 figures = _list_optimum(result["report"]["optimum"])
         elif study.batches and study.batches[-1].estimate:
             sizes = store.get("problem")["output_sizes"]
-            name = name_history(sizes, study.settings)
+            name = name_history(Names(sizes), study.settings)[0]
             if max(sizes.values()) > 16 and not study.goal[1]:
                 # Those releases followed an inner component of so long a vector.
                 name = name.replace("[0]", " (one component)")
@@ -127,22 +127,22 @@ def describe_records(records: Sequence[Record], result: Any = None) -> list[Bloc
 
     Args:
         records: What a store has reported.
-        result: A result whose figures come last, unless they are those of the last record.
+        result: A result whose figures come last; there is no table if they are the only ones.
     """
-    if not records:
-        return []
     shown = list(records[-_MAX_RECORDS:])
-    if result is not None:
+    if shown and result is not None:
         now = create_record(result)
         if now["figures"] != shown[-1]["figures"]:
             shown.append({**now, "release": f"{now['release']}, now"})
+    if len(shown) <= (result is not None):
+        return []
     groups: dict[str, list[list[str]]] = {}
     for record in shown:
         origin = record["release"], f"{record['algorithm']}, cost {record['cost']:.4g}"
         for figure in record["figures"]:
             if figure["component"] < _MAX_COMPONENTS:
                 value, lower, upper = (
-                    format_number(figure[key], figure["standard_error"])
+                    format_number(figure[key], figure["standard_error"] / 10, 2)
                     for key in ("value", "lower", "upper")
                 )
                 interval = f"{lower} to {upper}" * (lower != upper)

@@ -7,15 +7,10 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.results.report._document import (
-    Block,
-    Caution,
-    Document,
-    Table,
-    format_answer,
-)
+from gemseo_mlmc.results.report._document import Block, Document, Table, caution
+from gemseo_mlmc.results.report._numbers import format_answer
 from gemseo_mlmc.results.report._reported import describe_records, read_records
-from gemseo_mlmc.results.report._wording import describe_optimum, name_history
+from gemseo_mlmc.results.report._wording import Names, describe_optimum, name_history
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import IMPORTED
 
@@ -29,13 +24,16 @@ def _format_time(seconds: float) -> str:
     return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
 
 
-def _describe_estimate(study: StoredStudy, problem: dict[str, Any]) -> str:
+def _describe_estimate(study: StoredStudy, names: Names) -> str:
     estimates = [batch.estimate for batch in study.batches if batch.estimate]
     if not estimates:
         return "There is no estimate yet."
-    subject = name_history(problem["output_sizes"], study.settings)
+    (subject, unit), (value, _, lower, upper) = (
+        name_history(names, study.settings),
+        estimates[-1],
+    )
     when = "" if study.state.get("is_finished") else " so far"
-    return f"{subject}{when}: {format_answer(*estimates[-1])}."
+    return f"{subject}{when}: {format_answer(value, lower, upper, unit)}."
 
 
 def _describe_rest(
@@ -99,17 +97,20 @@ def describe_status(store: Store) -> Document:
     is_current = is_finished and result and result.get("study") == study.number
     report = result["report"] if is_current else {}
     # An optimisation ends at another design than that of its last batch.
-    optimum = describe_optimum(report.get("optimum", {}))
+    labels = Names(
+        problem["output_sizes"], problem.get("units", {}), problem.get("axes", {})
+    )
+    optimum = describe_optimum(labels, report.get("optimum", {}))
     state = "finished" if is_finished else "under way, or was stopped"
     blocks: list[Block] = [
         f"The {study.algorithm} study is {state}.",
         Table(list(columns), list(zip(*columns.values()))),
         f"The counts cover the {len(studies)} studies of this store."
         * (len(studies) > 1),
-        *(optimum or [_describe_estimate(study, problem)]),
+        *(optimum or [_describe_estimate(study, labels)]),
         "" if is_finished else _describe_rest(study, problem, counts[2], seconds),
     ]
-    blocks += map(Caution, report.get("warnings", ()))
+    blocks += map(caution, report.get("warnings", ()))
     if counts[1].any():
         blocks.append(
             "This estimate leaves the failed runs out; the report says what they change."

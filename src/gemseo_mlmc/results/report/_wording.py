@@ -1,112 +1,205 @@
-"""A statistic and an optimum in words, from plain data."""
+"""Variables, statistics and verdicts in words, from plain data."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc.results.report._document import Block, Headline, Table, format_number
+from gemseo_mlmc.results.report._document import Block, Headline, Note
+from gemseo_mlmc.results.report._numbers import (
+    format_answer,
+    format_count,
+    format_rough,
+)
+
+MAX_COMPONENTS = 4
+"""A vector with more components is shown as a curve, even if it has no axis."""
 
 _MAX_DESIGN_VALUES = 12
+_PURE_NUMBERS = "probability", "variation_coefficient", "covariance", "index", "effect"
 
 Request = tuple[str, Mapping[str, Any]]
 """The name of a statistic, and its arguments."""
 
 
-def _describe_limit(
-    arguments: Mapping[str, Any], output: str, index: int | None
-) -> str:
-    greater, values = (
-        arguments.get("greater", True),
-        np.ravel(arguments["thresh"][output]),
-    )
-    sign = (
-        ">=" if (greater[output] if isinstance(greater, Mapping) else greater) else "<="
-    )
-    if index is None and np.ptp(values):
-        return f"{sign} its limits"
-    return f"{sign} {values[min(index or 0, len(values) - 1)]:.10g}"
+def capitalize(text: str) -> str:
+    """Return a text as the start of a sentence."""
+    return text[:1].upper() + text[1:]
 
 
-def describe_statistic(request: Request, output: str, index: int = 0) -> str:
-    """Return a statistic in words, with its arguments."""
-    name, arguments = request
-    words = name.replace("_", " ")
-    if system := arguments.get("system"):
-        limits = (
-            f"{k} {_describe_limit(arguments, k, None)}" for k in arguments["thresh"]
-        )
-        return f"{words} of {(' or ' if system == 'any' else ' and ').join(limits)}"
-    if "thresh" in arguments:
-        component = index if name == "probability" else None
-        return f"{words} {_describe_limit(arguments, output, component)}"
-    others = dict(arguments)
-    if "prob" in others:
-        words = f"{100 * others.pop('prob'):.12g}% {words}"
-    details = ", ".join(f"{key}={value}" for key, value in others.items())
+@dataclass(frozen=True)
+class Names:
+    """What the reader calls the variables and their values."""
+
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    axes: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+    """By output, the points of its axis under the axis's name, which may be empty."""
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    def is_curve(self, name: str) -> bool:
+        """Tell whether an output is shown along an axis."""
+        return name in self.axes or self.sizes.get(name, 1) > MAX_COMPONENTS
+
+    def get_axis(self, name: str) -> tuple[str, Sequence[float]]:
+        """Return the name of a curve's axis, and its points."""
+        default = {"component": range(self.sizes[name])}
+        ((axis, points),) = self.axes.get(name, default).items()
+        return axis, points
+
+    def locate(self, name: str, index: int) -> str:
+        """Return where a component of a curve is, as "at 120 s"."""
+        axis, points = self.get_axis(name)
+        label = "" if axis in self.units else self.label(axis)
+        value = self.write(axis, points[index], 4) if name in self.axes else index
+        return f"at {label} {value}" if label else f"at {value}"
+
+    def label(self, name: str, index: int | None = None) -> str:
+        """Return the name of a variable, or of one of its components."""
+        label = self.labels.get(name, name)
+        if index is None or self.sizes.get(name, 1) == 1:
+            return label
+        if name in self.axes:
+            return f"{label} {self.locate(name, index)}"
+        return f"{label}[{index}]"
+
+    def title(self, name: str, index: int | None = None) -> str:
+        """Return a label with its unit."""
+        unit = self.units.get(name, "")
+        return self.label(name, index) + f" ({unit})" * bool(unit)
+
+    def write(self, name: str, value: float, n_digits: int = 10) -> str:
+        """Return a value with its unit, or the label of a category."""
+        if name in self.categories:
+            return str(self.categories[name][round(value)])
+        return format_rough(value, self.units.get(name, ""), n_digits)
+
+    def get_unit(self, request: Request, output: str) -> str:
+        """Return the unit of a statistic."""
+        name, unit = request[0], self.units.get(output, "")
+        if name.endswith(_PURE_NUMBERS) or not unit:
+            return ""
+        if name not in ("variance", "moment"):
+            return unit
+        return f"{unit if unit.isalpha() else f'({unit})'}^{request[1].get('order', 2)}"
+
+    def describe_event(
+        self,
+        request: Request,
+        output: str,
+        index: int | None,
+        verbs: Sequence[str] = ("falls to", "reaches"),
+    ) -> str:
+        """Return what a probability is that of; a system's is that of all its limits."""
+        name, arguments = request
+        greater, system = arguments.get("greater", True), arguments.get("system")
+        parts, index = [], None if system or name != "probability" else index
+        for key in arguments["thresh"] if system else [output]:
+            values = np.ravel(arguments["thresh"][key])
+            is_upper = greater[key] if isinstance(greater, Mapping) else greater
+            limit = self.write(key, values[min(index or 0, len(values) - 1)])
+            if index is None and np.ptp(values):
+                limit = "its limits"
+            if (system or name != "probability") and self.sizes.get(key, 1) > 1:
+                limit += " somewhere" if system == "any" else " everywhere"
+            parts.append(f"{self.label(key, index)} {verbs[bool(is_upper)]} {limit}")
+        return (" or " if system == "any" else " and ").join(parts)
+
+    def describe(self, request: Request, output: str, index: int | None = 0) -> str:
+        """Return a statistic of an output, or of one of its components."""
+        if "thresh" not in request[1]:
+            return f"{name_statistic(request)} of {self.label(output, index)}"
+        event = self.describe_event(request, output, index, ("<=", ">="))
+        return f"{request[0].replace('_', ' ')} of {event}"
+
+    def describe_in_words(
+        self, request: Request, output: str, index: int | None
+    ) -> str:
+        """Return a statistic as the subject of a sentence, with no symbol."""
+        if "thresh" in request[1]:
+            return f"the probability that {self.describe_event(request, output, index)}"
+        return f"the {self.describe(request, output, index)}"
+
+
+def name_statistic(request: Request) -> str:
+    """Return a statistic that is not a probability, with its arguments."""
+    words, arguments = request[0].replace("_", " "), dict(request[1])
+    if "prob" in arguments:
+        words = f"{100 * arguments.pop('prob'):.12g}% {words}"
+    if "std_factor" in arguments:
+        factor = arguments.pop("std_factor")
+        words += f" (mean {'-' if factor < 0 else '+'} {abs(factor):g} deviations)"
+    details = ", ".join(f"{key}={value}" for key, value in arguments.items())
     return f"{words} ({details})" if details else words
 
 
-def name_answer(request: Request, output: str, label: str, index: int = 0) -> str:
-    """Return the subject of a sentence that gives a statistic of an output's component."""
-    name, arguments = request
-    text = describe_statistic(request, output, index)
-    if "thresh" not in arguments:
-        text += f" of {label}"
-    elif not arguments.get("system"):
-        words = name.replace("_", " ")
-        text = f"{words} of {label}{text.removeprefix(words)}"
-    return text[0].upper() + text[1:]
-
-
-def name_history(sizes: Mapping[str, int], settings: Mapping[str, Any]) -> str:
-    """Return what a study estimates after each batch, from its outputs and its settings."""
+def name_history(names: Names, settings: Mapping[str, Any]) -> tuple[str, str]:
+    """Return what a study estimates after each batch, and its unit, from its settings."""
     if settings.get("formulation"):
-        return "Objective"
-    statistic = settings.get("statistic", "mean")
-    arguments = settings.get("statistic_arguments", {})
-    name = next(name for name in sizes if name in arguments.get("thresh", sizes))
-    is_whole = sizes[name] == 1 or statistic == "joint_probability"
-    label = name if is_whole else f"{name}[0]"
+        return "Objective", ""
+    request = settings.get("statistic", "mean"), settings.get("statistic_arguments", {})
+    name = next(k for k in names.sizes if k in request[1].get("thresh", names.sizes))
     if settings.get("n_rows", 1) > 1:
-        return f"One Sobol' index of {label}"
-    return name_answer((statistic, arguments), name, label)
+        return f"One Sobol' index of {names.label(name, 0)}", ""
+    return capitalize(names.describe(request, name)), names.get_unit(request, name)
 
 
-def describe_optimum(optimum: Mapping[str, Any]) -> list[Block]:
-    """Return the design that an optimisation found, and how it meets its constraints."""
+def format_odds(probability: float) -> str:
+    """Return a probability as people say it."""
+    if 0 < probability < 0.1:
+        return f"1 case in {format_count(1 / probability)}"
+    is_near_one = 0.99 < probability < 1
+    return "over 99% of cases" if is_near_one else f"{probability:.0%} of cases"
+
+
+def get_request(row: Mapping[str, Any]) -> tuple[Request, str, int] | None:
+    """Return what a row of an optimum is about, unless it is exact or from release 0.3.0."""
+    if "output" not in row:
+        return None
+    return (row["statistic"], row["arguments"]), row["output"], row["index"]
+
+
+def _state_row(names: Names, row: Mapping[str, Any]) -> Block:
+    """Return the objective of an optimum, or the verdict on one of its constraints."""
+    subject, unit, bound = f'"{row["label"]}"', "", "has the limit"
+    if about := get_request(row):
+        subject, unit = names.describe_in_words(*about), names.get_unit(*about[:2])
+        if not row["label"].startswith(f"{row['output']}_{row['statistic']}"):
+            subject += f' ("{row["label"]}")'
+        side = "at most " if row["sign"] > 0 else "at least "
+        bound = f"must be {side * (not row['is_equality'])}".strip()
+    answer = format_answer(row["value"], row["lower"], row["upper"], unit)
+    if row["limit"] is None:
+        return Headline(f"{capitalize(subject.removeprefix('the '))}: {answer}.")
+    limit = format_rough(row["limit"], unit, 10)
+    return Note(
+        f"{capitalize(row['verdict'])}: {subject} {bound} {limit}. "
+        f"It is {answer}. {row['advice']}".strip()
+    )
+
+
+def describe_optimum(names: Names, optimum: Mapping[str, Any]) -> list[Block]:
+    """Return the design that an optimisation found, its objective and its verdicts."""
     if not optimum:
         return []
-    variables = []
+    variables, message = [], optimum["message"]
     for name, values in optimum["design"].items():
         texts = [f"{value:.6g}" for value in values[:_MAX_DESIGN_VALUES]]
         text = ", ".join(texts + ["..."] * (len(values) > len(texts)))
-        variables.append(f"{name} = {text if len(values) == 1 else f'[{text}]'}")
-    cells, advice = [], []
+        text = text if len(values) == 1 else f"[{text}]"
+        variables.append(f"{names.label(name)} = {text} {names.units.get(name, '')}")
     for row in optimum["rows"]:
-        error = (row["upper"] - row["lower"]) / 4
-        value, lower, upper = (
-            format_number(row[k], error) for k in ("value", "lower", "upper")
-        )
-        limit = "" if row["limit"] is None else f"{row['limit']:.6g}"
-        cells.append(
-            [
-                row["role"],
-                row["label"],
-                value,
-                f"{lower} to {upper}",
-                limit,
-                row["verdict"],
-            ]
-        )
-        advice += [f"{row['label']}: {row['advice']}"] * bool(row["advice"])
+        if about := get_request(row):
+            limit = f"the limit on {names.label(*about[1:])}"
+            message = message.replace(f'"{row["label"]}"', limit)
     return [
-        Headline(f"Design found by {optimum['method']}: {', '.join(variables)}."),
-        Table(
-            ["Role", "Quantity", "Value", "95% interval", "Limit", "Verdict"], cells, 2
-        ),
-        *advice,
-        optimum["message"],
+        Headline(f"Design found: {', '.join(map(str.strip, variables))}."),
+        *(_state_row(names, row) for row in optimum["rows"]),
+        message,
     ]

@@ -1,0 +1,57 @@
+"""The section of a report that a reviewer of grid convergence asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gemseo_mlmc.results.report._document import Block, Table
+from gemseo_mlmc.results.report._drawing import BLUE, literal
+from gemseo_mlmc.results.report._error_budget import converge
+from gemseo_mlmc.results.report._numbers import format_cell, format_number, format_rough
+from gemseo_mlmc.results.report._pictures import create_panels, encode
+from gemseo_mlmc.results.report._view import Row, View
+from gemseo_mlmc.results.report._wording import capitalize
+
+
+def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
+    """Return some statistics against the mesh size, as a grid convergence study has them."""
+    if not view.report.meshes:
+        return []
+    (figure, panels), columns = create_panels(len(rows)), {}
+    for panel, row in zip(panels, rows):
+        found, k = converge(view, row), row.position
+        unit = view.names.get_unit(row.request, row.output)
+        title = capitalize(view.names.describe(*row.about)) + f" ({unit})" * bool(unit)
+        sizes, values = found.mesh_sizes, found.values[:, k]
+        panel.plot(sizes, values, "o-", color=BLUE, label="On each mesh")
+        panel.plot([0, 0], row.figures[1:], "k_-", label="95% interval of the limit")
+        if not row.bias:
+            panel.plot(0, row.value, "ko")
+        panel.set(xlabel="Mesh size", title=literal(title))
+        index, order = found.grid_convergence_index[k], found.observed_order[k]
+        error = min((row.upper - row.lower) / 4, abs(values[-1] - values[-2]) / 5)
+        cells = [format_number(value, error, 2) for value in values]
+        relative = (
+            f" ({format_rough(100 * index / abs(values[-1]))}%)" if values[-1] else ""
+        )
+        columns[title] = [
+            *cells,
+            format_cell(*row.figures),
+            "needs three meshes" if np.isnan(order) else f"{order:.2f}",
+            format_rough(index) + relative if np.isfinite(index) else "none",
+        ]
+    panels[0].legend(fontsize="small")
+    titles = [
+        *(f"On the mesh of size {size:.4g}" for size in sizes),
+        *("Result (95%)", "Observed order", "Grid convergence index"),
+    ]
+    return [
+        Table(["Figure", *columns], list(zip(titles, *columns.values()))),
+        "The observed order and the index are those of ASME V&V 20, for the finest meshes. "
+        "The index is an error band about the finest, with a safety factor of "
+        f"{1.25 if len(sizes) > 2 else 3}. The result's interval does not use it, but the "
+        "steps between the meshes at all the runs.",
+        encode(figure, "Each statistic against the mesh size, with the result."),
+    ]
