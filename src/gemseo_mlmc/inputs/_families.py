@@ -30,6 +30,13 @@ _LEAST_EFFICIENCY = 0.05
 _MAX_VALUES = 600
 """More measurements than this enter a likelihood as the means of as many groups."""
 
+_DISCOUNT = 2.0
+"""The likelihood counts for this many measurements less than it has.
+
+Families are never quite right, and a small sample often misses a long tail. Without it,
+benchmarks/measured.py covers the 90% quantile of a skewed law too seldom at 10 measurements.
+"""
+
 _GUMBEL_SCALE = np.sqrt(6) / np.pi
 _MAX_SHAPE = 0.35
 """The largest shape of a Pareto tail; at 0.5, the input would have no variance."""
@@ -210,6 +217,7 @@ def sample_posterior(
     fit = Fit(family, bounds, centre, spread)
     groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
     x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
+    counts *= 1 - _DISCOUNT / len(values) * (family is not PARETO)
     prior = np.array(family.prior)
     steps, log_steps = _draw_steps(len(prior))
     # The parameters are in units of their prior's deviations, and start near the moments.
