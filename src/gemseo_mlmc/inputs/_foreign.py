@@ -61,7 +61,9 @@ def split_law(name: str, law: Any) -> tuple[list[Any], Any] | None:
     """
     if type(law).__name__ == "multivariate_normal_frozen":
         law = ot.Normal(law.mean, ot.CovarianceMatrix(law.cov))
-    if isinstance(law, ot.DistributionParameters):
+    if isinstance(
+        law, (ot.DistributionParameters, ot.DistributionParametersImplementation)
+    ):
         law = law.getDistribution()
     if isinstance(
         law, (ot.Distribution, ot.DistributionImplementation, ot.PythonDistribution)

@@ -24,6 +24,8 @@ _FEW, _MANY = 10, 200
 """The share of the draws with no family goes from 0 to 1 between these counts."""
 
 _MAX_KNOTS = 200
+_MIN_TAIL = 6
+"""A tail that is fitted to fewer measurements has wild draws."""
 
 Bounds = tuple[float, float]
 Distributions = Callable[[Array], Array]
@@ -110,7 +112,7 @@ def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
     outermost give way to generalised Pareto tails.
     """
     n = len(values)
-    n_tail = min(max(round(0.8 * n**0.5), 3), (n - 2) // 2)
+    n_tail = min(max(round(0.8 * n**0.5), _MIN_TAIL), n // 3)
     ranks = np.linspace(n_tail, n - 1 - n_tail, _MAX_KNOTS).round().astype(int)
     ranks = np.unique(ranks)
     widths = 0.6 * np.sqrt((ranks + 1) * (n - ranks) / n)

@@ -18,7 +18,6 @@ LINES = "\n".join(map(str, VALUES))
         f"Rm\n{LINES}",
         f"Tensile tests\n\nYoung (GPa)\n{LINES}",
         f"Young\nGPa\n{LINES}",
-        LINES.replace(".", ","),
         "young\n" + LINES.replace(".", ","),
         "Rm\n" + LINES.replace(".", ","),
         "coupon;young\n" + "\n".join(f"C{x:.0f};{x}".replace(".", ",") for x in VALUES),

@@ -84,6 +84,17 @@ def _split(
             raise csv.Error(msg) from None
 
 
+def _is_one_column(text: str) -> bool:
+    """Tell whether a header of one name is over numbers, whose commas are then decimal."""
+    lines = [line for line in text.splitlines() if line.strip()]
+    words = [k for k, line in enumerate(lines) if not is_number(line)]
+    return (
+        bool(words)
+        and not re.search("[,;\t|]", lines[words[-1]])
+        and any("," in line for line in lines[words[-1] + 1 :])
+    )
+
+
 def _find_separator(text: str, expected: Sequence[str]) -> str:
     """Return the separator that brings out most of the expected names.
 
@@ -92,6 +103,8 @@ def _find_separator(text: str, expected: Sequence[str]) -> str:
     if match := re.match(r'"?sep=([^\w"\r\n])', text, re.IGNORECASE):
         return match[1]
     start = "".join(islice(io.StringIO(text[: 10**7], newline=None), MAX_TITLE_ROWS))
+    if len(expected) < 2 and _is_one_column(start):
+        return ";"
     shares, best = {}, (0, "")
     for separator in _SEPARATORS:
         rows = list(_split(start, separator, expected, False))
