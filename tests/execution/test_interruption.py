@@ -1,5 +1,6 @@
 """Ctrl-C, as real signals: OpenTURNS takes their handler at each call."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -86,9 +87,12 @@ def test_ctrl_c_works_in_every_run_and_after(algo_name):
         return np.sin(x).sum(1)
 
     def study():
+        # Freeing an object of OpenTURNS takes the handler too, at a time of its own.
+        gc.disable()
         space = create_space(law="OTTriangularDistribution")
         levels = [Level(model, 0.1), Level(model, 1)]
-        run(levels, space, algo_name=algo_name, budget=30).compute_quantile(0.9)
+        result = run(levels, space, algo_name=algo_name, budget=30)
+        result.compute_quantile(0.9)
         model(np.ones((1, 2)))
 
     assert run_in_terminal(study) == 0

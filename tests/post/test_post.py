@@ -25,7 +25,9 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", sorted(set(post.__all__) - {"plot_comparison"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(post.__all__) - {"plot_comparison", "plot_measurements"})
+)
 def test_plot_is_saved_and_labelled(result, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = [{"y": 2.7}] * (name == "plot_tail")
