@@ -42,7 +42,7 @@ def list_integers(design_space: Any) -> set[str]:
     return {k for k in design_space if design_space.variables[k].type == "integer"}
 
 
-def narrow_design_space(design_space: Any, start: Array, bounds: Array) -> Any:
+def _narrow(design_space: Any, start: Array, bounds: Array) -> Any:
     """Return a copy that starts from a design, with its real variables within bounds."""
     space = deepcopy(design_space)
     space.set_current_value(space.round_vect(start.clip(*bounds)))
@@ -53,39 +53,40 @@ def narrow_design_space(design_space: Any, start: Array, bounds: Array) -> Any:
     return space
 
 
-def create_problem(
+def optimize(
     design_space: Any,
-    names: Sequence[str],
+    start: Array,
+    bounds: Array,
     kinds: Sequence[str],
     compute: Callable[[int, Array], float],
-    differentiate: Callable[[int, Array], Array] | None = None,
-) -> Any:
-    """Return the problem of minimising a first function, under the others as constraints.
+    differentiate: Callable[[int, Array], Array],
+    algo_name: str,
+    settings: Mapping[str, Any],
+) -> list[Array]:
+    """Minimise a first function quietly, under the others as constraints.
 
     Args:
-        design_space: The design space, which the problem keeps.
-        names: The names of the functions.
+        design_space: The design space, which is left untouched.
+        start: The first design.
+        bounds: The lower and upper bounds of the search.
         kinds: For each constraint, ``"ineq"`` if it must be negative, else ``"eq"``.
         compute: What gives a function's value, from its index and a design.
         differentiate: The same for its gradient.
+        algo_name: A GEMSEO optimiser or DOE algorithm.
+        settings: Its settings.
+
+    Returns:
+        The iterates, and last the best design.
     """
-    problem = OptimizationProblem(design_space)
-    for index, name in enumerate(names):
-        jacobian = (
-            {} if differentiate is None else {"jac": partial(differentiate, index)}
+    problem = OptimizationProblem(_narrow(design_space, start, bounds))
+    problem.objective, *constraints = (
+        MDOFunction(
+            partial(compute, i), f"function {i}", dim=1, jac=partial(differentiate, i)
         )
-        function = MDOFunction(partial(compute, index), name, dim=1, **jacobian)
-        if index:
-            problem.add_constraint(function, constraint_type=kinds[index - 1])
-        else:
-            problem.objective = function
-    return problem
-
-
-def solve_problem(
-    problem: Any, algo_name: str, settings: Mapping[str, Any]
-) -> list[Array]:
-    """Run a GEMSEO optimiser quietly; return its iterates, and last its best design."""
+        for i in range(1 + len(kinds))
+    )
+    for constraint, kind in zip(constraints, kinds):
+        problem.add_constraint(constraint, constraint_type=kind)
     logger = logging.getLogger("gemseo")
     level = logger.level
     kind = "doe" if DOELibraryFactory().is_available(algo_name) else "opt"

@@ -45,8 +45,9 @@ def create_formulation_base(statistic_names: Sequence[str]) -> Any:
 def take_over_scenario(solve: Callable[..., Any]) -> None:
     """Have the scenario that is creating a formulation call this in place of its driver.
 
-    A scenario gives its formulation neither itself nor its optimiser, so it is looked
-    for among the callers.
+    A scenario gives its formulation neither itself nor its optimiser, and a driver sees
+    only the problem. Short of patching GEMSEO's class, it can only be found among the
+    callers.
     """
     from gemseo.scenarios.base_scenario import BaseScenario
     from gemseo.scenarios.mdo_scenario import MDOScenario

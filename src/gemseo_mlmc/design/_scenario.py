@@ -18,15 +18,13 @@ from scipy.stats import randint
 from gemseo_mlmc._gemseo import READ_ONLY_EMPTY_DICT, ParameterSpace
 from gemseo_mlmc._gemseo._names import OptimizationProblem
 from gemseo_mlmc._gemseo._optimization import (
-    create_problem,
     declare_function,
     empty_problem,
     get_design_bounds,
     list_integers,
     name_optimizer,
-    narrow_design_space,
+    optimize,
     publish_history,
-    solve_problem,
 )
 from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
@@ -376,17 +374,13 @@ class MultilevelScenario:
             constraints,
         )
         # A wrong optimiser or setting must show before any run is paid for.
-        kinds = formulation.list_kinds(measures)
-        trial = narrow_design_space(problem.design_space, formulation.start, box)
-        labels = [f"function {index}" for index in range(1 + len(kinds))]
-        solve_problem(
-            create_problem(
-                trial,
-                labels,
-                kinds,
-                lambda i, x: 0.0 if i else float(x @ x),
-                lambda i, x: 2 * x * (not i),
-            ),
+        optimize(
+            problem.design_space,
+            formulation.start,
+            box,
+            formulation.list_kinds(measures),
+            lambda i, x: 0.0 if i else float(x @ x),
+            lambda i, x: 2 * x * (not i),
             algo_name,
             algo_settings,
         )

@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from gemseo_mlmc._gemseo._optimization import (
-    create_problem,
-    narrow_design_space,
-    solve_problem,
-)
+from gemseo_mlmc._gemseo._optimization import optimize
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._constraints import DesignConstraint
 from gemseo_mlmc.design._measures import (
@@ -112,12 +108,10 @@ class LocalProblem:
         layout: Layout,
         design: Array,
     ) -> None:
-        self._formulation, self.measures, self._posterior, self.design = (
-            formulation,
-            measures,
-            posterior,
-            design,
-        )
+        self._formulation = formulation
+        self.measures = measures
+        self._posterior = posterior
+        self.design = design
         self.section = fix_design(
             posterior, formulation.uncertain, formulation.wiring, design
         )
@@ -222,19 +216,20 @@ class LocalProblem:
         def differentiate(*design: float) -> Array:
             return formulation.differentiate(self._scale, np.array(design))
 
-        searches = []
         kinds = formulation.list_kinds(self.measures)
-        for start in starts:
-            problem = create_problem(
-                narrow_design_space(formulation.design_space, start, bounds),
-                [f"function {index}" for index in range(1 + len(kinds))],
+        searches = [
+            optimize(
+                formulation.design_space,
+                start,
+                bounds,
                 kinds,
                 lambda index, design: compute(*design.real)[index],
                 lambda index, design: differentiate(*design.real)[index],
+                formulation.algo_name,
+                formulation.algo_settings,
             )
-            searches.append(
-                solve_problem(problem, formulation.algo_name, formulation.algo_settings)
-            )
+            for start in starts
+        ]
 
         def rank(iterates: list[Array]) -> float:
             objective, *gaps = compute(*iterates[-1])
