@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr, ndtri, softmax
 
-from gemseo_mlmc import Measured, create_uncertain_space
+from gemseo_mlmc import Measured, MultilevelWarning, create_uncertain_space
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 from gemseo_mlmc.post import plot_measurements
@@ -89,6 +89,7 @@ def test_tails_beyond_the_measurements_are_vague():
     assert compute_span(20000) < 5
 
 
+@pytest.mark.filterwarnings("ignore:A measurement of")
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     st.lists(st.integers(0, 12), min_size=5, max_size=40).filter(
@@ -105,6 +106,13 @@ def test_the_law_is_the_mixture_of_its_draws_and_keeps_the_sign(counts, unit, po
     assert drawn.mean(0) == pytest.approx(levels, abs=2e-3)
     assert (law.quantiles / unit > 0).all()
     assert values.min() <= law.ppf(0.5) <= values.max()
+
+
+def test_a_far_measurement_is_pointed_out():
+    with pytest.warns(
+        MultilevelWarning, match='"x" is -9999, and the others are from 1 to 8'
+    ):
+        MeasuredLaw.fit("x", np.array([*range(1, 9), -9999.0, -9999.0]), "normal")
 
 
 def test_bounds_replace_the_sign():

@@ -14,6 +14,7 @@ from gemseo_mlmc import (
     Categorical,
     Level,
     Measured,
+    MultilevelWarning,
     create_uncertain_space,
     estimate_statistics,
     load_statistics,
@@ -99,6 +100,13 @@ def test_the_forms_of_a_correlation_agree():
         inputs = InputSpace(space)
         found = pd.DataFrame(draw(inputs), columns=list(inputs.sizes)).corr()["a"]
         assert found[["b", "c"]].tolist() == pytest.approx([-0.7, 0], abs=0.02)
+
+
+def test_a_dependence_that_gemseo_drops_is_missed():
+    space = create_uncertain_space(LAWS, {("a", "b"): 0.5})
+    space.remove_variable("c")
+    with pytest.warns(MultilevelWarning, match="GEMSEO dropped their dependence"):
+        assert InputSpace(space).labels == {"case": ("x", "y")}
 
 
 def test_a_mixture_copula_agrees_with_openturns():

@@ -62,6 +62,7 @@ from gemseo_mlmc._gemseo._spaces import (
     get_deterministic_names,
     get_joint_distribution,
     get_marginals,
+    had_copula,
     list_parameters,
     set_copula,
 )

@@ -8,6 +8,8 @@ from typing import Any
 
 from gemseo_mlmc._gemseo._names import IS_GEMSEO_6, DistributionFactory, get_attribute
 
+_HAD_COPULA = "_gemseo_mlmc_had_copula"
+
 
 def add_random_variable(
     space: Any, name: str, law: str, size: int = 1, **parameters: Any
@@ -41,11 +43,17 @@ def add_openturns_variable(space: Any, name: str, laws: Sequence[Any]) -> None:
 
 def set_copula(space: Any, copula: Any) -> None:
     """Give a copula of OpenTURNS' to all the variables of a space."""
+    setattr(space, _HAD_COPULA, True)
     if IS_GEMSEO_6:
         space.build_joint_distribution(copula)
     else:
         unwrap = getattr(copula, "getImplementation", lambda: copula)
         space.add_copula(list(space), unwrap())
+
+
+def had_copula(space: Any) -> bool:
+    """Tell whether :func:`set_copula` was called; GEMSEO drops a copula without a word."""
+    return hasattr(space, _HAD_COPULA)
 
 
 def list_parameters(law: str) -> list[str]:

@@ -18,6 +18,7 @@ from gemseo_mlmc._gemseo import (
     get_deterministic_names,
     get_joint_distribution,
     get_marginals,
+    had_copula,
 )
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import quote, warn
@@ -206,6 +207,11 @@ class InputSpace:
         if not self.is_scipy and not joint.hasIndependentCopula():
             self.copula = joint.getCopula()
             self._check_copula()
+        elif had_copula(space) and self.dimension > 1:
+            warn(
+                "The inputs are taken as independent: GEMSEO dropped their dependence when "
+                "a variable was added or removed. Give them all to create_uncertain_space."
+            )
 
     @classmethod
     def assemble(

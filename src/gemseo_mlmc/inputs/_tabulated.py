@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
-from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._families import FAMILIES
 from gemseo_mlmc.inputs._law_posterior import EMPIRICAL, Bounds, LawDraws, draw_laws
@@ -20,6 +20,9 @@ SCORES = np.linspace(-7, 7, 449)
 """The normal scores of the quantiles in a table."""
 
 MIN_MEASUREMENTS = 5
+
+_FAR = 10
+"""A measurement that is this many times the others' range from them is suspect."""
 
 _FINE = np.linspace(-7, 7, 2**15)
 _WEIGHTS = np.exp(-(_FINE**2) / 2) / np.exp(-(_FINE**2) / 2).sum()
@@ -97,6 +100,7 @@ class MeasuredLaw(Tabulated):
             group: A key that the inputs that were measured together share.
         """
         _check_values(name, values)
+        _warn_of_outliers(name, values)
         limits = _read_bounds(name, values, bounds)
         families = _read_families(name, law, values)
         draws = draw_laws(values, families, limits)
@@ -202,6 +206,17 @@ def _check_values(name: str, values: Array) -> None:
     else:
         return
     raise ValueError(msg)
+
+
+def _warn_of_outliers(name: str, values: Array) -> None:
+    distinct = np.unique(values)
+    for extreme, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        if np.abs(others - extreme).min() > _FAR * np.ptp(others):
+            warn(
+                f'A measurement of "{name}" is {extreme:.6g}, and the others are from '
+                f"{others[0]:.6g} to {others[-1]:.6g}. It is kept: remove it if it is a "
+                "slip, a total, or the mark of a missing value."
+            )
 
 
 def _to_bounds(bounds: Sequence[float | None]) -> Bounds:

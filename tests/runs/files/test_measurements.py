@@ -45,6 +45,12 @@ def test_a_gap_is_named_and_takes_its_row():
         assert read_measurements(values, "ab", None).tolist() == [[1, 2], [5, 6]]
 
 
+def test_a_first_value_that_is_text_is_not_taken_for_a_unit(tmp_path):
+    (path := tmp_path / "coupons.csv").write_text(f"young\n>300\n{LINES}")
+    with pytest.raises(ValueError, match="holds text: '>300' in row 2"):
+        read_measurements(path, ["young"], None)
+
+
 def test_a_column_is_never_guessed_among_several(tmp_path):
     (path := tmp_path / "coupons.csv").write_text("id,Rm\n1,201.5\n2,198.25\n")
     with pytest.raises(

@@ -11,7 +11,7 @@ import pandas as pd
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.runs.files._names import tidy
+from gemseo_mlmc.runs.files._names import fold, tidy
 from gemseo_mlmc.runs.files._numbers import is_number, to_number
 
 Labels = Mapping[str, Sequence[str]]
@@ -51,14 +51,14 @@ def read_labels(
         place: The column, for messages.
     """
     exact = {tidy(label): index for index, label in enumerate(labels)}
-    folded = [text.casefold() for text in exact]
+    folded = list(map(fold, exact))
     loose = {x: index for index, x in enumerate(folded) if folded.count(x) == 1}
     numbers = {to_number(x): index for x, index in exact.items() if is_number(x)}
     numbers = numbers or {float(index): index for index in range(len(labels))}
     indices = np.full(len(cells), np.nan)
     for position, (row, cell) in enumerate(zip(rows, cells)):
         if text := "" if pd.isna(cell) else tidy(cell):
-            index = exact.get(text, loose.get(text.casefold()))
+            index = exact.get(text, loose.get(fold(text)))
             index = numbers.get(to_number(text)) if index is None else index
             if index is None:
                 unknown = describe_unknown("label", text, labels)

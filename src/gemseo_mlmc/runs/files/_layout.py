@@ -126,6 +126,9 @@ def _read_dataset_header(rows: Sequence[Row]) -> pd.MultiIndex | None:
 def _is_units(cells: list[Any], below: list[Any], positions: Sequence[int]) -> bool:
     """Tell a row of units from a failed run, whose inputs or id hold digits."""
     pairs = [(cells[k], below[k]) for k in positions if k < min(len(cells), len(below))]
+    if len(pairs) == 1 and re.search(r"^#|\d[.,]?\d", str(pairs[0][0])):
+        # Alone in its row, a value such as ">300" has no number beside it to tell.
+        return False
     return any(to_number(cell) is None for cell, _ in pairs) and not any(
         is_number(cell)
         or str(cell).startswith("=")

@@ -294,7 +294,7 @@ class Table:
             "; if they have commas, give the path of the file, or read it with "
             'decimal="," or thousands=","'
             if self._separator is None
-            else ", or be blank for a failed run"
+            else ", or be blank for a failed run or a missing value"
         )
         return f"{start} text: {place}. It must hold numbers{advice}."
 
