@@ -5,6 +5,7 @@ Each function returns its matplotlib figure. As in GEMSEO, ``save`` writes it to
 ``output`` is a name, or a name and a component; by default, the first output.
 """
 
+from gemseo_mlmc.post._curves import plot_curve, plot_indices
 from gemseo_mlmc.post._diagnostics import (
     plot_allocation,
     plot_comparison,
@@ -25,9 +26,11 @@ __all__ = [
     "plot_comparison",
     "plot_convergence",
     "plot_correlation",
+    "plot_curve",
     "plot_decay",
     "plot_distribution",
     "plot_field",
+    "plot_indices",
     "plot_measurements",
     "plot_surrogates",
     "plot_tail",

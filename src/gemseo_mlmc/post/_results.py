@@ -98,12 +98,14 @@ def plot_field(
 ) -> Figure:
     """Plot the mean of a vector output with its 95% band, and the output's own spread.
 
-    ``mesh`` holds the abscissa of each component, and ``mesh_name`` names it.
+    ``mesh`` holds the abscissa of each component, by default the output's axis, and
+    ``mesh_name`` names it.
     """
     find_component(statistics, output)
     name = output or statistics.names[0]
     mean = statistics.estimate("mean")[name]
     spread = statistics.compute_standard_deviation()[name]
+    mesh = statistics.axes.get(name) if mesh is None else mesh
     x = np.arange(len(spread)) if mesh is None else np.asarray(mesh)
     if x.shape != spread.shape:
         msg = f'The mesh must have the {len(spread)} points of "{name}"; got the shape {x.shape}.'
