@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._indices import INDEX_NAMES
 from gemseo_mlmc.post._figures import create_figure, deliver, find_component
@@ -99,16 +99,22 @@ def plot_indices(
         if isinstance(inputs, str)
         else inputs or View(statistics._answers).inputs
     )
-    shares = [
-        statistics.estimate(index, other=other, aggregate=True)[output].value[0]
+    answers = [
+        statistics._answers.get(
+            index, {"other": other, "aggregate": True}, outputs=[output]
+        )[output]
         for other in others
     ]
-    estimates = {}
+    for message in answers[0].warnings:
+        warn(f'Output "{output}": {message}')
+    shares, estimates = [answer.estimate.value[0] for answer in answers], {}
     for rank in np.argsort(shares)[::-1][: None if inputs else _MAX_INPUTS]:
         other = others[rank]
         name = literal(other if isinstance(other, str) else ", ".join(other))
-        estimate = statistics.estimate(index, other=other)[output]
-        estimates[f"{name}: {shares[rank]:.0%} in all"] = estimate
+        answer = statistics._answers.get(index, {"other": other}, outputs=[output])[
+            output
+        ]
+        estimates[f"{name}: {shares[rank]:.0%} in all"] = answer.estimate
     figure, (panel,) = create_figure()
     draw_estimates(panel, x, estimates)
     label = f"{index.replace('_', ' ').capitalize()} in {literal(output)}"

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.estimation.intervals._bounds import DerivedInterval, Estimate
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._derived import Derivation
 
@@ -19,6 +20,22 @@ def _measure_margins(name: str, variables: Mapping[str, Array]) -> Array:
     """Return by how many points of the axis each run passes each of them."""
     is_reached = ~np.isnan(variables[name])
     return is_reached.sum(1, keepdims=True) - np.arange(is_reached.shape[1]) - 0.5
+
+
+def _bound(value: Array, bounds: Array) -> Array:
+    lower = np.maximum.accumulate(np.append(1, bounds[0, 1:])[::-1])[::-1]
+    upper = np.minimum.accumulate(bounds[1])
+    return np.array([np.minimum(lower, value), np.maximum(upper, value)])
+
+
+def _tighten(share: Estimate) -> Estimate:
+    """Return a share with bounds that know that it starts at one, and never rises."""
+    own = replace(share, bias=0 * share.bias)
+    interval = DerivedInterval(partial(_bound, share.value), [own], 0.0, 1.0)
+    errors = np.minimum(
+        share.standard_error, np.ptp(interval.compute(0.95), axis=0) / 2
+    )
+    return replace(share, standard_error=errors, _intervals=[interval])
 
 
 def estimate_reach(answers: Answers) -> dict[str, Estimate]:
@@ -36,4 +53,4 @@ def estimate_reach(answers: Answers) -> dict[str, Estimate]:
     shares = Answers(estimator, ends.report, ends.evidence, space).get(
         "probability", {"thresh": dict.fromkeys(functions, 0.0)}
     )
-    return {name[1:]: answer.estimate for name, answer in shares.items()}
+    return {name[1:]: _tighten(answer.estimate) for name, answer in shares.items()}

@@ -47,8 +47,9 @@ space = create_uncertain_space(
 statistics = estimate_statistics(
     levels,
     space,
-    budget=20,
-    axes={"speed": {"time": np.linspace(0.5, 21, 42)}},
+    budget=15,
+    batch_size=15,
+    axes={"speed": {"time": np.linspace(1, 21, 21)}},
     units={"speed": "m/s", "time": "s", "thrust": "N", "mass": "kg"},
 )
 
