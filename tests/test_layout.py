@@ -8,7 +8,7 @@ SOURCE = Path(__file__).parents[1] / "src"
 PACKAGES = [
     *("inputs", "functionals", "estimation", "planning", "regressors", "emulator"),
     *("acquisition", "runs", "execution", "algos", "results", "study", "design"),
-    *("cli", "post", "problems"),
+    *("calibration", "cli", "post", "problems"),
 ]
 
 

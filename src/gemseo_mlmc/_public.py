@@ -28,6 +28,8 @@ from gemseo_mlmc.algos._telescoping import (
     MLMC_Settings,
 )
 from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
+from gemseo_mlmc.calibration._calibrate import calibrate
+from gemseo_mlmc.calibration._result import Calibration
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
 from gemseo_mlmc.design._scenario import MultilevelScenario
 from gemseo_mlmc.design._umdo_settings import Multilevel_Settings
@@ -75,6 +77,7 @@ __all__ = [
     "BaseMultilevelSettings",
     "BaseSurrogateSettings",
     "CV_Settings",
+    "Calibration",
     "Categorical",
     "Command",
     "Curve",
@@ -114,6 +117,7 @@ __all__ = [
     "Study",
     "StudyInterrupted",
     "W_RDiff_Settings",
+    "calibrate",
     "compare_allocations",
     "create_uncertain_space",
     "estimate_from_data",

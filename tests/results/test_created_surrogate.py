@@ -37,3 +37,21 @@ def test_values_and_slopes_with_namespaces(result, mode, prefix):
     slopes = {name: jacobian["wing:y"][names[name]].item() for name in POINT}
     assert slopes == pytest.approx(SLOPES, abs=0.01)
     assert jacobian[f"{prefix}z"][f"{prefix}b"].item() == pytest.approx(2, abs=0.01)
+
+
+def test_the_standard_deviation_has_the_size_of_the_error():
+    def model(x):
+        return np.sin(4 * x[:, 0]) * np.exp(x[:, 1])
+
+    result = run([Level(model, 1)], create_space(["a", "b"]), budget=14)
+    surrogate = result.create_surrogate(with_std=True)
+
+    def predict(points):
+        outputs = [surrogate.execute({"a": x[:1], "b": x[1:]}) for x in points]
+        return np.array([[one["y"][0], one["y_std"][0]] for one in outputs]).T
+
+    points = np.random.default_rng(0).random((50, 2))
+    values, deviations = predict(points)
+    assert 0.1 < np.sqrt(np.mean(((values - model(points)) / deviations) ** 2)) < 2
+    seen = predict(result.dataset.to_numpy()[:, :2])[1]
+    assert np.median(seen) < np.median(deviations) / 3

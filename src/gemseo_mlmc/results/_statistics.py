@@ -397,14 +397,20 @@ class MultilevelStatistics(BaseStatistics):
             for name, table in bounds.items()
         }
 
-    def create_surrogate(self) -> Discipline:
+    def create_surrogate(self, with_std: bool = False) -> Discipline:
         """Create a discipline from the uncertain variables to the reference's outputs.
 
         It is the emulator of all the runs, and runs no model. Its inputs default to
         their medians, and its Jacobian comes from finite differences. It holds where
         the inputs' distribution lies, and does not tell where runs fail.
+
+        Args:
+            with_std: Whether each output ``y`` comes with ``y_std``, the standard deviation
+                of its error: that of the emulator, of any mesh, and of any noise.
         """
-        return MultilevelSurrogate(self._answers.posterior, self._report.layout)
+        return MultilevelSurrogate(
+            self._answers.posterior, self._report.layout, with_std
+        )
 
     def find_failure_regions(
         self,

@@ -9,7 +9,9 @@ import numpy as np
 from gemseo.core.discipline import Discipline
 
 from gemseo_mlmc._interrupts import interruptible
+from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.functionals._layout import Layout, locate
@@ -29,15 +31,27 @@ class MultilevelSurrogate(Discipline):
     Args:
         posterior: The posterior of the hierarchy.
         layout: The sizes of the variables.
+        with_std: Whether each output ``y`` comes with ``y_std``, the deviation of its error.
     """
 
     default_grammar_type = Discipline.GrammarType.SIMPLE
 
     @interruptible()
-    def __init__(self, posterior: Posterior, layout: Layout) -> None:
+    def __init__(
+        self, posterior: Posterior, layout: Layout, with_std: bool = False
+    ) -> None:
         super().__init__()
-        self._posterior = posterior
-        self._inputs, self._outputs = locate(layout.inputs), locate(layout.outputs)
+        self._posterior, self._with_std = posterior, with_std
+        added = {
+            f"{name}_std": size for name, size in layout.outputs.items() if with_std
+        }
+        if taken := [
+            name for name in added if name in {*layout.inputs, *layout.outputs}
+        ]:
+            msg = f"The standard deviations would take the names {quote(taken)}, which are in use."
+            raise ValueError(msg)
+        self._inputs = locate(layout.inputs)
+        self._outputs = locate({**layout.outputs, **added})
         levels = np.array([1e-15, 0.01, 0.5, 0.99, 1 - 1e-15])
         self._lowest, low, medians, high, self._highest = np.transpose(
             [m.compute_quantiles(levels) for m in posterior.coordinates.space.marginals]
@@ -61,8 +75,17 @@ class MultilevelSurrogate(Discipline):
         return np.hstack(values)
 
     def _predict(self, points: Array) -> Array:
-        return self._posterior.predict(
-            self._posterior.coordinates.locate_inputs(points)
+        posterior = self._posterior
+        sites = posterior.coordinates.locate_inputs(points)
+        values = posterior.predict(sites)
+        if not self._with_std:
+            return values.T
+        (runs, noise), (mesh, _) = (
+            posterior.isolate(source).compute_deviations(sites, np.arange(len(values)))
+            for source in ("runs", "mesh")
+        )
+        return np.vstack(
+            [values, np.sqrt((STRETCH * runs) ** 2 + noise**2 + mesh**2)]
         ).T
 
     def _differentiate(self, point: Array) -> Array:

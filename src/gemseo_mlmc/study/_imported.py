@@ -245,6 +245,10 @@ def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
 
 def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     """Return the rows that the setting ``runs`` adds to the table."""
+    # A calibration gives those of its study.
+    context.settings.runs = getattr(
+        context.settings.runs, "_study", context.settings.runs
+    )
     runs = None if context.settings.runs is None else _read(context, warnings)
     if runs is None:
         return []
@@ -268,7 +272,9 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
             raise ValueError(msg)
         outputs = np.vstack([done.reshape(-1, blank.shape[1]), blank])
         n_far = int((~find_inside(space, inputs, 1.0)).sum()) if len(inputs) else 0
-        if n_far > len(inputs) / 2:
+        # A posterior is far narrower than the prior that a calibration's first runs cover.
+        algo_name = getattr(context.settings.runs, "algo_name", "")
+        if n_far > len(inputs) / 2 and algo_name != "Calibration":
             warnings.append(
                 f'{n_far} of the {len(inputs)} imported runs of "{hierarchy.names[level]}" '
                 "lie far outside the uncertain space, and are of no use there: "

@@ -1,0 +1,104 @@
+"""Mixtures of normal laws, which can follow a curved ridge or several modes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
+
+from gemseo_mlmc._typing import Array
+
+_N_ITERATIONS = 12
+_N_NEIGHBOURS = 200
+
+
+def count_effective(weights: Array) -> Array:
+    """Return Kish's effective size of the weights along the last axis, which add up to 1."""
+    return 1 / (weights**2).sum(-1)
+
+
+@dataclass(frozen=True)
+class NormalMixture:
+    """The weight, the mean and the covariance's Cholesky factor of each component."""
+
+    weights: Array
+    means: Array
+    roots: Array
+
+    @staticmethod
+    def fit(
+        points: Array,
+        weights: Array,
+        size: int,
+        generator: np.random.Generator,
+        n_iterations: int = _N_ITERATIONS,
+    ) -> NormalMixture:
+        """Fit at most ``size`` components to weighted points, by expectation-maximisation.
+
+        The start is that of k-means++, in the metric of the steps between neighbours, which
+        parts the modes. Each covariance is shrunk towards their mean, by as many points as
+        there are dimensions, so that a small component cannot collapse.
+        """
+        dimension, count = points.shape[1], count_effective(weights)
+        centred = points - weights @ points
+        floor = np.diag(1e-9 * (weights @ centred**2) + 1e-24)
+
+        def whiten(steps: Array) -> Array:
+            root = np.linalg.cholesky(steps.T @ steps / len(steps) + floor)
+            return np.linalg.solve(root, centred.T).T
+
+        rows = np.unique(generator.choice(len(points), _N_NEIGHBOURS, p=weights))
+        near = whiten(centred[rows])[rows]
+        others = cdist(near, near).argsort(1)[:, : dimension + 3]
+        steps = centred[rows, None] - centred[rows][others]
+        whitened = whiten(steps.reshape(-1, dimension))
+        squares, odds = np.empty((0, len(points))), weights
+        while len(squares) < size and odds.any():
+            centre = whitened[generator.choice(len(points), p=odds / odds.sum())]
+            squares = np.vstack([squares, ((whitened - centre) ** 2).sum(1)])
+            odds = weights * squares.min(0)
+        shares = 1.0 * (squares == squares.min(0))
+        for _ in range(n_iterations if size > 1 else 1):
+            shares = shares * weights
+            shares = shares[shares.sum(1) > 1e-6]
+            masses = shares.sum(1)
+            means = shares @ points / masses[:, None]
+            gaps = points - means[:, None]
+            scatters = (gaps * shares[..., None]).swapaxes(1, 2) @ gaps
+            pull = dimension / count
+            covariances = (scatters + pull * scatters.sum(0)) / (masses + pull)[
+                :, None, None
+            ]
+            mixture = NormalMixture(
+                masses / masses.sum(), means, np.linalg.cholesky(covariances + floor)
+            )
+            shares = softmax(mixture._weigh(points, np.inf), axis=0)
+        return mixture
+
+    @property
+    def covariances(self) -> Array:
+        """The covariance of each component."""
+        return self.roots @ self.roots.swapaxes(1, 2)
+
+    def _weigh(self, points: Array, dof: float) -> Array:
+        """Return the logarithm of each component's part of the density, up to a constant."""
+        inverses = np.linalg.inv(self.roots).swapaxes(1, 2)
+        whitened = (points - self.means[:, None]) @ inverses
+        squares = np.einsum("knd,knd->kn", whitened, whitened)
+        if dof < np.inf:
+            squares = (dof + points.shape[1]) * np.log1p(squares / dof)
+        scales = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(1)
+        return (np.log(self.weights) - scales)[:, None] - squares / 2
+
+    def compute_log_density(self, points: Array, dof: float) -> Array:
+        """Return the log-density, up to a constant, with Student's laws as components."""
+        return logsumexp(self._weigh(points, dof), axis=0)
+
+    def draw(self, size: int, dof: float, generator: np.random.Generator) -> Array:
+        """Return points of that density."""
+        rows = generator.choice(len(self.weights), size, p=self.weights)
+        normals = generator.standard_normal((size, self.means.shape[1]))
+        normals *= np.sqrt(dof / generator.chisquare(dof, (size, 1)))
+        return self.means[rows] + np.einsum("nij,nj->ni", self.roots[rows], normals)

@@ -1,0 +1,225 @@
+"""Sampling a posterior whose prior is the standard normal law."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, softmax
+
+from gemseo_mlmc._pulse import pulse
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.calibration._mixture import NormalMixture, count_effective
+from gemseo_mlmc.inputs._streams import draw_net
+
+_DOF = 8.0
+"""The degrees of freedom of the proposals, whose tails must outlast the posterior's."""
+
+_KEPT = 0.4
+"""The effective share of the particles that is left after a rise of the likelihood's power."""
+
+_MOVED = 0.65
+"""The share of the particles that must jump before the next rise."""
+
+_PER_PARAMETER = 6
+"""The points for each parameter of a proposal. With 2, it clings to them and they collapse."""
+
+_WIDENING = 0.3
+"""What the jumps add to their spread, times the root of the dimension."""
+
+_MAX_SWEEPS = 8
+_MAX_STAGES = 100
+_MAX_COMPONENTS = 16
+
+_PASS_SIZE = 2048
+_MAX_PASSES = 8
+
+_FLATTENING = 1.0
+"""What a proposal takes off the density's power, times the root of the dimension."""
+
+_MAX_DEPTH = 8.0
+
+_ENOUGH = 2000
+"""The effective size at which the error of a mean is 2% of a deviation."""
+
+_LEAST_PER_DRAW = 24
+"""The effective size below which the points do not resolve the posterior of one draw."""
+
+_SETTLED = 0.1
+"""The most, in deviations, that the last pass may move a mean or a deviation."""
+
+
+def resample(weights: Array, size: int, generator: np.random.Generator) -> Array:
+    """Return rows in a random order, each as often as its weight says (systematically)."""
+    places = (np.arange(size) + generator.random()) / size
+    rows = np.searchsorted(weights.cumsum(), places).clip(max=len(weights) - 1)
+    return generator.permutation(rows)
+
+
+def _fit(
+    points: Array, weights: Array, generator: np.random.Generator
+) -> NormalMixture:
+    """Return a proposal, with as many components as the points can determine."""
+    n_parameters = (points.shape[1] + 1) * (points.shape[1] + 2) / 2
+    size = np.clip(
+        count_effective(weights) / (_PER_PARAMETER * n_parameters), 2, _MAX_COMPONENTS
+    )
+    rows = weights > 1e-3 / len(weights)
+    return NormalMixture.fit(
+        points[rows], weights[rows] / weights[rows].sum(), int(size), generator
+    )
+
+
+def _find_powers(logs: Array, offsets: Array | float, count: float) -> Array:
+    """Return the largest power, up to 1, of each row's likelihood that leaves some points."""
+    low, high = np.full((len(logs), 1), -40.0), np.zeros((len(logs), 1))
+    for _ in range(11):
+        middle = (low + high) / 2
+        sizes = count_effective(softmax(np.exp(middle) * logs + offsets, axis=1))
+        is_enough = (sizes >= count)[:, None]
+        low, high = np.where(is_enough, middle, low), np.where(is_enough, high, middle)
+    return np.exp(np.where(high < 0, low, 0))
+
+
+def _get_log_prior(points: Array) -> Array:
+    return -(points**2).sum(1) / 2
+
+
+def temper(
+    log_likelihood: Callable[[Array], Array],
+    dimension: int,
+    size: int,
+    generator: np.random.Generator,
+    power: float = 1.0,
+) -> Array:
+    """Return particles of the prior times a power of the likelihood.
+
+    This is sequential Monte Carlo with adaptive tempering (Del Moral et al., 2006). Most
+    Metropolis moves are jumps to a mixture that is fitted to the particles, which crosses
+    between modes and along ridges. The others are the steps of differential evolution
+    (ter Braak, 2006), which need no fit.
+    """
+    points = ndtri(draw_net(4 * size, dimension, generator))
+    logs, reached = log_likelihood(points), 0.0
+    for _ in range(_MAX_STAGES):
+        left = power - reached
+        rise = left * _find_powers(left * logs[None], 0.0, _KEPT * size).item()
+        reached, weights = reached + rise, softmax(rise * logs)
+        mixture, rows = (
+            _fit(points, weights, generator),
+            resample(weights, size, generator),
+        )
+        points, logs, has_jumped = points[rows], logs[rows], np.zeros(size, dtype=bool)
+        mixture = replace(
+            mixture, roots=mixture.roots * (1 + _WIDENING / dimension**0.5)
+        )
+        for sweep in range(_MAX_SWEEPS):
+            pulse()
+            # Steps take over where the mixture fits too badly for jumps to be accepted.
+            is_jump = generator.random(size) < (1.0, 0.5)[sweep > 1]
+            first, second = points[generator.integers(size, size=(2, size))]
+            steps = (first - second) * 10 ** generator.uniform(-1.5, 0, (size, 1))
+            trials = np.where(
+                is_jump[:, None], mixture.draw(size, _DOF, generator), points + steps
+            )
+            new = log_likelihood(trials)
+            after, before = (
+                reached * own
+                + _get_log_prior(x)
+                - is_jump * mixture.compute_log_density(x, _DOF)
+                for x, own in ((trials, new), (points, logs))
+            )
+            is_taken = after - before > -generator.exponential(size=size)
+            points[is_taken], logs[is_taken] = trials[is_taken], new[is_taken]
+            has_jumped |= is_taken & is_jump
+            if has_jumped.mean() >= _MOVED:
+                break
+        if rise == left:
+            break
+    return points
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """The posteriors of several likelihoods, as weights of the same points."""
+
+    points: Array
+
+    offsets: Array
+    """The logarithm of their weights under the prior."""
+
+    rows: Array
+    """The weights under each likelihood; each row adds up to 1."""
+
+    has_converged: bool
+
+    @property
+    def weights(self) -> Array:
+        """The weights under the even mixture of these posteriors."""
+        return self.rows.mean(0)
+
+
+def compute_moments(points: Array, weights: Array) -> Array:
+    """Return the mean and the standard deviation of each column."""
+    means = weights @ points
+    return np.array([means, np.sqrt(weights @ (points - means) ** 2)])
+
+
+def weigh(logs: Array, offsets: Array) -> Array:
+    """Return the weights of points under each of some log-likelihoods, a row each.
+
+    A posterior that is narrower than the points' spacing is widened to it.
+    """
+    rows = softmax(logs + offsets, axis=1)
+    if (is_thin := count_effective(rows) < _LEAST_PER_DRAW).any():
+        powers = _find_powers(logs[is_thin], offsets, _LEAST_PER_DRAW)
+        rows[is_thin] = softmax(powers * logs[is_thin] + offsets, axis=1)
+    return rows
+
+
+def mix(
+    log_likelihoods: Callable[[Array], Array],
+    particles: Array,
+    generator: np.random.Generator,
+) -> Mixed:
+    """Sample the mixture of the normalised posteriors of several likelihoods.
+
+    This is adaptive multiple importance sampling (Cornuet et al., 2012). It has converged
+    once the effective size is large, and a new pass no longer moves the moments.
+
+    Args:
+        log_likelihoods: They are given at some points, as ``(likelihood, point)``.
+        particles: Points that lie about that mixture.
+        generator: The source of randomness.
+    """
+    points, weights = particles, np.full(len(particles), 1 / len(particles))
+    proposals, blocks, tables = [], [], []
+    for _ in range(_MAX_PASSES):
+        before = compute_moments(points, weights)
+        # A flatter law than the points' reaches further along a ridge than they do.
+        heights = _fit(points, weights, generator).compute_log_density(points, _DOF)
+        heights = np.maximum(heights - weights @ heights, -_MAX_DEPTH)
+        flatter = weights * np.exp(
+            -_FLATTENING / (points.shape[1] + 1) ** 0.5 * heights
+        )
+        proposals.append(_fit(points, flatter / flatter.sum(), generator))
+        blocks.append(proposals[-1].draw(_PASS_SIZE, _DOF, generator))
+        tables.append(log_likelihoods(blocks[-1]))
+        points, logs = np.vstack(blocks), np.hstack(tables)
+        offsets = _get_log_prior(points) - logsumexp(
+            [one.compute_log_density(points, _DOF) for one in proposals], axis=0
+        )
+        rows = weigh(logs, offsets)
+        weights = rows.mean(0)
+        is_settled = (
+            np.abs(compute_moments(points, weights) - before) < _SETTLED * before[1]
+        )
+        if len(blocks) > 1 and is_settled.all() and count_effective(weights) >= _ENOUGH:
+            return Mixed(points, offsets, rows, True)
+    return Mixed(
+        points,
+        offsets,
+        rows,
+        bool(is_settled.all() and count_effective(weights) > _ENOUGH / 4),
+    )
