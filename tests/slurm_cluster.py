@@ -6,11 +6,11 @@ import shutil
 import socket
 import subprocess
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gemseo_mlmc.execution._programs import _tie, kill_tree
+from gemseo_mlmc.execution._programs import kill_tree, start_guard
 
 PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
 MISSING = [
@@ -18,10 +18,18 @@ MISSING = [
     for name in ("munged", "slurmctld", "slurmd", "sbatch", "squeue", "scancel")
     if shutil.which(name, path=PATH) is None
 ]
+"""What this machine lacks to run the cluster."""
+
+# Slurm listens at the address of the machine's name, which Debian maps to loopback.
+HOST, ADDRESS = socket.gethostname(), ""
+with suppress(OSError):
+    ADDRESS = socket.gethostbyname(HOST)
+if not ADDRESS.startswith("127."):
+    MISSING.append(f"loopback address for the name {HOST}")
 
 CONFIGURATION = """\
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={host}({address})
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -45,7 +53,7 @@ PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
 MessageTimeout=60
 ReturnToService=2
-NodeName=node NodeHostname={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=8000
+NodeName=node NodeHostname={host} NodeAddr={address} CPUs=8 RealMemory=8000
 PartitionName=main Nodes=node Default=YES
 PartitionName=urgent Nodes=node PriorityTier=2
 """
@@ -72,7 +80,7 @@ def list_jobs(*fields):
 def find_ports():
     with socket.socket() as first, socket.socket() as second:
         for one in (first, second):
-            one.bind(("127.0.0.1", 0))
+            one.bind((ADDRESS, 0))
         return first.getsockname()[1], second.getsockname()[1]
 
 
@@ -88,7 +96,8 @@ def run_daemon(folder, name, *arguments):
             start_new_session=True,
         )
     try:
-        with _tie(daemon.pid):
+        with start_guard() as guard:
+            guard(daemon.pid)
             yield
     finally:
         kill_tree(daemon.pid)
@@ -108,7 +117,8 @@ def start_cluster():
         (folder / "slurm.conf").write_text(
             CONFIGURATION.format(
                 folder=folder,
-                host=socket.gethostname().partition(".")[0],
+                host=HOST.partition(".")[0],
+                address=ADDRESS,
                 ports=find_ports(),
                 user=getpass.getuser(),
             )

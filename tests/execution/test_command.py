@@ -22,6 +22,7 @@ from gemseo_mlmc import (
     Command,
     Level,
     ModelFailureError,
+    MultilevelDiscipline,
     MultilevelWarning,
     StoreError,
     create_uncertain_space,
@@ -259,6 +260,15 @@ def test_a_deck_that_never_worked_can_be_mended(here):
     assert sum(study().n_evaluations) == count_calls(here)
 
 
+def test_a_design_variable_reaches_the_template(here):
+    command = Command("echo {{ (size - 2)**2 + x }}", {"y": {}}, parameters={"size": 0})
+    discipline = MultilevelDiscipline(
+        [Level(command, 1)], SPACE, ["size"], algo_name="MC", budget=4
+    )
+    means = [discipline.execute({"size": np.array([x])})["y_mean"][0] for x in (2, 3.5)]
+    assert means[1] - means[0] == pytest.approx(2.25)
+
+
 # A child, an orphan in the run's group, and an orphan that has left it.
 FAMILY = """\
 sleep 300 & echo $! > pids
@@ -327,7 +337,8 @@ def test_a_solver_does_not_outlive_a_study_that_is_killed(here):
     )
     driver.start()
     wait_for((here / "pids").exists)
-    wait_for(lambda: len(psutil.Process(driver.pid).children()) == 2)
+    # It sleeps once it has told its guard of the solver, and waits for that.
+    wait_for(lambda: psutil.Process(driver.pid).status() == psutil.STATUS_SLEEPING)
     os.kill(driver.pid, signal.SIGKILL)
     driver.join()
     wait_for(lambda: has_ended(here))

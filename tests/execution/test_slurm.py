@@ -28,7 +28,7 @@ SPACE = create_uniform_space({"x": (0, 1)})
 @pytest.fixture(scope="module")
 def cluster():
     if MISSING:
-        pytest.skip(f"Slurm is not installed: there is no {', '.join(MISSING)}.")
+        pytest.skip(f"Slurm cannot run here: there is no {', '.join(MISSING)}.")
     with start_cluster():
         yield
 

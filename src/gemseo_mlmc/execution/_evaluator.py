@@ -99,8 +99,9 @@ class Evaluator:
             self._workers = ProcessWorkers(models, settings.n_processes, timeout)
         else:
             self._workers = SerialWorker(models)
-        # The work that a kill can lose, against the overhead of a task.
-        self._time_slice = 0.01 if settings.store else 0.1
+        # The work that a kill can lose, against the overhead of a task and of a write.
+        is_kept = all(model.runner and model.runner.keep for model in models)
+        self._time_slice = 0.01 if settings.store and not is_kept else 0.1
         self._paces: dict[int, float] = {}
         self._n_runs: Counter[int] = Counter()
         self._n_failures: Counter[int] = Counter()

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -66,20 +66,27 @@ def kill_programs(owner: str) -> None:
 
 
 @contextmanager
-def _tie(group: int) -> Iterator[None]:
-    """Have a group of processes killed if this process dies meanwhile, however it does."""
+def start_guard() -> Iterator[Callable[[int], object]]:
+    """Yield a function that names a group of processes, to be killed if this one dies.
+
+    The guard is a process that waits for the end of a pipe, so even SIGKILL wakes it.
+    """
     if sys.platform == "win32":
-        yield
+        yield lambda group: None
         return
+    script = 'while read line; do group=$line; done; kill -s KILL -- "-${group:?}"'
     with subprocess.Popen(
-        ["/bin/sh", "-c", f"read line || kill -s KILL -- -{group}"],
+        ["/bin/sh", "-c", script],
+        bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     ) as guard:
         try:
-            yield
+            assert guard.stdin is not None
+            write = guard.stdin.write
+            yield lambda group: write(b"%d\n" % group)
         finally:
             guard.kill()
 
@@ -90,6 +97,7 @@ def run_program(
     environment: Mapping[str, str],
     logs: Sequence[IO[bytes]],
     timeout: float | None,
+    guard: Callable[[int], object],
 ) -> int:
     """Run a program with no shell, and return its exit code.
 
@@ -99,6 +107,7 @@ def run_program(
         environment: The variables to add to its environment.
         logs: The files of its standard output and error.
         timeout: The seconds after which it is killed, and ``TimeoutExpired`` is raised.
+        guard: What :func:`start_guard` yields.
     """
     process = subprocess.Popen(
         arguments,
@@ -110,9 +119,9 @@ def run_program(
         start_new_session=True,
     )
     try:
+        guard(process.pid)
         _PROGRAMS[process.pid] = getattr(_THREAD, "owner", "")
-        with _tie(process.pid):
-            return process.wait(timeout)
+        return process.wait(timeout)
     finally:
         _PROGRAMS.pop(process.pid, None)
         if process.returncode is None:

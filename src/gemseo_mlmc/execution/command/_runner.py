@@ -20,7 +20,7 @@ import numpy as np
 
 from gemseo_mlmc._errors import RunError
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.execution._programs import read_tail, run_program
+from gemseo_mlmc.execution._programs import read_tail, run_program, start_guard
 from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, Reader
 from gemseo_mlmc.execution.command._recipe import Recipe, fingerprint
 from gemseo_mlmc.execution.command._tables import ReadError
@@ -46,7 +46,7 @@ class Runner:
         keep: bool,
     ) -> None:
         self.recipe, self._readers = recipe, readers
-        self.timeout, self._keep = timeout, keep
+        self.timeout, self.keep = timeout, keep
         self.names = sorted({name for text in recipe.texts for name in text.names})
         stem = re.sub(r"[^\w-]+", "_", name)[:40]
         self._folder = folder / f"{stem}-{fingerprint(recipe.parts)[:10]}"
@@ -92,7 +92,7 @@ class Runner:
                 break
         self._launch(folder, values)
         outputs = self._read(folder)
-        if not self._keep:
+        if not self.keep:
             shutil.rmtree(folder, ignore_errors=True)
         return outputs
 
@@ -101,12 +101,17 @@ class Runner:
         start, timeout = perf_counter(), self.timeout
         (folder / _INPUTS).write_text(json.dumps(values, default=str))
         commands = self.recipe.prepare(folder, values)
-        with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
+        environment = self.recipe.environment
+        with (
+            (folder / STDOUT).open("ab") as out,
+            (folder / STDERR).open("ab") as err,
+            start_guard() as guard,
+        ):
             for arguments in commands:
                 left = timeout and start + timeout - perf_counter()
                 try:
                     code = run_program(
-                        arguments, folder, self.recipe.environment, (out, err), left
+                        arguments, folder, environment, (out, err), left, guard
                     )
                 except TimeoutExpired:
                     cause = f"was killed at the time limit of {timeout:g} s"
@@ -118,8 +123,9 @@ class Runner:
                     raise _fail(
                         folder, f"the command `{shlex.join(arguments)}` {cause}"
                     )
-        self.last_duration = perf_counter() - start
-        (folder / _FINISHED).write_text(f"{self.last_duration!r}\n")
+            # A kill between the last exit and this mark is the only one that loses a run.
+            self.last_duration = perf_counter() - start
+            (folder / _FINISHED).write_text(f"{self.last_duration!r}\n")
 
     def _read(self, folder: Path) -> Readings:
         outputs: Readings = {}
