@@ -98,7 +98,7 @@ def test_as_the_target(algo_name, name, arguments, exact):
         statistic_arguments=arguments,
     )
     assert_near(result.estimate(name, **arguments)["y"], np.array(exact))
-    assert name.replace("_", " ") in str(result)
+    assert name.replace("_", " ") in str(result).lower()
 
 
 def test_gemseo_methods(result):

@@ -271,8 +271,8 @@ def test_wild_surrogate_does_not_spoil_the_estimate():
 
 
 @pytest.mark.parametrize(("budget", "share"), [(100, "3%"), (300, "1%"), (400, "")])
-def test_summary_says_what_the_reference_can_have_missed(budget, share):
-    text = " ".join(str(run(algo_name="MC", budget=budget)).split())
+def test_diagnostics_say_what_the_reference_can_have_missed(budget, share):
+    text = " ".join(str(run(algo_name="MC", budget=budget).diagnose()).split())
     sentence = (
         f"rest on {budget} points of the reference: they can miss a behaviour that "
         f"it alone has, if that occurs in under {share} of cases."

@@ -67,7 +67,8 @@ class Report:
     ``{"design": {name: [values]}, "method": str, "rows": [{"role": "objective" |
     "constraint", "label": str, "value": float, "lower": float, "upper": float, "limit":
     float | None, "verdict": "" | "holds" | "fails" | "in doubt", "advice": str}],
-    "message": str}``
+    "message": str}``. The row of a statistic also has the fields of its ``Measure``,
+    unless it comes from release 0.3.0.
     """
 
     axes: dict[str, dict[str, list[float]]] = field(default_factory=dict)

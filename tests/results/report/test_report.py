@@ -154,6 +154,11 @@ def test_a_design_names_its_limit_and_is_no_random_input(tmp_path):
     failing = float(re.search(r"u\|100%\|([\d.]+)", front)[1])
     assert failing == pytest.approx(norm.isf(0.01), abs=0.3)
     assert "x (cm2)|none|1 to 5|" in details
+    assert "No uncertain input moves mass." in details
+    assert "noisy" not in front
+    # The table has the figure on which the design was judged, not a new one.
+    result._report.optimum["rows"][0].update(value=7.5, lower=7.1, upper=7.9)
+    assert re.search(r"7\.5, between(?s:.*)mass +\| +7\.5 \(", str(result))
     assert not re.search(r"Uniform|[{}\[\]]", details)
 
 

@@ -24,8 +24,8 @@ body {{ font: 15px/1.4 system-ui, sans-serif; color: #1b1b1b; background: white;
 h1 {{ font-size: 1.6em; margin: 0 0 0.4em; }}
 h2 {{ font-size: 1.15em; margin: 1.1em 0 0.4em; border-bottom: 2px solid #0072B2; }}
 p, table, figure {{ margin: 0.45em 0; }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; }}
-th, td {{ padding: 0.15em 0.7em; border-bottom: 1px solid #ddd; max-width: 36em; }}
+table {{ border-collapse: collapse; font-size: 0.93em; font-variant-numeric: tabular-nums; }}
+th, td {{ padding: 0.15em 0.55em; border-bottom: 1px solid #ddd; max-width: 36em; }}
 th {{ border-bottom-color: #777; }}
 img {{ display: block; width: 100%; }}
 figcaption {{ font-size: 0.9em; color: #555; }}

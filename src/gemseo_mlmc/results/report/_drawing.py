@@ -111,10 +111,7 @@ def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     shown = [value, bounds[1]]
     if not limit.has_excess:
         # The result may rest on a sample, or allow for crashes, unlike this curve.
-        is_curve = view.names.is_curve(tail.output)
-        select = (lambda rows: rows[[tail.component]]) if is_curve else None
-        rows = view.read(tail.request, tail.output, select)[tail.output]
-        ends = rows[0 if is_curve else tail.component].figures
+        ends = view.read_one(tail.request, tail.output, tail.component).figures
         xs, ys = (
             (ends, [limit.probability] * 3)
             if limit.probability

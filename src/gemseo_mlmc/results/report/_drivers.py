@@ -110,6 +110,8 @@ def rank_indices(view: View, output: str, index: int) -> dict[str, list[Row]]:
 
 def tabulate_indices(view: View, output: str, index: int, n_inputs: int) -> list[Block]:
     """Return the shares of the inputs in the variance of a number, or of a whole curve."""
+    if view.is_constant(output, index):
+        return [f"No uncertain input moves {view.names.label(output, index)}."]
     names, shares = view.names, list(rank_indices(view, output, index).items())
     shown, subject = shares[:n_inputs], names.label(output, index)
     if names.is_curve(output):

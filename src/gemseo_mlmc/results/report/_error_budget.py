@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemseo_mlmc._typing import Array
 from gemseo_mlmc.results._failure_regions import is_tail_study
 from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
 from gemseo_mlmc.results.report._curves import pair_levels
@@ -16,7 +15,7 @@ from gemseo_mlmc.results.report._numbers import (
     format_count,
     format_rough,
 )
-from gemseo_mlmc.results.report._view import Row, View, get_select
+from gemseo_mlmc.results.report._view import Row, View
 from gemseo_mlmc.results.report._wording import capitalize
 
 _MANY_POINTS = 300
@@ -122,23 +121,17 @@ def describe_blind_spot(view: View) -> str:
 
 def _count_runs(view: View, row: Row) -> float:
     """Return the further cost that would halve the error of the runs."""
-
-    def select(rows: Array) -> Array:
-        # Elsewhere in a vector, the error may be of another size, or infinite.
-        return rows[[row.component]] if len(rows) > 1 else rows
-
-    answers, outputs = view.answers, [row.output]
-    estimate = answers.get(*row.request, select, outputs)[row.output].estimate
-    runs, *others = np.ravel(list(estimate.error_budget.values()))
+    # Elsewhere in a vector, the error may be of another size, or infinite.
+    row = view.read_one(*row.about)
+    runs, *others = np.ravel(list(row.answer.estimate.error_budget.values()))
     rmse = float(np.linalg.norm([runs / 2, *others]))
-    total = answers.forecast(rmse, *row.request, select, outputs)
+    total = view.answers.forecast(rmse, *row.request, row.select, [row.output])
     return max(np.round(total - (view.report.cost or 0)), 1)
 
 
 def converge(view: View, row: Row) -> MeshConvergence:
-    """Return the statistic of a row, and of the others of its output, on each mesh."""
-    select = get_select(row.request)
-    found = describe_convergence(view.answers, *row.request, select, [row.output])
+    """Return the statistic of a row, and of the others of its answer, on each mesh."""
+    found = describe_convergence(view.answers, *row.request, row.select, [row.output])
     return found[row.output]
 
 

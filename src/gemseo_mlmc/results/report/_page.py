@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,7 +13,9 @@ from gemseo_mlmc.results.report import _drivers, _pictures, _summary
 from gemseo_mlmc.results.report._diagnostics import describe_failures, list_diagnostics
 from gemseo_mlmc.results.report._document import (
     Block,
+    Picture,
     Table,
+    caution,
     create_html,
 )
 from gemseo_mlmc.results.report._error_budget import (
@@ -42,7 +44,7 @@ _FRONT_LINES = 40
 """The lines of text that leave room for a picture on a sheet of A4, in a wide font."""
 
 
-def _ask(view: View, limits: Sequence[Row]) -> str:
+def _ask(view: View, rows: Sequence[Row]) -> str:
     """Return the question that a study answers."""
     names, optimum = view.names, view.report.optimum
     inputs = [names.label(name) for name in view.inputs]
@@ -62,10 +64,10 @@ def _ask(view: View, limits: Sequence[Row]) -> str:
             row.output,
             None if names.is_curve(row.output) else row.component,
         )
-        for row in (*view.key_rows, *limits)
+        for row in rows
     )
     verb = "is" if len(subjects) == 1 else "are"
-    return f"What {verb} {enumerate_words(list(subjects), 4)}, {given}?"
+    return f"What {verb} {enumerate_words(list(subjects), 3)}, {given}?"
 
 
 def _list_limits(view: View, request: Request | None) -> list[Row]:
@@ -109,21 +111,24 @@ def _read_risks(risk: Any, limited: Sequence[str]) -> dict[str, float]:
     return risks
 
 
-def _list_steps(view: View, row: Row) -> list[Block]:
+def _list_steps(view: View, row: Row, verdicts: Collection[str]) -> list[Block]:
     """Say what to do next."""
     report, steps = view.report, [advise(view, row)]
-    verdicts = {one["verdict"] for one in report.optimum.get("rows", ())}
+    is_aimed = is_tail_study(report) or report.optimum
     if "fails" in verdicts:
-        steps.append("Widen the bounds of the design, or relax the limit that fails.")
+        change = (
+            "Widen the bounds of the design"
+            if report.optimum
+            else "Act on what drives it"
+        )
+        steps.insert(0, f"A limit fails. {change}, or relax the limit.")
     elif "in doubt" in verdicts:
-        steps.append("Settle the limit that is in doubt before you sign.")
+        steps.insert(0, "A limit is in doubt: settle it before you sign.")
     elif "holds" in verdicts:
-        steps.append("The verdicts need no more runs.")
-    elif (
-        "thresh" in row.request[1]
-        and not is_tail_study(report)
-        and row.upper > 2 * row.lower
-    ):
+        steps.insert(
+            0, "No limit fails or is in doubt: the verdicts need no more runs."
+        )
+    if "thresh" in row.request[1] and not is_aimed and row.upper > 2 * row.lower:
         steps.append(
             'The runs were not aimed at this limit: a study with statistic="probability", '
             "which can reuse them, would sharpen it for less."
@@ -136,10 +141,119 @@ def _list_steps(view: View, row: Row) -> list[Block]:
     return list(steps)
 
 
+def _list_tails(view: View, rows: Sequence[Row]) -> list[Row]:
+    """Return the statistics that have failure regions."""
+    return [
+        row
+        for row in (() if view.lacks_emulator else rows)
+        if row.request[0] in TAILS
+        and (
+            row.request[0] == "joint_probability" or not view.names.is_curve(row.output)
+        )
+    ]
+
+
 def _count_lines(block: Block) -> float:
     if isinstance(block, Table):
         return 1.2 * len(block.rows) + 1.5
     return bool(block) * (len(str(block)) // 95 + 1.5)
+
+
+def _create_front(
+    result: Any, view: View, keys: Sequence[Row], limits: Mapping[Row, float | None]
+) -> dict[str, list[Block]]:
+    """Return the first page, given what it is about and the risk allowed for each limit."""
+    optimum, tails = view.report.optimum, _list_tails(view, keys)
+    verdicts = [row["verdict"] for row in optimum.get("rows", ())]
+    verdicts += [
+        _summary.judge_risk(k, risk).lower() for k, risk in limits.items() if risk
+    ]
+    if view.lacks_emulator:
+        drivers: list[Block] = [view.lacks_emulator]
+    elif tails:
+        drivers = _drivers.tabulate_regions(view, tails[0], 1, _MAX_DRIVERS)
+    else:
+        output, index, _ = view.find_component(keys[0])
+        drivers = _drivers.tabulate_indices(view, output, index, _MAX_DRIVERS)
+    requests = [*view.list_requests(), *(row.request for row in limits)]
+    return {
+        "": [_ask(view, keys)],
+        "The answer": [
+            *(
+                describe_optimum(view.names, optimum)
+                or [_summary.state_answer(view, row) for row in keys[:_MAX_ANSWERS]]
+            ),
+            *(_summary.state_verdict(view, *pair) for pair in limits.items()),
+            *_summary.describe_ends(view),
+            *_summary.list_cautions(view, requests),
+        ],
+        "What drives it": [*drivers, _summary.describe_noise(view)],
+        "How sure it is": [
+            _summary.describe_runs(result, view),
+            *describe_error(view, keys[0], False),
+        ],
+        "What to do next": _list_steps(view, keys[0], verdicts),
+    }
+
+
+def _create_details(
+    result: Any, view: View, keys: Sequence[Row], drivers: Sequence[Block]
+) -> dict[str, list[Block]]:
+    """Return the sections after the first page, less a table of drivers that it has whole."""
+    names = view.names
+    breaks: list[Block] = []
+    indices: list[Block] = []
+    subjects = [
+        (output, index)
+        for output in view.outputs
+        for index in range(1 if names.is_curve(output) else names.sizes[output])
+    ][:_MAX_DRAWN]
+
+    varied = [subject for subject in subjects if not view.is_constant(*subject)]
+
+    def unless_shown(blocks: list[Block]) -> list[Block]:
+        return blocks * (blocks != drivers[: len(blocks)])
+
+    for row in _list_tails(view, keys)[:_MAX_DRAWN]:
+        regions = _drivers.tabulate_regions(view, row, _MAX_DRAWN, _MAX_INPUTS)
+        breaks += [_pictures.picture_tail(view, row), *unless_shown(regions)]
+    for output, index in () if view.lacks_emulator else subjects:
+        indices += unless_shown(
+            _drivers.tabulate_indices(view, output, index, _MAX_INPUTS)
+        )
+        if names.is_curve(output):
+            indices.append(_pictures.picture_indices(view, output))
+    others = [one for one in view.list_requests(*QUANTILES) if one not in MOMENTS]
+    return {
+        "Statistics": [
+            "They are those of the design that was found." * bool(view.report.optimum),
+            *(
+                str(_summary.state_answer(view, row))
+                for row in keys[_MAX_ANSWERS:]
+                if "thresh" in row.request[1] and not view.report.optimum
+            ),
+            *_summary.tabulate(view, MOMENTS),
+            *_summary.tabulate(view, others),
+            *map(
+                caution,
+                view.list_warnings(
+                    r for q in QUANTILES if q != view.tuned for r in view.pick(q)
+                ),
+            ),
+            *_pictures.picture_outputs(view, varied or subjects),
+        ],
+        "Figures as reported": describe_records(view.report.reported, result),
+        "Where it breaks": breaks,
+        "Which inputs matter": indices,
+        "Mesh convergence": describe_meshes(view, keys[:_MAX_ANSWERS]),
+        "The inputs": [*describe_inputs(view), *_pictures.picture_measurements(view)],
+        "The runs": [
+            *list_diagnostics(result, view),
+            *_pictures.picture_runs(view, *view.find_component(keys[0])),
+        ],
+        "Failed runs": describe_failures(view),
+        "To do the study again": describe_settings(view),
+    }
 
 
 def create_page(
@@ -155,110 +269,25 @@ def create_page(
     risks = _read_risks(risk, [SYSTEM] if tail and tail[1].get("system") else limited)
     chosen = [outputs] if isinstance(outputs, str) else list(outputs)
     view = View(result._answers, chosen and chosen + limited, labels)
-    report, names, lack = view.report, view.names, view.lacks_emulator
-    limits = sorted(_list_limits(view, tail), key=lambda row: -row.upper)
-    limits = limits[: _summary.MAX_LIMITS]
-    # A limit that the reader asks about matters more than what the study was tuned for.
-    is_asked = tail is not None and tail[1] is not report.statistic_arguments
-    keys = limits + view.key_rows if is_asked else view.key_rows + limits
-    keys = list({names.describe(*row.about): row for row in keys}.values())
-    asked = {names.describe(*row.about) for row in limits}
-    stated = [
-        _summary.state_answer(view, row)
-        for row in keys
-        if names.describe(*row.about) in asked or not report.optimum
-    ]
-    subjects = [
-        (output, index)
-        for output in view.outputs
-        for index in range(1 if names.is_curve(output) else names.sizes[output])
-    ][:_MAX_DRAWN]
-    tails = [
-        row
-        for row in keys
-        if row.request[0] in TAILS and not names.is_curve(row.output) and not lack
-    ]
-    if lack:
-        drivers: list[Block] = [lack]
-    elif tails:
-        drivers = _drivers.tabulate_regions(view, tails[0], 1, _MAX_DRIVERS)
-    else:
-        drivers = _drivers.tabulate_indices(
-            view, *view.find_component(keys[0])[:2], _MAX_DRIVERS
-        )
-
-    def unless_shown(blocks: list[Block]) -> list[Block]:
-        return blocks * (blocks != drivers)
-
-    breaks: list[Block] = []
-    for row in tails[:_MAX_DRAWN]:
-        breaks.append(_pictures.picture_tail(view, row))
-        breaks += unless_shown(
-            _drivers.tabulate_regions(view, row, _MAX_DRAWN, _MAX_INPUTS)
-        )
-    spread = _pictures.picture_outputs(view, subjects)
-    requests = view.list_requests(*QUANTILES)
-    front: dict[str, list[Block]] = {
-        "": [_ask(view, limits)],
-        "The answer": [
-            *describe_optimum(names, report.optimum),
-            *stated[: max(_MAX_ANSWERS, len(limits))],
-            *(
-                _summary.state_verdict(
-                    view,
-                    row,
-                    risks.get(row.output, risks.get(view.find_component(row)[0])),
-                )
-                for row in limits
-            ),
-            *_summary.describe_ends(view),
-            *_summary.list_cautions(view, [*requests, *(r.request for r in limits)]),
-        ],
-        "What drives it": [*drivers, _summary.describe_noise(view)],
-        "How sure it is": [
-            _summary.describe_runs(result, view),
-            *describe_error(view, keys[0], False),
-        ],
-        "What to do next": _list_steps(view, keys[0]),
+    allowed = {
+        row: risks.get(row.output, risks.get(view.find_component(row)[0]))
+        for row in _list_limits(view, tail)
     }
-    n_lines = sum(_count_lines(b) for blocks in front.values() for b in blocks)
-    if n_lines <= _FRONT_LINES:
-        front["The answer"].append((breaks or spread).pop(0))
-    others = [request for request in requests if request not in MOMENTS]
-    indices = [
-        block
-        for subject in subjects * (not lack)
-        for block in unless_shown(
-            _drivers.tabulate_indices(view, *subject, _MAX_INPUTS)
-        )
-    ]
-    details: dict[str, list[Block]] = {
-        "Statistics" + " at this design" * bool(report.optimum): [
-            *_summary.tabulate(view, MOMENTS),
-            *_summary.tabulate(view, others),
-            *spread,
-        ],
-        "Figures as reported": describe_records(report.reported, result),
-        "Where it breaks": breaks,
-        "Which inputs matter": [
-            *indices,
-            *(
-                _pictures.picture_indices(view, k)
-                for k, _ in subjects
-                if names.is_curve(k) and not lack
-            ),
-        ],
-        "Mesh convergence": describe_meshes(view, keys[:_MAX_ANSWERS]),
-        "The inputs": [*describe_inputs(view), *_pictures.picture_measurements(view)],
-        "The runs": [
-            *list_diagnostics(result, view),
-            *_pictures.picture_runs(view, *view.find_component(keys[0])),
-        ],
-        "Failed runs": describe_failures(view),
-        "To do the study again": describe_settings(view),
-    }
-    shown = enumerate_words(list(map(names.label, view.outputs)), _MAX_DRAWN)
+    # The limit that is nearest to failing comes first, whatever the study was tuned for.
+    ranked = sorted(allowed, key=lambda row: -row.upper / (allowed[row] or 1))
+    rows = {view.names.describe(*row.about): row for row in (*ranked, *view.key_rows)}
+    keys = list(rows.values())
+    front = _create_front(result, view, keys, {row: allowed[row] for row in ranked})
+    details = _create_details(result, view, keys, front["What drives it"])
+    if (
+        sum(_count_lines(b) for blocks in front.values() for b in blocks)
+        <= _FRONT_LINES
+    ):
+        blocks = details["Where it breaks"] or details["Statistics"]
+        index = [isinstance(block, Picture) for block in blocks].index(True)
+        front["The answer"].append(blocks.pop(index))
     default = (
-        "A design under uncertainty" if report.optimum else f"Statistics of {shown}"
+        f"Statistics of {enumerate_words([*map(view.names.label, view.outputs)], 4)}"
     )
-    return create_html(title or default, front, details)
+    title = title or ("A design under uncertainty" if view.report.optimum else default)
+    return create_html(title, front, details)

@@ -17,7 +17,8 @@ from gemseo_mlmc.runs._table import IMPORTED
 _COLUMNS = ("done", "failed", "asked", "brought")
 
 
-def _format_time(seconds: float) -> str:
+def format_time(seconds: float) -> str:
+    """Write a duration in the unit that suits it."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
@@ -58,7 +59,7 @@ def _describe_rest(
         return f"{text} The time left is unknown, as no run has been timed."
     pace = seconds[is_timed].sum() / costs[is_timed].sum()
     batch = waiting @ np.where(is_timed, seconds, pace * costs)
-    time = _format_time(batch + pace * max((budget or 0) - planned, 0))
+    time = format_time(batch + pace * max((budget or 0) - planned, 0))
     bound = "about" if not rmse else "at most" if budget else "at least"
     return f"{text} Time left: {bound} {time} of model time, which the workers share."
 
@@ -93,7 +94,7 @@ def describe_status(store: Store) -> Document:
         if title != "Reused" or row.any():
             columns[title] = [f"{count:,}" for count in row]
     if seconds.any():
-        columns["Time of a run"] = [_format_time(x) if x else "" for x in seconds]
+        columns["Time of a run"] = [format_time(x) if x else "" for x in seconds]
     is_current = is_finished and result and result.get("study") == study.number
     report = result["report"] if is_current else {}
     # An optimisation ends at another design than that of its last batch.

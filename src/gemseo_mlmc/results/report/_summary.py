@@ -38,7 +38,7 @@ from gemseo_mlmc.results.report._wording import (
     name_statistic,
 )
 
-MAX_LIMITS = 6
+_MAX_LIMITS = 6
 
 _N_STOPS = 5
 """The number of points of a curve that a table shows."""
@@ -54,7 +54,8 @@ def state_answer(view: View, row: Row) -> Headline:
     if not (names.is_curve(output) and len(rows) > 1):
         answer = format_answer(*row.figures, unit)
         return Headline(f"{capitalize(names.describe(*row.about))}: {answer}.")
-    rows = [one for one in rows if np.isfinite(one.value)] or rows
+    unknown = [one for one in rows if not np.isfinite(one.figures).all()]
+    rows = [one for one in rows if one not in unknown] or rows
     ends = (pick(rows, key=lambda row: row.value) for pick in (min, max))
     first, last = (
         f"{format_interval(*end.figures)[0]} {unit}".strip()
@@ -65,7 +66,15 @@ def state_answer(view: View, row: Row) -> Headline:
     return Headline(
         f"{capitalize(names.describe(request, output, None))}: it ranges from {first} to "
         f"{last}, within {error} at each point (95%)."
+        + (f" The runs do not bound it at {len(unknown)} points." if unknown else "")
     )
+
+
+def judge_risk(row: Row, risk: float) -> str:
+    """Return the verdict on a probability, which takes its whole interval."""
+    if row.upper <= risk:
+        return "Holds"
+    return "Fails" if row.lower > risk else "In doubt"
 
 
 def state_verdict(view: View, row: Row, risk: float | None) -> Block:
@@ -78,9 +87,9 @@ def state_verdict(view: View, row: Row, risk: float | None) -> Block:
         text += f"; at worst, in {format_odds(row.upper)}"
     if risk is None:
         return Note(f"Limit: {text}.")
-    verdict = "Holds" if row.upper <= risk else "In doubt"
-    verdict = "Fails" if row.lower > risk else verdict
-    return Note(f"{verdict}: {text}. The probability allowed is {risk:g}.")
+    return Note(
+        f"{judge_risk(row, risk)}: {text}. The probability allowed is {risk:g}."
+    )
 
 
 def tabulate(view: View, requests: Sequence[Request]) -> list[Block]:
@@ -175,7 +184,8 @@ def describe_noise(view: View) -> str:
         if len(located[name]) <= MAX_UNREDUCED:
             shares = answers.reader.estimate_noise(located[name])
             lower = shares.compute_confidence_interval()[0]
-            if lower[k := int(lower.argmax())] > _LEAST_NOISE:
+            k = int(lower.argmax())
+            if lower[k] > _LEAST_NOISE and not view.is_constant(name, k):
                 label = view.names.label(name, k)
                 parts.append(f"{shares.value[k]:.0%} of the variance of {label}")
     return bool(parts) * (
@@ -208,7 +218,7 @@ def summarize(result: Any) -> Document:
     """Return the summary of a result."""
     view = View(result._answers)
     report, rows, requests = view.report, view.key_rows, view.list_requests()
-    shown = rows[: MAX_LIMITS if "thresh" in view.tuned[1] else 1]
+    shown = rows[: _MAX_LIMITS if "thresh" in view.tuned[1] else 1]
     is_aimed = is_tail_study(report) and report.may_emulate and not view.lacks_emulator
     return Document(
         [

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from pandas import DataFrame
 
-from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._linking import MIN_RUNS
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
@@ -22,11 +22,15 @@ from gemseo_mlmc.results.report._wording import (
     Names,
     Request,
     get_request,
+    list_worst,
     name_statistic,
 )
 
 MOMENTS: list[Request] = [("mean", {}), ("standard_deviation", {})]
 QUANTILES: list[Request] = [("quantile", {"prob": p}) for p in (0.05, 0.5, 0.95)]
+
+_JITTER = 1e-4
+"""A deviation below this part of the range of the runs is the emulator's own."""
 
 _MAX_POINTS = 200
 """The number of points of a curve at which a statistic is read, unless it is a moment."""
@@ -37,11 +41,6 @@ def thin(rows: Array, count: int = _MAX_POINTS) -> Array:
     return rows[
         np.linspace(0, len(rows) - 1, min(count, len(rows))).round().astype(int)
     ]
-
-
-def get_select(request: Request) -> Select:
-    """Return what picks the components at which the reader gets a statistic."""
-    return keep_all if request in MOMENTS else thin
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +57,11 @@ class Row:
     bias: float
     answer: Answer
 
+    select: Select
+    """What picked the components of its answer."""
+
     position: int
-    """Where it is in the arrays of its answer."""
+    """Where it is among them."""
 
     @property
     def figures(self) -> tuple[float, float, float]:
@@ -153,7 +155,7 @@ class View:
         level: float = 0.95,
     ) -> dict[str, list[Row]]:
         """Return a statistic of one output, or by default of all that are shown."""
-        select, rows = select or get_select(request), {}
+        select, rows = select or (keep_all if request in MOMENTS else thin), {}
         names = dict.fromkeys([SYSTEM, *([output] if output else self.outputs)])
         answers = self.answers.get(*request, select, names)
         for output in (name for name in names if name in answers):
@@ -162,10 +164,42 @@ class View:
             table = [estimate.value, *bounds, estimate.standard_error, estimate.bias]
             components = select(np.arange(self.names.sizes.get(output, 1))).tolist()
             rows[output] = [
-                Row(request, output, components[i], v, lo, up, e, b, answers[output], i)
+                Row(
+                    request,
+                    output,
+                    components[i],
+                    v,
+                    lo,
+                    up,
+                    e,
+                    b,
+                    answers[output],
+                    select,
+                    i,
+                )
                 for i, (v, lo, up, e, b) in enumerate(np.transpose(table).tolist())
             ]
+        # The verdicts of a design were given on these figures, even if long ago.
+        for told in self.report.optimum.get("rows", ()) if level == 0.95 else ():
+            for i, row in enumerate(own := rows.get(told.get("output"), [])):
+                if row.about == get_request(told):
+                    figures = {k: told[k] for k in ("value", "lower", "upper")}
+                    own[i] = replace(row, **figures)
         return rows
+
+    def is_constant(self, output: str, index: int) -> bool:
+        """Tell whether a number is the same for all uncertain inputs, as a mass may be."""
+        if self.names.is_curve(output) or self.lacks_emulator:
+            return False
+        column = locate(self.report.output_sizes)[output][index]
+        extent = np.ptp(self.answers.posterior.reference[:, column])
+        return bool(
+            self.read(MOMENTS[1], output)[output][index].value <= _JITTER * extent
+        )
+
+    def read_one(self, request: Request, output: str, component: int) -> Row:
+        """Return a statistic of one component, read apart from the others."""
+        return self.read(request, output, lambda rows: rows[[component]])[output][0]
 
     def pick(self, request: Request) -> list[Row]:
         """Return a statistic of each number, and of each curve where it is least sure."""
@@ -187,17 +221,16 @@ class View:
     @cached_property
     def key_rows(self) -> list[Row]:
         """What the study set out to find; of a design, the constraints come first."""
-        if not (listed := self.report.optimum.get("rows")):
+        if not (optimum := self.report.optimum):
             return self.pick(self.tuned) or self.pick(MOMENTS[0])
-        # Those that do not clearly hold matter most.
-        ranks = {"fails": 0, "in doubt": 1, "holds": 2, "": 3}
-        ranked = sorted(listed, key=lambda row: ranks[row["verdict"]])
+        listed = *list_worst(self.names, optimum), optimum["rows"][0]
         return [
-            row
-            for request, output, index in filter(None, map(get_request, ranked))
-            for row in self.read(request).get(output, ())
-            if row.component == index
-        ] or self.pick(MOMENTS[0])
+            self.read_one(*about)
+            for about in map(get_request, listed)
+            if about and about[1] in self.outputs
+        ] or sorted(
+            self.pick(MOMENTS[0]), key=lambda row: self.is_constant(*row.about[1:])
+        )
 
     @cached_property
     def reach(self) -> dict[str, Estimate]:
@@ -213,12 +246,14 @@ class View:
         return {name: shares[name] for name in names}
 
     def find_component(self, row: Row) -> tuple[str, int, int]:
-        """Return the output, index and column behind a row; a system's are its first's."""
-        columns = locate(self.report.output_sizes)
-        name = row.output
-        if row.request[1].get("system"):
-            name = next(iter(row.request[1]["thresh"]))
-        return name, row.component, int(columns[name][row.component])
+        """Return the output, index and column behind a row; of a system, a telling one."""
+        (name, arguments), output, index = row.about
+        if arguments.get("system") or name == "joint_probability":
+            output = next(iter(arguments["thresh"])) if output == SYSTEM else output
+            if self.names.is_curve(output):
+                spreads = self.read(MOMENTS[1], output)[output]
+                index = int(np.nanargmax([one.value for one in spreads]))
+        return output, index, int(locate(self.report.output_sizes)[output][index])
 
     def name_column(self, column: int) -> tuple[str, int]:
         """Return the output and the index of a column."""
@@ -226,8 +261,14 @@ class View:
 
     def list_warnings(self, rows: Iterable[Row]) -> list[str]:
         """Return the distinct warnings about some statistics."""
-        pairs = dict.fromkeys((r.output, x) for r in rows for x in r.answer.warnings)
-        return [f'Output "{self.names.label(name)}": {text}' for name, text in pairs]
+        outputs: dict[str, dict[str, None]] = {}
+        for row in rows:
+            for text in row.answer.warnings:
+                outputs.setdefault(text, {})[self.names.label(row.output)] = None
+        return [
+            f"Output{'s' * (len(names) > 1)} {quote(names)}: {text}"
+            for text, names in outputs.items()
+        ]
 
 
 def list_components(sizes: Mapping[str, int]) -> list[tuple[str, int]]:

@@ -19,6 +19,7 @@ MAX_COMPONENTS = 4
 """A vector with more components is shown as a curve, even if it has no axis."""
 
 _MAX_DESIGN_VALUES = 12
+_RANKS = {"fails": 0, "in doubt": 1, "holds": 2}
 _PURE_NUMBERS = "probability", "variation_coefficient", "covariance", "index", "effect"
 
 Request = tuple[str, Mapping[str, Any]]
@@ -172,6 +173,7 @@ def _state_row(names: Names, row: Mapping[str, Any]) -> Block:
         subject, unit = names.describe_in_words(*about), names.get_unit(*about[:2])
         if not row["label"].startswith(f"{row['output']}_{row['statistic']}"):
             subject += f' ("{row["label"]}")'
+        subject += " (the worst point of the curve)" * names.is_curve(row["output"])
         side = "at most " if row["sign"] > 0 else "at least "
         bound = f"must be {side * (not row['is_equality'])}".strip()
     answer = format_answer(row["value"], row["lower"], row["upper"], unit)
@@ -184,22 +186,36 @@ def _state_row(names: Names, row: Mapping[str, Any]) -> Block:
     )
 
 
+def list_worst(names: Names, optimum: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the constraints of an optimum, the worst first; a curve has its worst point."""
+    worst: dict[Any, Mapping[str, Any]] = {}
+    rows = optimum["rows"][1:]
+    for row in sorted(rows, key=lambda x: (_RANKS[x["verdict"]], -x.get("gap", 0))):
+        is_curve = names.is_curve(row.get("output", ""))
+        worst.setdefault(row["label"].rpartition("[")[0] if is_curve else id(row), row)
+    # The gaps of two outputs are not comparable.
+    kept = [row for row in rows if row in worst.values()]
+    return sorted(kept, key=lambda row: _RANKS[row["verdict"]])
+
+
 def describe_optimum(names: Names, optimum: Mapping[str, Any]) -> list[Block]:
     """Return the design that an optimisation found, its objective and its verdicts."""
     if not optimum:
         return []
-    variables, message = [], optimum["message"]
+    variables, rows = [], list_worst(names, optimum)
     for name, values in optimum["design"].items():
         texts = [f"{value:.6g}" for value in values[:_MAX_DESIGN_VALUES]]
         text = ", ".join(texts + ["..."] * (len(values) > len(texts)))
         text = text if len(values) == 1 else f"[{text}]"
         variables.append(f"{names.label(name)} = {text} {names.units.get(name, '')}")
-    for row in optimum["rows"]:
-        if about := get_request(row):
-            limit = f"the limit on {names.label(*about[1:])}"
-            message = message.replace(f'"{row["label"]}"', limit)
+    # A message that lists constraints has them by the names of the optimisation problem.
+    message = optimum["message"]
+    if '"' in message:
+        message = "Every estimate is within its limit, but not every interval."
+        if not optimum.get("is_feasible", True):
+            message = "No feasible design was found: this is the best one."
     return [
         Headline(f"Design found: {', '.join(map(str.strip, variables))}."),
-        *(_state_row(names, row) for row in optimum["rows"]),
+        *(_state_row(names, row) for row in (optimum["rows"][0], *rows)),
         message,
     ]
