@@ -20,6 +20,7 @@ from gemseo_mlmc.results._explicit_bounds import (
     bound_crashes,
     bound_unseen_tail,
 )
+from gemseo_mlmc.study._problem import describe_setting
 
 _RATE = 2.0
 """Near an optimum that no longer moves, the variance falls at least as this power of the runs."""
@@ -64,6 +65,8 @@ def _judge(
             most > _SLIGHT * (limit if measure.statistic == "probability" else tail) > 0
         ):
             advice = "The runs that fail could be those that break it."
+        elif measure.statistic == "probability" and not value:
+            advice = "No run came near it, so only their number bounds it."
         else:
             far = worst if measure.sign * (value - limit) <= 0 else best
             factor = (abs(far - value) / max(abs(limit - value), 1e-300)) ** (2 / _RATE)
@@ -74,7 +77,7 @@ def _judge(
             )
     return {
         "role": "objective" if limit is None else "constraint",
-        **asdict(measure),
+        **describe_setting(asdict(measure)),
         **{"value": value, "lower": lower, "upper": upper},
         **{"verdict": verdict, "advice": advice},
         "gap": None if limit is None else measure.sign * (value - limit),

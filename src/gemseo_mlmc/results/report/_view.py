@@ -50,11 +50,6 @@ class Row:
     request: Request
     output: str
     component: int
-    value: float
-    lower: float
-    upper: float
-    standard_error: float
-    bias: float
     answer: Answer
 
     select: Select
@@ -62,6 +57,12 @@ class Row:
 
     position: int
     """Where it is among them."""
+
+    value: float
+    lower: float
+    upper: float
+    standard_error: float
+    bias: float
 
     @property
     def figures(self) -> tuple[float, float, float]:
@@ -159,25 +160,13 @@ class View:
         names = dict.fromkeys([SYSTEM, *([output] if output else self.outputs)])
         answers = self.answers.get(*request, select, names)
         for output in (name for name in names if name in answers):
-            estimate = answers[output].estimate
+            answer, estimate = answers[output], answers[output].estimate
             bounds = estimate.compute_confidence_interval(level)
             table = [estimate.value, *bounds, estimate.standard_error, estimate.bias]
             components = select(np.arange(self.names.sizes.get(output, 1))).tolist()
             rows[output] = [
-                Row(
-                    request,
-                    output,
-                    components[i],
-                    v,
-                    lo,
-                    up,
-                    e,
-                    b,
-                    answers[output],
-                    select,
-                    i,
-                )
-                for i, (v, lo, up, e, b) in enumerate(np.transpose(table).tolist())
+                Row(request, output, components[i], answer, select, i, *figures)
+                for i, figures in enumerate(np.transpose(table).tolist())
             ]
         # The verdicts of a design were given on these figures, even if long ago.
         for told in self.report.optimum.get("rows", ()) if level == 0.95 else ():
@@ -203,20 +192,11 @@ class View:
 
     def pick(self, request: Request) -> list[Row]:
         """Return a statistic of each number, and of each curve where it is least sure."""
-        return [
-            row
-            for output, rows in self.read(request).items()
-            for row in (
-                [
-                    max(
-                        rows,
-                        key=lambda row: np.nan_to_num(row.upper - row.lower, posinf=-1),
-                    )
-                ]
-                if self.names.is_curve(output)
-                else rows
-            )
-        ]
+        picked = []
+        for output, rows in self.read(request).items():
+            widths = np.nan_to_num([row.upper - row.lower for row in rows], posinf=-1)
+            picked += [rows[widths.argmax()]] if self.names.is_curve(output) else rows
+        return picked
 
     @cached_property
     def key_rows(self) -> list[Row]:
