@@ -1,14 +1,23 @@
-"""The command ``gemseo-mlmc``, which reads a store and never alters it."""
+"""The command ``gemseo-mlmc``, which runs a study file and reads a store.
+
+GEMSEO takes seconds to load, so only the commands that need it import it.
+"""
 
 from __future__ import annotations
 
 import sys
-from argparse import ArgumentParser
-from collections.abc import Sequence
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._messages import quote
+from gemseo_mlmc.cli._console import Exit, open_console, say
+from gemseo_mlmc.cli._init import write_study
+from gemseo_mlmc.cli.study_file._toml import read_toml
 from gemseo_mlmc.results.report._status import describe_status
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs.files._export import (
@@ -21,16 +30,42 @@ from gemseo_mlmc.runs.files._export import (
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+        self.exit(Exit.USAGE, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def _show_status(store: Path) -> str:
+def _use_study(name: str, file: Path, jobs: int | None, local: bool) -> Exit:
+    """Read a study file, and give it to the command ``run`` or ``check``."""
+    named = Path(f"{file}.toml")
+    file = named if named.is_file() and not file.is_file() else file
+    if not file.is_file():
+        msg = f'There is no study file "{file}": gemseo-mlmc init writes one.'
+        raise ValueError(msg)
+    with _naming(file):
+        content = read_toml(file)
+    from gemseo_mlmc.cli._check import check
+    from gemseo_mlmc.cli._run import run
+    from gemseo_mlmc.cli.study_file._study import StudyFile
+
+    with open_console() as console:
+        with _naming(file):
+            study = StudyFile(file, content, jobs, local)
+        return run(study, console) if name == "run" else check(study)
+
+
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None
+
+
+def _show_status(store: Path) -> None:
     with Store(store, writable=False, check=False) as opened:
-        return str(describe_status(opened))
+        say(describe_status(opened))
 
 
-def _write_report(store: Path, output: Path | None, title: str) -> str:
-    # The other commands do without GEMSEO, which takes seconds to load.
+def _write_report(store: Path, output: Path | None, title: str) -> None:
     from gemseo_mlmc.results._report import count_reasons
     from gemseo_mlmc.study._load import read_result
 
@@ -41,10 +76,10 @@ def _write_report(store: Path, output: Path | None, title: str) -> str:
         with Store(store, writable=False, check=False) as opened, opened.read():
             statistics._report.failure_reasons = count_reasons(opened.get_table())
     statistics.write_report(output, title=title)
-    return f'Wrote "{output}".'
+    say(f'Wrote "{output}".')
 
 
-def _export(store: Path, output: Path | None) -> str:
+def _export(store: Path, output: Path | None) -> None:
     if output is None:
         output = Path(f"{store.stem}.csv")
         # The runs that a study was brought often bear the name of its store.
@@ -64,15 +99,59 @@ def _export(store: Path, output: Path | None) -> str:
         table = opened.get_table()
     frame = tabulate_store(table, problem)
     write(frame, output)
-    return f'Wrote {len(frame):,} runs to "{output}".'
+    say(f'Wrote {len(frame):,} runs to "{output}".')
+
+
+def _find_store(text: str) -> Path:
+    path = Path(text)
+    return path.with_suffix(".db") if path.suffix.lower() == ".toml" else path
+
+
+def _count_jobs(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        msg = f"{text!r} is not a positive whole number"
+        raise ArgumentTypeError(msg)
+    return int(text)
 
 
 def _create_parser() -> ArgumentParser:
     parser = _Parser(
         prog="gemseo-mlmc",
-        description="Read the store of a study, even one under way, without altering it.",
+        description="Run a study file, or read the store of a study without altering it.",
+        epilog="Exit codes: 0, success; 1, an error; 2, wrong arguments; 3, a limit fails; "
+        "4, a limit is in doubt; 5, max_time has passed; 130, Ctrl-C.",
     )
-    commands = parser.add_subparsers(required=True, metavar="{status,report,export}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, function: Any, text: str) -> ArgumentParser:
+        command = commands.add_parser(name, help=text, description=text)
+        command.set_defaults(function=function)
+        return command
+
+    add("init", write_study, "Write a study file to start from.").add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        nargs="?",
+        default="study.toml",
+        help="by default, study.toml",
+    )
+    for name, text in (
+        ("check", "Check a study file, run each level once, and show the cost."),
+        ("run", "Run a study file or resume it, and write its report."),
+    ):
+        command = add(name, partial(_use_study, name), text)
+        command.add_argument("file", type=Path, metavar="FILE", help="the study file")
+        command.add_argument(
+            "-j",
+            "--jobs",
+            type=_count_jobs,
+            metavar="N",
+            help="how many runs go at once",
+        )
+        command.add_argument(
+            "--local", action="store_true", help="run on this machine, despite [slurm]"
+        )
     for name, function, text, output in (
         ("status", _show_status, "Show the runs, the estimate and the time left.", ""),
         (
@@ -88,10 +167,12 @@ def _create_parser() -> ArgumentParser:
             "STORE's name in .csv",
         ),
     ):
-        command = commands.add_parser(name, help=text, description=text)
-        command.set_defaults(function=function)
+        command = add(name, function, text)
         command.add_argument(
-            "store", type=Path, metavar="STORE", help="the study's store"
+            "store",
+            type=_find_store,
+            metavar="STORE",
+            help="a store, or its study file",
         )
         if output:
             command.add_argument(
@@ -106,14 +187,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     options = vars(_create_parser().parse_args(arguments))
     try:
-        text = options.pop("function")(**options)
-    except (OSError, ValueError) as error:
-        print(f"gemseo-mlmc: {' '.join(str(error).splitlines())}", file=sys.stderr)
-        return 1
-    # A terminal may lack some letters of a name.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
-    return 0
+        return int(options.pop("function")(**options) or Exit.SUCCESS)
+    except (OSError, ValueError, ModelFailureError, KeyboardInterrupt) as error:
+        is_interrupted = isinstance(error, KeyboardInterrupt)
+        text = str(error).replace("the same call", "the same command")
+        say(f"gemseo-mlmc: {'Interrupted. ' * is_interrupted}{text}", sys.stderr)
+        if isinstance(error, TimeoutError):
+            return int(Exit.UNFINISHED)
+        return int(Exit.INTERRUPTED if is_interrupted else Exit.ERROR)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 Commands: TypeAlias = str | Sequence[str | Sequence[str]]
 
-_SCRIPTS = ".py", ".sh", ".bash", ".pl", ".tcl", ".awk", ".m", ".jl", ".r", ".rb", ".js"
+SCRIPTS = ".py", ".sh", ".bash", ".pl", ".tcl", ".awk", ".m", ".jl", ".r", ".rb", ".js"
 """An argument that is such a file is part of the recipe; another may be a log."""
 
 
@@ -117,7 +117,7 @@ class Recipe:
         }
         for texts in self.commands:
             for position, path in enumerate(Path(text.source) for text in texts):
-                is_code = not position or path.suffix.lower() in _SCRIPTS
+                is_code = not position or path.suffix.lower() in SCRIPTS
                 if is_code and path.is_absolute() and os.path.isfile(path):
                     sources[str(path)] = path
         self._seen = {

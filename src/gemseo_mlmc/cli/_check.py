@@ -1,0 +1,164 @@
+"""The command ``check``."""
+
+from __future__ import annotations
+
+from contextlib import closing
+
+import numpy as np
+
+from gemseo_mlmc._errors import ModelFailureError
+from gemseo_mlmc._messages import warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.cli._console import Exit, say
+from gemseo_mlmc.cli.study_file._study import StudyFile
+from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.functionals._layout import locate, name_columns
+from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.results.report._document import Block, Document, Table, caution
+from gemseo_mlmc.results.report._status import format_time
+from gemseo_mlmc.runs._table import Runs, SeriesKey
+from gemseo_mlmc.study._imported import read_imported
+
+_COST_FACTOR = 3.0
+"""A level whose time is further than this from what its cost says is worth a warning."""
+
+
+def _title(study: StudyFile, name: str) -> str:
+    unit = study.words.units.get(name.partition("[")[0])
+    return f"{name} ({unit})" if unit else name
+
+
+def _find_center(study: StudyFile) -> Array:
+    """Return the medians, the likeliest case of each category, and a design's start."""
+    space = study.context.space
+    start = study.design.start if study.design else {}
+    return np.array(
+        [
+            law.category.probabilities.argmax()
+            if law.category
+            else start.get(name, law.compute_quantiles(np.array([0.5]))[0])
+            for name, law in zip(name_columns(space.sizes), space.marginals)
+        ],
+        float,
+    )
+
+
+def _describe_inputs(study: StudyFile, center: Array) -> list[Block]:
+    space, rows = InputSpace(study.space), []
+    centers = dict(zip(name_columns(study.context.space.sizes), center))
+    for name in study.design.start if study.design else ():
+        rows.append([_title(study, name), f"{centers[name]:.5g}", "", "", ""])
+    for name, law in zip(name_columns(space.sizes), space.marginals):
+        if law.category:
+            cells = [law.category.labels[round(centers[name])], "", "", ""]
+        else:
+            low, median, high = law.compute_quantiles(np.array([0.005, 0.5, 0.995]))
+            cells = [f"{x:.5g}" for x in (median, *law.get_moments())]
+            cells.append(f"{low:.4g} to {high:.4g}")
+        rows.append([_title(study, name), *cells])
+    return [
+        Table(["Input", "Checked at", "Mean", "Deviation", "99% lie within"], rows),
+        *(
+            f"From the measurements of {', '.join(one.names)}: {one.description}."
+            for one in space.measured
+        ),
+    ]
+
+
+def _run_levels(study: StudyFile, center: Array) -> list[Runs]:
+    """Run each level once, as the study would, and keep the runs out of its store."""
+    hierarchy, settings = study.context.hierarchy, study.context.settings
+    # Slurm keeps its jobs beside a store, and those of the study must be left alone.
+    store = study.folder / "check"
+    settings = settings.model_copy(update={"on_failure": "skip", "store": store})
+    levels = range(len(hierarchy))
+    asked = [
+        Runs.ask(SeriesKey("check", k), np.arange(1), center[None]) for k in levels
+    ]
+    done: list[Runs] = []
+    with closing(Evaluator(hierarchy, settings)) as evaluator:
+        evaluator.start(asked, done.extend, np.arange(1.0, len(levels) + 1))
+        evaluator.wait()
+    return sorted(done, key=lambda runs: runs.key.level)
+
+
+def _describe_values(values: Array) -> str:
+    if len(values) == 1:
+        return f"{values[0]:.6g}"
+    known = values[~np.isnan(values)]
+    count = f"{len(known)} of " * (len(known) < len(values)) + str(len(values))
+    return f"{count} values, {known.min():.4g} to {known.max():.4g}"
+
+
+def _describe_runs(study: StudyFile, done: list[Runs]) -> Table:
+    hierarchy = study.context.hierarchy
+    rows = [
+        [_title(study, name), *(_describe_values(x.outputs[0, columns]) for x in done)]
+        for name, columns in locate(hierarchy.output_sizes).items()
+    ]
+    rows.append(["Time", *(format_time(runs.durations[0]) for runs in done)])
+    return Table(["", *(hierarchy.names[runs.key.level] for runs in done)], rows)
+
+
+def _describe_cost(study: StudyFile, durations: Array) -> list[Block]:
+    settings, hierarchy = study.context.settings, study.context.hierarchy
+    if settings.budget is None:
+        return ["With no budget, the cost depends on the rmse."]
+    seconds = settings.budget * float(durations[-1])
+    jobs = settings.executor.jobs if settings.executor else settings.n_processes
+    text = (
+        f'The budget of {settings.budget:g} runs of "{hierarchy.names[-1]}" will cost '
+        f"about {float(f'{seconds / 3600:.2g}'):g} hours"
+        f"{f' ({format_time(seconds)})' * (seconds < 7200)} of runs"
+        f"{f', or at best {format_time(seconds / jobs)} with {jobs} at once' * (jobs > 1)}."
+    )
+    blocks: list[Block] = [text]
+    if (costs := hierarchy.given_costs) is None:
+        return blocks
+    for name, cost, duration in zip(hierarchy.names, costs, durations):
+        ratio = duration / durations[-1] / (cost / costs[-1])
+        # Shorter times are mostly noise, and cost nothing anyway.
+        if abs(np.log(ratio)) > np.log(_COST_FACTOR) and durations.max() > 0.1:
+            blocks.append(
+                caution(
+                    f'The cost of "{name}" is {cost:g}, and its time says {cost * ratio:.2g}. '
+                    "Correct it before the first run, or remove the costs to have them measured."
+                )
+            )
+    return blocks
+
+
+def check(study: StudyFile) -> Exit:
+    """Show what a study file says, and what one run of each level gives and takes."""
+    context, center = study.context, _find_center(study)
+    names = context.hierarchy.names
+    say(Document(_describe_inputs(study, center)))
+    warnings: list[str] = []
+    for old in read_imported(context, warnings):
+        say(f'{len(old.rows):,} runs of "{names[old.key.level]}" are imported.')
+    for message in warnings:
+        warn(message)
+    say("Running each level once at these inputs.")
+    runs = _run_levels(study, center)
+    done = [one for one in runs if not one.failures]
+    if done:
+        say(_describe_runs(study, done))
+    if len(done) < len(runs):
+        raise ModelFailureError(
+            "\n".join(
+                f'The level "{names[one.key.level]}" failed: {reason}.'
+                for one in runs
+                for reason in one.failures.values()
+            )
+        )
+    if study.observations:
+        for found in study.observations.lay_out(context.hierarchy.output_sizes):
+            say(
+                f'The measurements of "{found.name}" are {_describe_values(found.values)}.'
+            )
+    durations = np.array([max(one.durations[0], 1e-9) for one in done])
+    say(Document(_describe_cost(study, durations)))
+    if study.folder.exists():
+        say(f'The files of these runs are in "{study.folder}".')
+    say("The study file is ready to run.")
+    return Exit.SUCCESS

@@ -1,0 +1,1 @@
+"""A study file, read into what the Python interface takes."""
