@@ -41,6 +41,12 @@ _GUMBEL_SCALE = np.sqrt(6) / np.pi
 _MAX_SHAPE = 0.35
 """The largest shape of a Pareto tail; at 0.5, the input would have no variance."""
 
+_REACH = 3.0
+"""Beyond this cumulative hazard, a heavy tail goes on as an exponential one.
+
+No measurement supports a power law there, and it would give solvers absurd inputs.
+"""
+
 Shape = Callable[[Array, Array, bool], Array]
 """The log density, or else the distribution function, of a law of mean 0 and variance 1.
 
@@ -83,8 +89,10 @@ def _two_normals(z: Array, shape: Array, is_density: bool) -> Array:
 def _pareto(z: Array, shape: Array, is_density: bool) -> Array:
     """The generalised Pareto law of scale 1, whose shape is a priori near 0."""
     xi = _MAX_SHAPE * np.tanh(0.7 * shape) + 1e-12
-    hazard = np.log1p((xi * z.clip(0)).clip(-1 + 1e-15)) / xi
-    return -(1 + xi) * hazard if is_density else -np.expm1(-hazard)
+    reach = np.where(xi > 0, np.expm1(xi * _REACH) / xi, np.inf)
+    near = np.log1p((xi * z.clip(0, reach)).clip(-1 + 1e-15)) / xi
+    hazard = near + (z - reach).clip(0) * np.exp(-xi * _REACH)
+    return -xi * near - hazard if is_density else -np.expm1(-hazard)
 
 
 class Family(NamedTuple):
@@ -118,7 +126,7 @@ FAMILIES = {
     "two_normals": Family("two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)),
 }
 
-PARETO = Family("Pareto", _pareto, False, (1e-9, 1.2, 1.0))
+PARETO = Family("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
 """The law of the excesses over a threshold (Pickands, 1975)."""
 
 
