@@ -7,8 +7,7 @@ Two models of a damped oscillator, a budget, and the statistics of the better mo
 
 import numpy as np
 
-from gemseo_mlmc import Level, estimate_statistics, post
-from gemseo_mlmc.problems import create_uncertain_space
+from gemseo_mlmc import Level, create_uncertain_space, estimate_statistics, post
 
 times = np.linspace(0, 6, 61)
 
