@@ -61,18 +61,6 @@ class Chain:
         return [level for level in self.levels if level in needed]
 
     @property
-    def worst_error(self) -> float:
-        """The largest held-out error of a level of the path."""
-        return max(
-            float(np.abs(self.levels[k].held_out_errors).max()) for k in self.path
-        )
-
-    @property
-    def misfit(self) -> float:
-        """The typical held-out error of the first level of the path."""
-        return compute_rms(self.levels[self.path[0]].held_out_errors)
-
-    @property
     def spike(self) -> float:
         """The held-out error of a run that defies a level which predicts the others, or zero.
 

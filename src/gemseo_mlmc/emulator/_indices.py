@@ -51,7 +51,8 @@ class Indices:
         )
         self._coordinates = reader.posterior.coordinates
         self._components = np.arange(len(reader.posterior.offsets))
-        self._size = N_POINTS // (2 if n_groups <= 20 else 8)
+        size = N_POINTS // (2 if n_groups <= 20 else 8)
+        self._size = reader.limit_size(2 * size, self._components) // 2
         self._parts: dict[Reader, Indices] = {reader: self}
         self._pairs: dict[Net, tuple[list[Array], list[Array], Array, Array]] = {}
         self._walks: dict[tuple[Net, object], tuple[_Walks, Array, Array, Array]] = {}
@@ -205,6 +206,7 @@ class Indices:
             return own._products[net, (split, index)]
 
         size = 2 ** int(np.clip(np.log2(_MAX_WALKED / (len(split) + 2)), 9, 13))
+        size = max(self._reader.limit_size(size, self._components), 512)
         return self._read(get_products, components, size, weights)
 
 

@@ -79,6 +79,7 @@ class LevelPosterior:
         outputs: The output there, before any clipping.
         parent: The cheaper level that it follows.
         bounds: The values at which it is clipped.
+        is_warped: Whether an output that follows no level may be warped.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class LevelPosterior:
         outputs: Array,
         parent: Parent | None = None,
         bounds: tuple[float, float] = (-np.inf, np.inf),
+        is_warped: bool = True,
     ) -> None:
         self.sites, self.outputs, self.parent, self.bounds = (
             sites,
@@ -100,7 +102,7 @@ class LevelPosterior:
             low, high = outputs.min(), outputs.max()
             scale = Warp(low, high - low or 1.0)
             # A warp would be drawn to ties, as it can make their density as high as it likes.
-            if len(np.unique(outputs)) > max(0.8 * len(outputs), 1):
+            if is_warped and len(np.unique(outputs)) > max(0.8 * len(outputs), 1):
                 curvatures.append(_FREE_WARP)
                 curvatures += (
                     [(np.log(high / low), 0.0)] if np.sign(low) * high > 0 else []

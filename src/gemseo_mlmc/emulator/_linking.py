@@ -91,7 +91,7 @@ class LinkedLevels:
         if not 0 < position < len(order) - 1:
             return rows
         below, above = (
-            _match(self.runs[order[position + side]].sites, sites) >= 0
+            match(self.runs[order[position + side]].sites, sites) >= 0
             for side in (-1, 1)
         )
         is_paired = below.sum() >= 2 * MIN_RUNS and not (below & above).any()
@@ -175,7 +175,7 @@ class LinkedLevels:
     def _observe(self, level: int, sites: Sites, name: str = "") -> Response:
         """Return a level's runs at some points; where it has none, its prediction or draws."""
         own, runs = self.levels[level], self.runs[level]
-        rows = _match(own.sites, sites)
+        rows = match(own.sites, sites)
         below = self._observe(own.parent.level, sites, name) if own.parent else None
         guess = (
             own.draw(sites, below, create_generator(name))
@@ -187,7 +187,7 @@ class LinkedLevels:
             for field, values in vars(guess).items()
             if values is not None
         }
-        others = _match(runs.sites, sites)
+        others = match(runs.sites, sites)
         is_other = (rows < 0) & (others >= 0) & (level not in self.rejected)
         is_other &= (own.bounds[0] < runs.outputs[others]) & (
             runs.outputs[others] < own.bounds[1]
@@ -200,7 +200,7 @@ class LinkedLevels:
         return replace(guess, **{**parts, "noise": noise})
 
 
-def _match(runs: Sites, sites: Sites) -> Array:
+def match(runs: Sites, sites: Sites) -> Array:
     """Return the row of a run at each point, or -1."""
     rows = {bytes(x): i for i, x in enumerate(runs.values)}
     return np.array([rows.get(bytes(x), -1) for x in sites.values], dtype=int)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,20 +15,19 @@ from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import Chain
+from gemseo_mlmc.emulator._components import MinorScores
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._evidence import Evidence
-from gemseo_mlmc.emulator._level import N_PAIRS
-from gemseo_mlmc.emulator._limit import Convergence, Limit, Meshes
+from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.emulator._linking import MIN_RUNS, LinkedLevels, Observations
+from gemseo_mlmc.emulator._output import Columns, Output
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES, stack
-from gemseo_mlmc.estimation._groups import compute_q2, divide
+from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._streams import create_generator
-from gemseo_mlmc.regressors._reduction import Reduction
 
-_MAX_RANK = 10
 _BLOCK = 2048
 """Points are evaluated by blocks, which bounds the memory."""
 
@@ -37,9 +38,8 @@ Source = str | tuple[str, str]
 class Posterior:
     """What the runs of all the levels tell of the reference, or of the limit of its mesh.
 
-    Each output component is a linear combination of independent scores. A score is the
-    component itself, or for a wide output a principal component. What these leave of a
-    wide output is one more score, which has no chain and is taken for noise.
+    Each output component is a linear combination of independent scores, which are numbered
+    through all the outputs.
 
     Args:
         coordinates: Those of the uncertain space.
@@ -63,8 +63,8 @@ class Posterior:
     ) -> None:
         self.coordinates, self._evidence, self._top = coordinates, evidence, order[-1]
         gathered = {level: evidence.gather(level, coordinates.space) for level in order}
-        self.runs = runs = {
-            k: (r[0], hold(r[1]), r[2])
+        runs = {
+            k: r
             for k, r in gathered.items()
             if r and len(r[0]) >= (1 if k == self._top else MIN_RUNS)
         }
@@ -73,80 +73,75 @@ class Posterior:
                 "No run of the reference is near the uncertain space: check the units."
             )
             raise ValueError(msg)
-        self.reference = runs[self._top][1]
+        self.runs = {k: (x, hold(y), is_own) for k, (x, y, is_own) in runs.items()}
+        self.reference = self.runs[self._top][1]
         """The outputs of the reference's runs."""
-        sites = {level: coordinates.locate(x) for level, (x, _, _) in runs.items()}
-        cache = {} if cache is None else cache
-        self.chains: list[Chain | None] = []
-        self.mesh_sizes = {
-            k: h for k, h in (meshes.sizes if meshes else {}).items() if k in runs
-        }
+        known = {k: h for k, h in (meshes.sizes if meshes else {}).items() if k in runs}
+        self.mesh_sizes = known if len(known) > 1 else {}
         """The meshes that have runs, if there are enough for a limit."""
-        if len(self.mesh_sizes) < 2:
-            self.mesh_sizes, meshes = {}, None
+        meshes = replace(meshes, sizes=known) if meshes and self.mesh_sizes else None
         self.has_runs = True
         """Whether the error that the runs leave is in its draws."""
         self.laws: Sequence[str] | None = None
         """The measured inputs whose laws are drawn; by default, all."""
-        self.ends: list[tuple[Array, Chain]] = []
-        """For each curve that may end early: its components, and how many of them it has."""
-        is_there = {k: ~np.isnan(r[1]) for k, r in gathered.items() if r and k in runs}
-        self.is_reached: Any = is_there[self._top].any(0)
-        """Which components some run of the reference gets to."""
-        loadings, offsets = [], []
+        sites = {level: coordinates.locate(x) for level, (x, _, _) in runs.items()}
+        fits = {} if cache is None else cache
         is_discrete = all(m.is_discrete for m in coordinates.space.marginals)
         stacker = partial(stack, surrogates, coordinates.space)
-        for columns in locate(sizes).values():
-            if not all(mask[:, columns].all() for mask in is_there.values()):
-                lengths = {
-                    k: Observations(sites[k], 1.0 * mask[:, columns].sum(1), runs[k][2])
-                    for k, mask in is_there.items()
-                }
-                self.ends.append((columns, Chain(LinkedLevels(lengths, cache))))
-            outputs = {level: y[:, columns] for level, (_, y, _) in runs.items()}
-            reduction = Reduction.fit(list(outputs.values())[::-1], _MAX_RANK)
-            scores = {
-                level: reduction.encode(y).T.copy() for level, y in outputs.items()
-            }
-            chains = []
-            for i in range(len(scores[self._top])):
-                own = {
-                    k: Observations(sites[k], scores[k][i], runs[k][2]) for k in runs
-                }
-                chains.append(Chain(LinkedLevels(own, cache, stacker), is_discrete))
-            # The scores of a wide output share one order.
-            for group in [[c] for c in chains] if reduction.basis is None else [chains]:
-                if meshes is not None:
-                    self._extrapolate(group, meshes.order)
-            self.chains += chains
-            if reduction.basis is None:
-                loadings.append(np.eye(len(columns)))
-                offsets.append(np.zeros(len(columns)))
-            else:
-                rest = outputs[self._top] - reduction.decode(scores[self._top].T)
-                self.chains.append(None)
-                loadings.append(np.vstack([reduction.basis[1:], rest.std(0)]))
-                offsets.append(reduction.basis[0] + rest.mean(0))
-        self.loadings, self.offsets = block_diag(*loadings), np.concatenate(offsets)
-        """The slope of each component in each score, one row a score; and its intercept."""
-        used = [*self.list_chains(), *(chain for _, chain in self.ends)]
-        for key in cache.keys() - {k for chain in used for k in chain.linked.keys}:
-            del cache[key]
 
-    def _extrapolate(self, chains: Sequence[Chain], order: float | None) -> None:
-        """Aim some chains at the limit of the finest meshes."""
-        levels = list(self.mesh_sizes)[-3:]
-        tables = []
-        for chain in chains:
-            responses = chain.climb(chain.top.sites, path=chain.trace(*levels))
-            tables.append(np.vstack([responses[k].latent for k in levels]))
-        sizes = [self.mesh_sizes[level] for level in levels]
-        convergence = Convergence(
-            sizes, list(np.diff(np.hstack(tables), axis=0)), order
-        )
-        for seed, (chain, table) in enumerate(zip(chains, tables), len(self.chains)):
-            limit = Limit(convergence, levels, table[-1], table[-1] - table[-2], seed)
-            chain.aim(self._top, limit)
+        def fit(values: Columns) -> Chain:
+            own = {k: Observations(sites[k], values[k], runs[k][2]) for k in runs}
+            return Chain(LinkedLevels(own, fits, stacker), is_discrete)
+
+        self.outputs = [
+            Output(c, sites, {k: y[:, c] for k, (_, y, _) in runs.items()}, fit, meshes)
+            for c in locate(sizes).values()
+        ]
+        self.loadings = block_diag(*(output.loadings for output in self.outputs))
+        """The slope of each component in each score, one row a score."""
+        self.offsets = np.concatenate([output.offsets for output in self.outputs])
+        self.is_reached = np.concatenate([output.is_reached for output in self.outputs])
+        used = (chain for output in self.outputs for chain in output.list_chains())
+        for key in fits.keys() - {k for chain in used for k in chain.linked.keys}:
+            del fits[key]
+
+    @property
+    def chains(self) -> list[Chain | None]:
+        """The chain of each score, but for the minor ones of wide outputs."""
+        return [
+            chain
+            for output in self.outputs
+            for chain, _ in zip_longest(output.chains, output.loadings)
+        ]
+
+    def gather(
+        self,
+        indices: Array,
+        sites: Sites,
+        read_chain: Callable[[Chain, Sites, int], Array],
+        read_minor: Callable[[MinorScores, Chain, Sites, int], Array],
+    ) -> Array:
+        """Return what some scores give at points, with the scores first and the points last.
+
+        Args:
+            indices: The scores, in order.
+            sites: The points.
+            read_chain: What reads a score that has a chain, given a seed.
+            read_minor: What reads all the minor scores of an output.
+        """
+        blocks = []
+        for block, part in enumerate(_split(sites)):
+            rows, start = [], 0
+            for output in self.outputs:
+                own = indices[(start <= indices) & (indices < start + len(output.loadings))]
+                seed, count = block * len(self.loadings) + start, len(output.chains)
+                own, start = own - start, start + len(output.loadings)
+                rows += [read_chain(output.chains[i], part, seed + i) for i in own[own < count]]
+                if output.minor and (own >= count).any():
+                    table = read_minor(output.minor, output.chains[0], part, seed + count)
+                    rows += [table[i - count] for i in own[own >= count]]
+            blocks.append(np.array(rows))
+        return np.concatenate(blocks, -1) if len(blocks) > 1 else blocks[0]
 
     def list_measured(self) -> list[Any]:
         """Return the measured inputs whose laws are drawn with the function."""
@@ -163,7 +158,7 @@ class Posterior:
         part = self._copy(copy)
         part.laws = source[1:] if source[0] == "inputs" else ()
         part.mesh_sizes = self.mesh_sizes if source == "mesh" else {}
-        for chain in part.list_chains():
+        for chain in (c for output in part.outputs for c in output.list_chains()):
             chain.sources = (source,)
         part.has_runs = source == "runs"
         return part
@@ -177,24 +172,19 @@ class Posterior:
     def _copy(self, convert: Callable[[Chain], Chain]) -> Posterior:
         other = copy(self)
         other.survival = self.survival
-        other.chains = [chain and convert(chain) for chain in self.chains]
+        other.outputs = [output.convert(convert) for output in self.outputs]
         return other
 
     def find_spikes(self) -> Array:
         """Return a mask of the components of which a run defies the posterior."""
         sizes = np.array([chain.spike if chain else 0.0 for chain in self.chains])
-        return (sizes[:, None] * np.abs(self.loadings)).max(0) > 2 * self._deviations
+        deviations = self.runs[self.list_chains()[0].path[0]][1].std(0)
+        deviations = np.maximum(deviations, self.reference.std(0))
+        return (sizes[:, None] * np.abs(self.loadings)).max(0) > 2 * deviations
 
     def compute_misfits(self) -> Array:
         """Return the held-out error of each component's first level, over its deviation."""
-        errors = np.array([chain.misfit if chain else 0.0 for chain in self.chains])
-        return divide(np.sqrt(errors**2 @ self.loadings**2), self._deviations)
-
-    @property
-    def _deviations(self) -> Array:
-        """That of each component, at the level of the path that has the most runs."""
-        level = max(self.list_chains()[0].path, key=lambda k: len(self.runs[k][1]))
-        return self.runs[level][1].std(0)
+        return np.sqrt(1 - self.compute_q2(self.list_chains()[0].path[0]))
 
     def list_chains(self) -> list[Chain]:
         """Return the chains of the scores that have one."""
@@ -202,7 +192,7 @@ class Posterior:
 
     def may_end(self, components: Array) -> bool:
         """Tell whether a curve may end before one of some components."""
-        return any(np.isin(components, columns[1:]).any() for columns, _ in self.ends)
+        return any(o.end and np.isin(components, o.columns[1:]).any() for o in self.outputs)
 
     def list_scores(self, components: Array) -> Array:
         """Return the scores that some components are made of."""
@@ -216,7 +206,7 @@ class Posterior:
 
     def count_centres(self, components: Array) -> int:
         """Return the number of correlations that the prediction of one point takes."""
-        chains = (self.chains[index] for index in self.list_scores(components))
+        chains = map(self.chains.__getitem__, self.list_scores(components))
         return sum(len(c.levels[k].outputs) + 50 for c in chains if c for k in c.path)
 
     @cached_property
@@ -254,12 +244,12 @@ class Posterior:
     def predict(self, sites: Sites, components: Array | None = None) -> Array:
         """Return components of the reference, by default all, as ``(component, point)``."""
         components = np.arange(len(self.offsets)) if components is None else components
-        scores = [
-            np.hstack([chain.predict(part) for part in _split(sites)])
-            if chain
-            else np.zeros(len(sites))
-            for chain in (self.chains[index] for index in self.list_scores(components))
-        ]
+        scores = self.gather(
+            self.list_scores(components),
+            sites,
+            lambda chain, part, _: chain.predict(part),
+            lambda minor, lead, part, _: minor.evaluate(lead, part, None)[:, 0],
+        )
         return self.decode(scores, components)
 
     def compute_deviations(
@@ -267,28 +257,21 @@ class Posterior:
     ) -> tuple[Array, Array]:
         """Return the deviation of that prediction's error, and that of the noise."""
         scores = self.list_scores(components)
-        table = np.zeros((2, len(scores), len(sites)))
-        for row, index in enumerate(scores):
-            chain, table[1, row] = self.chains[index], 1
-            if chain is not None:
-                table[:, row] = np.hstack(
-                    list(map(chain.compute_variances, _split(sites)))
-                )
-        errors, noise = np.sqrt(
-            self.loadings[np.ix_(scores, components)].T ** 2 @ table
+        table = self.gather(
+            scores,
+            sites,
+            lambda chain, part, _: chain.compute_variances(part),
+            lambda minor, lead, part, _: minor.compute_variances(lead, part),
         )
+        squares = self.loadings[np.ix_(scores, components)].T ** 2
+        errors, noise = np.sqrt(squares @ table.swapaxes(0, 1))
         return errors, noise
 
     def hold_out(self, level: int) -> tuple[Array, Array]:
         """Return a level's runs, and their predictions by a posterior that lacks each."""
-        size = min(len(chain.levels[level].outputs) for chain in self.list_chains())
-        scores = [
-            c.levels[level].held_out[:size] if c else np.zeros(size)
-            for c in self.chains
-        ]
-        rows = self.list_chains()[0].linked.rows[level][:size]
-        predictions = np.transpose(scores) @ self.loadings + self.offsets
-        return self.runs[level][1][rows], predictions
+        tables = [output.hold_out(level) for output in self.outputs]
+        rows = self.list_chains()[0].linked.rows[level][: min(map(len, tables))]
+        return self.runs[level][1][rows], np.hstack([t[: len(rows)] for t in tables])
 
     def compute_q2(self, level: int) -> Array:
         """Return the share of each component's variance that held-out runs find explained."""
@@ -312,33 +295,27 @@ class Draws:
 
     def __init__(self, posterior: Posterior, sites: Sites, noise: str = "") -> None:
         self.posterior, self.sites, self._noise = posterior, sites, noise
-        self._scores: dict[int, Array] = {}
-        self._lengths: list[Array] = []
-        self._n_rows = None if posterior.has_runs else 1
+        self._scores: dict[bytes, Array] = {}
 
-    def _evaluate(self, chain: Chain | None, index: int) -> Array:
-        generator = (
-            create_generator(f"noise/{index}/{self._noise}") if self._noise else None
-        )
-        if chain is not None:
-            return np.hstack(
-                [chain.evaluate(part, generator) for part in _split(self.sites)]
-            )
-        if generator is None:
-            return np.zeros((1, len(self.sites)))
-        # The mean of this noise is known only from the runs of the reference.
-        means = create_generator(f"rest/{index}").standard_normal((N_PAIRS, 1))
-        noise = generator.standard_normal((N_PAIRS, len(self.sites)))
-        noise += means / self.posterior.n_runs**0.5
-        noise *= self.posterior.has_runs
-        return np.vstack([0 * noise[0], noise, -noise])
+    def _seed(self, seed: object) -> np.random.Generator | None:
+        return create_generator(f"noise/{seed}/{self._noise}") if self._noise else None
+
+    def _evaluate(self, chain: Chain, name: str) -> Array:
+        """Return a chain that is no score."""
+        generator = self._seed(name)
+        return np.hstack([chain.evaluate(part, generator) for part in _split(self.sites)])
 
     def get_scores(self, components: Array) -> Array:
         """Return the scores that make some components, as ``(score, draw, point)``."""
-        indices = self.posterior.list_scores(components).tolist()
-        for index in set(indices) - self._scores.keys():
-            self._scores[index] = self._evaluate(self.posterior.chains[index], index)
-        return np.array([self._scores[index] for index in indices])
+        indices = self.posterior.list_scores(components)
+        if (key := indices.tobytes()) not in self._scores:
+            self._scores[key] = self.posterior.gather(
+                indices,
+                self.sites,
+                lambda chain, part, seed: chain.evaluate(part, self._seed(seed)),
+                lambda minor, lead, part, seed: minor.evaluate(lead, part, self._seed(seed)),
+            )
+        return self._scores[key]
 
     def get_values(self, components: Array) -> Array:
         """Return some components, as ``(component, draw, point)``."""
@@ -346,16 +323,21 @@ class Draws:
 
     def get_reach(self, components: Array) -> Array:
         """Return whether the curves get to some components, as ``(component, draw, point)``."""
-        if not self._lengths:
-            self._lengths = [
-                self._evaluate(chain, -2 - index)[: self._n_rows]
-                for index, (_, chain) in enumerate(self.posterior.ends)
-            ]
-        masks = np.ones((len(components), *self._lengths[0].shape), dtype=bool)
-        for (columns, _), lengths in zip(self.posterior.ends, self._lengths):
+        shape = len(components), *self._lengths[0][1].shape
+        masks = np.ones(shape, dtype=bool)
+        for columns, lengths in self._lengths:
             rows = np.isin(components, columns[1:])
             masks[rows] = lengths > (components[rows] - columns[0] + 0.5)[:, None, None]
         return masks
+
+    @cached_property
+    def _lengths(self) -> list[tuple[Array, Array]]:
+        """For each curve that may end early: its components, and how many of them it has."""
+        return [
+            (output.columns, self._evaluate(output.end, f"end/{index}"))
+            for index, output in enumerate(self.posterior.outputs)
+            if output.end
+        ]
 
     @cached_property
     def successes(self) -> Array | None:
@@ -363,5 +345,4 @@ class Draws:
         survival = self.posterior.survival
         if survival is None:
             return None
-        margins = self._evaluate(survival, -1)
-        return margins[: self._n_rows] > 0
+        return self._evaluate(survival, "-1")[: None if self.posterior.has_runs else 1] > 0

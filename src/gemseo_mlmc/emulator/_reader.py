@@ -207,6 +207,13 @@ class Reader:
             return table[:, 1:] + shares * (centres - table[:, :1])
         return centres + gaps
 
+    def limit_size(self, size: int, components: Array) -> int:
+        """Return a number of points at which the draws of some components fit in memory."""
+        count = len(self.posterior.list_scores(components))
+        while size > 256 and size * count * N_DRAWS > 2 * _MAX_VALUES:
+            size //= 2
+        return size
+
     def count_affordable(self, components: Array) -> float:
         """Return the number of points at which the prediction of some components may be read."""
         return _MAX_WORK / self.posterior.count_centres(components)
@@ -279,7 +286,7 @@ class Reader:
     def _integrate(self, functional: Functional, law: Law = None) -> Array:
         components = np.array(functional.components)
         count = 1 if self._is_quadratic(functional) else len(components)
-        size = self._size * (1 + (law is not None))
+        size = self.limit_size(self._size * (1 + (law is not None)), components)
         while size > 256 and size * count * N_DRAWS > _MAX_WORK / 8:
             size //= 2
         laws: list[Law] = [law]

@@ -284,10 +284,13 @@ class Answers:
         assert self.estimator is not None
         posterior = self.posterior
         error = Linear(Mean).estimate(self.estimator, components).error
-        loadings = np.abs(posterior.loadings[:, components])
-        shifts = [
-            chain.worst_error if chain else 1.0 for chain in posterior.chains
-        ] @ loadings
+        shifts = np.max(
+            [
+                np.abs(np.subtract(*posterior.hold_out(level))[:, components]).max(0)
+                for level in {k for chain in posterior.list_chains() for k in chain.path}
+            ],
+            axis=0,
+        )
         return (
             ~posterior.find_spikes()[components]
             & (error.stretch < _PEAKED)

@@ -1,0 +1,120 @@
+"""The posterior of one output: its scores, its limit, and where its curve ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._chain import Chain
+from gemseo_mlmc.emulator._components import N_LEADING, MinorScores, find_components
+from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._limit import Convergence, Limit, Meshes
+from gemseo_mlmc.emulator._link import compute_rms
+from gemseo_mlmc.estimation._groups import divide
+from gemseo_mlmc.functionals._curves import hold
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
+
+Columns = Mapping[int, Array]
+"""Values at the runs of each level, the reference last."""
+
+
+def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
+    """Return the scores of a wide output, one a row; then its slopes in them, and its mean.
+
+    What the principal components leave of the reference is one more score, taken for noise.
+    """
+    *_, (top, reference) = outputs.items()
+    (encoder, loadings), mean = find_components(list(outputs.values())), reference.mean(0)
+    scores = {level: (y - mean) @ encoder for level, y in outputs.items()}
+    rest = reference - mean - scores[top] @ loadings
+    sizes = np.linalg.norm(rest * np.linalg.norm(encoder, axis=1), axis=1)
+    noise = np.random.default_rng(0).choice([-1, 1], len(sizes)) * sizes
+    scores = {
+        level: np.vstack([table.T, noise if level == top else 0 * table[:, 0]])
+        for level, table in scores.items()
+    }
+    return scores, np.vstack([loadings, divide(rest.std(0), compute_rms(sizes))]), mean
+
+
+def _extrapolate(chains: Sequence[Chain], meshes: Meshes, seed: int) -> None:
+    """Aim some chains at the limit of the finest meshes, with one order for all."""
+    levels, tables = list(meshes.sizes)[-3:], []
+    for chain in chains:
+        responses = chain.climb(chain.top.sites, path=chain.trace(*levels))
+        tables.append(np.vstack([responses[k].latent for k in levels]))
+    steps = list(np.diff(np.hstack(tables), axis=0))
+    convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
+    for index, (chain, table) in enumerate(zip(chains, tables), seed):
+        limit = Limit(convergence, levels, table[-1], table[-1] - table[-2], index)
+        chain.aim(levels[-1], limit)
+
+
+class Output:
+    """An output whose components are linear combinations of independent scores.
+
+    A score is the component itself, or for a wide output a principal component.
+
+    Args:
+        columns: Its components, among those of all the outputs.
+        sites: The points of each level's runs.
+        values: The output there, with NaN past the end of a curve.
+        fit: What gives the chain of a score.
+        meshes: The meshes whose limit is the target.
+    """
+
+    def __init__(
+        self,
+        columns: Array,
+        sites: Mapping[int, Sites],
+        values: Columns,
+        fit: Callable[[Columns], Chain],
+        meshes: Meshes | None,
+    ) -> None:
+        self.columns, size = columns, len(columns)
+        lengths = {k: 1.0 * (~np.isnan(y)).sum(1) for k, y in values.items()}
+        self.end = fit(lengths) if min(map(min, lengths.values())) < size else None
+        """The number of components that a curve has, if it may end early."""
+        self.is_reached = np.arange(size) < list(lengths.values())[-1].max()
+        """Which components some run of the reference gets to."""
+        outputs = {level: hold(y) for level, y in values.items()}
+        scores: Columns = {level: y.T.copy() for level, y in outputs.items()}
+        self.minor, count = None, size
+        if size > MAX_UNREDUCED:
+            scores, self.loadings, self.offsets = _encode(outputs)
+            count = min(N_LEADING, len(self.loadings) - 1)
+            self.minor = MinorScores(sites, {k: v[count:] for k, v in scores.items()})
+        else:
+            self.loadings, self.offsets = np.eye(size), np.zeros(size)
+        self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
+        if meshes is not None:
+            for group in [self.chains] if self.minor else [[c] for c in self.chains]:
+                _extrapolate(group, meshes, columns[0] + self.chains.index(group[0]))
+        if meshes is not None and self.end is not None:
+            _extrapolate([self.end], meshes, columns[-1])
+
+    def convert(self, convert: Callable[[Chain], Chain]) -> Output:
+        """Return a copy with other chains."""
+        other = copy(self)
+        other.chains = list(map(convert, self.chains))
+        other.end = self.end and convert(self.end)
+        return other
+
+    def list_chains(self) -> list[Chain]:
+        """Return those of its scores, and that of its end."""
+        return [*self.chains, *filter(None, [self.end])]
+
+    def hold_out(self, level: int) -> Array:
+        """Return the prediction of runs of a level by a posterior that lacks each.
+
+        They are the first that it is fitted to.
+        """
+        scores = [chain.levels[level].held_out for chain in self.chains]
+        size = min(map(len, scores))
+        scores = [row[:size] for row in scores]
+        if self.minor is not None:
+            rows = self.chains[0].linked.rows[level][:size]
+            scores += list(self.minor.hold_out(self.chains[0], level)[:, rows])
+        return np.transpose(scores) @ self.loadings + self.offsets
