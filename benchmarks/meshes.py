@@ -3,9 +3,9 @@
 ``python meshes.py limits`` computes the exact limits, in ``figures/exact_limits.json``: the
 judge's value for the reference, plus the change up to far finer meshes, extrapolated.
 
-``python meshes.py`` runs Auto with the mesh sizes, and with ``extrapolate=False`` for the
-unextrapolated error. Beside our interval stand that of the grid convergence index, about
-the finest mesh, and the share of the studies that are warned of their meshes.
+``python meshes.py`` runs Auto with the mesh sizes. The plain error is that of the finest
+mesh's value, from the same runs. Beside our interval stands that of the grid convergence
+index, about that value.
 """
 
 from harness import np
@@ -63,66 +63,54 @@ def compute_limit(name, seconds):
     }
 
 
-def run_study(name, budget, seed, extrapolate):
+def run_study(name, options, seed):
     """Return for each statistic the value and the bounds, then the same by the index."""
     problem = get_problem(name)
-    levels = [
-        replace(v, mesh_size=h) for v, h in zip(problem.levels, problem.mesh_sizes)
-    ]
+    sizes = problem.mesh_sizes
     result = estimate_statistics(
-        levels,
+        [replace(level, mesh_size=h) for level, h in zip(problem.levels, sizes)],
         problem.uncertain_space,
-        budget=budget,
+        budget=options.budget,
         seed=seed,
-        extrapolate=extrapolate,
     )
     rows = []
     for key, arguments in STATISTICS.items():
-        estimate = result.estimate(key, **arguments)["y"]
-        row = [*estimate.value, *np.ravel(estimate.compute_confidence_interval())]
-        if extrapolate:
-            meshes = result.estimate_mesh_convergence(key, **arguments)["y"]
-            index = meshes.grid_convergence_index[0]
-            row += (meshes.values[-1, 0] + np.array([0, -index, index])).tolist()
-        rows.append(row)
+        meshes = result.estimate_mesh_convergence(key, **arguments)["y"]
+        limit, finest = meshes.limit, meshes.values[-1, 0]
+        index = meshes.grid_convergence_index[0]
+        bounds = np.ravel(limit.compute_confidence_interval())
+        rows.append([*limit.value, *bounds, finest, finest - index, finest + index])
     return rows, any("The meshes" in text for text in result.warnings)
 
 
 def judge(options):
     limits, scores, warned = load("exact_limits"), [], []
     for name in options.problems or list_problems(options.half):
-        studies, plain = (
-            [run_study(name, options.budget, seed, flag) for seed in range(n_seeds)]
-            for flag, n_seeds in ((True, options.seeds), (False, 1))
+        tables, flags = zip(
+            *(run_study(name, options, s) for s in range(options.seeds))
         )
-        warned += [is_warned for _, is_warned in studies]
-        ours, plain = (
-            np.array([rows for rows, _ in part]) for part in (studies, plain)
-        )
+        warned += flags
         unit = get_exact(name)["standard_deviation"][0]
         scores.append(
             [
                 [
-                    compute_scores(table[:, row], *limits[name][key], unit)
-                    for table in (ours[..., :3], plain, ours[..., 3:])
+                    compute_scores(v, *limits[name][key], unit)
+                    for v in np.hsplit(table, 2)
                 ]
-                for row, key in enumerate(STATISTICS)
+                for key, table in zip(STATISTICS, np.swapaxes(tables, 0, 1))
             ]
         )
         cells = [
-            f"{a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
-            for a, b, _ in scores[-1]
+            f"{a.error:7.1e} {a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
+            for a, b in scores[-1]
         ]
-        print(f"{name:22}", *cells, "warned" * any(warned[-options.seeds :]), sep=" | ")
-    print(
-        f"\n{'':20}error  over plain  covers  excess     score | plain covers | index covers"
-    )
+        print(f"{name:22}", *cells, "warned" * any(flags), sep=" | ", flush=True)
+    print(f"\n{'':21}error over plain  covers  excess     score  index covers")
     for row, key in enumerate(STATISTICS):
-        ours, plain, index = (pool(s[row][k] for s in scores) for k in range(3))
+        ours, plain = (pool(score[row][k] for score in scores) for k in range(2))
         print(
             f"{key:18}{ours.error:8.1e}{ours.error / plain.error:11.2f}{ours.coverage:8.1%}"
-            f"{ours.excess:8.2f}{ours.score:10.2e}"
-            f" | {plain.coverage:12.1%} | {index.coverage:12.1%}"
+            f"{ours.excess:8.2f}{ours.score:10.2e}{plain.coverage:14.1%}"
         )
     print(f"{np.mean(warned):.0%} of {len(warned)} studies are warned of their meshes.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -127,7 +127,9 @@ class Acquisition:
         )
         self._variances = {key: float(v @ importances) for key, v in variances.items()}
 
-    def allocate(self, allowance: float, limit: float) -> dict[int, int]:
+    def allocate(
+        self, allowance: float, limit: float, fill: Callable[[int, int], int] = min
+    ) -> dict[int, int]:
         """Return the new runs of each level that is in use, from the cheapest."""
         rows = []
         for level in self.levels:
@@ -139,7 +141,7 @@ class Acquisition:
             rows.append([sum(variances), len(self._posterior.runs[level][0]), rate])
         totals, sizes, rates = np.array(rows).T
         counts = allocate(
-            totals, sizes, rates, self._costs[self.levels], allowance, limit
+            totals, sizes, rates, self._costs[self.levels], allowance, limit, fill
         )
         return dict(zip(self.levels, counts.tolist()))
 

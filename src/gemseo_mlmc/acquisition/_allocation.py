@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gemseo_mlmc._typing import Array
@@ -19,6 +21,7 @@ def allocate(
     costs: Array,
     allowance: float,
     limit: float,
+    fill: Callable[[int, int], int] = min,
 ) -> Array:
     """Return the new runs of each level that leave the least variance.
 
@@ -31,6 +34,7 @@ def allocate(
         costs: The cost of its run.
         allowance: The cost to aim at.
         limit: The cost never to exceed.
+        fill: What gives the runs of the reference, from those wanted and the most affordable.
     """
     prices = np.exp(np.linspace(-60, 30, 4000))[:, None]
     merits = rates * (variances / variances.sum() + 1e-12) / (sizes * costs)
@@ -47,6 +51,7 @@ def allocate(
         if not level and totals[0] > allowance:
             wish = allowance / costs[0]
         most = int((limit + SLACK) / costs[own].sum())
-        counts[level] = least = max(min(round(wish), most), least)
+        count = (fill if level == len(costs) - 1 else min)(round(wish), most)
+        counts[level] = least = max(count, least)
         allowance, limit = (cost - least * costs[level] for cost in (allowance, limit))
     return counts

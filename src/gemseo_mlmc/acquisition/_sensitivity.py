@@ -39,7 +39,8 @@ def sense_moments(
 ) -> Sensitivity:
     """Return the sensitivity of means and variances, at points of the inputs' law.
 
-    Each output is given by some of its components, and counts as much as another.
+    Each output is given by some of its components. A field counts for less than a scalar, by
+    the root of their number: it would take half the budget for cheap runs of its own.
     """
     components = np.concatenate(outputs)
     values = posterior.predict(sites, components)
@@ -52,7 +53,9 @@ def sense_moments(
         / units
     )
     slopes = slopes[:, :, None] * posterior.loadings[:, components].T[..., None]
-    shares = np.concatenate([np.full(len(rows), 1 / len(rows)) for rows in outputs] * 2)
+    shares = np.concatenate(
+        [np.full(len(rows), len(rows) ** -1.5) for rows in outputs] * 2
+    )
     weights = np.full(len(sites), 1 / len(sites))
     return Sensitivity(sites, weights, slopes.reshape(-1, *slopes.shape[2:]), shares)
 

@@ -149,9 +149,14 @@ class DesignSampler(ActiveSampler):
         budget = context.goal.budget or 0
         count = _N_ROUNDS * (1 + self._has_trust_region)
         # The first round that fits in what is kept for the check is the last.
-        spare = limit - max(_CHECK_SHARE * budget, 2)
-        allowance = max(0.6 * budget / count, context.batch_size or 0, 2)
-        return limit if spare < 1 else spare if spare < 1.4 * allowance else allowance
+        least = self.waves.least_cost
+        spare = limit - max(_CHECK_SHARE * budget, 2, min(least, budget / 4))
+        allowance = max(0.6 * budget / count, context.batch_size or 0, 2, least)
+        if spare < max(1, least / 2):
+            return limit
+        return (
+            spare if spare < allowance + max(0.4 * allowance, least / 2) else allowance
+        )
 
     def _draw_near(
         self, local: LocalProblem, size: int, radius: float, seed: str
@@ -210,11 +215,12 @@ class DesignSampler(ActiveSampler):
         )
         acquisition = Acquisition(posterior, sensitivity, context.costs)
         limit = min(self.limit, 1.1 * allowance)
-        counts = acquisition.allocate(allowance, limit)
+        counts = acquisition.allocate(allowance, limit, self.waves.fill)
         if is_last:
             counts = dict.fromkeys(
                 counts, int((limit + SLACK) / context.get_price(counts))
             )
+            counts[self.reference] = self.waves.fill(*[counts[self.reference]] * 2)
         requests = request_points(self.place(counts, sites.values, acquisition), tag)
         if context.get_price_of(requests) < 1:
             return None

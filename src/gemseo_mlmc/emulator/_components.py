@@ -104,7 +104,9 @@ class MinorScores:
                 below = self._climb(path[:-1], sites)[-1]
                 below = np.where(rows >= 0, self._scores[path[-2]][:, rows], below)
                 centred = below - below.mean(1, keepdims=True)
-                slope = float(divide(np.vdot(centred, targets), np.vdot(centred, centred)))
+                slope = float(
+                    divide(np.vdot(centred, targets), np.vdot(centred, centred))
+                )
                 targets = targets - slope * below
             centres = targets.mean(1)
             targets = targets - centres[:, None]

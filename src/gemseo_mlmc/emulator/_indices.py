@@ -41,9 +41,11 @@ class Indices:
     Args:
         reader: What reads the posterior.
         n_groups: The number of groups of inputs that will be asked about.
+        is_shift: Whether to give only what the mesh and the measured laws add to an index.
     """
 
-    def __init__(self, reader: Reader, n_groups: int) -> None:
+    def __init__(self, reader: Reader, n_groups: int, is_shift: bool = False) -> None:
+        self._is_shift = is_shift
         self._reader, self._posterior, self._n_groups = (
             reader,
             reader.posterior,
@@ -127,6 +129,8 @@ class Indices:
                 self._parts[reader] = Indices(reader, self._n_groups)
             return reader.integrate([partial(measure, self._parts[reader])], size, most)
 
+        if self._is_shift:
+            return self._reader.estimate_shift(tabulate)
         return self._reader.estimate(tabulate, (0.0, 1.0))
 
     def estimate(

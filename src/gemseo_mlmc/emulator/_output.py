@@ -14,11 +14,23 @@ from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._limit import Convergence, Limit, Meshes
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 
 Columns = Mapping[int, Array]
 """Values at the runs of each level, the reference last."""
+
+
+def _continue(curves: Array) -> Array:
+    """Return curves, each continued past its end in step with those that go on.
+
+    This keeps them smooth in the inputs, as holding their last value would not.
+    """
+    if not np.isnan(curves).any():
+        return curves
+    steps = np.diff(curves, axis=1, prepend=0)
+    is_known = ~np.isnan(steps)
+    usual = divide(np.nansum(steps, axis=0), is_known.sum(0))
+    return np.where(is_known, curves, np.where(is_known, steps, usual).cumsum(1))
 
 
 def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
@@ -27,7 +39,10 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
     What the principal components leave of the reference is one more score, taken for noise.
     """
     *_, (top, reference) = outputs.items()
-    (encoder, loadings), mean = find_components(list(outputs.values())), reference.mean(0)
+    (encoder, loadings), mean = (
+        find_components(list(outputs.values())),
+        reference.mean(0),
+    )
     scores = {level: (y - mean) @ encoder for level, y in outputs.items()}
     rest = reference - mean - scores[top] @ loadings
     sizes = np.linalg.norm(rest * np.linalg.norm(encoder, axis=1), axis=1)
@@ -79,7 +94,7 @@ class Output:
         """The number of components that a curve has, if it may end early."""
         self.is_reached = np.arange(size) < list(lengths.values())[-1].max()
         """Which components some run of the reference gets to."""
-        outputs = {level: hold(y) for level, y in values.items()}
+        self.runs = outputs = {level: _continue(y) for level, y in values.items()}
         scores: Columns = {level: y.T.copy() for level, y in outputs.items()}
         self.minor, count = None, size
         if size > MAX_UNREDUCED:

@@ -23,7 +23,6 @@ from gemseo_mlmc.emulator._linking import MIN_RUNS, LinkedLevels, Observations
 from gemseo_mlmc.emulator._output import Columns, Output
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES, stack
 from gemseo_mlmc.estimation._groups import compute_q2
-from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._streams import create_generator
@@ -73,9 +72,6 @@ class Posterior:
                 "No run of the reference is near the uncertain space: check the units."
             )
             raise ValueError(msg)
-        self.runs = {k: (x, hold(y), is_own) for k, (x, y, is_own) in runs.items()}
-        self.reference = self.runs[self._top][1]
-        """The outputs of the reference's runs."""
         known = {k: h for k, h in (meshes.sizes if meshes else {}).items() if k in runs}
         self.mesh_sizes = known if len(known) > 1 else {}
         """The meshes that have runs, if there are enough for a limit."""
@@ -97,6 +93,12 @@ class Posterior:
             Output(c, sites, {k: y[:, c] for k, (_, y, _) in runs.items()}, fit, meshes)
             for c in locate(sizes).values()
         ]
+        self.runs = {
+            k: (x, np.hstack([output.runs[k] for output in self.outputs]), is_own)
+            for k, (x, _, is_own) in runs.items()
+        }
+        self.reference = self.runs[self._top][1]
+        """The outputs of the reference's runs, with the curves that end early continued."""
         self.loadings = block_diag(*(output.loadings for output in self.outputs))
         """The slope of each component in each score, one row a score."""
         self.offsets = np.concatenate([output.offsets for output in self.outputs])
@@ -133,12 +135,19 @@ class Posterior:
         for block, part in enumerate(_split(sites)):
             rows, start = [], 0
             for output in self.outputs:
-                own = indices[(start <= indices) & (indices < start + len(output.loadings))]
+                own = indices[
+                    (start <= indices) & (indices < start + len(output.loadings))
+                ]
                 seed, count = block * len(self.loadings) + start, len(output.chains)
                 own, start = own - start, start + len(output.loadings)
-                rows += [read_chain(output.chains[i], part, seed + i) for i in own[own < count]]
+                rows += [
+                    read_chain(output.chains[i], part, seed + i)
+                    for i in own[own < count]
+                ]
                 if output.minor and (own >= count).any():
-                    table = read_minor(output.minor, output.chains[0], part, seed + count)
+                    table = read_minor(
+                        output.minor, output.chains[0], part, seed + count
+                    )
                     rows += [table[i - count] for i in own[own >= count]]
             blocks.append(np.array(rows))
         return np.concatenate(blocks, -1) if len(blocks) > 1 else blocks[0]
@@ -192,7 +201,9 @@ class Posterior:
 
     def may_end(self, components: Array) -> bool:
         """Tell whether a curve may end before one of some components."""
-        return any(o.end and np.isin(components, o.columns[1:]).any() for o in self.outputs)
+        return any(
+            o.end and np.isin(components, o.columns[1:]).any() for o in self.outputs
+        )
 
     def list_scores(self, components: Array) -> Array:
         """Return the scores that some components are made of."""
@@ -303,7 +314,9 @@ class Draws:
     def _evaluate(self, chain: Chain, name: str) -> Array:
         """Return a chain that is no score."""
         generator = self._seed(name)
-        return np.hstack([chain.evaluate(part, generator) for part in _split(self.sites)])
+        return np.hstack(
+            [chain.evaluate(part, generator) for part in _split(self.sites)]
+        )
 
     def get_scores(self, components: Array) -> Array:
         """Return the scores that make some components, as ``(score, draw, point)``."""
@@ -313,7 +326,9 @@ class Draws:
                 indices,
                 self.sites,
                 lambda chain, part, seed: chain.evaluate(part, self._seed(seed)),
-                lambda minor, lead, part, seed: minor.evaluate(lead, part, self._seed(seed)),
+                lambda minor, lead, part, seed: minor.evaluate(
+                    lead, part, self._seed(seed)
+                ),
             )
         return self._scores[key]
 
@@ -345,4 +360,6 @@ class Draws:
         survival = self.posterior.survival
         if survival is None:
             return None
-        return self._evaluate(survival, "-1")[: None if self.posterior.has_runs else 1] > 0
+        return (
+            self._evaluate(survival, "-1")[: None if self.posterior.has_runs else 1] > 0
+        )

@@ -287,7 +287,9 @@ class Answers:
         shifts = np.max(
             [
                 np.abs(np.subtract(*posterior.hold_out(level))[:, components]).max(0)
-                for level in {k for chain in posterior.list_chains() for k in chain.path}
+                for level in {
+                    k for chain in posterior.list_chains() for k in chain.path
+                }
             ],
             axis=0,
         )

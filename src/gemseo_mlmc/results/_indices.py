@@ -92,8 +92,8 @@ def share_variance(
             )
         if np.isnan(runs[:, components]).any():
             warnings.append(
-                "Some of its curves end early, and its indices take them to stay at "
-                "their last value."
+                "Some of its curves end early, and its indices take them to go on in "
+                "step with the others."
             )
         if any(map(len, evidence.failed[-1])):
             warnings.append(

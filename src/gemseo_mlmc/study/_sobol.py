@@ -23,6 +23,7 @@ from gemseo_mlmc.estimation._statistics import Outcome
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.results._corrections import add_shift
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.study._estimate import run_study
 from gemseo_mlmc.study._sobol_method import choose_method
@@ -40,16 +41,26 @@ def _read_sample(statistics: MultilevelStatistics, with_pairs: bool) -> Reading:
     indices = [(kind, (i,)) for kind in _KINDS for i in inputs]
     pairs = [("second", pair) for pair in combinations(inputs, 2)] * with_pairs
     statistic = SobolIndices([*indices, *pairs])
-    estimates, variances = {}, {}
+    estimates, variances, answers = {}, {}, statistics._answers
+    shifts: Any = answers.is_shifted and Indices(answers.reader, len(inputs), True)
     for name, columns in locate(report.output_sizes).items():
         chunks = [
             statistic.estimate_each(estimator, c) for c in estimator.split(columns)
         ]
         outcomes = [Outcome.join(parts) for parts in zip(*chunks)]
         estimates[name] = {
-            index: statistics._answers.publish(one)
+            index: answers.publish(one)
             for index, one in zip(statistic.indices, outcomes)
         }
+        for kind, group in statistic.indices if shifts else ():
+            shift = (
+                shifts.estimate_pair(group, columns)
+                if kind == "second"
+                else shifts.estimate(kind, group, columns)
+            )
+            estimates[name][kind, group] = add_shift(
+                estimates[name][kind, group], shift, (-np.inf, np.inf), False
+            )
         variances[name] = estimator.apply(PartialVariance(columns)).value.clip(0)
     return estimates, variances
 

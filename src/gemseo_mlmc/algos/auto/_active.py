@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from gemseo_mlmc.algos._emulated import EmulatedSampler, request_points
 from gemseo_mlmc.algos._sampler import Conclusion, Proposal
 from gemseo_mlmc.algos._state import thin
 from gemseo_mlmc.algos.auto._tail_samples import TailSamples
+from gemseo_mlmc.algos.auto._waves import Waves
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import TAILS
@@ -70,6 +72,11 @@ class ActiveSampler(EmulatedSampler):
     def _tail_samples(self) -> TailSamples:
         return TailSamples(self.context, self._list_tails())
 
+    @property
+    def waves(self) -> Waves:
+        """The sizes of rounds that suit the workers."""
+        return Waves(self.context)
+
     def _list_tails(self) -> list[Tail]:
         functionals = self.list_functionals() if self.is_local else []
         return [
@@ -97,6 +104,7 @@ class ActiveSampler(EmulatedSampler):
         )
         if len(chain) == 1:
             most = max(most, int(0.25 * budget), dimension + 2)
+        most = max([most, *(len(c.labels) for c in context.space.categories.values())])
         size = context.settings.largest_pilot_size or int(
             np.clip(
                 share * budget / costs[chain].sum(),
@@ -104,6 +112,9 @@ class ActiveSampler(EmulatedSampler):
                 most,
             )
         )
+        if not context.settings.largest_pilot_size:
+            affordable = int(budget / 2 / costs[chain].sum())
+            size = self.waves.fill(max(size, self.waves.size), max(size, affordable))
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
         while len(chain) > 1 and size * costs[chain].sum() > 0.8 * budget:
             del chain[-2]
@@ -146,11 +157,11 @@ class ActiveSampler(EmulatedSampler):
             allowance = max(0.8 * spent, 0.3 * min(budget, _MAX_PLANNED))
             if context.goal.rmse:
                 allowance = min(allowance, max(spent * (excess ** (1 / 3) - 1), 4))
-        allowance = max(allowance, context.batch_size or 0)
+        least = self.waves.least_cost
+        allowance = max(allowance, context.batch_size or 0, least)
+        is_last = limit < allowance + max(0.4 * allowance, 0.75 * least)
         return (
-            limit
-            if limit < 1.4 * allowance and not context.goal.rmse
-            else min(allowance, self.limit)
+            limit if is_last and not context.goal.rmse else min(allowance, self.limit)
         )
 
     def propose(self) -> Proposal | None:
@@ -169,7 +180,7 @@ class ActiveSampler(EmulatedSampler):
             min(context.left, self.horizon, _MAX_PLANNED) if context.goal.budget else 40
         )
         counts = self.plan_pilot(budget)
-        points = self.place(counts, self._get_even_pool(counts))
+        points = self.place(counts, self._deal_labels(self._get_even_pool(counts)))
         requests = request_points(points, len(context.table.batches))
         room = (self.limit - context.get_price_of(requests)) / 2
         requests += request_points(self._follow_imported(list(counts), room), "brought")
@@ -179,6 +190,15 @@ class ActiveSampler(EmulatedSampler):
             return Proposal(requests)
         self.check_progress()
         return None
+
+    def _deal_labels(self, pool: Array) -> Array:
+        """Return points at which each category takes its labels in turn, however rare."""
+        pool, generator = pool.copy(), create_generator(f"{self.context.seed}/labels")
+        for column, category in self.context.space.categories.items():
+            labels = np.flatnonzero(category.probabilities)
+            turns = np.tile(labels, (len(pool) // len(labels) + 1, 1))
+            pool[:, column] = generator.permuted(turns, axis=1).ravel()[: len(pool)]
+        return pool
 
     def _follow_imported(self, chain: list[int], room: float) -> dict[int, Array]:
         """Return, for the cheap levels, the points of the costly runs that were imported.
@@ -227,7 +247,9 @@ class ActiveSampler(EmulatedSampler):
         acquisition = Acquisition(
             posterior, sense_moments(posterior, sites, outputs), context.costs
         )
-        counts = acquisition.allocate(allowance, min(self.limit, 1.1 * allowance))
+        counts = acquisition.allocate(
+            allowance, min(self.limit, 1.1 * allowance), self.waves.fill
+        )
         is_met = self.excess <= 1
         if is_met:
             count = int((allowance + SLACK) // context.get_price(counts))
@@ -262,7 +284,8 @@ class ActiveSampler(EmulatedSampler):
         )
         probes = probes[self._find_new(self.reference, probes)][: int(limit / price)]
         spent = len(probes) * price
-        counts = acquisition.allocate(allowance - spent, limit - spent)
+        fill = partial(self.waves.fill, taken=len(probes))
+        counts = acquisition.allocate(allowance - spent, limit - spent, fill)
         points = self.place(counts, sensitivity.sites.values, acquisition)
         for level in levels:
             values = np.vstack([points[level], probes])
