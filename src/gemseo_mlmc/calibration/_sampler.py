@@ -20,6 +20,7 @@ from gemseo_mlmc.calibration._target import Inputs, Target
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.emulator._linking import MIN_RUNS
+from gemseo_mlmc.emulator._output import extrapolate
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.inputs._streams import create_generator
@@ -82,7 +83,9 @@ class CalibrationSampler(ActiveSampler):
         )
         if meshes is not None and posterior.mesh_sizes:
             # The scores share one order of convergence.
-            posterior._extrapolate(posterior.list_chains(), meshes.order)
+            extrapolate(
+                posterior.list_chains(), Meshes(posterior.mesh_sizes, meshes.order)
+            )
         likelihood = Likelihood(scores, self.inputs.tests, self._discrepancies)
         return Target(self.inputs, posterior, likelihood)
 

@@ -51,10 +51,14 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
         level: np.vstack([table.T, noise if level == top else 0 * table[:, 0]])
         for level, table in scores.items()
     }
-    return scores, np.vstack([loadings, divide(rest.std(0), compute_rms(sizes))]), mean
+    return (
+        scores,
+        np.vstack([loadings, rest.std(0) / (compute_rms(sizes) or 1.0)]),
+        mean,
+    )
 
 
-def _extrapolate(chains: Sequence[Chain], meshes: Meshes, seed: int) -> None:
+def extrapolate(chains: Sequence[Chain], meshes: Meshes, seed: int = 0) -> None:
     """Aim some chains at the limit of the finest meshes, with one order for all."""
     levels, tables = list(meshes.sizes)[-3:], []
     for chain in chains:
@@ -106,9 +110,9 @@ class Output:
         self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
         if meshes is not None:
             for group in [self.chains] if self.minor else [[c] for c in self.chains]:
-                _extrapolate(group, meshes, columns[0] + self.chains.index(group[0]))
+                extrapolate(group, meshes, columns[0] + self.chains.index(group[0]))
         if meshes is not None and self.end is not None:
-            _extrapolate([self.end], meshes, columns[-1])
+            extrapolate([self.end], meshes, columns[-1])
 
     def convert(self, convert: Callable[[Chain], Chain]) -> Output:
         """Return a copy with other chains."""
