@@ -220,7 +220,10 @@ class DesignSampler(ActiveSampler):
             counts = dict.fromkeys(
                 counts, int((limit + SLACK) / context.get_price(counts))
             )
-            counts[self.reference] = self.waves.fill(*[counts[self.reference]] * 2)
+            most = counts[self.reference]
+            counts[self.reference] = count = self.waves.fill(most, most)
+            if (level := min(counts)) != self.reference:
+                counts[level] += int((most - count) / context.costs[level])
         requests = request_points(self.place(counts, sites.values, acquisition), tag)
         if context.get_price_of(requests) < 1:
             return None

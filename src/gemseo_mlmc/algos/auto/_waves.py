@@ -11,8 +11,8 @@ _FEW_WORKERS = 3
 _LEAST_WAVES = 4
 """A budget is cut into this many waves at least, so that rounds can learn from one another."""
 
-_FILLER = 1.1
-"""The cost of a point from which its cheap runs fill the gaps of a single wave."""
+_FILLED = 1.25
+"""The cost of a wave with the cheap runs that fill its gaps, over that of the wave."""
 
 
 class Waves:
@@ -29,8 +29,8 @@ class Waves:
         size = int(min(context.n_workers, (context.goal.budget or 1e9) / _LEAST_WAVES))
         self.size = size if size > _FEW_WORKERS else 1
         price = context.get_price(list_levels(context.costs))
-        count = 1 if price >= _FILLER else 2
-        self.least_cost = count * self.size * price * (self.size > 1)
+        count = max(price, _FILLED) if price > 1 else 2
+        self.least_cost = count * self.size * (self.size > 1)
         """That of a round."""
 
     def fill(self, wanted: int, most: int, taken: int = 0) -> int:
