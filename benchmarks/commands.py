@@ -117,7 +117,7 @@ def kill_studies(label, seconds, longest_life, **settings):
         expected = solve(Path(name), 0)
     while totals["kills"] < N_KILLS:
         with tempfile.TemporaryDirectory(suffix=" a study") as name:
-            folder, recorded = Path(name), 0
+            folder, recorded, unfinished = Path(name), 0, set()
             while totals["kills"] < N_KILLS:
                 driver = multiprocessing.get_context("fork").Process(
                     target=drive, args=(folder, seconds), kwargs=settings
@@ -127,6 +127,7 @@ def kill_studies(label, seconds, longest_life, **settings):
                 if not driver.is_alive():
                     assert driver.exitcode == 0
                     break
+                at_kill = count_lines(folder / "ended")
                 # The study's process dies alone, or with its workers.
                 with suppress(ProcessLookupError):
                     if totals["kills"] % 2:
@@ -138,13 +139,17 @@ def kill_studies(label, seconds, longest_life, **settings):
                 totals["recorded runs lost"] += max(before - recorded, 0)
                 # The workers notice within a fifth of a second.
                 time.sleep(0.5)
+                # A solver may also end while the study dies; that run was under way.
+                late = count_lines(folder / "ended") - at_kill
+                unfinished |= set(late)
             totals["results that differ"] += (
                 solve(folder, seconds, **settings) != expected
             )
             started, ended = (count_lines(folder / x) for x in ("started", "ended"))
             totals["runs"] += len(ended)
-            totals["finished runs made again"] += ended.total() - len(ended)
-            totals["runs cut short and made again"] += started.total() - ended.total()
+            lost = sum(n - 1 - (run in unfinished) for run, n in ended.items() if n > 1)
+            totals["finished runs made again"] += lost
+            totals["runs under way made again"] += started.total() - len(ended) - lost
     print(
         f"{label}: {', '.join(f'{n} {key}' for key, n in totals.items())}", flush=True
     )
