@@ -16,6 +16,7 @@ from gemseo_mlmc import (
     calibrate,
     create_uncertain_space,
     estimate_statistics,
+    load_statistics,
 )
 from gemseo_mlmc.inputs._space import InputSpace
 
@@ -245,6 +246,7 @@ def test_a_store_resumes_and_serves_new_measurements(tmp_path):
     resumed = run(1.0, store=store)
     assert len(points) == resumed.cost == 7
     assert resumed.samples.equals(run(1.0, store=store).samples)
+    assert not load_statistics(store)._report.reported
     other = run(-1.0, 1, store=store)
     assert len(points) == 8
     check(other.samples, np.array([[2.0]]), [-1], 0.01)

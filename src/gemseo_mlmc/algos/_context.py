@@ -108,6 +108,11 @@ class Context:
         return 1 if self.masks is None else len(self.masks)
 
     @property
+    def has_figures(self) -> bool:
+        """Whether the study reports moments, which a store keeps; pick-freeze runs do not."""
+        return self.masks is None
+
+    @property
     def n_evaluations(self) -> Array:
         """The number of runs of each level, failed ones included."""
         return np.pad(self._counts, (0, len(self.hierarchy) - len(self._counts)))

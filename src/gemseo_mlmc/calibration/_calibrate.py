@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from gemseo_mlmc._errors import StudyInterrupted
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
@@ -20,6 +21,7 @@ from gemseo_mlmc.calibration._result import Calibration
 from gemseo_mlmc.calibration._sampler import CalibrationSampler
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.execution._hierarchy import Levels
+from gemseo_mlmc.results._report import tabulate_runs
 from gemseo_mlmc.study._estimate import run_study
 
 _NOT_TAKEN = "rmse", "relative_rmse", "statistic", "statistic_arguments", "measurements"
@@ -45,6 +47,11 @@ class _Context(Context):
     """A problem whose outputs are checked against the measurements at the first run."""
 
     observations: Observations
+
+    @property
+    def has_figures(self) -> bool:
+        # They would be those of the prior.
+        return False
 
     def get_target(self) -> tuple[Statistic, dict[str, Array]]:
         self.observations.lay_out(self.hierarchy.output_sizes)
@@ -138,7 +145,12 @@ def calibrate(
     for message in data.warnings:
         warn(message)
     study = run_study(algorithm.ALGO_NAME, sampler)
-    findings = Findings.infer(sampler.create_target(True), context.seed)
+    try:
+        findings = Findings.infer(sampler.create_target(True), context.seed)
+    except KeyboardInterrupt:
+        error = StudyInterrupted("The runs are in this exception's attribute runs.")
+        error.runs = [tabulate_runs(blocks, context.layout) for blocks in study._runs]
+        raise error from None
     for message in findings.warnings:
         warn(message)
     return Calibration(

@@ -242,8 +242,9 @@ class Observations:
         )
         is_blank = ~np.isfinite(labels).all(1)
         if len(rows := np.flatnonzero(is_blank & ~np.isnan(values).all(1))):
+            lacking = np.array(keys)[~np.isfinite(labels[rows]).all(0)]
             msg = (
-                f"In the {table.label}, a value lacks its {quote(keys)}: "
+                f"In the {table.label}, a value lacks its {quote(lacking)}: "
                 f"{name_rows([table.get_row_label(row) for row in rows])}."
             )
             raise ValueError(msg)

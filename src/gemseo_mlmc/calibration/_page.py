@@ -64,6 +64,7 @@ def _draw_marginal(panel: Axes, summary: Summary, column: int, is_alone: bool) -
                 fill=True,
                 color=colour,
                 alpha=0.8,
+                linewidth=1,
                 label=label,
             )
     panel.xaxis.set_major_locator(MaxNLocator(3))

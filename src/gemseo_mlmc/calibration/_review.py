@@ -24,6 +24,9 @@ _UNINFORMED = 0.85
 _COMBINED = 0.3
 """The share of its deviation that an input has left, given the others, along a ridge."""
 
+_LOOSE = 0.4
+"""The share of its prior deviation that it keeps there, alone."""
+
 _N_PREDICTIONS = 256
 
 
@@ -134,5 +137,5 @@ def find_uninformed(sample: Array, prior: Array) -> tuple[Array, Array]:
     is_still = np.abs(tables[0].mean(0) - tables[1].mean(0)) < 0.3
     is_varied = np.ptp(prior, axis=0) > 0
     is_idle = is_varied & is_still & (np.minimum(alone, given) > _UNINFORMED)
-    is_tied = is_varied & (given < _COMBINED * alone) & (alone > _COMBINED)
+    is_tied = is_varied & (given < _COMBINED * alone) & (alone > _LOOSE)
     return is_idle, is_tied

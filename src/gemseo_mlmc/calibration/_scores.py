@@ -19,6 +19,9 @@ at the end. What is dropped moves the posterior by about as many of its own devi
 _SPARE_RANK = {False: 3, True: 8}
 """The most scores beyond the number of inputs, which follow the model's curvature."""
 
+MAX_SCORES = 128
+"""The most scores of all the tests together: a likelihood's cost is cubic in them."""
+
 _MAX_ROWS = 128
 _N_HELD_OUT = 4
 
@@ -101,7 +104,7 @@ class Scores:
         *cheap, top = blocks
         reach = max(np.median(np.linalg.norm(top[:n_near], axis=1)), 3.0)
         least, rank = _NEGLIGIBLE[is_final], dimension + _SPARE_RANK[is_final]
-        errors = []
+        rank, errors = min(rank, MAX_SCORES // (tests.max() + 1)), []
         for row, run in enumerate(top[:_N_HELD_OUT]):
             others = np.delete(top, row, 0)
             shift = others[: n_near - 1].mean(0) if len(others) else run

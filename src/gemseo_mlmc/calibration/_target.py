@@ -12,6 +12,7 @@ from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._sensitivity import Sensitivity
 from gemseo_mlmc.calibration._likelihood import Likelihood
+from gemseo_mlmc.calibration._scores import MAX_SCORES
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS
@@ -47,6 +48,12 @@ class Inputs:
                     "that it has in service, or a uniform one that covers the tests."
                 )
                 raise ValueError(msg)
+        if len(tests) > MAX_SCORES:
+            msg = (
+                f"There are {len(tests)} distinct conditions, and the limit is {MAX_SCORES}. "
+                "If one of them sweeps a range, have the model return a curve along it."
+            )
+            raise ValueError(msg)
         self.known = [int(columns[name][0]) for name in names]
         self.free = [k for k in range(space.dimension) if k not in self.known]
         if not self.free:

@@ -331,7 +331,7 @@ class Loop:
         result = read_snapshot(snapshot, arrays, self.table, self.context.space)
         releases = [r["release"] for r in records if r["study"] == self.study.number]
         result._report.label(describe_labels(self.context))
-        is_new = get_release() not in releases
+        is_new = self.context.has_figures and get_release() not in releases
         if (is_new or self._has_new_labels) and not self.store.needs_migration:
             records += [create_record(result, self.study.number)] if is_new else []
             # A finished study gives its result even from a file that cannot be written.
@@ -349,8 +349,7 @@ class Loop:
         self.study.state["is_finished"] = True
         if self.store is None:
             return
-        # Pick-freeze runs give indices, and none of the figures that a record keeps.
-        record = create_record(self._result) if self.context.masks is None else {}
+        record = create_record(self._result) if self.context.has_figures else {}
         with self._transaction(self.store):
             records = self._result._report.reported = read_records(self.store)
             self.store.put_study(self.study, len(self.table.batches) - 1)

@@ -28,7 +28,7 @@ def format_time(seconds: float) -> str:
 def _describe_estimate(study: StoredStudy, names: Names) -> str:
     estimates = [batch.estimate for batch in study.batches if batch.estimate]
     if not estimates:
-        return "There is no estimate yet."
+        return "There is no estimate yet." * (not study.state.get("is_finished"))
     (subject, unit), (value, _, lower, upper) = (
         name_history(names, study.settings),
         estimates[-1],
