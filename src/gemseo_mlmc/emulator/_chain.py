@@ -13,7 +13,7 @@ from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._limit import Limit
 from gemseo_mlmc.emulator._link import Response, compute_rms
-from gemseo_mlmc.emulator._linking import MIN_RUNS, LinkedLevels  # noqa: F401
+from gemseo_mlmc.emulator._linking import LinkedLevels
 from gemseo_mlmc.emulator._support import Rounding
 
 _SURPRISE = 2.5

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
+from gemseo_mlmc.inputs._tabulation import tabulate
 
 MAX_DEGREE = 12
 """The degree of the polynomials of one input, which let a kernel be additive."""
@@ -25,6 +26,9 @@ _FLAT_REACH = 2.0
 
 _SKEWED = 1.4
 """The ratio of its two half-widths from which a measured variable is taken in logarithms."""
+
+_BULK = 3.0
+"""In deviations, where the vague tails of a measured law begin."""
 
 _LABEL_GAP = 1.5
 """The distance between two labels along each of their two features."""
@@ -72,6 +76,13 @@ def _standardize(centre: float, spread: float, values: Array) -> Array:
     return (values - centre) / (spread or 1.0)
 
 
+def _temper(centre: float, spread: float, values: Array) -> Array:
+    """Return standardised values, which go on as a logarithm where no run is likely to be."""
+    scores = _standardize(centre, spread, values)
+    near = scores.clip(-_BULK, _BULK)
+    return near + np.sign(scores) * np.log1p(np.abs(scores - near))
+
+
 def _take_logs(quantiles: Array, scores: Array, values: Array) -> Array:
     return np.interp(np.log(values.clip(quantiles[0])), np.log(quantiles), scores)
 
@@ -94,7 +105,7 @@ def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
         # Its normal score would bring the humps and the vague tails of its law into the model.
         least, low, median, high = marginal.compute_quantiles(ndtr([-7, -1, 0, 1]))
         if least <= 0 or high - median < _SKEWED * (median - low):
-            return partial(_standardize, median, (high - low) / 2), False
+            return partial(_temper, median, (high - low) / 2), False
         ends = median * (high / low) ** (_SCORES[[0, -1]] / 2)
         return partial(_take_logs, ends, _SCORES[[0, -1]]), False
     if marginal.is_bounded or marginal.is_discrete or marginal.family == "Normal":
@@ -120,7 +131,7 @@ class Coordinates:
 
     @interruptible()
     def __init__(self, space: InputSpace) -> None:
-        self.space = space
+        self.space = tabulate(space)
         self._maps, is_flat = zip(*map(_choose_map, space.marginals))
         counts = [len(m.category.labels) if m.category else 1 for m in space.marginals]
         self._is_flat = np.repeat(is_flat, counts)

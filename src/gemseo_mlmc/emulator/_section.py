@@ -47,12 +47,8 @@ class _Section(Coordinates):
     def __init__(
         self, space: InputSpace, whole: Coordinates, wiring: Wiring, design: Array
     ) -> None:
-        self.space, self._whole, self._wiring, self._design = (
-            space,
-            whole,
-            wiring,
-            design,
-        )
+        self.space = space
+        self._whole, self._wiring, self._design = whole, wiring, design
 
     def locate(self, values: Array) -> Sites:
         return self._whole.locate(values)

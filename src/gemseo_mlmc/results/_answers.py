@@ -38,6 +38,7 @@ from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.planning._rates import estimate_bias
 from gemseo_mlmc.regressors._predictors import restore_surrogate
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 from gemseo_mlmc.results._corrections import add_shift
 from gemseo_mlmc.results._explicit_bounds import (
     allow_for_crashes,
@@ -51,6 +52,10 @@ _PEAKED = 1.5
 """The stretch of a sample's interval from which it has seen the edge of a peak."""
 
 _MANY_EVENTS = 30
+_FEW_EVENTS = 5
+"""The runs in a tail from which a large sample answers alone; for a field, whose posterior is
+slow, the second."""
+
 _FEW_PAIRS = 2.5
 Select = Callable[[Array], Array]
 
@@ -320,7 +325,9 @@ class Answers:
             is_paired = sum(map(bool, report.n_evaluations)) > 1
             least = -1 if functional.probability else _FEW_PAIRS * is_paired
         if report.may_emulate:
-            return bool(self.has_posterior or n_events < _MANY_EVENTS)
+            is_wide = len(functional) > MAX_UNREDUCED
+            least = _FEW_EVENTS if is_wide else _MANY_EVENTS
+            return bool(self.has_posterior or n_events < least)
         # A named algorithm stays as published wherever its runs give an answer.
         return bool(n_events <= least or not np.isfinite(_get_widths(sampled)).all())
 

@@ -1,0 +1,90 @@
+"""What enters the draws besides the function: measured laws, labels, and a curve's end."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gemseo_mlmc import (
+    Categorical,
+    Level,
+    Measured,
+    create_uncertain_space,
+    estimate_statistics,
+)
+from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.inputs._space import InputSpace
+
+pytestmark = pytest.mark.rough
+
+
+@pytest.mark.parametrize(("algo_name", "budget"), [("Auto", 12), ("MC", 120)])
+def test_measurements_give_students_error_to_a_linear_model(algo_name, budget):
+    data = stats.norm.ppf((np.arange(25) + 0.5) / 25, 10)
+    laws = {"a": Measured(data), "b": Measured(data), "c": stats.norm()}
+    result = estimate_statistics(
+        [Level(lambda x: x @ [3, 1, 1], 1)],
+        create_uncertain_space(laws),
+        algo_name=algo_name,
+        budget=budget,
+    )
+    estimate, error = result.estimate("mean")["y"], stats.sem(data)
+    budget = estimate.error_budget
+    assert list(budget) == ["runs", "inputs"]
+    assert np.hypot(*budget.values()) == pytest.approx(estimate.standard_error)
+    assert 0.8 < budget["inputs"] / (10**0.5 * error) < 1.4
+    assert 2 < estimate._input_errors["a"] / estimate._input_errors["b"] < 4.5
+    index = result.estimate("first_order_index", other="a")["y"]
+    # Each variance is known to about 30%, and the index moves by 0.15 of that.
+    assert 0.02 < index.error_budget["inputs"] < 0.12
+
+
+def test_labels_are_equally_far_apart():
+    category = Categorical({"a": 0.9, "b": 0.05, "c": 0.04, "d": 0.01})
+    space = InputSpace(create_uncertain_space({"case": category}))
+    features = Coordinates(space).locate(np.arange(4.0)[:, None]).features
+    gaps = np.linalg.norm(features - features[:, None], axis=-1)
+    assert gaps[np.triu_indices(4, 1)] == pytest.approx(gaps[0, 1])
+
+
+def test_a_rare_label_is_run_and_counted():
+    category = Categorical(dict(zip("abcde", [0.5, 0.01, 0.2, 0.19, 0.1])))
+    result = estimate_statistics(
+        [Level(lambda x: x[:, 1] + 50 * (x[:, 0] == 1), 1)],
+        create_uncertain_space({"case": category, "u": stats.norm()}),
+        budget=20,
+    )
+    assert result.compute_mean()["y"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_statistics_of_a_curve_are_those_of_the_runs_that_get_there():
+    """It is u + t until t = u, so its mean at t is (1 + t) / 2 + t."""
+    t = np.linspace(0, 1.2, 25)
+
+    def model(x):
+        return np.where(t <= x, x + t, np.nan)
+
+    result = estimate_statistics(
+        [Level(model, 1)],
+        create_uncertain_space({"u": stats.uniform()}),
+        budget=20,
+        axes={"y": t},
+    )
+    mean = result.compute_mean()["y"]
+    assert mean[:16] == pytest.approx((1 + 3 * t[:16]) / 2, abs=0.03)
+    assert np.isnan(mean[t > 1]).all()
+
+
+def test_a_front_takes_as_many_components_as_it_needs():
+    t = np.linspace(0, 1, 60)
+
+    def model(x):
+        return np.tanh((t - 0.2 - 0.6 * x) / 0.02)
+
+    result = estimate_statistics(
+        [Level(model, 1)], create_uncertain_space({"u": stats.uniform()}), budget=60
+    )
+    exact = model((np.arange(4000)[:, None] + 0.5) / 4000)
+    assert result.compute_mean()["y"] == pytest.approx(exact.mean(0), abs=0.005)
+    assert result.compute_standard_deviation()["y"] == pytest.approx(
+        exact.std(0), abs=0.01
+    )
