@@ -188,5 +188,6 @@ def picture_runs(view: View, output: str, index: int, column: int) -> list[Block
     if len(view.report.history) > 1 and not view.report.optimum:
         figure, (panel,) = create_panels(1)
         _drawing.draw_convergence(panel, view)
+        panel.set(title=panel.get_ylabel(), ylabel="")
         pictures.append(encode(figure, "A rough estimate after each batch of runs."))
     return list(pictures)

@@ -70,7 +70,8 @@ def create_record(result: Any, study: int | None = None) -> Record:
     is_joint = tuned[0] == "joint_probability" or tuned[1].get("system")
     if tuned not in requests and (is_short or is_joint or tuned[0] == "variance"):
         requests.insert(0, tuned)
-    figures, names = _list_optimum(report.optimum), Names(report.output_sizes)
+    figures = _list_optimum(report.optimum)
+    names = Names(report.output_sizes, axes=report.axes)
     for request in requests:
         with mute_warnings():
             estimates = result.estimate(request[0], **request[1])
@@ -122,6 +123,18 @@ def read_records(store: Store) -> list[Record]:
     return earlier + records
 
 
+def _agree(figures: Sequence[Record], others: Sequence[Record]) -> bool:
+    """Tell whether two results have the same figures, to a tenth of their errors."""
+    if [one["name"] for one in figures] != [one["name"] for one in others]:
+        return False
+    new, old = (
+        np.array([[one[key] for key in _NUMBERS] for one in table], float)
+        for table in (figures, others)
+    )
+    slack = np.nan_to_num(old[:, 1:2], posinf=0) / 10
+    return bool(np.isclose(new, old, 1e-12, slack, equal_nan=True).all())
+
+
 def describe_records(records: Sequence[Record], result: Any = None) -> list[Block]:
     """Return the table of reported figures, each beside its later values.
 
@@ -132,7 +145,7 @@ def describe_records(records: Sequence[Record], result: Any = None) -> list[Bloc
     shown = list(records[-_MAX_RECORDS:])
     if shown and result is not None:
         now = create_record(result)
-        if now["figures"] != shown[-1]["figures"]:
+        if not _agree(now["figures"], shown[-1]["figures"]):
             shown.append({**now, "release": f"{now['release']}, now"})
     if len(shown) <= (result is not None):
         return []
