@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from gemseo import create_design_space
 from hypothesis import given
 from hypothesis import strategies as st
 from pandas import DataFrame, read_csv
@@ -23,6 +24,7 @@ from gemseo_mlmc import (
     Curve,
     Level,
     ModelFailureError,
+    MultilevelScenario,
     StoreError,
     Study,
     estimate_from_data,
@@ -174,3 +176,23 @@ def test_a_derived_output_is_stored_and_checked(tmp_path):
         run(create_levels(), derived=PEAK, **settings)
     with pytest.raises(ModelFailureError, match="nanmax"):
         run(create_levels(), derived={"peak": lambda y: y["v"].max(1)}, **SAMPLE)
+
+
+@pytest.mark.rough
+def test_a_design_can_be_constrained_by_a_derived_output():
+    def swing(points):
+        x, a = points.T
+        curves = [Curve([0, 0.4, 1], [0, top, 0]) for top in (1 + a) / x]
+        return {"mass": x, "v": curves}
+
+    designs = create_design_space()
+    designs.add_variable("x", lower_bound=1.0, upper_bound=4.0, value=3.0)
+    labels = {"axes": {"v": [0, 0.4]}, "units": {"x": "mm"}, "derived": PEAK}
+    scenario = MultilevelScenario(
+        [Level(swing, 1)], "mass", designs, create_space("a"), budget=14, **labels
+    )
+    scenario.add_constraint("peak", "mean", value=0.75)
+    assert scenario.execute().x_opt == pytest.approx([2], abs=0.1)
+    assert scenario.statistics.units == {"x": "mm"}
+    twice = scenario.statistics.derive(twice=lambda y: 2 * y["peak"])
+    assert twice.compute_mean()["twice"] == pytest.approx([1.5], abs=0.1)

@@ -61,7 +61,8 @@ class Estimator:
         Those that every run gets to are in other chunks than those that some do not.
         """
         size = sum(len(group.inputs) * len(group.columns) for group in self.groups)
-        step = max(1, _CHUNK_VALUES // size)
+        # Free points come with any surrogate, however few the runs.
+        step = max(1, _CHUNK_VALUES // (size + 2**15 * bool(self.get_auxiliary)))
         changes = np.flatnonzero(np.diff(self.ends_early(components))) + 1
         return np.split(
             components, sorted({*range(step, len(components), step), *changes})
