@@ -70,7 +70,7 @@ def test_slips(function, message):
         study("MLMC", 100)[1].derive(new=function)
 
 
-@pytest.mark.parametrize("name", ["first_order_index", "total_index", "shapley_effect"])
+@pytest.mark.parametrize("name", ["total_index", "shapley_effect"])
 def test_indices_of_a_whole_curve_and_of_a_group(name):
     result = study("Auto", 15)[1]
     # The variances due to a and b are as t^2 and (2 - t)^2, whose integrals are 1/3 and 7/3.

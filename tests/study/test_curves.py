@@ -16,7 +16,6 @@ from support import (
     assert_near,
     assert_same,
     create_space,
-    few_runs,
     run,
 )
 
@@ -33,11 +32,11 @@ from gemseo_mlmc import (
 from gemseo_mlmc.cli._main import main
 from gemseo_mlmc.functionals._curves import find_failures, hold, interpolate
 
-pytestmark = few_runs
+pytestmark = pytest.mark.rough
 
 TIMES = np.linspace(0, 0.9, 10)
 AXES = {"v": TIMES}
-SAMPLE = {"algo_name": "MLMC", "budget": 60, "axes": AXES}
+SAMPLE = {"algo_name": "MLMC", "budget": 100, "n_initial_samples": 40, "axes": AXES}
 PEAK = {"peak": lambda y: np.nanmax(y["v"], axis=1)}
 
 
@@ -178,7 +177,6 @@ def test_a_derived_output_is_stored_and_checked(tmp_path):
         run(create_levels(), derived={"peak": lambda y: y["v"].max(1)}, **SAMPLE)
 
 
-@pytest.mark.rough
 def test_a_design_can_be_constrained_by_a_derived_output():
     def swing(points):
         x, a = points.T

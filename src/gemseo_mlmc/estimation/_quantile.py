@@ -26,7 +26,7 @@ _MANY_RUNS = 100
 _MAX_SORTED = 2**24
 """The values that a quantile of all the components reads, or a third of the study's if more.
 
-It then takes less time than the study, in ``benchmarks/curves.py speed``.
+Its time is then of the order of the study's, in ``benchmarks/curves.py speed``.
 """
 
 _STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
