@@ -13,13 +13,14 @@ from harness import np
 import argparse
 import time
 from dataclasses import replace
+from functools import partial
 
 from exact_values import draw
 from problems import HALVES, get_exact, get_names, get_problem
 from records import load, save
 from scoring import compute_scores, pool
 
-from gemseo_mlmc import estimate_statistics
+from gemseo_mlmc import Level, estimate_statistics
 
 STATISTICS = {
     "mean": {},
@@ -66,9 +67,17 @@ def compute_limit(name, seconds):
 def run_study(name, options, seed):
     """Return for each statistic the value and the bounds, then the same by the index."""
     problem = get_problem(name)
-    sizes = problem.mesh_sizes
+    levels = [
+        replace(v, mesh_size=h) for v, h in zip(problem.levels, problem.mesh_sizes)
+    ]
+    if options.coarse:
+        cells = [problem.n_cells[0] << k for k in range(3)]
+        levels = [
+            Level(partial(problem.solve, n_cells=n), n**2, True, mesh_size=1 / n)
+            for n in cells
+        ]
     result = estimate_statistics(
-        [replace(level, mesh_size=h) for level, h in zip(problem.levels, sizes)],
+        levels,
         problem.uncertain_space,
         budget=options.budget,
         seed=seed,
@@ -121,6 +130,9 @@ def main():
     parser.add_argument("--half", choices=HALVES, default="design")
     parser.add_argument(
         "--problems", nargs="+", choices=list_problems(), metavar="NAME"
+    )
+    parser.add_argument(
+        "--coarse", action="store_true", help="the coarsest mesh, halved twice"
     )
     parser.add_argument("--budget", type=int, default=50)
     parser.add_argument("--seeds", type=int, default=4)
