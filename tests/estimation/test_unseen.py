@@ -278,3 +278,11 @@ def test_diagnostics_say_what_the_reference_can_have_missed(budget, share):
         f"it alone has, if that occurs in under {share} of cases."
     )
     assert sentence in text if share else "can miss" not in text
+
+
+def test_an_input_of_two_values_makes_no_jump_beyond_the_range_of_the_output():
+    for seed in range(20):
+        inputs = np.random.default_rng(seed).random((32, 2))
+        inputs[:, 1] = inputs[:, 1].round()
+        values = 0.1 * np.exp(inputs[:, 0] * (1 + inputs[:, 1])) + inputs[:, 1]
+        assert find_jump(inputs, values[None]) <= np.ptp(values)

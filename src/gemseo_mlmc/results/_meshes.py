@@ -91,6 +91,7 @@ def describe_convergence(
         if report.may_emulate:
             anchor = reader.isolate("runs").tabulate(functional)
         values = limit.value + np.median(tables - anchor, axis=-1)
+        values = values.clip(*functional.bounds)
         scores = posterior.list_scores(np.array(functional.components))
         chains = [posterior.chains[score] for score in scores]
         pooled = [c.limit.convergence.order for c in chains if c and c.limit]

@@ -105,7 +105,9 @@ def find_jump(inputs: Array, values: Array) -> Array:
         sides = is_high - count / size
         explained = (sides @ axes) @ axes.T
         own = sides - explained
-        jump = divide((own * rough).sum(1), (own * own).sum(1))
+        # Sides that the trends explain, as with an input of two values, leave round-off alone.
+        squares = (own * own).sum(1)
+        jump = divide((own * rough).sum(1), squares * (squares > 1e-6))
         flat = rough + jump[:, None] * explained
     is_split = find_gap(flat) > 0.1 * np.abs(jump)
     return np.maximum(height, is_split * np.abs(jump))
