@@ -29,6 +29,7 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.estimation._kernels import Mean
 from gemseo_mlmc.estimation._weights import ContrastRule
+from gemseo_mlmc.estimation.intervals._unseen import find_jump
 
 
 @sample_only
