@@ -16,6 +16,7 @@ from gemseo_mlmc import (
     load_statistics,
 )
 from gemseo_mlmc.emulator._limit import Convergence, observe_order
+from gemseo_mlmc.functionals._tails import Tail
 
 pytestmark = pytest.mark.rough
 SPACE = create_uncertain_space({"a": stats.norm(), "b": stats.norm()})
@@ -149,3 +150,39 @@ def test_a_target_below_the_error_of_the_mesh_ends_the_study():
 def test_bad_sizes(sizes, text):
     with pytest.raises(ValueError, match=text):
         study(create_levels(sizes=sizes))
+
+
+def create_meshes(model):
+    return [Level(partial(model, h), h**-2, True, mesh_size=h) for h in (1, 0.5, 0.25)]
+
+
+def test_a_last_step_that_cancels_is_not_believed():
+    levels = create_levels(lambda h: 0.4 * (h - 1.4 * h**2), (1.0, 0.5, 0.25))
+    with pytest.warns(MultilevelWarning, match="two errors cancel"):
+        assert_near(study(levels).estimate("mean")["y"], 3, 0.7)
+
+
+def test_a_bound_that_moves_with_the_mesh():
+    result = study(create_meshes(lambda h, x: np.minimum(3 + x[:, 0], 3.2 - h**2)))
+    assert result.compute_quantile(0.9)["y"] == pytest.approx(3.2, abs=0.02)
+
+
+def test_the_components_of_a_field_have_orders_of_their_own():
+    t = np.linspace(0, 1, 20)
+
+    def model(h, x):
+        """The first varies with the mesh alone, and the last is of the first order."""
+        return 1 + x[:, :1] * t + x[:, 1:] * t**2 + np.where(t < 1, h**2, 0.3 * h)
+
+    mean = study(create_meshes(model)).estimate("mean")["y"]
+    lower, upper = mean.compute_confidence_interval(0.99)
+    assert ((lower < 1) & (upper > 1) & (upper - lower < 0.2)).all()
+    assert mean.value[0] == pytest.approx(1, abs=0.015)
+
+
+def test_the_shift_of_a_probability_has_the_error_of_its_free_points(result):
+    for threshold in 2, 3.5, 4.5:
+        tail = Tail((0,), (1.0,), (threshold,))
+        shift = result._answers.reader.estimate_shift(lambda r, t=tail: r.tabulate(t))
+        finest = stats.norm.sf(threshold, 3.09, np.hypot(1.027, 0.5))
+        assert_near(shift, stats.norm.sf(threshold, 3, 1.25**0.5) - finest, 0.03)

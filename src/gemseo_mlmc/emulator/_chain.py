@@ -45,6 +45,10 @@ class Chain:
         self._round = Rounding(
             runs.sites.features, runs.outputs, self._is_discrete, len(self.path) == 1
         )
+        # The limit keeps to the values of a discrete output only if the mesh does not move them.
+        self._is_rounded = limit is None or bool(
+            np.isin(runs.outputs, self.linked.runs[limit.levels[-2]].outputs).all()
+        )
 
     def at_level(self, level: int) -> Chain:
         """Return the chain whose target is a level."""
@@ -107,12 +111,22 @@ class Chain:
         top = responses[self.level]
         if self.limit is None:
             return top.values
-        below = responses[self.limit.levels[-2]]
+        pair = self.limit.levels[-2:]
+        # A bound that moves with the mesh is extrapolated, and any other is kept.
+        bounds, free = (
+            np.array([self.levels[k].bounds for k in pair]),
+            [-np.inf, np.inf],
+        )
+        is_moving = np.isfinite(bounds).all(0) & (bounds[0] != bounds[1])
+        moving = np.where(is_moving, bounds, free)
         # Noise does not converge, and has no part in the step.
-        values = top.latent - top.noise
-        step = values - (below.latent - below.noise)
-        correction = self.limit.compute_correction(values, step, is_drawn)
-        return (top.latent + correction).clip(*self.top.bounds)
+        below, values = (
+            (responses[k].latent - responses[k].noise).clip(*ends)
+            for k, ends in zip(pair, moving)
+        )
+        correction = self.limit.compute_correction(values, values - below, is_drawn)
+        limit = top.latent.clip(*moving[1]) + correction
+        return limit.clip(*np.where(is_moving, free, bounds[1]))
 
     def predict(self, sites: Sites) -> Array:
         """Return the target."""
@@ -128,7 +142,7 @@ class Chain:
                 responses = self.climb(sites, generator)
             draws = self._read(responses, "mesh" in self.sources)
             values = np.vstack([values, np.broadcast_to(draws, (N_DRAWS, len(sites)))])
-        return self._round(values)
+        return self._round(values) if self._is_rounded else values
 
     def compute_variances(self, sites: Sites) -> Array:
         """Return the variance of the prediction's error, and that of the noise, as two rows."""

@@ -12,6 +12,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
+from gemseo_mlmc.emulator._limit import draw_shares
 from gemseo_mlmc.emulator._linking import match
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS
@@ -37,6 +38,8 @@ def find_components(blocks: Sequence[Array]) -> tuple[Array, Array]:
     heads = [block[:N_SAMPLE_ROWS] for block in blocks]
     ranges = np.array([np.ptp(head, axis=0) for head in heads])
     scales = divide(ranges, ranges.max(1, keepdims=True)).max(0)
+    # A column that varies with the level alone must be spanned too.
+    scales[(scales == 0) & (np.ptp([head[0] for head in heads], axis=0) > 0)] = 1
     factors = divide(1.0, scales) / (ranges.max() or 1.0)
     parts = [(head - head.mean(0)) * factors for head in heads]
     steps = np.diff([head.mean(0) for head in heads], axis=0) * factors
@@ -84,7 +87,8 @@ class MinorScores:
     """The scores of a wide output beyond the leading ones, with one kernel a level.
 
     Forty then cost about as much as one (Gu and Berger, 2016). They go through the levels
-    of the chain of the first score, which each method is given.
+    of the chain of the first score, which each method is given. The last score is zero at
+    every level: in a limit, it carries what the components' own orders add to the pooled one.
 
     Args:
         sites: The points of each level's runs.
@@ -143,6 +147,7 @@ class MinorScores:
             is_drawn = generator and "mesh" in lead.sources
             factors = np.append(np.median(factors), factors if is_drawn else [])
             table += step[:, None] * factors[:, None]
+            table[-1] += draw_shares()[: len(factors), None]
         if generator and "runs" in lead.sources:
             for level, gain in self._list_levels(lead.path):
                 table[:, 1:] += gain * level.draw_errors(sites, generator)

@@ -111,7 +111,8 @@ class Convergence:
         ratio, norms = sizes[-2] / sizes[-1], [compute_rms(step) for step in steps]
         places, mixes = _draw_strata(0, 2)
         self.observed_order, self.skew = np.nan, _USUAL_SKEW
-        if is_observed := len(steps) > 1 and min(norms) > 0:
+        if is_observed := len(steps) > 1 and norms[1] > 0:
+            norms[0] = max(norms[0], 1e-9 * norms[1])
             cosine = np.mean(steps[0] / norms[0] * steps[1] / norms[1])
             self.observed_order = float(observe_order(sizes, norms[0] / norms[1]))
             self.skew = min(np.tan(np.arccos(np.clip(cosine, -1, 1)) / 2), _MAX_FACTOR)
@@ -125,19 +126,46 @@ class Convergence:
         else:
             drawn = (given or drawn) * np.exp(_DRIFT * stdtrit(_DOF, mixes))
         self.order = float(np.median(drawn))
-        self.fault = ""
+        self.fault, inflation = "", 1.0
         """How the meshes fail to converge, if they do."""
         if self.observed_order < _LEAST_ORDER:
             self.fault = "do not converge"
         elif self.skew > _MAX_SKEW:
             self.fault = "oscillate"
+        elif self.observed_order > max(*_WHOLE_ORDERS, given or 0) + 0.5:
+            self.fault = "converge faster than a scheme can, as when two errors cancel,"
+            # The step that the second order would have left stands for the last one.
+            gap = np.diff(_expect_ratios(sizes, np.array([2, self.observed_order])))
+            inflation = float(np.exp(gap[0]))
         self.factors = 1 / (ratio ** drawn.clip(_ORDERS[0]) - 1)
         """The distance to the limit over the last step, in each draw."""
         if self.fault:
             # The limit, if there is one, may be on either side.
             slowest = np.clip(self.observed_order, _ORDERS[0], 1)
             scale = min(1 / (ratio**slowest - 1), _MAX_FACTOR)
-            self.factors = scale * stdtrit(_DOF, places)
+            self.factors = inflation * scale * stdtrit(_DOF, places)
+
+
+def compute_own_corrections(
+    sizes: Sequence[float], steps: Array
+) -> tuple[Array, Array]:
+    """Return the mean correction of each component at its own order, and which have none.
+
+    Args:
+        sizes: Those of three meshes.
+        steps: The two steps between them, as ``(step, point, component)``.
+    """
+    first, last = np.sqrt(np.mean(steps**2, axis=1))
+    orders = observe_order(sizes, (first + 1e-300) / (last + 1e-300))
+    factors = 1 / ((sizes[-2] / sizes[-1]) ** orders.clip(_ORDERS[0]) - 1)
+    # Where the error of a curve changes sign, its steps are small and show no order.
+    is_diverging = (orders < _LEAST_ORDER) & (last > last.max() / 2)
+    return np.minimum(factors, _MAX_FACTOR) * steps[1].mean(0), is_diverging
+
+
+def draw_shares() -> Array:
+    """Return how much of a component's own correction holds: as predicted, then as drawn."""
+    return np.append(0.5, 0.5 + 0.3 * stdtrit(_DOF, _draw_strata(2**20, 1)[0]))
 
 
 class Limit:
@@ -161,8 +189,6 @@ class Limit:
     ) -> None:
         self.convergence, self.levels = convergence, levels
         self._centre, self._deviation = values.mean(), values.std() or 1.0
-        self.step = compute_rms(step) / self._deviation
-        """The size of the last step, in deviations of the output."""
         self._factors = convergence.factors[:, None]
         self._factor = np.median(self._factors)
         size = compute_rms(step) * (_MISSHAPE[0] + _MISSHAPE[1] * convergence.skew)

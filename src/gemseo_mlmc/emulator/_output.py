@@ -11,10 +11,18 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import N_LEADING, MinorScores, find_components
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._limit import Convergence, Limit, Meshes
+from gemseo_mlmc.emulator._limit import (
+    Convergence,
+    Limit,
+    Meshes,
+    compute_own_corrections,
+)
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED, N_SAMPLE_ROWS
+
+_NEGLIGIBLE = 1e-3
+"""A correction below this, in deviations of the output, may be the solver's tolerance."""
 
 Columns = Mapping[int, Array]
 """Values at the runs of each level, the reference last."""
@@ -37,6 +45,7 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
     """Return the scores of a wide output, one a row; then its slopes in them, and its mean.
 
     What the principal components leave of the reference is one more score, taken for noise.
+    The last is kept for the limit of meshes.
     """
     *_, (top, reference) = outputs.items()
     (encoder, loadings), mean = (
@@ -48,12 +57,14 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
     sizes = np.linalg.norm(rest * np.linalg.norm(encoder, axis=1), axis=1)
     noise = np.random.default_rng(0).choice([-1, 1], len(sizes)) * sizes
     scores = {
-        level: np.vstack([table.T, noise if level == top else 0 * table[:, 0]])
+        level: np.vstack(
+            [table.T, noise if level == top else 0 * table[:, 0], 0 * table[:, 0]]
+        )
         for level, table in scores.items()
     }
     return (
         scores,
-        np.vstack([loadings, rest.std(0) / (compute_rms(sizes) or 1.0)]),
+        np.vstack([loadings, rest.std(0) / (compute_rms(sizes) or 1.0), 0 * mean]),
         mean,
     )
 
@@ -63,7 +74,7 @@ def extrapolate(chains: Sequence[Chain], meshes: Meshes, seed: int = 0) -> None:
     levels, tables = list(meshes.sizes)[-3:], []
     for chain in chains:
         responses = chain.climb(chain.top.sites, path=chain.trace(*levels))
-        tables.append(np.vstack([responses[k].latent for k in levels]))
+        tables.append(np.vstack([responses[k].values for k in levels]))
     steps = list(np.diff(np.hstack(tables), axis=0))
     convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
     for index, (chain, table) in enumerate(zip(chains, tables), seed):
@@ -103,16 +114,47 @@ class Output:
         self.minor, count = None, size
         if size > MAX_UNREDUCED:
             scores, self.loadings, self.offsets = _encode(outputs)
-            count = min(N_LEADING, len(self.loadings) - 1)
+            count = min(N_LEADING, len(self.loadings) - 2)
             self.minor = MinorScores(sites, {k: v[count:] for k, v in scores.items()})
         else:
             self.loadings, self.offsets = np.eye(size), np.zeros(size)
         self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
+        self.fault = ""
+        """How its meshes fail to converge, if they do."""
         if meshes is not None:
-            for group in [self.chains] if self.minor else [[c] for c in self.chains]:
-                extrapolate(group, meshes, columns[0] + self.chains.index(group[0]))
-        if meshes is not None and self.end is not None:
-            extrapolate([self.end], meshes, columns[-1])
+            self._extrapolate(sites, meshes)
+
+    def _extrapolate(self, sites: Mapping[int, Sites], meshes: Meshes) -> None:
+        """Aim it at the limit; the scores of a wide output share one order."""
+        for group in [self.chains] if self.minor else [[c] for c in self.chains]:
+            extrapolate(group, meshes, self.columns[0] + self.chains.index(group[0]))
+        if self.end is not None:
+            extrapolate([self.end], meshes, self.columns[-1])
+        levels, lead = list(meshes.sizes)[-3:], self.chains[0]
+        points, tables = sites[levels[-1]][:N_SAMPLE_ROWS], []
+        for level in levels:
+            scores = [chain.at_level(level).predict(points) for chain in self.chains]
+            if self.minor is not None:
+                scores += list(
+                    self.minor.evaluate(lead.at_level(level), points, None)[:, 0]
+                )
+            tables.append(np.transpose(scores) @ self.loadings)
+        steps = np.diff(tables, axis=0)
+        is_telling = np.abs(steps).max((0, 1)) > _NEGLIGIBLE * tables[-1].std(0)
+        limits = [c.limit for c in self.chains if c.limit]
+        faults = np.resize(
+            [limit.convergence.fault for limit in limits], len(is_telling)
+        )
+        if self.minor is not None and len(levels) > 2:
+            sizes = [meshes.sizes[level] for level in levels]
+            own, is_diverging = compute_own_corrections(sizes, steps)
+            factor = np.median(limits[0].convergence.factors)
+            self.loadings[-1] = (own - factor * steps[1].mean(0)) * (not faults[0])
+            faults = np.where(is_diverging, "do not converge", faults)
+        is_telling &= np.abs(steps).max((0, 1)) > 1e-9 * np.abs(
+            self.offsets + tables[-1][0]
+        )
+        self.fault = str(max(faults[is_telling], default=""))
 
     def convert(self, convert: Callable[[Chain], Chain]) -> Output:
         """Return a copy with other chains."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ N_POINTS = 4096
 """The number of free points at which every draw is read."""
 
 _N_REPLICATES = 8
+_STUDENT = stdtrit(
+    _N_REPLICATES - 1, (np.arange(N_DRAWS) * 37 % N_DRAWS + 0.5) / N_DRAWS
+)
+"""The error of a mean of replicates in each draw, over its standard error."""
+
 _NEGLIGIBLE = 0.3
 """The error of the free points, over the posterior's, below which no more are added."""
 
@@ -81,25 +87,26 @@ class Reader:
     Args:
         posterior: The posterior.
         is_quick: Whether a rough reading will do.
-        is_part: Whether only the differences between its draws will be used.
+        part: If only differences will be used, the one set of points that it reads: -1 for
+            that of the draws, or a replicate for the prediction alone.
     """
 
     def __init__(
-        self, posterior: Posterior, is_quick: bool = False, is_part: bool = False
+        self, posterior: Posterior, is_quick: bool = False, part: int | None = None
     ) -> None:
-        self.posterior, self.is_quick, self._is_part = posterior, is_quick, is_part
-        self._size = N_POINTS // (8 if is_quick else 2 if is_part else 1)
+        self.posterior, self.is_quick, self._part = posterior, is_quick, part
+        self._size = N_POINTS // (8 if is_quick else 1 if part is None else 2)
         self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
         self._samples: dict[Tail, ImportanceSample] = {}
         self._rough: dict[Tail, float] = {}
         self._laws: dict[int, AlignedLaw] = {}
         self._estimates: dict[Functional, Estimate] = {}
         self._parts: dict[Source, Reader] = {}
-        self._levels: dict[tuple[int, bool], Reader] = {}
+        self._levels: dict[tuple[int | None, int | None], Reader] = {}
 
-    def _derive(self, posterior: Posterior, is_part: bool) -> Reader:
+    def _derive(self, posterior: Posterior, part: int | None) -> Reader:
         """Return a reader of a related posterior, at the same points."""
-        reader = Reader(posterior, self.is_quick, is_part)
+        reader = Reader(posterior, self.is_quick, part)
         reader._samples, reader._laws = self._samples, self._laws
         reader._rough = self._rough
         return reader
@@ -107,15 +114,17 @@ class Reader:
     def isolate(self, source: Source) -> Reader:
         """Return a reader of one source of error alone."""
         if source not in self._parts:
-            self._parts[source] = self._derive(self.posterior.isolate(source), True)
+            self._parts[source] = self._derive(self.posterior.isolate(source), -1)
         return self._parts[source]
 
-    def at_level(self, level: int, is_part: bool = False) -> Reader:
-        """Return a reader of a level, for the predictive law of the inputs."""
-        if (level, is_part) not in self._levels:
-            posterior = self.posterior.at_level(level).isolate("runs")
-            self._levels[level, is_part] = self._derive(posterior, is_part)
-        return self._levels[level, is_part]
+    def at_level(self, level: int | None, part: int | None = None) -> Reader:
+        """Return a reader of a level or of the target, with the error of the runs alone."""
+        if (level, part) not in self._levels:
+            posterior = (
+                self.posterior if level is None else self.posterior.at_level(level)
+            )
+            self._levels[level, part] = self._derive(posterior.isolate("runs"), part)
+        return self._levels[level, part]
 
     def weigh_laws(self, inputs: Array) -> Array:
         """Return 1, then the density of each draw of the measured laws over their mean's."""
@@ -175,9 +184,9 @@ class Reader:
             is_probability: Whether a draw far below the prediction takes only its part
                 of the correction.
         """
+        if self._part is not None:
+            return measures[0](Net(size, self._part))
         table = measures[0](Net(size))
-        if self._is_part:
-            return table[:, 1:]
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
         spreads = np.ptp(np.quantile(gaps, [0.16, 0.84], axis=1), axis=0) / 2
@@ -198,9 +207,8 @@ class Reader:
             # The error falls about as the inverse of the number of points.
             size <<= int(min(np.log2(2 * excess) + 0.5, np.log2(most / size)))
             excess, parts, errors = replicate(best, size)
-        levels = (np.arange(N_DRAWS) * 37 % N_DRAWS + 0.5) / N_DRAWS
         # This error is measured, and needs no calibration.
-        noise = np.outer(errors / STRETCH, stdtrit(_N_REPLICATES - 1, levels))
+        noise = np.outer(errors / STRETCH, _STUDENT)
         centres = average(parts, np.array(1 / _N_REPLICATES))[:, None] + noise
         if is_probability:
             shares = np.minimum((table[:, 1:] + 1e-300) / (table[:, :1] + 1e-300), 1)
@@ -365,6 +373,12 @@ class Reader:
                 functional.bounds,
                 functional.power,
             )
+            if isinstance(functional, Tail) and self.posterior.list_measured():
+                # The median of a rare tail over the laws can be far below its expectation.
+                table = self.at_level(None).tabulate(functional, law)
+                value = np.median(table, axis=1)
+                bounds = estimate.compute_confidence_interval()
+                estimate = replace(estimate, value=value.clip(*bounds))
             is_reached = self.posterior.is_reached[list(functional.components)]
             if len(is_reached) == len(functional) and not is_reached.all():
                 estimate = forget(estimate, ~is_reached)
@@ -374,13 +388,25 @@ class Reader:
     def estimate_shift(self, tabulate: Callable[[Reader], Array]) -> Estimate:
         """Estimate what the mesh and the measured laws add to a statistic of the reference."""
         reference = self.posterior.list_chains()[0].level
-        whole = tabulate(self._derive(self.posterior, True))
-        with np.errstate(invalid="ignore"):
-            table = np.nan_to_num(whole - tabulate(self.at_level(reference, True)))
+
+        def subtract(target: Reader, part: int) -> Array:
+            with np.errstate(invalid="ignore"):
+                table = tabulate(target) - tabulate(self.at_level(reference, part))
+            return np.nan_to_num(table, posinf=0, neginf=0)
+
+        table = subtract(self._derive(self.posterior, -1), -1)
+        centres = np.zeros((len(table), _N_REPLICATES))
+        for k in range(_N_REPLICATES * bool(self.posterior.mesh_sizes)):
+            centres[:, k] = subtract(self.at_level(None, k), k)[:, 0]
+        errors = centres.std(1, ddof=1) / _N_REPLICATES**0.5
+        table = table[:, 1:] - table[:, :1] + np.outer(errors, _STUDENT)
         parts = {
             k: tabulate(self.isolate(k)) for k in self.posterior.list_sources()[1:]
         }
-        return summarize(table, stretch=1.0, shares=share_variance(parts))
+        shift = summarize(
+            table + centres.mean(1)[:, None], stretch=1.0, shares=share_variance(parts)
+        )
+        return replace(shift, value=centres.mean(1))
 
     def estimate_noise(self, components: Array) -> Estimate:
         """Estimate the share of each component's variance that is noise."""

@@ -10,22 +10,14 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._limit import observe_order
-from gemseo_mlmc.emulator._linking import MIN_RUNS
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import create_functionals
-from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.planning._chains import list_levels
 from gemseo_mlmc.results._answers import Answers, Select, keep_all
-from gemseo_mlmc.results._report import Report
 
 _SAFETY_FACTORS = {2: 3.0, 3: 1.25}
 """Those of the grid convergence index, by the number of meshes."""
-
-_NEGLIGIBLE = 1e-3
-"""A step below this, in deviations of the output, may be the solver's tolerance."""
 
 _REFINEMENTS = 1.5, 4.0
 """The least and the greatest ratio of sizes that is advised."""
@@ -81,10 +73,7 @@ def describe_convergence(
         limit, whole = answer.estimate, functionals[output]
         functional = whole[select(np.arange(len(whole)))]
         tables = np.array(
-            [
-                reader.at_level(k, True).tabulate(functional)
-                for k in posterior.mesh_sizes
-            ]
+            [reader.at_level(k, -1).tabulate(functional) for k in posterior.mesh_sizes]
         )
         # Only differences are read here, so that the value is the one given everywhere.
         anchor = tables[-1]
@@ -124,36 +113,23 @@ def describe_convergence(
     return found
 
 
-def check_meshes(report: Report, evidence: Evidence) -> None:
-    """Keep the reference as the target, and say so, if no coarser mesh has enough runs."""
-    counts = [
-        sum(len(x) for x, _ in (*evidence.own[level], *evidence.imported[level]))
-        for level, _ in report.meshes.get("sizes", ())
-        if not report.may_emulate or level in list_levels(np.array(report.level_costs))
-    ]
-    if counts and max(counts[:-1], default=0) < MIN_RUNS:
+def review_meshes(answers: Answers) -> None:
+    """Warn of meshes that do not converge; with too few runs of them, drop the limit."""
+    report = answers.report
+    if not report.meshes:
+        return
+    if not answers.posterior.mesh_sizes:
         report.meshes = {}
         report.warnings.append(
             f"{report.algo_name} has made too few runs of the coarser meshes to extrapolate: "
             "these are the statistics of the finest mesh, without its own error."
         )
-
-
-def review_meshes(answers: Answers) -> None:
-    """Add to the report a warning for the outputs whose meshes do not converge."""
-    report = answers.report
-    if not report.meshes:
-        return
-    posterior, faults = answers.posterior, {}
-    for name, components in locate(report.output_sizes).items():
-        for score in posterior.list_scores(components):
-            chain = posterior.chains[score]
-            limit = chain and chain.limit
-            if limit and limit.convergence.fault and limit.step > _NEGLIGIBLE:
-                faults[name] = limit.convergence.fault
-    for fault in sorted(set(faults.values())):
+    faults = dict(
+        zip(report.output_sizes, (o.fault for o in answers.posterior.outputs))
+    )
+    for fault in sorted(set(faults.values()) - {""}):
         report.warnings.append(
             f"The meshes {fault} for {quote(k for k in faults if faults[k] == fault)}. "
-            "The value is close to the finest mesh's, and its wide interval is a guess. "
+            "The value is no better than the finest mesh's, and its wide interval is a guess. "
             "Refine further; a stress at a sharp corner has no limit."
         )

@@ -45,7 +45,11 @@ from gemseo_mlmc.results._failure_regions import (
     find_failure_regions,
     is_tail_study,
 )
-from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
+from gemseo_mlmc.results._meshes import (
+    MeshConvergence,
+    describe_convergence,
+    review_meshes,
+)
 from gemseo_mlmc.results._report import Report
 from gemseo_mlmc.results._review import review_emulator
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
@@ -265,6 +269,7 @@ class MultilevelStatistics(BaseStatistics):
         result = MultilevelStatistics(estimator, new.report, new.evidence, old.space)
         if estimator is None:
             review_emulator(result._answers)
+        review_meshes(result._answers)
         new.report.history = []
         new.report.warnings = list(dict.fromkeys(new.report.warnings))
         for message in new.report.warnings:

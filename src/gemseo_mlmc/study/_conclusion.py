@@ -11,7 +11,7 @@ from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._predictors import describe_surrogate
-from gemseo_mlmc.results._meshes import check_meshes, review_meshes
+from gemseo_mlmc.results._meshes import review_meshes
 from gemseo_mlmc.results._report import Report, count_reasons
 from gemseo_mlmc.results._review import review_emulator, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
@@ -136,7 +136,6 @@ def _publish(
     )
     report = replace(report, **conclusion.fields)
     evidence = Evidence.read(table, len(hierarchy))
-    check_meshes(report, evidence)
     statistics = MultilevelStatistics(
         conclusion.estimator, report, evidence, context.space
     )

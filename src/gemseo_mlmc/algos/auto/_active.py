@@ -104,7 +104,8 @@ class ActiveSampler(EmulatedSampler):
         )
         if len(chain) == 1:
             most = max(most, int(0.25 * budget), dimension + 2)
-        most = max([most, *(len(c.labels) for c in context.space.categories.values())])
+        n_labels = max([0, *(len(c.labels) for c in context.space.categories.values())])
+        most = max(most, n_labels)
         size = context.settings.largest_pilot_size or int(
             np.clip(
                 share * budget / costs[chain].sum(),
@@ -114,7 +115,8 @@ class ActiveSampler(EmulatedSampler):
         )
         if not context.settings.largest_pilot_size:
             affordable = int(budget / 2 / costs[chain].sum())
-            size = self.waves.fill(max(size, self.waves.size), max(size, affordable))
+            whole = self.waves.fill(max(size, self.waves.size), max(size, affordable))
+            size = max(whole, min(size, n_labels))
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
         while len(chain) > 1 and size * costs[chain].sum() > 0.8 * budget:
             del chain[-2]
