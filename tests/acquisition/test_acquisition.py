@@ -99,3 +99,4 @@ def test_the_reference_runs_in_whole_waves(wanted, most, taken, count):
         n_workers=8, goal=Goal(40, None, False), costs=np.ones(1), get_price=len
     )
     assert Waves(context).fill(wanted, most, taken) == count
+    assert Waves(context).fill(wanted, most, taken, cost=25) == wanted

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -215,7 +216,8 @@ class DesignSampler(ActiveSampler):
         )
         acquisition = Acquisition(posterior, sensitivity, context.costs)
         limit = min(self.limit, 1.1 * allowance)
-        counts = acquisition.allocate(allowance, limit, self.waves.fill)
+        fill = partial(self.waves.fill, cost=allowance)
+        counts = acquisition.allocate(allowance, limit, fill)
         if is_last:
             counts = dict.fromkeys(
                 counts, int((limit + SLACK) / context.get_price(counts))

@@ -113,14 +113,21 @@ class ActiveSampler(EmulatedSampler):
                 most,
             )
         )
-        if not context.settings.largest_pilot_size:
-            affordable = int(budget / 2 / costs[chain].sum())
-            whole = self.waves.fill(max(size, self.waves.size), max(size, affordable))
-            size = max(whole, min(size, n_labels))
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
         while len(chain) > 1 and size * costs[chain].sum() > 0.8 * budget:
             del chain[-2]
         size = max(min(size, int((self.limit + SLACK) // costs[chain].sum())), 2)
+        counts = self._nest(chain, size, budget)
+        cost = sum(count * costs[level] for level, count in counts.items())
+        if context.settings.largest_pilot_size or self.waves.size == 1:
+            return counts
+        most = max(size, int(budget / 2 / costs[chain].sum()))
+        whole = self.waves.fill(max(size, self.waves.size // 2 + 1), most, cost=cost)
+        return self._nest(chain, max(whole, min(size, n_labels)), budget)
+
+    def _nest(self, chain: list[int], size: int, budget: float) -> dict[int, int]:
+        """Return the runs of each level of a pilot, given those of the reference."""
+        costs, dimension = self.context.costs, self.context.space.dimension
         counts = {self.reference: size}
         share = _CHEAP_SHARE * budget / max(len(chain) - 1, 1)
         for level in chain[-2::-1]:
@@ -250,7 +257,9 @@ class ActiveSampler(EmulatedSampler):
             posterior, sense_moments(posterior, sites, outputs), context.costs
         )
         counts = acquisition.allocate(
-            allowance, min(self.limit, 1.1 * allowance), self.waves.fill
+            allowance,
+            min(self.limit, 1.1 * allowance),
+            partial(self.waves.fill, cost=allowance),
         )
         is_met = self.excess <= 1
         if is_met:
@@ -286,7 +295,7 @@ class ActiveSampler(EmulatedSampler):
         )
         probes = probes[self._find_new(self.reference, probes)][: int(limit / price)]
         spent = len(probes) * price
-        fill = partial(self.waves.fill, taken=len(probes))
+        fill = partial(self.waves.fill, taken=len(probes), cost=allowance)
         counts = acquisition.allocate(allowance - spent, limit - spent, fill)
         points = self.place(counts, sensitivity.sites.values, acquisition)
         for level in levels:

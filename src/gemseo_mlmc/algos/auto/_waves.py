@@ -1,4 +1,4 @@
-"""Rounds that keep the workers busy: the runs of the reference come in whole waves."""
+"""Rounds that keep the workers busy: the reference runs in whole waves, or beside cheap runs."""
 
 from __future__ import annotations
 
@@ -33,14 +33,17 @@ class Waves:
         self.least_cost = count * self.size * (self.size > 1)
         """That of a round."""
 
-    def fill(self, wanted: int, most: int, taken: int = 0) -> int:
+    def fill(self, wanted: int, most: int, taken: int = 0, cost: float = 0) -> int:
         """Return the runs of the reference that come nearest to a wish, in whole waves.
 
         Args:
             wanted: The wish.
             most: The most that can be paid for.
             taken: The runs that the round has besides.
+            cost: That of the round; cheap runs that outlast the reference's leave no gap.
         """
+        if cost >= _FILLED * self.size * -(-(wanted + taken) // self.size):
+            return min(wanted, most)
         count = (
             min(round((wanted + taken) / self.size), (most + taken) // self.size)
             * self.size
