@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
+from slurm_cluster import MISSING, start_cluster
 
 from gemseo_mlmc import load_statistics
 from gemseo_mlmc.cli._main import main
@@ -86,7 +87,7 @@ def test_the_first_file_runs_as_it_is_and_is_never_overwritten(call, folder):
 
 def test_a_study_resumes_extends_and_takes_a_new_output(call, folder, no_page):
     call("run", "budget = 8" + SUM)
-    assert "Resuming" in call("run")
+    assert "Going on" in call("run")
     assert count_runs(folder) == 8
     call("run", "budget = 12" + SUM)
     more = SUM.replace("[solver]", "first = 'and (\\S+)'\n[solver]")
@@ -121,12 +122,24 @@ def test_the_exit_code_is_the_verdict_on_a_band(call, folder, no_page):
     assert count_runs(folder) == 12
 
 
+def test_a_new_limit_is_judged_on_the_runs_that_there_are(call, folder, no_page):
+    call("run", "budget = 10" + SUM)
+    before = (folder / "bar.db").read_bytes()
+    text = f"budget = 10{SUM}[limits]\ntotal = {{ minimum = 9, risk = 0.1 }}"
+    value = re.search(r"total <= 9 kN: ([\d.]+),", call("report", text, code=3))[1]
+    assert float(value) == pytest.approx(norm.cdf(-(0.5**0.5)), abs=0.03)
+    assert '"a" differs' in call("report", text.replace("= 10,", "= 11,"), code=1)
+    assert (folder / "bar.db").read_bytes() == before
+    assert "a budget of its own" in call("run", "max_time = 1e-9\n" + text, code=5)
+
+
 def test_a_failure_names_its_folder_and_a_time_limit_is_no_success(call, folder):
     text = "budget = 8" + SUM.replace("'is", "'was")
     for command in ("check", "run"):
         assert re.search(
             "nothing matches .* is 10.* folder is", call(command, text, code=1)
         )
+    assert "Raise the budget" in call("check", "budget = 1" + SUM, code=1)
     assert "max_time" in call("run", "max_time = 1e-9\nbudget = 8" + SUM, code=5)
 
 
@@ -194,6 +207,15 @@ def test_a_named_algorithm_takes_its_settings(call, folder, no_page):
     runs, result = pd.read_csv("runs.csv"), load_statistics(folder / "bar.db")
     assert (result.algo_name, len(runs)) == ("MC", 20)
     assert result.compute_mean()["total"] == pytest.approx((runs.a + runs.b).mean())
+
+
+@pytest.mark.skipif(bool(MISSING), reason="Slurm cannot run here.")
+def test_the_levels_run_on_the_queue_with_their_resources(call):
+    text = SUM.replace("echo is {{ a + b }}", "sh -c 'echo is $SLURM_CPUS_PER_TASK'")
+    text += '[[levels]]\nname = "coarse"\n[[levels]]\nname = "fine"\n'
+    text += "[slurm]\ncores = 1\ntime = 5\nlevels.fine.cores = 3"
+    with start_cluster():
+        assert read_row(call("check", "budget = 9" + text), "total") == [1, 3]
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,10 @@ name = "fine"
 cost = 1
 """
 NORMAL = '{ law = "normal", mean = 1000, std = 100, unit = "N/m²" }'
-DESIGN = '[design]\nminimize = "stress"\nvariables.h = { minimum = 1, maximum = 2 }\n'
+AREA = 'area = { law = "uniform", minimum = 4, maximum = 6 }'
+DESIGN = (
+    '[design]\nminimize = "stress"\nvariables.area = { minimum = 1, maximum = 2 }\n'
+)
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +71,7 @@ def create_law(law, **keys):
 @given(
     st.sampled_from(["normal", "uniform", "lognormal", "weibull", "gumbel", "gamma"]),
     st.floats(-9, 11),
-    st.floats(0.01, 1),
+    st.floats(0.01, 0.99),
 )
 def test_a_law_has_the_mean_and_the_deviation_that_it_is_given(law, exponent, cov):
     mean = 10**exponent
@@ -145,6 +148,17 @@ def test_formulas_on_a_whole_curve_and_one_that_ends_early(text, exact):
         ("[inputs]", "[input]", 'Did you mean "inputs"'),
         ("std =", "sigma =", 'inputs.load: The key "sigma" .* mean "std"'),
         ("std = 100", "std = -1", 'inputs.load: "std" must be a positive number'),
+        ("std = 100", "cov = 5", "0.05 for 5%"),
+        ('"normal"', '"categorical"', "categories = "),
+        ("' }", "', maximum = 300 }", '"maximum" is unknown here. .*limits'),
+        ("cost = 0.1", "cost = 0.1\nlength = 2", "goes in parameters"),
+        (
+            'cat job.inp"\ntemplates',
+            'cat {{ size }}"\nfiles',
+            "No level uses any input",
+        ),
+        (AREA, DESIGN.replace("area", "h"), 'No level uses the design variable "h"'),
+        (AREA, DESIGN + "optimizer = 'SLSQ'", "design: .*SLSQ "),
         ("std = 100", "std = nan", '"std" must be a positive number'),
         (", std = 100", "", 'normal law takes "mean" and "std"'),
         ("std = 100", "std = 100, maximum = 2", "next to nothing"),
@@ -176,17 +190,13 @@ def test_formulas_on_a_whole_curve_and_one_that_ends_early(text, exact):
         ("cost = 1\n", 'cost = 1\nfunction = "solve.py:beam"', 'Did you mean "load"'),
         ("cost = 1\n", "cost = 1\n[slurm.levels.fin]", 'Did you mean "fine"'),
         ("cost = 1\n", 'cost = 1\n[slurm]\ntime = "2h"', "slurm: .*whole minutes"),
-        (
-            "[limits]",
-            DESIGN.replace("stress", "mass") + "[limits]",
-            '"mass" is unknown',
-        ),
+        (AREA, DESIGN.replace("stress", "mass"), '"mass" is unknown'),
         ("'STRESS (\\S+)'", '"STRESS (\\S+)"', "Line 8 .* 'single quotes'"),
         ('"normal"', "normal", "Line 4 .* A text goes in quotes"),
         ('"normal"', "\u201cnormal\u201d", "straight quotes"),
         ("cost = 0.1", "cost = 0,1", "decimal point"),
         ("cost = 0.1", "cost = .1", "a digit on each side"),
-        ("cost = 0.1", "cost = 10 s", "with no unit"),
+        ("cost = 0.1", "cost = 10 s", "has no unit"),
         ("mean = 1000,", "mean = 1000", "Put a comma"),
         ("mean = 1000,", "mean = 1000,\n", "on one line"),
         ("[[levels]]", "[levels]", "double brackets"),
@@ -209,6 +219,13 @@ def test_a_file_saved_on_windows_is_the_same(encoding):
     assert read_toml(Path("b.toml")) == read_toml(Path("a.toml"))
 
 
+def test_an_integer_gets_an_optimiser_that_takes_it_and_a_tolerance_is_no_input():
+    design = DESIGN.replace("= 2", "= 4, integer = true, tolerance = 'error'")
+    study = read(STUDY.replace(AREA, f"error = {NORMAL}\n{design}"))
+    assert study.design.optimizer["algo_name"] == "DIFFERENTIAL_EVOLUTION"
+    assert list(study.context.space.sizes) == ["area", "load"]
+
+
 def test_the_queue_has_resources_by_level_and_gives_way_to_the_options():
     text = STUDY + "[slurm]\ntime = 02:30:00\njobs = 4\nlevels.fine = { cores = 8 }"
     queue = read(text).settings["executor"]
@@ -227,7 +244,9 @@ def test_the_inputs_and_the_outputs_of_the_manual_are_read():
     values = np.random.default_rng(0).normal(10, 1, (12, 2))
     np.savetxt("coupons.csv", values, delimiter=",", header="UTS,E", comments="")
     np.savetxt("buoy.csv", values, delimiter=",", header="wind,wave", comments="")
-    study = read(f'budget = 9\n{inputs}{outputs}[solver]\ncommand = "true"')
+    study = read(
+        f'budget = 9\n{inputs}{outputs}[solver]\ncommand = "echo {{{{ gap }}}}"'
+    )
     space = InputSpace(study.space)
     assert list(space.sizes.values()) == [1, 1, 4, 1, 1, 1, 1, 1, 1]
     assert [list(one.names) for one in space.measured] == [

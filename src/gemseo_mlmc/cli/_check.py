@@ -18,6 +18,7 @@ from gemseo_mlmc.results.report._document import Block, Document, Table, caution
 from gemseo_mlmc.results.report._status import format_time
 from gemseo_mlmc.runs._table import Runs, SeriesKey
 from gemseo_mlmc.study._imported import read_imported
+from gemseo_mlmc.study._loop import Loop
 
 _COST_FACTOR = 3.0
 """A level whose time is further than this from what its cost says is worth a warning."""
@@ -54,7 +55,7 @@ def _describe_inputs(study: StudyFile, center: Array) -> list[Block]:
         else:
             low, median, high = law.compute_quantiles(np.array([0.005, 0.5, 0.995]))
             cells = [f"{x:.5g}" for x in (median, *law.get_moments())]
-            cells.append(f"{low:.4g} to {high:.4g}")
+            cells.append(f"{low:.4g} to {high:.4g}" * bool(low < high))
         rows.append([_title(study, name), *cells])
     return [
         Table(["Input", "Checked at", "Mean", "Deviation", "99% lie within"], rows),
@@ -134,10 +135,16 @@ def check(study: StudyFile) -> Exit:
     names = context.hierarchy.names
     say(Document(_describe_inputs(study, center)))
     warnings: list[str] = []
-    for old in read_imported(context, warnings):
+    for old in (imported := read_imported(context, warnings)):
         say(f'{len(old.rows):,} runs of "{names[old.key.level]}" are imported.')
+    if context.settings.runs is not None and not imported:
+        warnings.append('No run is imported from "runs".')
     for message in warnings:
         warn(message)
+    if study.is_plain and not imported:
+        # Planning the first round finds a budget that is too small.
+        sampler = study.algorithm._create_sampler(context)
+        Loop(study.algorithm.ALGO_NAME, sampler, None).advance()
     say("Running each level once at these inputs.")
     runs = _run_levels(study, center)
     done = [one for one in runs if not one.failures]

@@ -44,7 +44,7 @@ class Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self._seen: set[str] = set()
-        self._held: list[str] = []
+        self._held: list[tuple[int, str]] = []
         self._last: float | None = None
         self._bar = ""
         """A line of progress that is not ended yet, or in a file not written yet."""
@@ -55,7 +55,7 @@ class Console(logging.Handler):
             self._show_progress(text.strip())
         elif text not in self._seen:
             self._seen.add(text)
-            self._held.append(text)
+            self._held.append((record.levelno, text))
             # The warnings that come after the last run are also in the summary.
             if self._last is None or record.funcName != "warn":
                 self.release_held()
@@ -76,9 +76,9 @@ class Console(logging.Handler):
         """End the line of progress, and show the messages that a summary does not have."""
         if self._bar:
             say("" if sys.stderr.isatty() else self._bar, sys.stderr)
-        for text in self._held:
+        for level, text in self._held:
             if "".join(text.split()) not in "".join(summary.split()):
-                say(f"Note: {text}", sys.stderr)
+                say("Warning: " * (level > logging.INFO) + text, sys.stderr)
         self._bar, self._held = "", []
 
 

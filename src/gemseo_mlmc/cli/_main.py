@@ -33,8 +33,15 @@ class _Parser(ArgumentParser):
         self.exit(Exit.USAGE, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def _use_study(name: str, file: Path, jobs: int | None, local: bool) -> Exit:
-    """Read a study file, and give it to the command ``run`` or ``check``."""
+def _use_study(
+    name: str,
+    file: Path,
+    jobs: int | None = None,
+    local: bool = False,
+    output: Path | None = None,
+    title: str = "",
+) -> Exit:
+    """Read a study file, and give it to the command ``run``, ``check`` or ``report``."""
     named = Path(f"{file}.toml")
     file = named if named.is_file() and not file.is_file() else file
     if not file.is_file():
@@ -43,12 +50,18 @@ def _use_study(name: str, file: Path, jobs: int | None, local: bool) -> Exit:
     with _naming(file):
         content = read_toml(file)
     from gemseo_mlmc.cli._check import check
-    from gemseo_mlmc.cli._run import run
+    from gemseo_mlmc.cli._run import report, run
+    from gemseo_mlmc.cli.study_file._levels import check_programs
     from gemseo_mlmc.cli.study_file._study import StudyFile
 
     with open_console() as console:
         with _naming(file):
             study = StudyFile(file, content, jobs, local)
+            if name != "report" and study.context.settings.executor is None:
+                check_programs(study.levels, study.path.parent)
+        if name == "report":
+            study.title = title or study.title
+            return report(study, console, output)
         return run(study, console) if name == "run" else check(study)
 
 
@@ -65,7 +78,9 @@ def _show_status(store: Path) -> None:
         say(describe_status(opened))
 
 
-def _write_report(store: Path, output: Path | None, title: str) -> None:
+def _write_report(store: Path, output: Path | None, title: str) -> Exit:
+    if store.suffix.lower() == ".toml":
+        return _use_study("report", store, output=output, title=title)
     from gemseo_mlmc.results._report import count_reasons
     from gemseo_mlmc.study._load import read_result
 
@@ -77,6 +92,7 @@ def _write_report(store: Path, output: Path | None, title: str) -> None:
             statistics._report.failure_reasons = count_reasons(opened.get_table())
     statistics.write_report(output, title=title)
     say(f'Wrote "{output}".')
+    return Exit.SUCCESS
 
 
 def _export(store: Path, output: Path | None) -> None:
@@ -170,7 +186,7 @@ def _create_parser() -> ArgumentParser:
         command = add(name, function, text)
         command.add_argument(
             "store",
-            type=_find_store,
+            type=Path if name == "report" else _find_store,
             metavar="STORE",
             help="a store, or its study file",
         )

@@ -1,8 +1,9 @@
-"""The command ``run``."""
+"""The command ``run``, and ``report`` for a study file."""
 
 from __future__ import annotations
 
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +20,46 @@ from gemseo_mlmc.results.report._summary import (
     state_verdict,
 )
 from gemseo_mlmc.results.report._view import View
+from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs.files._export import check_destination
 from gemseo_mlmc.study._conclusion import describe_unfinished
+from gemseo_mlmc.study._load import read_result
+from gemseo_mlmc.study._problem import check_derived, check_problem, has_settings
 
 
-def _advise_restart(error: StoreError, store: Path) -> StoreError:
-    """Return the refusal of a store with the advice that suits a file named after it."""
-    reason, found, _ = str(error).partition(" Use another file;")
-    old = f"{store.stem}_old.db"
-    advice = (
-        f' Undo the change, or rename the store to "{old}" to start again. If its runs '
-        f'still hold, runs = "{old}" at the top of the file then imports them.'
-    )
-    return StoreError(
-        re.sub(r'"[^"]*\.db"', f'"{store.name}"', reason) + advice * bool(found)
+@contextmanager
+def _advise_restart(store: Path) -> Iterator[None]:
+    """Give the refusal of a store the advice that suits one named after its study file."""
+    try:
+        yield
+    except StoreError as error:
+        reason, is_refusal, _ = str(error).partition(" Use another file;")
+        if not is_refusal:
+            raise
+        old = f"{store.stem}_old.db"
+        msg = (
+            f'{reason} Undo the change, or rename the store to "{old}" to start again. If '
+            f'its runs still hold, runs = "{old}" at the top of the file then imports them.'
+        )
+        raise StoreError(msg) from None
+
+
+def _announce(study: StudyFile) -> str:
+    """Say whether this starts a study, since another one in a store costs another budget."""
+    name, studies = study.store.name, []
+    if study.store.is_file() and study.store.stat().st_size:
+        with Store(study.store, writable=False, check=False) as store, store.read():
+            studies = store.get_studies()
+    if not studies:
+        return f'Starting the study in "{name}".'
+    if not study.is_plain or any(
+        one.algorithm == study.algorithm.ALGO_NAME and has_settings(one, study.context)
+        for one in studies
+    ):
+        return f'Going on from the runs in "{name}".'
+    return (
+        f'The limits or the settings are not those of "{name}", so this study has a '
+        "budget of its own. The command report would judge the limits with no run."
     )
 
 
@@ -70,24 +97,46 @@ def _write(study: StudyFile, result: Any, page: Path) -> list[Path]:
     return [result.write_report(page, **options), draws]
 
 
-def run(study: StudyFile, console: Console) -> Exit:
-    """Run a study or resume it, print its summary and write its report."""
-    page = study.path.with_suffix(".html")
-    check_destination(page)
-    verb = "Resuming" if study.store.exists() else "Starting"
-    say(f'{verb} the study in "{study.store.name}". Ctrl-C loses no finished run.')
-    try:
-        result = study.execute()
-    except StoreError as error:
-        raise _advise_restart(error, study.store) from None
+def _conclude(study: StudyFile, result: Any, page: Path, console: Console) -> Exit:
     blocks, verdicts = _judge(study, getattr(result, "statistics", result))
     summary = f"{result}\n{Document(blocks)}".strip()
     console.release_held(summary)
     say(summary)
     for path in _write(study, result, page):
         say(f'Wrote "{path}".')
-    if describe_unfinished("its max_time has passed") in result.warnings:
+    unfinished = describe_unfinished("").partition(",")[0]
+    if any(text.startswith(unfinished) for text in result.warnings):
         return Exit.UNFINISHED
     if "Fails" in verdicts:
         return Exit.FAILS
     return Exit.IN_DOUBT if "In doubt" in verdicts else Exit.SUCCESS
+
+
+def run(study: StudyFile, console: Console) -> Exit:
+    """Run a study or resume it, print its summary and write its report."""
+    page = study.path.with_suffix(".html")
+    check_destination(page)
+    say(Document([f"{_announce(study)} Ctrl-C loses no finished run."]))
+    with _advise_restart(study.store):
+        result = study.execute()
+    return _conclude(study, result, page, console)
+
+
+def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
+    """Do as :func:`run` does with the runs that the store has, and leave it as it is."""
+    if not study.is_plain:
+        msg = "For a design or a calibration, run writes the report; it repeats no run."
+        raise ValueError(msg)
+    page, context = page or study.path.with_suffix(".html"), study.context
+    check_destination(page)
+    with _advise_restart(study.store), Store(study.store, writable=False) as store:
+        with store.read():
+            problem, context.table = store.get("problem"), store.get_table()
+        check_problem(context, problem, study.store)
+        check_derived(context, study.store)
+    result = read_result(study.store)
+    if result._report.meshes != context.meshes:
+        msg = "The meshes have changed: run reads the store again, and repeats no run."
+        raise ValueError(msg)
+    result._report.units = study.words.units
+    return _conclude(study, result, page, console)

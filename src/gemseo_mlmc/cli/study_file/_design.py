@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import openturns as ot
 from gemseo import create_design_space
 
+from gemseo_mlmc._gemseo._optimization import get_design_bounds, list_integers, optimize
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.cli.study_file._inputs import WORDS, Words
 from gemseo_mlmc.cli.study_file._laws import read_bounds
@@ -25,6 +27,13 @@ from gemseo_mlmc.design._scenario import MultilevelScenario
 
 _SENSES = "minimize", "maximize"
 _TOLERANCES = {"tolerance": "+", "relative_tolerance": "*"}
+_FOR_INTEGERS: dict[str, Any] = {
+    "algo_name": "DIFFERENTIAL_EVOLUTION",
+    "max_iter": 300,
+    "polish": False,
+    "seed": 1,
+}
+"""The default optimiser where SLSQP is refused."""
 
 
 class Design:
@@ -54,6 +63,18 @@ class Design:
         if not self.laws:
             variables.fail("Give one, as in height = { minimum = 80, maximum = 240 }.")
 
+    def _try_optimizer(self, n_constraints: int) -> None:
+        """Refuse a wrong optimiser now, as ``check`` never executes the scenario."""
+        settings, start = self.optimizer, np.array([*self.start.values()], float)
+        box = np.hstack([*get_design_bounds(self._space).values()])
+        functions = (
+            (lambda i, x: float(x @ x) * (not i)),
+            (lambda i, x: 2 * x * (not i)),
+        )
+        name, kinds = settings.pop("algo_name"), ["ineq"] * n_constraints
+        with self._section.blame():
+            optimize(self._space, start, box, kinds, *functions, name, settings)
+
     def _add(self, entry: Section, name: str, inputs: Collection[str]) -> None:
         entry.allow("minimum", "maximum", "start", "integer", *_TOLERANCES, *WORDS)
         low, high = read_bounds(entry, REQUIRED)
@@ -64,8 +85,10 @@ class Design:
         self.start[name] = start = round(start) if is_whole else float(start)
         self.laws[name] = ot.Uniform(float(low), float(high))
         with entry.blame():
-            kind = "integer" if is_whole else "float"
-            self._space.add_variable(name, 1, kind, low, high, start)
+            kind = {"type_": "integer"} if is_whole else {}
+            self._space.add_variable(
+                name, lower_bound=low, upper_bound=high, value=start, **kind
+            )
         if set(entry) & set(_TOLERANCES):
             key = entry.choose(*_TOLERANCES)
             other = entry.get(key, TEXT._replace(words="the name of an input"))
@@ -76,8 +99,12 @@ class Design:
     @property
     def optimizer(self) -> dict[str, Any]:
         """The arguments of the scenario's ``execute``."""
-        name = self._section.get("optimizer", TEXT, "SLSQP")
-        return {"algo_name": name, **self._section.get("optimizer_settings", TABLE, {})}
+        default = (
+            _FOR_INTEGERS if list_integers(self._space) else {"algo_name": "SLSQP"}
+        )
+        name = self._section.get("optimizer", TEXT)
+        given = self._section.get("optimizer_settings", TABLE, {})
+        return ({"algo_name": name} if name else default) | given
 
     def create_scenario(
         self,
@@ -114,5 +141,6 @@ class Design:
         for constraint in limits.constraints:
             with section.wrap({}, f"limits.{constraint['output_name']}").blame():
                 scenario.add_constraint(**constraint)
+        self._try_optimizer(len(limits.constraints))
         scenario.add_observable(list(outputs.readers))
         return scenario

@@ -44,7 +44,12 @@ def _by_moments(family: Any) -> Callable[..., Any]:
         if mean <= location:
             msg = f'The "mean" of this law must be above {location:g}; got {mean:g}.'
             raise ValueError(msg)
-        return family(mean, std, location).getDistribution()
+        law = family(mean, std, location).getDistribution()
+        # The shape of a Weibull law comes from a root finder, which may fail silently.
+        if not math.isclose(law.getStandardDeviation()[0], std, rel_tol=1e-2):
+            msg = f'This law cannot be given a "std" of {std:g} at this "mean".'
+            raise ValueError(msg)
+        return law
 
     return create
 
@@ -91,6 +96,13 @@ _LAWS: dict[str, list[Callable[..., Any]]] = {
 }
 """For each law, its constructors; the names of their arguments are the keys."""
 
+_OTHER_FORMS = {
+    "categor": "{ categories = { dry = 0.8, wet = 0.2 } }",
+    "discrete": "{ values = [1, 2], chances = [0.8, 0.2] }",
+    "const": "{ value = 9.81 }",
+    "trunc": '{ law = "normal", mean = 1, std = 0.5, minimum = 0 }',
+}
+
 
 def _list_keys(form: Callable[..., Any], only_needed: bool = False) -> list[str]:
     arguments = signature(form).parameters.values()
@@ -126,6 +138,8 @@ def _read_family(section: Section, name: str, others: tuple[str, ...]) -> Any:
     read_bounds(section)
     if "cov" in given:
         section.choose("std", "cov")
+        if given["cov"] >= 1:
+            section.fail('"cov" is a fraction, as 0.05 for 5%. From 1 up, give "std".')
         if not section.get("mean", NUMBER, REQUIRED):
             section.fail('"cov" is a share of the mean, which is zero: give "std".')
         given["std"] = given.pop("cov") * abs(given["mean"])
@@ -166,6 +180,9 @@ def read_law(section: Section, others: tuple[str, ...]) -> Any:
     if name.startswith("scipy."):
         return _read_scipy(section, name.rpartition(".")[2], others)
     plain = "".join(filter(str.isalpha, name.lower())).replace("gaussian", "normal")
+    for start, form in _OTHER_FORMS.items():
+        if plain.startswith(start):
+            section.fail(f'There is no law "{name}": write as in {form}.')
     if plain not in _LAWS:
         hint = ' For a law of SciPy\'s, write as in "scipy.rayleigh".'
         section.fail(describe_unknown("law", name, _LAWS) + hint)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from gemseo_mlmc.cli.study_file._section import (
 )
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution.command._discipline import Command, get_runner
-from gemseo_mlmc.execution.command._recipe import SCRIPTS
+from gemseo_mlmc.execution.command._recipe import SCRIPTS, Recipe
 from gemseo_mlmc.execution.slurm._queue import Slurm
 
 _MODELS = "command", "function", "discipline"
@@ -50,6 +51,7 @@ _LEVEL = {
     "accept_unconverged": FLAG,
 }
 _SHARED = *_MODELS[1:], *_COMMAND, "parameters"
+_OWN_NAME = "A value for the templates goes in parameters = { ... }."
 
 
 def _inherit(own: Section, solver: Section) -> Section:
@@ -97,7 +99,7 @@ def _read_level(
     outputs: Outputs,
     folder: Path,
 ) -> Level:
-    own.allow("name", *_SHARED, *_LEVEL, "outputs")
+    own.allow("name", *_SHARED, *_LEVEL, "outputs", advice=_OWN_NAME)
     section = _inherit(own, solver)
     kind, options = section.choose(*_MODELS), section.pick(**_LEVEL)
     parameters = section.get("parameters", TABLE, {})
@@ -122,9 +124,8 @@ def _read_level(
     # A misspelt parameter would leave this level the same as the others.
     used = list(model.io.input_grammar)
     for key in (key for key in own.get("parameters", TABLE, {}) if key not in used):
-        own.fail(
-            f"The {kind} does not use it. " + describe_unknown("parameter", key, used)
-        )
+        hint = "".join(f' Did you mean "{x}"?' for x in get_close_matches(key, used, 1))
+        own.fail(f'The {kind} does not use the parameter "{key}".{hint}')
     return Level(model, name=name, **options)
 
 
@@ -140,7 +141,7 @@ def read_levels(
         folder: Where commands keep their runs.
     """
     solver = top.open("solver")
-    solver.allow(*_SHARED)
+    solver.allow(*_SHARED, advice=_OWN_NAME)
     solver.pick(**_COMMAND)
     tables = top.get("levels", list_of(TABLE, "tables that each start with [[levels]]"))
     if not (tables or solver.values):
@@ -154,42 +155,40 @@ def read_levels(
         if "name" in section:
             section.place = f'the level "{name}"'
         levels.append(_read_level(section, solver, name, inputs, outputs, folder))
+    if len(levels) == 1 and levels[0].cost is None:
+        # A lone level is the unit of the budget, and needs no timing.
+        return [replace(levels[0], cost=1.0)]
     return levels
 
 
-def check_programs(levels: Sequence[Level], directory: Path) -> None:
-    """Refuse a command that could not start on this machine."""
-    for level in levels:
-        if not (runner := get_runner(level.model)):
+def _find_obstacle(recipe: Recipe, directory: Path) -> str:
+    """Return why a command could not start on this machine, if that can be told."""
+    for program, *arguments in recipe.commands:
+        for path in (Path(text.source) for text in arguments):
+            is_script = path.suffix in SCRIPTS and not path.is_absolute()
+            parts = (f'{kind} "{path.as_posix()}"' for kind in ("file", "template"))
+            is_left_out = is_script and recipe.parts.keys().isdisjoint(parts)
+            if is_left_out and os.path.isfile(directory / path):
+                return f'A run has a folder of its own: add "{path}" to "files".'
+        name, folders = program.source, recipe.environment.get("PATH")
+        if program.names or os.path.dirname(name) or shutil.which(name, path=folders):
             continue
-        recipe, start = runner.recipe, f'In the level "{level.name}": '
-        for program, *arguments in recipe.commands:
-            for script in (text.source for text in arguments):
-                is_beside = (
-                    Path(script).suffix in SCRIPTS and (directory / script).is_file()
-                )
-                if is_beside and not (
-                    Path(script).is_absolute()
-                    or any(
-                        f'{kind} "{Path(script).as_posix()}"' in recipe.parts
-                        for kind in ("file", "template")
-                    )
-                ):
-                    msg = f'{start}A run has its own folder: add "{script}" to "files".'
-                    raise ValueError(msg)
-            name = program.source
-            if not (program.names or "/" in name or "\\" in name) and not shutil.which(
-                name, path=recipe.environment.get("PATH")
-            ):
-                hint = "Install it, or give its whole path."
-                if os.access(directory / name, os.X_OK):
-                    hint = f'For the one beside the study file, write "./{name}".'
-                elif len(recipe.commands) > 1 and not arguments:
-                    hint = (
-                        "A list holds several commands: write one command as one text."
-                    )
-                msg = f'{start}The program "{name}" is not on the PATH. {hint}'
-                raise ValueError(msg)
+        advice = "Install it, or give its whole path."
+        if len(recipe.commands) > 1 and not arguments:
+            advice += " A list holds several commands: write one command as one text."
+        if os.access(directory / name, os.X_OK):
+            advice = f'For the one beside the study file, write "./{name}".'
+        return f'The program "{name}" is not on the PATH. {advice}'
+    return ""
+
+
+def check_programs(levels: Sequence[Level], directory: Path) -> None:
+    """Refuse a level whose command could not start on this machine."""
+    for level in levels:
+        runner = get_runner(level.model)
+        if obstacle := runner and _find_obstacle(runner.recipe, directory):
+            msg = f'In the level "{level.name}": {obstacle}'
+            raise ValueError(msg)
 
 
 def read_slurm(section: Section, names: Sequence[str], jobs: int | None) -> Slurm:

@@ -125,4 +125,6 @@ def read_limits(
             )
         elif is_design:
             entry.fail('A design needs the "risk" that is allowed, or a "statistic".')
+    if shared and not (limits.thresh or limits.constraints):
+        section.fail(f"Give a limit, as in {names[0]} = {{ maximum = ... }}.")
     return limits

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
@@ -39,6 +39,15 @@ _SYNONYMS = {
     "std": "sigma sd stdev standard_deviation deviation variance",
 }
 """What other tools call a key. They serve as hints alone: a key has one name."""
+
+_ELSEWHERE = {
+    "minimum maximum min max limit threshold": "A limit on an output goes in [limits].",
+    "prob thresh greater order std_factor": "It goes in statistic_arguments = { ... }.",
+    "cores memory partition slurm": "It goes in [slurm] or [slurm.levels.NAME].",
+    "nodes ntasks account qos": 'In [slurm], write as in options = ["--nodes=2"].',
+    "store": "The store has the name of the study file.",
+    "study settings": "The settings go at the top of the file, under no [table].",
+}
 
 
 class Kind(NamedTuple):
@@ -75,13 +84,15 @@ TEXTS = list_of(TEXT, "a list of texts")
 REQUIRED: Any = object()
 
 
-def suggest(kind: str, name: str, choices: Iterable[str]) -> str:
-    """Return the message for an unknown name, with the one that was likely meant."""
-    choices = list(choices)
-    for choice in choices:
-        if name.lower() in _SYNONYMS.get(choice, "").split():
-            return f'The {kind} "{name}" is unknown. Did you mean "{choice}"?'
-    return describe_unknown(kind, name, choices)
+def _suggest(key: str, keys: Sequence[str], advice: str) -> str:
+    """Return the message for an unknown key: the one that was meant, or where it goes."""
+    near = [k for k in keys if key.lower() in _SYNONYMS.get(k, "").split()]
+    if near := near or get_close_matches(key.lower(), keys, 1, 0.75):
+        return f'The key "{key}" is unknown. Did you mean "{near[0]}"?'
+    for names, place in _ELSEWHERE.items():
+        if key in names.split():
+            return f'The key "{key}" is unknown here. {place}'
+    return f"{describe_unknown('key', key, keys)} {advice}".strip()
 
 
 def _explain(error: Exception) -> str:
@@ -144,13 +155,13 @@ class Section:
                 f'"{key}" belongs at the top of the file, above the first [table].'
             )
 
-    def allow(self, *keys: str) -> None:
-        """Refuse any other key."""
+    def allow(self, *keys: str, advice: str = "") -> None:
+        """Refuse any other key, with some advice for one that is like none of these."""
         for key in self:
             if key not in keys:
                 if not get_close_matches(key, keys, 1, 0.85):
                     self.refuse_top_key(key)
-                self.fail(suggest("key", key, keys))
+                self.fail(_suggest(key, keys, advice))
 
     def get(self, key: str, kind: Kind, default: Any = None) -> Any:
         """Return the value of a key, which must be there if the default is ``REQUIRED``."""
@@ -159,7 +170,8 @@ class Section:
                 self.fail(f'The key "{key}" is missing: give {kind.words}.')
             return default
         if not kind.test(value := self.values[key]):
-            self.refuse_top_key(key) if kind is TABLE else None
+            if kind is TABLE:
+                self.refuse_top_key(key)
             self.fail(f'"{key}" must be {kind.words}; got {_show(value)}.')
         return value
 
@@ -187,6 +199,8 @@ class Section:
     def find_file(self, name: str) -> Path:
         """Return the path of a file that must exist."""
         path = self.directory / Path(name).expanduser()
+        if not name.isprintable():
+            self.fail(f"Write the path {_show(name)} with / in place of backslashes.")
         if not path.exists():
             files = [x.name for x in path.parent.glob("*") if x.is_file()]
             near = get_close_matches(path.name, files, 1)

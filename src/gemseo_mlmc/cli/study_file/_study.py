@@ -15,7 +15,7 @@ from gemseo_mlmc.calibration._observations import Observations
 from gemseo_mlmc.cli.study_file._calibration import read_calibration
 from gemseo_mlmc.cli.study_file._design import Design
 from gemseo_mlmc.cli.study_file._inputs import Words, read_correlations, read_inputs
-from gemseo_mlmc.cli.study_file._levels import check_programs, read_levels, read_slurm
+from gemseo_mlmc.cli.study_file._levels import read_levels, read_slurm
 from gemseo_mlmc.cli.study_file._limits import STATISTIC, read_limits
 from gemseo_mlmc.cli.study_file._outputs import Outputs
 from gemseo_mlmc.cli.study_file._section import (
@@ -71,7 +71,7 @@ class StudyFile:
         top = Section(content, "", path.parent, keys)
         name = top.get("algorithm", TEXT, "")
         with top.blame():
-            algorithm = create_algorithm(name, None)
+            self.algorithm = algorithm = create_algorithm(name, None)
         top.allow(*_OWN_KEYS, *_list_settings(algorithm.Settings), *_TABLES)
         self.title, self.words = top.get("title", TEXT, ""), Words()
 
@@ -99,11 +99,7 @@ class StudyFile:
             top.open("limits"), outputs, self.words, "design" in top
         )
         self.levels = read_levels(top, inputs, outputs, self.folder)
-        models: list[Any] = [level.model for level in self.levels]
-        used = {key for model in models for key in model.io.input_grammar}
-        for key in set(self.space) - used:
-            if not isinstance(top.open("inputs").values.get(key, {}), dict):
-                top.open("inputs").refuse_top_key(key)
+        self._check_use(top)
 
         self.settings = self._read_settings(top, jobs, is_local)
         with top.blame():
@@ -118,8 +114,25 @@ class StudyFile:
             self._check_statistic(top)
             arguments = self.levels, self.space, list(outputs.readers)
             self.execute = partial(algorithm.execute, *arguments, **self.settings)
-        if model.executor is None:
-            check_programs(self.levels, path.parent)
+
+    def _check_use(self, top: Section) -> None:
+        """Refuse inputs that no level uses, where a warning would not be enough."""
+        models: list[Any] = [level.model for level in self.levels]
+        used = {key for model in models for key in model.io.input_grammar}
+        inputs, chosen = top.open("inputs"), self.design.laws if self.design else {}
+        for key, value in inputs.values.items():
+            if key not in used and not isinstance(value, dict):
+                inputs.refuse_top_key(key)
+        advice = 'Write {{ name }} in its deck, and list that in "templates".'
+        for name in (name for name in chosen if name not in used):
+            top.fail(f'No level uses the design variable "{name}". {advice}')
+        if used.isdisjoint([*self.space, *chosen]):
+            top.fail(f"No level uses any input. {advice}")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is neither a design nor a calibration."""
+        return self.design is None and self.observations is None
 
     def _read_settings(
         self, top: Section, jobs: int | None, is_local: bool
@@ -163,12 +176,8 @@ class StudyFile:
 
     def _prepare_other_goal(self, top: Section) -> None:
         goal = top.choose("design", "calibration")
-        for key in top.values.keys() & {
-            "algorithm",
-            "rmse",
-            "relative_rmse",
-            *STATISTIC,
-        }:
+        refused = "algorithm", "rmse", "relative_rmse", *STATISTIC
+        for key in (key for key in refused if key in top):
             top.fail(f'With [{goal}], the top of the file takes no "{key}".')
         if self.design is None:
             given, self.observations = read_calibration(top.open(goal), self.context)

@@ -15,27 +15,24 @@ else:
 
 _TEXTS = re.compile(r"""'[^']*'|"[^"]*"|#.*""")
 
-_SLIPS = (
-    (r"[\u2018\u2019\u201c\u201d]", "Use straight quotes, not a word processor's."),
-    (r"[\u2212\u2013]", "Use a plain hyphen as the minus sign."),
-    (
-        r"^\s*\[\s*levels?\s*\]",
-        "Each level starts with [[levels]], in double brackets.",
-    ),
-    (r"^\s*(//|;|%|!|\*)", "A comment starts with #."),
-    (r"\{[^}]*$", "What is between { and } must be on one line."),
-    (r"(^|[{,])\s*\w+\s*:", "Write = after a key, not a colon."),
-    (r"=\s*(True|False|TRUE|FALSE|yes|no)\b", "Write true or false, in lower case."),
-    (r"=\s*-?\d+,\d", "Write a decimal point, not a comma."),
-    (
-        r"[=,\[]\s*-?(\.\d|\d+\.(?!\d))",
-        "A point needs a digit on each side, as in 0.5.",
-    ),
-    (r"=\s*-?[\d.]+[dD][-+]?\d", "Write an exponent with e, as in 1.0e3."),
-    (r"=\s*[^\W\d]", "A text goes in quotes."),
-    (r"\S\s+\w+\s*=.*\}(?<!,)", "Put a comma between the keys of { }."),
-    (r"=\s*-?[\d.]+(e-?\d+)?\s*[^\s\d.,e}\]]", "A number stands alone, with no unit."),
-)
+_SLIPS = {
+    r"[\u2018\u2019\u201c\u201d]": "Use straight quotes, not a word processor's.",
+    r"[\u2212\u2013]": "Use a plain hyphen as the minus sign.",
+    r"^\[\s*levels?\s*\]": "Each level starts with [[levels]], in double brackets.",
+    r"^```": "Remove this line, which came with a copied block.",
+    r"^(//|;|%|!|\*)": "A comment starts with #.",
+    r"^\w+ +\w[\w ]*=": "A name has no space: write my_load, and give it a label.",
+    r"\{[^}]*$": "What is between { and } must be on one line.",
+    r",\s*\}": "Remove the comma before }.",
+    r"(^|[{,])\s*\w+\s*:": "Write = after a key, not a colon.",
+    r"=\s*(True|False|TRUE|FALSE|yes|no)\b": "Write true or false, in lower case.",
+    r"=\s*-?\d+,\d": "A number has a decimal point, and no comma.",
+    r"[=,\[]\s*-?(\.\d|\d+\.(?!\d))": "A point needs a digit on each side, as in 0.5.",
+    r"=\s*-?[\d.]+[dD][-+]?\d": "Write an exponent with e, as in 1.0e3.",
+    r"=\s*(?!true|false)[^\W\d]": "A text goes in quotes.",
+    r"\{.*[^\s,{]\s+\w+\s*=": "Put a comma between the keys of { }.",
+    r"=\s*-?[\d.]+(e-?\d+)?\s*[^\s\d.,e}\]]": "A number has no unit and no formula.",
+}
 """What a line that is refused may hold outside its texts, and how to mend it."""
 
 
@@ -53,7 +50,7 @@ def _advise(line: str, reason: str) -> str:
     if re.match(r"Unescaped|Invalid hex|Escaped", reason):
         return "Put a pattern or a path that has backslashes in 'single quotes'."
     bare = _TEXTS.sub('""', line)
-    for pattern, advice in _SLIPS:
+    for pattern, advice in _SLIPS.items():
         if re.search(pattern, bare):
             return advice
     if re.match(r"Cannot (overwrite|declare|mutate|redefine)|Duplicate", reason):
