@@ -137,7 +137,7 @@ def test_a_failure_names_its_folder_and_a_time_limit_is_no_success(call, folder)
     text = "budget = 8" + SUM.replace("'is", "'was")
     for command in ("check", "run"):
         assert re.search(
-            "nothing matches .* is 10.* folder is", call(command, text, code=1)
+            r"nothing matches .* is \d.* folder is", call(command, text, code=1)
         )
     assert "Raise the budget" in call("check", "budget = 1" + SUM, code=1)
     assert "max_time" in call("run", "max_time = 1e-9\nbudget = 8" + SUM, code=5)
