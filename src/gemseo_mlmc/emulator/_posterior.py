@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._aliasing import find_aliases
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import MinorScores
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
@@ -26,6 +27,9 @@ from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._streams import create_generator
+
+_ALIASED = 0.5
+"""The size of the terms that the runs hide, over the output's deviation."""
 
 _BLOCK = 2048
 """Points are evaluated by blocks, which bounds the memory."""
@@ -99,6 +103,10 @@ class Posterior:
         }
         self.reference = self.runs[self._top][1]
         """The outputs of the reference's runs, with the curves that end early continued."""
+        self.aliases = find_aliases(
+            coordinates, np.vstack([r[0] for r in runs.values()])
+        )
+        """The terms that a regular design of runs hides, if it does."""
         self.loadings = block_diag(*(output.loadings for output in self.outputs))
         """The slope of each component in each score, one row a score."""
         self.offsets = np.concatenate([output.offsets for output in self.outputs])
@@ -318,6 +326,14 @@ class Draws:
             [chain.evaluate(part, generator) for part in _split(self.sites)]
         )
 
+    def _evaluate_score(self, chain: Chain, sites: Sites, seed: int) -> Array:
+        posterior, values = self.posterior, chain.evaluate(sites, self._seed(seed))
+        if posterior.aliases and posterior.has_runs and self._noise:
+            terms = posterior.aliases.draw(sites, seed % len(posterior.loadings))
+            values = values + _ALIASED * chain.top.outputs.std() * terms
+            return values.clip(*chain.top.bounds)
+        return values
+
     def get_scores(self, components: Array) -> Array:
         """Return the scores that make some components, as ``(score, draw, point)``."""
         indices = self.posterior.list_scores(components)
@@ -325,7 +341,7 @@ class Draws:
             self._scores[key] = self.posterior.gather(
                 indices,
                 self.sites,
-                lambda chain, part, seed: chain.evaluate(part, self._seed(seed)),
+                self._evaluate_score,
                 lambda minor, lead, part, seed: minor.evaluate(
                     lead, part, self._seed(seed)
                 ),

@@ -6,7 +6,6 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._catalog import TAILS
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._streams import create_generator, draw_net
@@ -22,8 +21,6 @@ _FEW_UNEXPLAINED = 30
 _UNSEEN = 0.02
 """The probability beyond the range of the runs from which the user is told."""
 
-_MAX_COMPARED = 256
-
 
 def _find_unreached(runs: Array, sample: Array) -> Array:
     """Return a mask of the inputs whose law goes well beyond the reference's runs."""
@@ -33,24 +30,6 @@ def _find_unreached(runs: Array, sample: Array) -> Array:
     # By chance alone, one of the ends is left this bare in one study in a hundred.
     chance = 1 - (0.005 / runs.shape[1]) ** (1 / len(runs))
     return shares > max(chance, _UNSEEN)
-
-
-def _count_quadratics(features: Array) -> int:
-    """Return how many independent polynomials of degree two some points tell apart."""
-    products = (1 + features @ features.T / features.shape[1]) ** 2
-    values = np.linalg.eigvalsh(products)
-    return int((values > 1e-11 * values[-1]).sum())
-
-
-def _is_degenerate(posterior: Posterior, sample: Array) -> bool:
-    """Tell whether the runs hide a curvature or an interaction that random ones would show."""
-    runs = np.unique(np.vstack([x for x, _, _ in posterior.runs.values()]), axis=0)
-    runs = np.random.default_rng(0).permutation(runs)[:_MAX_COMPARED]
-    seen, usual = (
-        _count_quadratics(posterior.coordinates.locate(x).features)
-        for x in (runs, sample[: len(runs)])
-    )
-    return seen < usual - (usual == len(runs))
 
 
 def review_emulator(answers: Answers) -> None:
@@ -109,11 +88,11 @@ def review_emulator(answers: Answers) -> None:
             f"The distribution of {quote(unreached[:10])} reaches beyond the runs of the "
             "reference: there, the estimate is an extrapolation."
         )
-    if _is_degenerate(posterior, sample):
+    if posterior.aliases:
         texts.append(
             "The runs cannot show every curvature and interaction: an input takes two values "
             "only, or the inputs vary one at a time, or two of them move together. The "
-            "intervals rest on an assumption there: add runs at random points."
+            "intervals allow for these as a guess: add runs at random points."
         )
 
 

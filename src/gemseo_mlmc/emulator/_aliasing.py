@@ -1,0 +1,74 @@
+"""The curvatures and interactions that a regular design of runs cannot show.
+
+An input may take two values only, or the inputs may vary one at a time. The hyperparameters
+then learn that what the runs cannot see is not there, and the draws would all agree on it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
+from gemseo_mlmc.emulator._level import N_PAIRS
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
+
+_MAX_COMPARED = 256
+_ROUND_OFF = 1e-11
+
+
+def _correlate(first: Array, second: Array) -> Array:
+    """Return the covariance of a random polynomial of degree two."""
+    return (1 + first @ second.T / first.shape[1]) ** 2
+
+
+def _count_quadratics(features: Array) -> int:
+    """Return how many independent polynomials of degree two some points tell apart."""
+    values = np.linalg.eigvalsh(_correlate(features, features))
+    return int((values > _ROUND_OFF * values[-1]).sum())
+
+
+class Aliases:
+    """Random polynomials of degree two that vanish at some runs; else, of about unit size.
+
+    Args:
+        features: The runs.
+        columns: The features that they are polynomials of.
+    """
+
+    def __init__(self, features: Array, columns: Array) -> None:
+        features, self._columns = features[:, columns], columns
+        size, self._features = 1 + features.shape[1], features
+        self._forms = create_generator("aliases").standard_normal((N_PAIRS, size, size))
+        inverse = np.linalg.pinv(_correlate(features, features), _ROUND_OFF, True)
+        self._weights = self._evaluate(features) @ inverse
+
+    def _evaluate(self, features: Array) -> Array:
+        z = np.column_stack([np.ones(len(features)), features / len(features.T) ** 0.5])
+        return np.array([(z @ form * z).sum(1) for form in self._forms])
+
+    def draw(self, sites: Sites, turn: int) -> Array:
+        """Return zero, then the polynomials in antithetic pairs, from some one on."""
+        features = sites.features[:, self._columns]
+        fitted = self._weights @ _correlate(self._features, features)
+        values = np.roll(self._evaluate(features) - fitted, turn, axis=0)
+        return np.vstack([0 * values[0], values, -values])
+
+
+def find_aliases(coordinates: Coordinates, inputs: Array) -> Aliases | None:
+    """Return what some runs hide, if random ones would show more.
+
+    Discrete inputs are left out, as random points of theirs hide as much by chance.
+    """
+    space = coordinates.space
+    is_discrete = np.array([marginal.is_discrete for marginal in space.marginals])
+    runs = np.unique(np.where(is_discrete, inputs[0], inputs), axis=0)
+    runs = np.random.default_rng(0).permutation(runs)[:_MAX_COMPARED]
+    unit = draw_net(_MAX_COMPARED, space.dimension, create_generator("review"))
+    sample = np.where(is_discrete, inputs[0], space.from_unit(unit[: len(runs)]).values)
+    seen, usual = (coordinates.locate(x).features for x in (runs, sample))
+    columns = np.flatnonzero(np.ptp(usual, axis=0))
+    if not len(columns):
+        return None
+    count, least = (_count_quadratics(z[:, columns]) for z in (seen, usual))
+    return Aliases(seen, columns) if count < least - (least == len(runs)) else None
