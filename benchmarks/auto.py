@@ -24,7 +24,13 @@ RIVALS = sorted(set(MultilevelAlgorithmFactory().algorithms) - {"Auto", *PLAIN})
 
 
 def heat():
-    for budget, n_seeds in ((100, 100), (200, 100), (500, 100), (1400, 100), (10_400, 40)):
+    for budget, n_seeds in (
+        (100, 100),
+        (200, 100),
+        (500, 100),
+        (1400, 100),
+        (10_400, 40),
+    ):
         print(f"{budget:6}", Score(HEAT, n_seeds, budget=budget), flush=True)
 
 

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from gemseo.disciplines.analytic import AnalyticDiscipline
+from gemseo import create_discipline
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -179,7 +179,7 @@ def test_tests_under_several_conditions_are_used_together(tmp_path):
     path.write_text("load,y\n" + "\n".join(f"{x},{y}" for x, y in zip(loads, values)))
     laws = {"a": stats.norm(), "load": stats.uniform(0, 4), "b": stats.norm()}
     fit = calibrate(
-        [AnalyticDiscipline({"y": "a + b * load"})],
+        [create_discipline("AnalyticDiscipline", expressions={"y": "a + b * load"})],
         create_uncertain_space(laws),
         {"y": path},
         noise=0.1,
@@ -296,8 +296,8 @@ def test_measurements_of_the_wrong_size_stop_the_study_at_once():
     ],
 )
 def test_a_slip_is_named_before_any_run(settings, message):
-    model = AnalyticDiscipline({"y": "a + b"})
+    model = create_discipline("AnalyticDiscipline", expressions={"y": "a + b"})
     arguments = {"observations": {"y": 1}, "budget": 5, **settings}
     with pytest.raises(ValueError, match=message):
         calibrate([model], create_space("a", "b"), **arguments)
-    assert "y" not in model.io.data
+    assert "y" not in model.get_output_data()

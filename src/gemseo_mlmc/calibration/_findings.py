@@ -67,7 +67,6 @@ class Findings:
     """By source, the largest standard error of a posterior mean, in posterior deviations."""
 
     n_effective: float
-    has_converged: bool
     warnings: list[str]
 
     @staticmethod
@@ -107,7 +106,6 @@ class Findings:
             *find_uninformed(values, prior),
             compute_errors(target, mixed),
             n_effective,
-            mixed.has_converged,
             warnings,
         )
 
@@ -130,7 +128,8 @@ def _list_warnings(
         texts.append(
             f"No value of the inputs explains the shape of {quote(names)}: its residuals "
             "follow a pattern, which noise would not, so the posterior is too narrow. Allow "
-            "for the model's own error with discrepancy=True, or raise the budget."
+            "for the model's own error with discrepancy=True. Or the runs have missed a better "
+            "fit: raise the budget, or narrow the prior."
         )
     if names := [
         name

@@ -115,7 +115,8 @@ class Summary:
         reused = f", of which {study.n_reused.sum():,} were made before"
         text = f"This rests on {runs.replace(' of ', ' runs of ', 1)}"
         text += reused * bool(study.n_reused.any())
-        if not self.findings.has_converged:
+        # A posterior that is in doubt cannot tell its own error.
+        if self.findings.warnings:
             return f"{text}. More runs may change the posterior."
         mesh, sizes = errors.get("mesh", 0), []
         if mesh > max(errors["runs"], _SETTLED):
