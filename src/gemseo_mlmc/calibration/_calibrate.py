@@ -39,8 +39,11 @@ class _Settings(BaseMultilevelSettings):
 class _Algorithm(BaseMultilevelAlgorithm):
     """What checks the settings and the levels of a calibration."""
 
-    ALGO_NAME = "Calibration"
     Settings = _Settings
+
+    def __init__(self) -> None:
+        # The factory would list a class that has a name of its own.
+        self.ALGO_NAME = "Calibration"  # type: ignore[misc]
 
 
 class _Context(Context):
