@@ -7,6 +7,7 @@ flight has its own time steps, and ends at its own apogee. The cheap level has a
 tolerance and air of constant density.
 """
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -58,8 +59,11 @@ statistics = estimate_statistics(
 post.plot_curve(statistics, save=False, show=True)
 
 # %%
-# The thrust decides the speed during the burn, and the drag afterwards.
-post.plot_indices(statistics, save=False, show=True)
+# The thrust decides the speed during the burn, and the drag afterwards. Past an apogee,
+# the indices take that flight to go on in step with the others, as a warning recalls.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", ".*Some of its curves end early")
+    post.plot_indices(statistics, save=False, show=True)
 
 # %%
 # The top speed is computed from the curves that the study has, and needs no new flight.
