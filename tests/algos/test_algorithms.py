@@ -140,6 +140,7 @@ def keep_kink(h, x):
 
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV", "MLBLUE"])
 @pytest.mark.parametrize("size", [3, 300])
+@pytest.mark.rough
 def test_vector_outputs(algo_name, size):
     factors = np.geomspace(1e-6, 1e6, size)
     factors[1] = 0

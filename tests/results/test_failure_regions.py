@@ -6,6 +6,7 @@ from support import create_space, run
 
 from gemseo_mlmc import Level, post
 
+pytestmark = pytest.mark.rough
 SPACE = create_space("abc", "OTNormalDistribution")
 SLOPES = np.array([0.8, -0.6, 0.0])
 

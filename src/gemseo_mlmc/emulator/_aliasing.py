@@ -64,11 +64,14 @@ def find_aliases(coordinates: Coordinates, inputs: Array) -> Aliases | None:
     is_discrete = np.array([marginal.is_discrete for marginal in space.marginals])
     runs = np.unique(np.where(is_discrete, inputs[0], inputs), axis=0)
     runs = np.random.default_rng(0).permutation(runs)[:_MAX_COMPARED]
+    seen = coordinates.locate(runs).features
+    size = int((~is_discrete).sum())
+    count = _count_quadratics(seen - seen[0])
+    if count >= min(len(runs), (size + 1) * (size + 2) // 2):
+        return None
     unit = draw_net(_MAX_COMPARED, space.dimension, create_generator("review"))
     sample = np.where(is_discrete, inputs[0], space.from_unit(unit[: len(runs)]).values)
-    seen, usual = (coordinates.locate(x).features for x in (runs, sample))
+    usual = coordinates.locate(sample).features
     columns = np.flatnonzero(np.ptp(usual, axis=0))
-    if not len(columns):
-        return None
     count, least = (_count_quadratics(z[:, columns]) for z in (seen, usual))
     return Aliases(seen, columns) if count < least - (least == len(runs)) else None
