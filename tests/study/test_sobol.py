@@ -31,7 +31,7 @@ def assert_holds(bounds, exact, width):
         ("MLBLUE", 2000, 0.3),
     ],
 )
-def test_ishigami(ishigami, algo_name, budget, width):
+def test_ishigami(ishigami, algo_name, budget, width, all_digits):
     levels = [
         Level(Counter(level.model), level.cost, True) for level in ishigami.levels
     ]
