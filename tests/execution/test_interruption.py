@@ -66,7 +66,7 @@ def test_ctrl_c_keeps_what_has_finished(stop, n_processes, tmp_path):
     model, store = Formula(function, {"a": 0, "b": 0}), tmp_path / "study.db"
     settings = {"algo_name": "MC", "budget": 200, "on_failure": "skip", "store": store}
     code = run_in_terminal(study)
-    for _ in range(5 * (stop is press_during_openturns)):
+    for _ in range(15 * (stop is press_during_openturns)):
         # OpenTURNS aborts by itself if the signal falls where it cannot unwind.
         if code == -signal.SIGABRT:
             store.unlink()
