@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,6 +15,7 @@ from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
 from gemseo_mlmc.emulator._limit import draw_shares
 from gemseo_mlmc.emulator._linking import match
+from gemseo_mlmc.emulator._process import Coefficients
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS
 
@@ -70,9 +72,13 @@ class _SharedLevel:
     ratios: Array
     """The size of each score's process over the proxy's."""
 
+    @cached_property
+    def _mean(self) -> Coefficients:
+        return self.proxy.process.expand(self.weights)
+
     def predict(self, sites: Sites) -> Array:
         """Return it as ``(score, point)``."""
-        return self.centres[:, None] + self.proxy.process.expand(self.weights)(sites)[0]
+        return self.centres[:, None] + self._mean(sites)[0]
 
     def draw_errors(self, sites: Sites, generator: np.random.Generator) -> Array:
         """Return errors as ``(score, draw, point)``: each score has the proxy's in turn."""
@@ -143,9 +149,11 @@ class MinorScores:
         table = np.repeat(tables[lead.level][:, None], 1 + N_DRAWS * bool(generator), 1)
         if lead.limit is not None:
             step = tables[lead.level] - tables[lead.limit.levels[-2]]
-            factors = lead.limit.convergence.factors
+            convergence = lead.limit.convergence
             is_drawn = generator and "mesh" in lead.sources
-            factors = np.append(np.median(factors), factors if is_drawn else [])
+            factors = np.append(
+                convergence.factor, convergence.factors if is_drawn else []
+            )
             table += step[:, None] * factors[:, None]
             table[-1] += draw_shares()[: len(factors), None]
         if generator and "runs" in lead.sources:

@@ -61,7 +61,7 @@ class CredibleInterval:
         return ends[0] ** self.power, ends[1] ** self.power
 
 
-def share_variance(tables: Mapping[Any, Array]) -> dict[Any, Array]:
+def share_error(tables: Mapping[Any, Array]) -> dict[Any, Array]:
     """Return the share of each source of error, given the draws that it alone makes."""
     squares = {}
     for source, table in tables.items():

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,11 @@ def observe_order(sizes: Sequence[float] | Array, ratios: Array | float) -> Arra
     return np.interp(logs, _expect_ratios(sizes, _ORDERS), _ORDERS, left=0)
 
 
+def _compute_factors(ratio: float, orders: Array) -> Array:
+    """Return the distance to the limit over the last step, by Richardson's formula."""
+    return 1 / (ratio ** np.maximum(orders, _ORDERS[0]) - 1)
+
+
 class Convergence:
     """The posterior of the order of convergence, pooled over points.
 
@@ -137,13 +143,15 @@ class Convergence:
             # The step that the second order would have left stands for the last one.
             gap = np.diff(_expect_ratios(sizes, np.array([2, self.observed_order])))
             inflation = float(np.exp(gap[0]))
-        self.factors = 1 / (ratio ** drawn.clip(_ORDERS[0]) - 1)
+        self.factors = _compute_factors(ratio, drawn)
         """The distance to the limit over the last step, in each draw."""
         if self.fault:
             # The limit, if there is one, may be on either side.
-            slowest = np.clip(self.observed_order, _ORDERS[0], 1)
-            scale = min(1 / (ratio**slowest - 1), _MAX_FACTOR)
+            slowest = np.minimum(self.observed_order, 1)
+            scale = np.minimum(_compute_factors(ratio, slowest), _MAX_FACTOR)
             self.factors = inflation * scale * stdtrit(_DOF, places)
+        self.factor = float(np.median(self.factors))
+        """The same in the prediction."""
 
 
 def compute_own_corrections(
@@ -157,12 +165,13 @@ def compute_own_corrections(
     """
     first, last = np.sqrt(np.mean(steps**2, axis=1))
     orders = observe_order(sizes, (first + 1e-300) / (last + 1e-300))
-    factors = 1 / ((sizes[-2] / sizes[-1]) ** orders.clip(_ORDERS[0]) - 1)
+    factors = _compute_factors(sizes[-2] / sizes[-1], orders)
     # Where the error of a curve changes sign, its steps are small and show no order.
     is_diverging = (orders < _LEAST_ORDER) & (last > last.max() / 2)
     return np.minimum(factors, _MAX_FACTOR) * steps[1].mean(0), is_diverging
 
 
+@cache
 def draw_shares() -> Array:
     """Return how much of a component's own correction holds: as predicted, then as drawn."""
     return np.append(0.5, 0.5 + 0.3 * stdtrit(_DOF, _draw_strata(2**20, 1)[0]))
@@ -190,7 +199,6 @@ class Limit:
         self.convergence, self.levels = convergence, levels
         self._centre, self._deviation = values.mean(), values.std() or 1.0
         self._factors = convergence.factors[:, None]
-        self._factor = np.median(self._factors)
         size = compute_rms(step) * (_MISSHAPE[0] + _MISSHAPE[1] * convergence.skew)
         normals = stdtrit(_DOF, _draw_strata(1 + seed, 2))[..., None]
         self._tilts = size * np.abs(self._factors) * normals
@@ -204,6 +212,6 @@ class Limit:
             is_drawn: Whether each draw has its own order, or all have the median one.
         """
         if not is_drawn:
-            return self._factor * step
+            return self.convergence.factor * step
         scores = (values - self._centre) / self._deviation
         return self._factors * step + self._tilts[0] + self._tilts[1] * scores

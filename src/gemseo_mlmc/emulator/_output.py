@@ -110,13 +110,13 @@ class Output:
         self.is_reached = np.arange(size) < list(lengths.values())[-1].max()
         """Which components some run of the reference gets to."""
         self.runs = outputs = {level: _continue(y) for level, y in values.items()}
-        scores: Columns = {level: y.T.copy() for level, y in outputs.items()}
         self.minor, count = None, size
         if size > MAX_UNREDUCED:
             scores, self.loadings, self.offsets = _encode(outputs)
             count = min(N_LEADING, len(self.loadings) - 2)
             self.minor = MinorScores(sites, {k: v[count:] for k, v in scores.items()})
         else:
+            scores = {level: y.T.copy() for level, y in outputs.items()}
             self.loadings, self.offsets = np.eye(size), np.zeros(size)
         self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
         self.fault = ""
@@ -140,7 +140,9 @@ class Output:
                 )
             tables.append(np.transpose(scores) @ self.loadings)
         steps = np.diff(tables, axis=0)
-        is_telling = np.abs(steps).max((0, 1)) > _NEGLIGIBLE * tables[-1].std(0)
+        largest = np.abs(steps).max((0, 1))
+        is_telling = largest > _NEGLIGIBLE * tables[-1].std(0)
+        is_telling &= largest > 1e-9 * np.abs(self.offsets + tables[-1][0])
         limits = [c.limit for c in self.chains if c.limit]
         faults = np.resize(
             [limit.convergence.fault for limit in limits], len(is_telling)
@@ -148,12 +150,9 @@ class Output:
         if self.minor is not None and len(levels) > 2:
             sizes = [meshes.sizes[level] for level in levels]
             own, is_diverging = compute_own_corrections(sizes, steps)
-            factor = np.median(limits[0].convergence.factors)
+            factor = limits[0].convergence.factor
             self.loadings[-1] = (own - factor * steps[1].mean(0)) * (not faults[0])
             faults = np.where(is_diverging, "do not converge", faults)
-        is_telling &= np.abs(steps).max((0, 1)) > 1e-9 * np.abs(
-            self.offsets + tables[-1][0]
-        )
         self.fault = str(max(faults[is_telling], default=""))
 
     def convert(self, convert: Callable[[Chain], Chain]) -> Output:

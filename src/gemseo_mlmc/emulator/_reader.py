@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._estimates import STRETCH, share_variance, summarize
+from gemseo_mlmc.emulator._estimates import STRETCH, share_error, summarize
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior, Source
@@ -110,6 +110,11 @@ class Reader:
         reader._samples, reader._laws = self._samples, self._laws
         reader._rough = self._rough
         return reader
+
+    @cached_property
+    def _whole(self) -> Reader:
+        """A reader of every source of error, at the points of those that read one."""
+        return self._derive(self.posterior, -1)
 
     def isolate(self, source: Source) -> Reader:
         """Return a reader of one source of error alone."""
@@ -360,7 +365,7 @@ class Reader:
     ) -> Estimate:
         """Estimate a statistic with its error budget, given how a reader gets its draws."""
         table, sources = tabulate(self), self.posterior.list_sources()
-        shares = share_variance(
+        shares = share_error(
             {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
         )
         return summarize(table, bounds, power, shares=shares)
@@ -394,7 +399,7 @@ class Reader:
                 table = tabulate(target) - tabulate(self.at_level(reference, part))
             return np.nan_to_num(table, posinf=0, neginf=0)
 
-        table = subtract(self._derive(self.posterior, -1), -1)
+        table = subtract(self._whole, -1)
         centres = np.zeros((len(table), _N_REPLICATES))
         for k in range(_N_REPLICATES * bool(self.posterior.mesh_sizes)):
             centres[:, k] = subtract(self.at_level(None, k), k)[:, 0]
@@ -404,7 +409,7 @@ class Reader:
             k: tabulate(self.isolate(k)) for k in self.posterior.list_sources()[1:]
         }
         shift = summarize(
-            table + centres.mean(1)[:, None], stretch=1.0, shares=share_variance(parts)
+            table + centres.mean(1)[:, None], stretch=1.0, shares=share_error(parts)
         )
         return replace(shift, value=centres.mean(1))
 

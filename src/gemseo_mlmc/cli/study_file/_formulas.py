@@ -12,6 +12,7 @@ import numpy as np
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._curves import get_points
 
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply},
@@ -105,7 +106,7 @@ class Formula:
         earlier: Mapping[str, Formula],
     ) -> None:
         self._names, self._earlier = names, dict(earlier)
-        self._axes = {name: np.array(*axis.values()) for name, axis in axes.items()}
+        self._axes = get_points(axes)
         self._known: dict[str, Value] = {"pi": (np.full((1, 1), np.pi), None)}
         for output, axis in axes.items():
             for name in filter(None, axis):
