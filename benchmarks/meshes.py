@@ -5,10 +5,14 @@ judge's value for the reference, plus the change up to far finer meshes, extrapo
 
 ``python meshes.py`` runs Auto with the mesh sizes. The plain error is that of the finest
 mesh's value, from the same runs. Beside our interval stands that of the grid convergence
-index, about that value.
+index, about that value. The floor is what an exact extrapolation would leave of the plain
+error: that of the runs.
+
+``--half held-out`` takes other hierarchies, whose limits ``held_out_limits.py`` computes.
+Like the report half, they are run only to report.
 """
 
-from harness import np
+from harness import np, over_seeds
 
 import argparse
 import time
@@ -64,14 +68,28 @@ def compute_limit(name, seconds):
     }
 
 
-def run_study(name, options, seed):
+def list_cases(options):
+    """Return each problem by name, with its exact limits and those of its finest mesh."""
+    if options.half == "held-out":
+        from problems.held_out import PROBLEMS
+
+        limits = load("held_out_limits")
+        return {k: (v, limits[k], limits[k]["finest"]) for k, v in PROBLEMS.items()}
+    limits = load("exact_limits")
+    return {
+        name: (get_problem(name), limits[name], get_exact(name))
+        for name in options.problems or list_problems(options.half)
+        if options.meshes or len(get_problem(name).n_cells) > 2
+    }
+
+
+def run_study(problem, options, seed):
     """Return for each statistic the value and the bounds, then the same by the index."""
-    problem = get_problem(name)
     levels = [
         replace(v, mesh_size=h) for v, h in zip(problem.levels, problem.mesh_sizes)
     ]
-    if options.coarse:
-        cells = [problem.n_cells[0] << k for k in range(3)]
+    if options.meshes:
+        cells = [problem.n_cells[0] * k for k in options.meshes]
         levels = [
             Level(partial(problem.solve, n_cells=n), n**2, True, mesh_size=1 / n)
             for n in cells
@@ -88,38 +106,42 @@ def run_study(name, options, seed):
         limit, finest = meshes.limit, meshes.values[-1, 0]
         index = meshes.grid_convergence_index[0]
         bounds = np.ravel(limit.compute_confidence_interval())
-        rows.append([*limit.value, *bounds, finest, finest - index, finest + index])
-    return rows, any("The meshes" in text for text in result.warnings)
+        is_warned = any("The meshes" in text for text in result.warnings)
+        rows.append(
+            [*limit.value, *bounds, finest, finest - index, finest + index, is_warned]
+        )
+    return rows
 
 
 def judge(options):
-    limits, scores, warned = load("exact_limits"), [], []
-    for name in options.problems or list_problems(options.half):
-        tables, flags = zip(
-            *(run_study(name, options, s) for s in range(options.seeds))
-        )
-        warned += flags
-        unit = get_exact(name)["standard_deviation"][0]
+    scores, warned = [], []
+    for name, (problem, limits, finest) in list_cases(options).items():
+        tables = over_seeds(partial(run_study, problem, options), options.seeds)
+        warned += list(tables[:, 0, -1])
+        unit = limits["standard_deviation"][0]
         scores.append(
             [
                 [
-                    compute_scores(v, *limits[name][key], unit)
-                    for v in np.hsplit(table, 2)
+                    compute_scores(table[:, :3], *limits[key], unit),
+                    compute_scores(table[:, 3:6], *limits[key], unit),
+                    compute_scores(table[:, 3:6], *finest[key], unit),
                 ]
-                for key, table in zip(STATISTICS, np.swapaxes(tables, 0, 1))
+                for key, table in zip(STATISTICS, tables.swapaxes(0, 1))
             ]
         )
         cells = [
             f"{a.error:7.1e} {a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
-            for a, b in scores[-1]
+            for a, b, _ in scores[-1]
         ]
-        print(f"{name:22}", *cells, "warned" * any(flags), sep=" | ", flush=True)
-    print(f"\n{'':21}error over plain  covers  excess     score  index covers")
+        note = "warned" * tables[:, 0, -1].any().item()
+        print(f"{name:22}", *cells, note, sep=" | ", flush=True)
+    print(f"\n{'':21}error over plain   floor  covers  excess     score  index covers")
     for row, key in enumerate(STATISTICS):
-        ours, plain = (pool(score[row][k] for score in scores) for k in range(2))
+        ours, plain, runs = (pool(score[row][k] for score in scores) for k in range(3))
+        floor = "-" if options.meshes else f"{runs.error / plain.error:.2f}"
         print(
-            f"{key:18}{ours.error:8.1e}{ours.error / plain.error:11.2f}{ours.coverage:8.1%}"
-            f"{ours.excess:8.2f}{ours.score:10.2e}{plain.coverage:14.1%}"
+            f"{key:18}{ours.error:8.1e}{ours.error / plain.error:11.2f}{floor:>8}"
+            f"{ours.coverage:8.1%}{ours.excess:8.2f}{ours.score:10.2e}{plain.coverage:14.1%}"
         )
     print(f"{np.mean(warned):.0%} of {len(warned)} studies are warned of their meshes.")
 
@@ -127,12 +149,12 @@ def judge(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", nargs="?", choices=["limits"])
-    parser.add_argument("--half", choices=HALVES, default="design")
+    parser.add_argument("--half", choices=(*HALVES, "held-out"), default="design")
     parser.add_argument(
         "--problems", nargs="+", choices=list_problems(), metavar="NAME"
     )
     parser.add_argument(
-        "--coarse", action="store_true", help="the coarsest mesh, halved twice"
+        "--meshes", nargs="+", type=int, help="multiples of the coarsest mesh, as 1 2 4"
     )
     parser.add_argument("--budget", type=int, default=50)
     parser.add_argument("--seeds", type=int, default=4)

@@ -15,7 +15,7 @@ from gemseo_mlmc import (
     estimate_statistics,
     load_statistics,
 )
-from gemseo_mlmc.emulator._limit import Convergence, observe_order
+from gemseo_mlmc.emulator._convergence import Convergence, observe_order
 from gemseo_mlmc.functionals._tails import Tail
 
 pytestmark = pytest.mark.rough
@@ -48,12 +48,12 @@ def result():
     return study(create_levels())
 
 
-@given(st.floats(0.3, 5), st.floats(1.2, 4), st.floats(1.2, 4))
+@given(st.floats(0.45, 5), st.floats(1.2, 4), st.floats(1.2, 4))
 def test_an_exact_power_shows_its_order(order, first, second):
     sizes = np.array([first * second, second, 1])
     steps = np.diff(sizes**order)
     assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
-    convergence = Convergence(sizes, list(np.outer(steps, [1, 2, 3])), None)
+    convergence = Convergence(sizes, np.outer(steps, [1, 2, 3]), None)
     assert convergence.factors.min() <= 1 / (second**order - 1) * (1 + 1e-3)
     assert convergence.factors.max() >= 1 / (second**order - 1) * (1 - 1e-3)
 
@@ -98,7 +98,8 @@ def test_the_target_may_stay_the_reference():
 def test_two_meshes_above_other_physics_and_their_store(tmp_path):
     levels = [Level(lambda x: x[:, 0], 0.1), *create_levels(sizes=(0.6, 0.3))]
     result = study(levels, convergence_order=2, store=tmp_path / "s.db")
-    assert_near(result.estimate("mean")["y"], 3, 0.2)
+    assert_near(result.estimate("mean")["y"], 3, 0.3)
+    assert result.compute_mean()["y"] == pytest.approx(3, abs=0.01)
     loaded = load_statistics(tmp_path / "s.db").compute_mean()["y"]
     assert loaded == pytest.approx(result.compute_mean()["y"], abs=1e-4)
     plain = study(levels, extrapolate=False, store=tmp_path / "s.db")

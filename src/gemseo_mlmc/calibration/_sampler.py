@@ -77,15 +77,12 @@ class CalibrationSampler(ActiveSampler):
         measurements = self.observations.lay_out(context.hierarchy.output_sizes)
         scores = Scores.fit(measurements, runs, self.inputs.find_tests, is_final)
         sizes = dict.fromkeys(map(str, range(scores.axes.shape[1])), 1)
-        meshes = Meshes.restore(context.meshes)
-        posterior = Posterior(
-            self.coordinates, scores.encode(evidence), order, sizes, meshes=meshes
-        )
-        if meshes is not None and posterior.mesh_sizes:
-            # The scores share one order of convergence.
-            extrapolate(
-                posterior.list_chains(), Meshes(posterior.mesh_sizes, meshes.order)
-            )
+        posterior = Posterior(self.coordinates, scores.encode(evidence), order, sizes)
+        meshes, chains = Meshes.restore(context.meshes), posterior.list_chains()
+        if meshes and (meshes := meshes.restrict(posterior.runs)):
+            # The scores share one law of convergence, and are known near the runs alone.
+            extrapolate(chains, meshes, chains[0].top.sites)
+            posterior.mesh_sizes = meshes.sizes
         likelihood = Likelihood(scores, self.inputs.tests, self._discrepancies)
         return Target(self.inputs, posterior, likelihood)
 

@@ -10,16 +10,17 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import N_LEADING, MinorScores, find_components
+from gemseo_mlmc.emulator._convergence import Convergence
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._limit import (
-    Convergence,
     Limit,
     Meshes,
     compute_own_corrections,
+    smooth_steps,
 )
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED, N_SAMPLE_ROWS
+from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 
 _NEGLIGIBLE = 1e-3
 """A correction below this, in deviations of the output, may be the solver's tolerance."""
@@ -69,17 +70,18 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
     )
 
 
-def extrapolate(chains: Sequence[Chain], meshes: Meshes, seed: int = 0) -> None:
-    """Aim some chains at the limit of the finest meshes, with one order for all."""
+def extrapolate(
+    chains: Sequence[Chain], meshes: Meshes, sites: Sites, seed: int = 0
+) -> None:
+    """Aim some chains at the limit of the meshes, with one law that is pooled over points."""
     levels, tables = list(meshes.sizes)[-3:], []
     for chain in chains:
-        responses = chain.climb(chain.top.sites, path=chain.trace(*levels))
+        responses = chain.climb(sites, path=chain.trace(*levels))
         tables.append(np.vstack([responses[k].values for k in levels]))
-    steps = list(np.diff(np.hstack(tables), axis=0))
+    steps = np.hstack([smooth_steps(table) for table in tables])
     convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
     for index, (chain, table) in enumerate(zip(chains, tables), seed):
-        limit = Limit(convergence, levels, table[-1], table[-1] - table[-2], index)
-        chain.aim(levels[-1], limit)
+        chain.aim(levels[-1], Limit(convergence, levels, table, index))
 
 
 class Output:
@@ -92,7 +94,6 @@ class Output:
         sites: The points of each level's runs.
         values: The output there, with NaN past the end of a curve.
         fit: What gives the chain of a score.
-        meshes: The meshes whose limit is the target.
     """
 
     def __init__(
@@ -101,7 +102,6 @@ class Output:
         sites: Mapping[int, Sites],
         values: Columns,
         fit: Callable[[Columns], Chain],
-        meshes: Meshes | None,
     ) -> None:
         self.columns, size = columns, len(columns)
         lengths = {k: 1.0 * (~np.isnan(y)).sum(1) for k, y in values.items()}
@@ -121,22 +121,20 @@ class Output:
         self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
         self.fault = ""
         """How its meshes fail to converge, if they do."""
-        if meshes is not None:
-            self._extrapolate(sites, meshes)
 
-    def _extrapolate(self, sites: Mapping[int, Sites], meshes: Meshes) -> None:
-        """Aim it at the limit; the scores of a wide output share one order."""
+    def extrapolate(self, meshes: Meshes, sites: Sites) -> None:
+        """Aim it at the limit, as some points show it; a wide output has one law for all."""
         for group in [self.chains] if self.minor else [[c] for c in self.chains]:
-            extrapolate(group, meshes, self.columns[0] + self.chains.index(group[0]))
+            seed = self.columns[0] + self.chains.index(group[0])
+            extrapolate(group, meshes, sites, seed)
         if self.end is not None:
-            extrapolate([self.end], meshes, self.columns[-1])
-        levels, lead = list(meshes.sizes)[-3:], self.chains[0]
-        points, tables = sites[levels[-1]][:N_SAMPLE_ROWS], []
+            extrapolate([self.end], meshes, sites, self.columns[-1])
+        levels, lead, tables = list(meshes.sizes)[-3:], self.chains[0], []
         for level in levels:
-            scores = [chain.at_level(level).predict(points) for chain in self.chains]
+            scores = [chain.at_level(level).predict(sites) for chain in self.chains]
             if self.minor is not None:
                 scores += list(
-                    self.minor.evaluate(lead.at_level(level), points, None)[:, 0]
+                    self.minor.evaluate(lead.at_level(level), sites, None)[:, 0]
                 )
             tables.append(np.transpose(scores) @ self.loadings)
         steps = np.diff(tables, axis=0)

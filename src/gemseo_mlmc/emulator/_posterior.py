@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
@@ -26,10 +25,13 @@ from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES, stack
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
-from gemseo_mlmc.inputs._streams import create_generator
+from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 _ALIASED = 0.5
 """The size of the terms that the runs hide, over the output's deviation."""
+
+_N_POOLED = 256
+"""The number of free points at which the meshes are compared."""
 
 _BLOCK = 2048
 """Points are evaluated by blocks, which bounds the memory."""
@@ -76,10 +78,9 @@ class Posterior:
                 "No run of the reference is near the uncertain space: check the units."
             )
             raise ValueError(msg)
-        known = {k: h for k, h in (meshes.sizes if meshes else {}).items() if k in runs}
-        self.mesh_sizes = known if len(known) > 1 else {}
+        meshes = meshes and meshes.restrict(runs)
+        self.mesh_sizes = meshes.sizes if meshes else {}
         """The meshes that have runs, if there are enough for a limit."""
-        meshes = replace(meshes, sizes=known) if meshes and self.mesh_sizes else None
         self.has_runs = True
         """Whether the error that the runs leave is in its draws."""
         self.laws: Sequence[str] | None = None
@@ -94,9 +95,16 @@ class Posterior:
             return Chain(LinkedLevels(own, fits, stacker), is_discrete)
 
         self.outputs = [
-            Output(c, sites, {k: y[:, c] for k, (_, y, _) in runs.items()}, fit, meshes)
+            Output(c, sites, {k: y[:, c] for k, (_, y, _) in runs.items()}, fit)
             for c in locate(sizes).values()
         ]
+        if meshes is not None:
+            # Runs are drawn to the edges of the space, where meshes are the least regular.
+            space, generator = coordinates.space, create_generator("meshes")
+            unit = draw_net(_N_POOLED, space.dimension, generator)
+            pooled = coordinates.locate(space.from_unit(unit).values)
+            for output in self.outputs:
+                output.extrapolate(meshes, pooled)
         self.runs = {
             k: (x, np.hstack([output.runs[k] for output in self.outputs]), is_own)
             for k, (x, _, is_own) in runs.items()

@@ -10,7 +10,7 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._limit import observe_order
+from gemseo_mlmc.emulator._convergence import observe_order
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import create_functionals
