@@ -96,7 +96,7 @@ class LevelPosterior:
             parent,
             bounds,
         )
-        base, regressors = self._get_regressors(sites, parent.here if parent else None)
+        points, base, regressors = self._follow(sites, parent.here if parent else None)
         targets, curvatures = outputs - base[0], [(0.0, 0.0)]
         if parent is None:
             low, high = outputs.min(), outputs.max()
@@ -109,7 +109,7 @@ class LevelPosterior:
                 )
         else:
             scale = Warp(0.0, compute_rms(targets) or 1.0)
-        self._sample = Sample(sites, regressors[:, 0].T, targets, scale)
+        self._sample = Sample(points, regressors[:, 0].T, targets, scale)
         weights = FLAT_MEAN if parent is None else parent.link.prior
         few = self._sample[
             _pick_rows(
@@ -117,7 +117,7 @@ class LevelPosterior:
                 _MAX_SAMPLED if len(sites) <= _MAX_SAMPLED else _MAX_COMPARED,
             )
         ]
-        dimension = sites.features.shape[1]
+        dimension = points.features.shape[1]
         modes = [
             Mode(Prior(dimension, len(sites), weights, c), few) for c in curvatures
         ]
@@ -133,14 +133,14 @@ class LevelPosterior:
         self.misfit = self._modes[0].misfit
         """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
 
-    def _get_regressors(
+    def _follow(
         self, sites: Sites, below: Response | None
-    ) -> tuple[Array, Array]:
-        """Return what the process is added to, and its regressors."""
+    ) -> tuple[Sites, Array, Array]:
+        """Return the points of the process, what it is added to, and its regressors."""
         if self.parent is None or below is None:
-            return np.zeros((1, len(sites))), np.ones((1, 1, len(sites)))
+            return sites, np.zeros((1, len(sites))), np.ones((1, 1, len(sites)))
         link = self.parent.link
-        return link.get_base(below), link.get_regressors(below)
+        return link.extend(sites, below), link.get_base(below), link.get_regressors(below)
 
     @cached_property
     def process(self) -> Process:
@@ -214,7 +214,7 @@ class LevelPosterior:
 
     def predict(self, sites: Sites, below: Response | None) -> Response:
         """Return the level without its noise, as the most probable process has it."""
-        base, regressors = self._get_regressors(sites, below)
+        sites, base, regressors = self._follow(sites, below)
         latent = base + self.process.warp.invert(
             self.process.predict(sites, regressors)
         )
@@ -224,9 +224,7 @@ class LevelPosterior:
     def runs(self) -> Response:
         """The level at its own runs."""
         process = self.process
-        base = self._get_regressors(
-            self.sites, self.parent.here if self.parent else None
-        )[0]
+        base = self._follow(self.sites, self.parent.here if self.parent else None)[1]
         fitted = process.centre + process.scores - process.noise * process.weights
         noise = self._sample.targets - process.warp.invert(fitted)
         return self._respond(base, self.outputs[None], noise[None])
@@ -265,7 +263,7 @@ class LevelPosterior:
         self, sites: Sites, below: Response | None, generator: np.random.Generator
     ) -> Response:
         """Return the posterior draws; each follows its own draw of the cheaper level."""
-        base, regressors = self._get_regressors(sites, below)
+        sites, base, regressors = self._follow(sites, below)
         # The two draws of a pair deviate from the mean in opposite directions.
         shape, signs = (2, N_PAIRS, len(sites)), np.array([1.0, -1.0])[:, None, None]
         regressors = (
@@ -295,10 +293,8 @@ class LevelPosterior:
         self, sites: Sites, below: Response | None
     ) -> tuple[Array, Array]:
         """Return the variance of the prediction's error, and that of the noise."""
-        process, regressors = (
-            self.process,
-            self._get_regressors(sites, below)[1][:, 0].T,
-        )
+        sites, _, columns = self._follow(sites, below)
+        process, regressors = self.process, columns[:, 0].T
         squares = (
             process.warp.get_slopes(process.predict(sites, regressors.T[:, None])[0])
             ** 2
@@ -310,8 +306,8 @@ class LevelPosterior:
         self, sites: Sites, below: Response | None
     ) -> tuple[Array, Array]:
         """Return the covariance of the prediction's error, and the variance of the noise."""
-        regressors = self._get_regressors(sites, below)[1][:, 0].T
-        processes = self._processes[::2]
+        sites, _, columns = self._follow(sites, below)
+        processes, regressors = self._processes[::2], columns[:, 0].T
         covariance, noise = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
         for process in processes:
             scores = process.predict(sites, regressors.T[:, None])[0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Sites
 
 FLAT_MEAN = np.array([[np.log(100), 0, 0, 0]])
 """The prior of a level that follows none: a process about a constant that is unknown."""
@@ -82,6 +83,17 @@ class Link:
     def get_base(self, below: Response) -> Array:
         """Return what the step is added to."""
         return below.latent if self._is_latent else below.values
+
+    def extend(self, sites: Sites, below: Response) -> Sites:
+        """Return some points with u as one more feature (Perdikaris et al., 2017).
+
+        The step at a front or a threshold is mostly a function of u. Draws share their
+        mean here, so that one kernel matrix serves them all.
+        """
+        base = (self.get_base(below) - below.noise).mean(0)
+        feature = np.arcsinh((base - self._mean) / self._deviation)
+        features = np.column_stack([sites.features, feature])
+        return Sites(sites.values, features, np.append(sites.is_flat, False))
 
     def get_regressors(self, below: Response) -> Array:
         """Return the regressors, as ``(regressor, draw, point)``."""

@@ -57,7 +57,7 @@ class StackedLevel(LevelPosterior):
         self, sites: Sites, below: Response | None, draws: Response | None
     ) -> Response:
         base, own = (
-            self._get_regressors(sites, below)[0],
+            self._follow(sites, below)[1],
             self._level.predict(sites, below),
         )
         points, latent = self._space.from_values(sites.values), own.latent
