@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import norm, truncnorm
+from scipy.stats import norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
@@ -15,7 +15,6 @@ from gemseo_mlmc.emulator._inference import Mode
 from gemseo_mlmc.emulator._kernel import Kernel, Prior
 from gemseo_mlmc.emulator._link import FLAT_MEAN
 from gemseo_mlmc.emulator._process import Process, Sample
-from gemseo_mlmc.emulator._support import expect_beyond
 from gemseo_mlmc.emulator._warp import Warp
 
 SEEDS = st.integers(0, 10**6)
@@ -31,7 +30,8 @@ def create_sample(rng, n_regressors, size=12):
     )
     targets = rng.normal(size=size)
     scale = Warp(targets.min(), np.ptp(targets))
-    return Sample(locate(rng.normal(size=(size, 2))), regressors, targets, scale)
+    sites = locate(rng.normal(size=(size, 2)))
+    return Sample(sites, regressors, targets, scale, np.zeros(size))
 
 
 def create_kernel(rate, roughness, nugget, constant=(3.0,), varying=(1.0,)):
@@ -160,13 +160,4 @@ def test_the_first_polynomials_are_orthonormal(is_flat):
     ]
     assert table.T @ table / len(table) == pytest.approx(
         np.eye(table.shape[1]), abs=2e-3
-    )
-
-
-@given(st.floats(-5, 5), st.floats(0.1, 3), st.sampled_from([-1, 1]))
-def test_a_clipped_run_takes_the_mean_of_a_truncated_normal(mean, deviation, side):
-    ends = sorted([(1 - mean) / deviation, side * np.inf])
-    expected = truncnorm.mean(*ends, mean, deviation)
-    assert expect_beyond(mean, deviation**2, 1.0, side) == pytest.approx(
-        expected, abs=1e-6
     )

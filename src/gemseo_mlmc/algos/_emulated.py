@@ -15,8 +15,8 @@ from gemseo_mlmc.algos._sampler import Conclusion, Sampler
 from gemseo_mlmc.algos._state import get_excess, get_tolerances
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._limit import Meshes
-from gemseo_mlmc.emulator._linking import MIN_RUNS
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES

@@ -18,8 +18,8 @@ from gemseo_mlmc.calibration._particles import temper
 from gemseo_mlmc.calibration._scores import Scores
 from gemseo_mlmc.calibration._target import Inputs, Target
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._limit import Meshes
-from gemseo_mlmc.emulator._linking import MIN_RUNS
 from gemseo_mlmc.emulator._output import extrapolate
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES

@@ -20,7 +20,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._evidence import Evidence
-from gemseo_mlmc.emulator._linking import MIN_RUNS
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._stacking import KRIGING
 from gemseo_mlmc.functionals._layout import locate

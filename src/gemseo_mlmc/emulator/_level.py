@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,9 @@ from gemseo_mlmc.emulator._link import FLAT_MEAN, Link, Response, compute_rms
 from gemseo_mlmc.emulator._process import Coefficients, Process, Sample
 from gemseo_mlmc.emulator._warp import Warp
 from gemseo_mlmc.inputs._streams import create_generator
+
+MIN_RUNS = 3
+"""The fewest runs that a process is fitted to, but for the reference."""
 
 N_PAIRS = 64
 """The number of antithetic pairs of posterior draws."""
@@ -49,9 +52,15 @@ _FREE_WARP = 0.0, 1.5
 """The mean and the deviation of the curvature of a warp that is learnt."""
 
 
-def _pick_rows(size: int, most: int) -> Array:
-    """Return some rows at random, as a study's first runs are not like its last."""
-    return np.sort(np.random.default_rng(0).random(size).argsort()[:most])
+def _thin(sample: Sample, most: int) -> Sample:
+    """Return some runs at random, as a study's first are not like its last.
+
+    Those that rest on a bound tell less, and take half of the places at most if others can.
+    """
+    keys = np.random.default_rng(0).random(len(sample))
+    clipped = np.flatnonzero(sample.sides)
+    keys[clipped[keys[clipped].argsort()[most // 2 :]]] += 1
+    return sample[np.sort(keys.argsort()[:most])]
 
 
 @dataclass(frozen=True)
@@ -76,7 +85,7 @@ class LevelPosterior:
 
     Args:
         sites: The points of the runs.
-        outputs: The output there, before any clipping.
+        outputs: The output there.
         parent: The cheaper level that it follows.
         bounds: The values at which it is clipped.
         is_warped: Whether an output that follows no level may be warped.
@@ -109,14 +118,13 @@ class LevelPosterior:
                 )
         else:
             scale = Warp(0.0, compute_rms(targets) or 1.0)
-        self._sample = Sample(points, regressors[:, 0].T, targets, scale)
+        self.sides = sides = 1.0 * (outputs == bounds[1]) - (outputs == bounds[0])
+        """Where a run only tells that the process is above or below a bound, 1 or -1."""
+        sides *= len(np.unique(outputs[sides == 0])) >= MIN_RUNS
+        self._sample = Sample(points, regressors[:, 0].T, targets, scale, sides)
         weights = FLAT_MEAN if parent is None else parent.link.prior
-        few = self._sample[
-            _pick_rows(
-                len(sites),
-                _MAX_SAMPLED if len(sites) <= _MAX_SAMPLED else _MAX_COMPARED,
-            )
-        ]
+        is_small = len(sites) <= _MAX_SAMPLED
+        few = _thin(self._sample, _MAX_SAMPLED if is_small else _MAX_COMPARED)
         dimension = points.features.shape[1]
         modes = [
             Mode(Prior(dimension, len(sites), weights, c), few) for c in curvatures
@@ -140,15 +148,18 @@ class LevelPosterior:
         if self.parent is None or below is None:
             return sites, np.zeros((1, len(sites))), np.ones((1, 1, len(sites)))
         link = self.parent.link
-        return link.extend(sites, below), link.get_base(below), link.get_regressors(below)
+        return (
+            link.extend(sites, below),
+            link.get_base(below),
+            link.get_regressors(below),
+        )
 
     @cached_property
     def process(self) -> Process:
         """The most probable process, which makes the predictions."""
         mode = self._modes[0]
         if len(self.sites) > _MAX_SAMPLED:
-            more = self._sample[_pick_rows(len(self.sites), _MAX_FITTED)]
-            mode = Mode(mode.prior, more, mode.normals)
+            mode = Mode(mode.prior, _thin(self._sample, _MAX_FITTED), mode.normals)
         return Process(mode.kernel, self._sample)
 
     @cached_property
@@ -227,7 +238,13 @@ class LevelPosterior:
         base = self._follow(self.sites, self.parent.here if self.parent else None)[1]
         fitted = process.centre + process.scores - process.noise * process.weights
         noise = self._sample.targets - process.warp.invert(fitted)
-        return self._respond(base, self.outputs[None], noise[None])
+        # Beyond a bound, the gap to the process is no noise.
+        latent, noise = (
+            self.outputs - noise * abs(self.sides),
+            noise * (self.sides == 0),
+        )
+        response = self._respond(base, latent[None], noise[None])
+        return replace(response, values=self.outputs[None])
 
     @cached_property
     def held_out(self) -> Array:
@@ -240,12 +257,12 @@ class LevelPosterior:
     @property
     def held_out_errors(self) -> Array:
         """The runs less these predictions."""
-        return self.outputs.clip(*self.bounds) - self.held_out
+        return self.outputs - self.held_out
 
     @property
     def spread(self) -> float:
         """The deviation of what it has to learn: its step, or else its output."""
-        return float(self._sample.targets.std()) + 1e-300
+        return float(self._sample.targets[self.sides == 0].std()) + 1e-300
 
     @property
     def rate(self) -> float:

@@ -11,12 +11,10 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._level import LevelPosterior, Parent
+from gemseo_mlmc.emulator._level import MIN_RUNS, LevelPosterior, Parent
 from gemseo_mlmc.emulator._link import Link, Response, compute_rms
-from gemseo_mlmc.emulator._support import expect_beyond, find_bounds
+from gemseo_mlmc.emulator._support import find_bounds
 from gemseo_mlmc.inputs._streams import create_generator
-
-MIN_RUNS = 3
 
 _GOOD_LINK = 0.05
 """With a held-out error below this share of the deviation and a small step, a link stays."""
@@ -127,15 +125,13 @@ class LinkedLevels:
         return other if other.misfit + _TRUST < best.misfit else best
 
     def _fit(self, runs: Observations, cheaper: int | None) -> LevelPosterior:
-        """Return a level; where it is clipped, it takes its expected value before that."""
-        sites, outputs = runs.sites, runs.outputs
+        """Return a level that follows a cheaper one, or none."""
+        sites, outputs, parent = runs.sites, runs.outputs, None
         low, high = find_bounds(sites.features, outputs)
         if cheaper is not None:
+            level, here = self.levels[cheaper], self._observe(cheaper, sites)
             # The bounds of a cheaper level hold until a run shows otherwise.
-            below, bounds = (
-                self._observe(cheaper, sites).values[0],
-                self.levels[cheaper].bounds,
-            )
+            below, bounds = here.values[0], level.bounds
             holds = [
                 (side * outputs <= side * end).all()
                 and ((outputs == end).any() or (below == end).sum() < 2)
@@ -146,31 +142,15 @@ class LinkedLevels:
                 if not np.isfinite([low, high]).any()
                 else (low, high)
             )
-
-        def create(sites: Sites, outputs: Array) -> LevelPosterior:
-            parent = None
-            if cheaper is not None:
-                level, here = self.levels[cheaper], self._observe(cheaper, sites)
-                link = Link(
-                    level.runs, here, outputs, bool(np.isfinite([low, high]).any())
-                )
-                surprise = min(np.abs(level.held_out_errors).max() / level.spread, 1.0)
-                parent = Parent(
-                    cheaper, link, surprise, here, self._observe(cheaper, sites, "runs")
-                )
-            return LevelPosterior(sites, outputs, parent, (low, high))
-
-        sides = 1.0 * (outputs == high) - (outputs == low)
-        if sides.any() and len(np.unique(outputs[sides == 0])) >= MIN_RUNS:
-            first, clipped = create(sites[sides == 0], outputs[sides == 0]), sides != 0
-            here = None if cheaper is None else self._observe(cheaper, sites[clipped])
-            means = first.predict(sites[clipped], here).latent[0]
-            variances = np.add(*first.compute_variances(sites[clipped], here))
-            outputs = outputs.copy()
-            outputs[clipped] = expect_beyond(
-                means, variances, outputs[clipped], sides[clipped]
+            is_latent = bool(np.isfinite([low, high]).any())
+            parent = Parent(
+                cheaper,
+                Link(level.runs, here, outputs, is_latent),
+                min(np.abs(level.held_out_errors).max() / level.spread, 1.0),
+                here,
+                self._observe(cheaper, sites, "runs"),
             )
-        return create(sites, outputs)
+        return LevelPosterior(sites, outputs, parent, (low, high))
 
     def _observe(self, level: int, sites: Sites, name: str = "") -> Response:
         """Return a level's runs at some points; where it has none, its prediction or draws."""
@@ -182,8 +162,10 @@ class LinkedLevels:
             if name
             else own.predict(sites, below)
         )
+        # A run that rests on a bound does not tell how far beyond it the level is.
+        is_known = (rows >= 0) & (own.sides[rows] == 0)
         parts = {
-            field: np.where(rows >= 0, getattr(own.runs, field)[:, rows], values)
+            field: np.where(is_known, getattr(own.runs, field)[:, rows], values)
             for field, values in vars(guess).items()
             if values is not None
         }
@@ -194,7 +176,8 @@ class LinkedLevels:
         )
         shifts = np.where(is_other, runs.outputs[others] - guess.latent, 0)
         parts["latent"] = parts["latent"] + shifts
-        parts["values"] = np.where(is_other, runs.outputs[others], parts["values"])
+        values = np.where(rows >= 0, own.outputs[rows], guess.values)
+        parts["values"] = np.where(is_other, runs.outputs[others], values)
         # The noise of a run is what the rest of the draw leaves of it.
         noise = parts["latent"] - shifts - (guess.latent - guess.noise)
         return replace(guess, **{**parts, "noise": noise})

@@ -18,8 +18,9 @@ from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import MinorScores
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._limit import Meshes
-from gemseo_mlmc.emulator._linking import MIN_RUNS, LinkedLevels, Observations
+from gemseo_mlmc.emulator._linking import LinkedLevels, Observations
 from gemseo_mlmc.emulator._output import Columns, Output
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES, stack
 from gemseo_mlmc.estimation._groups import compute_q2

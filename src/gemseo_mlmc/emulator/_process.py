@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from scipy.special import gammaln
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._censoring import filter_censored
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._kernel import Kernel, list_blocks, pad
 from gemseo_mlmc.emulator._warp import Warp
@@ -30,13 +31,15 @@ class Sample:
     scale: Warp
     """The range of the targets."""
 
+    sides: Array
+    """1 or -1 where the process is only known to be above or below its target; else 0."""
+
     def __len__(self) -> int:
         return len(self.targets)
 
     def __getitem__(self, rows: Array) -> Sample:
-        return Sample(
-            self.sites[rows], self.regressors[rows], self.targets[rows], self.scale
-        )
+        parts = self.sites[rows], self.regressors[rows], self.targets[rows]
+        return Sample(*parts, self.scale, self.sides[rows])
 
     @property
     def is_centred(self) -> bool:
@@ -88,33 +91,62 @@ class Process:
     """
 
     def __init__(self, kernel: Kernel, sample: Sample) -> None:
-        self.kernel, self.sample, size = kernel, sample, len(sample)
+        self.kernel, self.sample = kernel, sample
         self.warp = replace(sample.scale, curvature=kernel.curvature)
         scores, log_slopes = self.warp(sample.targets)
+        self._exact = rows = np.flatnonzero(sample.sides == 0)
         self.centre = scores.mean() * sample.is_centred
-        self.scores, self.dof = scores - self.centre, max(size - sample.is_centred, 1)
+        self.scores = scores - self.centre
+        self.dof = max(len(rows) - sample.is_centred, 1)
         matrix = kernel(
             sample.sites, sample.regressors, sample.sites, sample.regressors
         )
-        self.noise, info = kernel.get_noise(sample.regressors) / 10, 1
-        while info:
-            self.noise = 10 * self.noise
-            self._factor, info = dpotrf(matrix + np.diag(self.noise), lower=1)
-        self.weights = self.solve(self.scores)
-        self.variance = max(float(self.scores @ self.weights), 1e-30) / self.dof
+        self.noise = kernel.get_noise(sample.regressors)
+        self._factorize(matrix, rows)
+        self.variance = max(float(self.scores[rows] @ self.weights), 1e-30) / self.dof
         self.misfit = float(
             np.log(np.diag(self._factor)).sum()
             + self.dof / 2 * np.log(np.pi * self.dof * self.variance)
             - gammaln(self.dof / 2)
-            - self.dof * log_slopes.mean()
-            + (size - self.dof) * np.log(sample.scale.span)
+            - self.dof * log_slopes[rows].mean()
+            + (len(rows) - self.dof) * np.log(sample.scale.span)
         )
         """Minus the logarithm of the density of the targets."""
+        if len(rows) < len(sample):
+            self._censor(matrix)
+
+    def _factorize(self, matrix: Array, rows: Array) -> None:
+        """Condition on some runs, with as much more noise as round-off demands."""
+        block = matrix if len(rows) == len(matrix) else matrix[np.ix_(rows, rows)]
+        while True:
+            self._factor, info = dpotrf(block + np.diag(self.noise[rows]), lower=1)
+            if not info:
+                break
+            self.noise = 10 * self.noise
+        self.weights = self.solve(self.scores[rows])
+
+    def _censor(self, matrix: Array) -> None:
+        """Add the runs that rest on a bound, as noisy values of the process beyond it."""
+        rows = np.flatnonzero(self.sample.sides)
+        links = matrix[np.ix_(self._exact, rows)]
+        whitened = solve_triangular(self._factor, links, lower=True, check_finite=False)
+        covariance = matrix[np.ix_(rows, rows)] + np.diag(self.noise[rows])
+        self.scores[rows], noise, log_probability = filter_censored(
+            self.weights @ links,
+            self.variance * (covariance - whitened.T @ whitened),
+            self.scores[rows],
+            self.sample.sides[rows],
+        )
+        self.noise[rows] += noise / self.variance
+        self.misfit -= log_probability
+        self._factorize(matrix, np.arange(len(matrix)))
 
     @property
     def noise_share(self) -> float:
         """The variance of the noise, over that of the scores."""
-        return float(self.variance * self.noise.mean() / (self.scores.var() or 1.0))
+        return float(
+            self.variance * self.noise[self._exact].mean() / (self.scores.var() or 1.0)
+        )
 
     def solve(self, values: Array) -> Array:
         """Return the inverse of the runs' covariance times some values."""
@@ -151,7 +183,7 @@ class Process:
                 kernel.roughness * np.vdot(scaled, rough),
                 noises.sum(),
                 weights @ (bends - bends.mean()) / self.variance
-                - self.dof * log_slopes.mean(),
+                - self.dof * log_slopes[self._exact].mean(),
                 moves[:, -1] @ sample.sites.features,
             ]
         )

@@ -51,7 +51,7 @@ class StackedLevel(LevelPosterior):
         self._ratio = compute_rms(errors) / max(
             expected, compute_rms(level.held_out_errors)
         )
-        self.held_out = (level.outputs - errors).clip(*level.bounds)
+        self.held_out = (level.runs.latent[0] - errors).clip(*level.bounds)
 
     def _restack(
         self, sites: Sites, below: Response | None, draws: Response | None
@@ -97,7 +97,7 @@ def stack(
         (process.centre + process.scores)[:, None],
         np.random.default_rng(1).permutation(size),
     )
-    columns = {}
+    targets, columns = process.warp.invert(scores[:, 0]), {}
     for trainer in others:
         errors = np.empty(size)
         for fold in range(_N_FOLDS):
@@ -106,7 +106,7 @@ def stack(
                 np.delete(order, np.s_[fold::_N_FOLDS])[: trainer.max_size],
             )
             guesses = trainer.train(points[kept], scores[kept])(points[rows])[:, 0]
-            errors[rows] = process.sample.targets[rows] - process.warp.invert(guesses)
+            errors[rows] = targets[rows] - process.warp.invert(guesses)
             if has_kriging and compute_rms(errors[rows]) > 2 * compute_rms(own[rows]):
                 # It is too far behind to be worth the other folds.
                 break

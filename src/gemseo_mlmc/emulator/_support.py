@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from gemseo_mlmc._typing import Array
 
@@ -59,13 +58,3 @@ class Rounding:
             nearest = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, values)]
             values = np.where(np.abs(values - nearest) <= self._reach, nearest, values)
         return values.round() if self._is_whole else values
-
-
-def expect_beyond(means: Array, variances: Array, bounds: Array, sides: Array) -> Array:
-    """Return the means of normal variables, given that each is on one side of a bound."""
-    deviations = np.sqrt(variances) + 1e-300
-    margins = (sides * (means - bounds) / deviations).clip(-1e3, 1e3)
-    hazards = np.exp(-(margins**2) / 2 - log_ndtr(margins)) / np.sqrt(2 * np.pi)
-    return bounds + sides * np.maximum(
-        sides * (means - bounds) + deviations * hazards, 0
-    )

@@ -12,7 +12,7 @@ from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.emulator._evidence import Evidence
-from gemseo_mlmc.emulator._linking import MIN_RUNS
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.estimation._weights import ContrastRule

@@ -11,7 +11,7 @@ from pandas import DataFrame
 
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._linking import MIN_RUNS
+from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import SYSTEM
 from gemseo_mlmc.functionals._layout import locate
