@@ -88,3 +88,12 @@ def test_a_front_takes_as_many_components_as_it_needs():
     assert result.compute_standard_deviation()["y"] == pytest.approx(
         exact.std(0), abs=0.01
     )
+
+
+def test_a_rare_tail_of_a_measured_input_has_the_value_of_its_mean_law():
+    """That law is Student's for a normal family; the median over the laws is ten times lower."""
+    data = stats.norm.ppf((np.arange(12) + 0.5) / 12)
+    space = create_uncertain_space({"a": Measured(data, law="normal")})
+    result = estimate_statistics([Level(lambda x: x[:, 0], 1)], space, budget=12)
+    exact = stats.t.sf(3.5 / data.std(ddof=1) / (1 + 1 / 12) ** 0.5, 11)
+    assert result.compute_probability({"y": 3.5})["y"] == pytest.approx(exact, rel=0.4)

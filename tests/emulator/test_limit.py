@@ -4,8 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 from gemseo_mlmc import (
@@ -15,7 +13,6 @@ from gemseo_mlmc import (
     estimate_statistics,
     load_statistics,
 )
-from gemseo_mlmc.emulator._convergence import Convergence, observe_order
 from gemseo_mlmc.functionals._tails import Tail
 
 pytestmark = pytest.mark.rough
@@ -46,16 +43,6 @@ def assert_near(estimate, exact, width):
 @pytest.fixture(scope="module")
 def result():
     return study(create_levels())
-
-
-@given(st.floats(0.45, 5), st.floats(1.2, 4), st.floats(1.2, 4))
-def test_an_exact_power_shows_its_order(order, first, second):
-    sizes = np.array([first * second, second, 1])
-    steps = np.diff(sizes**order)
-    assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
-    convergence = Convergence(sizes, np.outer(steps, [1, 2, 3]), None)
-    assert convergence.factors.min() <= 1 / (second**order - 1) * (1 + 1e-3)
-    assert convergence.factors.max() >= 1 / (second**order - 1) * (1 - 1e-3)
 
 
 def test_every_statistic_is_that_of_the_limit(result):
@@ -187,3 +174,35 @@ def test_the_shift_of_a_probability_has_the_error_of_its_free_points(result):
         shift = result._answers.reader.estimate_shift(lambda r, t=tail: r.tabulate(t))
         finest = stats.norm.sf(threshold, 3.09, np.hypot(1.027, 0.5))
         assert_near(shift, stats.norm.sf(threshold, 3, 1.25**0.5) - finest, 0.03)
+
+
+def test_a_count_that_moves_with_the_mesh_is_not_rounded_back():
+    def model(h, x):
+        return 1.0 * (x[:, 0] > 0) + 4 * h**2
+
+    assert study(create_meshes(model)).compute_quantile(0.9)["y"] == pytest.approx(
+        1, abs=0.1
+    )
+
+
+def test_two_coarse_meshes_that_agree_by_chance_show_no_convergence():
+    with pytest.warns(MultilevelWarning, match="do not converge"):
+        result = study(create_levels(lambda h: 0.2 * (h > 0.3), (1.0, 0.5, 0.25)))
+    lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
+    assert lower < 2.8 < 3.2 < upper
+
+
+def test_steps_of_the_size_of_a_tolerance_get_no_warning():
+    result = study(create_levels(lambda h: 1e-7 / h))
+    assert not result.warnings
+    assert_near(result.estimate("mean")["y"], 3, 0.01)
+
+
+def test_one_component_of_a_field_that_diverges_is_named():
+    t = np.linspace(0, 1, 20)
+
+    def model(h, x):
+        return 1 + x[:, :1] * t + x[:, 1:] + np.where(t < 1, h**2, 0.3 / h**0.5)
+
+    with pytest.warns(MultilevelWarning, match="do not converge"):
+        study(create_meshes(model))

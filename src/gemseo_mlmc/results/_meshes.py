@@ -130,6 +130,6 @@ def review_meshes(answers: Answers) -> None:
     for fault in sorted(set(faults.values()) - {""}):
         report.warnings.append(
             f"The meshes {fault} for {quote(k for k in faults if faults[k] == fault)}. "
-            "The value is no better than the finest mesh's, and its wide interval is a guess. "
+            "The value and its wide interval are a guess. "
             "Refine further; a stress at a sharp corner has no limit."
         )

@@ -1,0 +1,84 @@
+"""The law of the error of some meshes, given steps whose limit is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gemseo_mlmc.emulator._convergence import Convergence, observe_order
+from gemseo_mlmc.emulator._limit import smooth_steps
+
+SIZES = np.array([1, 0.5, 0.25])
+SCORES = np.random.default_rng(0).standard_normal((4, 256))
+
+
+def extrapolate(errors, given=None):
+    """Return the draws of the mean error that is left of the finest mesh's, and the law."""
+    steps = smooth_steps(SCORES[0] + errors)
+    convergence = Convergence(SIZES, steps, given)
+    corrections = convergence.factors * (errors[2] - errors[1]).mean()
+    corrections += convergence.draw_remainders(steps, 1, 1)[0]
+    return errors[2].mean() + corrections, convergence
+
+
+@given(st.floats(0.45, 5), st.floats(1.2, 4), st.floats(1.2, 4))
+def test_an_exact_power_shows_its_order(order, first, second):
+    sizes = np.array([first * second, second, 1])
+    steps = np.diff(sizes**order)
+    assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
+    convergence = Convergence(sizes, np.outer(steps, [1, 2, 3]), None)
+    assert convergence.factors.min() <= 1 / (second**order - 1) * (1 + 1e-3)
+    assert convergence.factors.max() >= 1 / (second**order - 1) * (1 - 1e-3)
+
+
+@given(st.floats(-200, 200), st.floats(-6, 6), st.integers(0, 10**6))
+def test_units_do_not_matter(power, size_power, seed):
+    steps = np.random.default_rng(seed).normal(1, 0.3, (2, 10)) * [[3], [1]]
+    plain = Convergence(SIZES, steps, None)
+    scaled = Convergence(SIZES * 10**size_power, steps * 10**power, None)
+    assert scaled.factors == pytest.approx(plain.factors, rel=0.02)
+    assert scaled.draw_remainders(steps * 10**power, 1, 2) / 10**power == pytest.approx(
+        plain.draw_remainders(steps, 1, 2), rel=0.1
+    )
+
+
+def test_the_intervals_hold_over_errors_of_two_terms():
+    """Each has a first or a second order, and a next term of another shape."""
+    rng, held, ratios = np.random.default_rng(0), [], []
+    for _ in range(200):
+        order, (a, b) = (
+            rng.choice([1, 2]),
+            rng.normal([[1], [0]], 0.25, (2, 2)) * [1, 0.3],
+        )
+        h, basis = SIZES[:, None], np.array([np.ones(256), SCORES[0]])
+        errors = 0.1 * h**order * (a @ basis + h * (b @ basis))
+        left = extrapolate(errors)[0] / errors[2].mean()
+        held.append(np.quantile(left, 0.025) <= 0 <= np.quantile(left, 0.975))
+        ratios.append(np.median(left))
+    # Three deviations of a share of 200 are 5 points.
+    assert np.mean(held) > 0.88
+    assert np.median(np.abs(ratios)) < 0.08
+
+
+def test_a_detail_that_the_coarsest_mesh_misses_does_not_raise_the_order():
+    h = SIZES[:, None]
+    errors = 0.1 * h * (1 + 0.3 * SCORES[0]) + 0.1 * h**4 * SCORES[1:]
+    first, last = np.linalg.norm(np.diff(errors, axis=0), axis=1)
+    assert observe_order(SIZES, first / last) > 1.8
+    left, convergence = extrapolate(errors)
+    assert convergence.order == 1
+    assert abs(np.median(left)) < 0.2 * errors[2].mean()
+
+
+def test_an_error_that_saturates_on_coarse_meshes_is_still_lessened():
+    h = SIZES[:, None]
+    errors = 0.1 * h / (1 + h * np.exp(0.3 * SCORES[0]))
+    left, _ = extrapolate(errors)
+    assert abs(np.median(left)) < 0.4 * errors[2].mean()
+    assert np.quantile(left, 0.025) < 0 < np.quantile(left, 0.975)
+
+
+def test_the_steps_overrule_a_wrong_order():
+    left, convergence = extrapolate(np.outer(SIZES, 1 + 0.3 * SCORES[0]) / 10, given=2)
+    assert convergence.order == 1
+    assert np.median(left) == pytest.approx(0, abs=5e-4)
