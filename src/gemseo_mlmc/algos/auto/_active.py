@@ -38,6 +38,9 @@ _MAX_PLANNED = 200
 _PILOT_SHARE = 0.35
 """The most of a small budget that the pilot spends on points of the reference."""
 
+_MAX_PAIRED = 6
+"""The most of these points above a cheaper level; the rounds add more if the step needs them."""
+
 _CHEAP_SHARE = 0.22
 """The part of the budget that it gives to more runs of the cheaper levels, up to ten an input."""
 
@@ -100,7 +103,7 @@ class ActiveSampler(EmulatedSampler):
         share, most = (
             (0.3, 12 + 2 * dimension)
             if self.is_local
-            else (_PILOT_SHARE, 4 + dimension // 2)
+            else (_PILOT_SHARE, min(4 + dimension // 2, _MAX_PAIRED))
         )
         if len(chain) == 1:
             most = max(most, int(0.25 * budget), dimension + 2)
