@@ -45,6 +45,9 @@ _N_FEATURES = 1024
 _DUBIOUS_NOISE = 1e-4
 """The share of the variance from which noise may be detail that the search has missed."""
 
+_DENSE = 25
+"""The runs for each input from which held-out errors count as such noise."""
+
 _CLEAR_ODDS = 8.0
 """The log-odds from which one mode rules another out."""
 
@@ -130,10 +133,10 @@ class LevelPosterior:
             Mode(Prior(dimension, len(sites), weights, c), few) for c in curvatures
         ]
         best = min(modes, key=lambda mode: mode.misfit)
-        if (
-            len(sites) > dimension + 2
-            and Process(best.kernel, few).noise_share > _DUBIOUS_NOISE
-        ):
+        process = Process(best.kernel, few)
+        is_dense = len(few) >= _DENSE * dimension
+        missed = process.held_out_share if is_dense else process.noise_share
+        if len(sites) > dimension + 2 and missed > _DUBIOUS_NOISE:
             exact = Mode(best.prior, few, is_exact=True)
             # Length scales far below the runs' spacing fit as well, and are noise by another name.
             modes += [exact] * (exact.misfit < best.misfit - _CLEAR_ODDS)

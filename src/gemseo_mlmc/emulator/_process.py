@@ -148,6 +148,11 @@ class Process:
             self.variance * self.noise[self._exact].mean() / (self.scores.var() or 1.0)
         )
 
+    @property
+    def held_out_share(self) -> float:
+        """The mean square of the held-out errors, over the variance of the scores."""
+        return float(np.mean(self.leave_out()[0] ** 2) / (self.scores.var() or 1.0))
+
     def solve(self, values: Array) -> Array:
         """Return the inverse of the runs' covariance times some values."""
         return dpotrs(self._factor, values, lower=1)[0]
