@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import assert_near
 
 from gemseo_mlmc import Level, create_uncertain_space, estimate_statistics
 from gemseo_mlmc.emulator._censoring import filter_censored
@@ -62,3 +63,15 @@ def test_the_intervals_of_an_output_that_mostly_rests_on_a_bound():
         n_held += lower <= exact <= upper
         assert mean.value == pytest.approx(exact, rel=0.25)
     assert n_held >= 3
+
+
+@pytest.mark.rough
+@pytest.mark.parametrize("surrogate", ["SparsePCERegressor", "RBFRegressor"])
+@pytest.mark.parametrize("bound", [0, -10])
+def test_a_poor_regressor_has_its_error_with_or_without_a_bound(surrogate, bound):
+    level = Level(lambda x: np.maximum(x[:, 0] + np.sin(2 * x[:, 1]), bound), 1, True)
+    space = create_uncertain_space({"a": stats.norm(), "b": stats.norm()})
+    result = estimate_statistics([level], space, budget=40, surrogate=surrogate)
+    shifts = np.sin(2 * stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5)) - bound
+    exact = bound + np.mean(shifts * stats.norm.cdf(shifts) + stats.norm.pdf(shifts))
+    assert_near(result.estimate("mean")["y"], exact, 0.2)

@@ -82,3 +82,8 @@ def test_the_steps_overrule_a_wrong_order():
     left, convergence = extrapolate(np.outer(SIZES, 1 + 0.3 * SCORES[0]) / 10, given=2)
     assert convergence.order == 1
     assert np.median(left) == pytest.approx(0, abs=5e-4)
+
+
+def test_a_huge_order_leaves_nothing():
+    convergence = Convergence([1, 1e-2, 1e-4], np.array([[1.0], [0.0]]), 100)
+    assert convergence.factor == pytest.approx(0, abs=1e-9)

@@ -144,10 +144,17 @@ def create_meshes(model):
     return [Level(partial(model, h), h**-2, True, mesh_size=h) for h in (1, 0.5, 0.25)]
 
 
-def test_a_last_step_that_cancels_is_not_believed():
-    levels = create_levels(lambda h: 0.4 * (h - 1.4 * h**2), (1.0, 0.5, 0.25))
-    with pytest.warns(MultilevelWarning, match="two errors cancel"):
-        assert_near(study(levels).estimate("mean")["y"], 3, 0.7)
+@pytest.mark.parametrize(
+    ("curvature", "finest", "text", "width"),
+    [
+        (1.4, 0.25, "two errors cancel", 0.7),
+        (1 / 0.96, 0.45, "oscillate", 1),
+    ],
+)
+def test_a_last_step_that_cancels_is_not_believed(curvature, finest, text, width):
+    levels = create_levels(lambda h: 0.4 * (h - curvature * h**2), (1.0, 0.5, finest))
+    with pytest.warns(MultilevelWarning, match=text):
+        assert_near(study(levels).estimate("mean")["y"], 3, width)
 
 
 def test_a_bound_that_moves_with_the_mesh():

@@ -101,6 +101,8 @@ class _Laws:
 def _list_laws(sizes: tuple[float, ...], given: float | None) -> _Laws:
     """Return the grid for some sizes, of which the first is one."""
     orders, odds = _weigh_orders(given, _TRUSTS[len(sizes)])
+    # Higher orders leave no error that a float can hold.
+    orders = np.minimum(orders, -60 / np.log10(sizes[-1]))
     # The values of b are closest near zero, where the steps can tell them apart.
     scores, (scale, dof) = np.sinh(np.linspace(-3.5, 3.5, 101)), _NEXT_TERM
     odds = np.outer(odds, student.pdf(scores, dof) * np.hypot(1, scores))
@@ -182,13 +184,14 @@ class Convergence:
         """The same in the prediction."""
         self.fault = _find_fault(sizes, products, given)
         """How the meshes fail to converge, if they do."""
+        self._slack = 0.0
         if self.fault:
-            # No law holds then, and the limit, if there is one, may be on either side. A last
-            # step that is too small counts for what the second order would have left.
-            first, last = -np.diff(sizes)
-            ratio = np.sqrt(products[0, 0] / products[1, 1]) * (last / first) ** 2
-            scale = np.hypot(self.factor, sizes[-1] / last) * max(ratio, 1)
+            # No law holds then, and the limit, if there is one, may be on either side. The
+            # last step may be small by chance: what the second order leaves of the first counts.
+            scale = np.hypot(self.factor, sizes[-1] / (sizes[-2] - sizes[-1]))
             self.factors = self.factors + scale * stdtrit(4, others)
+            first, last = np.diff(np.square(sizes))
+            self._slack = scale * last / first
 
     def draw_remainders(self, steps: Array, seed: int, count: int) -> Array:
         """Return rows of draws of what the last step leaves of the distance to the limit."""
@@ -196,4 +199,5 @@ class Convergence:
         variances = (
             self._variances * np.tensordot(self._precisions, products) / self._dof
         )
+        variances = variances + self._slack**2 * products[0, 0]
         return unit * np.sqrt(variances) * stdtrit(self._dof, draw_strata(seed, count))

@@ -239,8 +239,7 @@ class LevelPosterior:
         """The level at its own runs."""
         process = self.process
         base = self._follow(self.sites, self.parent.here if self.parent else None)[1]
-        fitted = process.centre + process.scores - process.noise * process.weights
-        noise = self._sample.targets - process.warp.invert(fitted)
+        noise = self._sample.targets - process.warp.invert(process.fitted)
         # Beyond a bound, the gap to the process is no noise.
         latent, noise = (
             self.outputs - noise * abs(self.sides),

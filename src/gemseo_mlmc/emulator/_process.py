@@ -142,6 +142,11 @@ class Process:
         self._factorize(matrix, np.arange(len(matrix)))
 
     @property
+    def fitted(self) -> Array:
+        """The mean score at each run, without its noise."""
+        return self.centre + self.scores - self.noise * self.weights
+
+    @property
     def noise_share(self) -> float:
         """The variance of the noise, over that of the scores."""
         return float(

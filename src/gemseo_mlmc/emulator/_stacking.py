@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
+from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._level import LevelPosterior
+from gemseo_mlmc.emulator._estimates import STRETCH
+from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
 from gemseo_mlmc.emulator._link import Response, compute_rms
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.regressors._predictors import Predictor, Trainer
@@ -27,7 +29,9 @@ _CLEAR_GAIN = 0.7
 class StackedLevel(LevelPosterior):
     """A level whose prediction is a weighted mean of its process's and of regressors'.
 
-    Its draws deviate from that as the process's do, scaled by the ratio of held-out errors.
+    Its draws deviate from that as the process's do, and by a random multiple of the gap
+    between the two: a regressor's errors do not average out as a process's do. Both shrink
+    if its held-out errors are the smaller.
 
     Args:
         level: The level.
@@ -45,12 +49,15 @@ class StackedLevel(LevelPosterior):
     ) -> None:
         vars(self).update(vars(level))
         self._level, self._space, self._parts = level, space, parts
-        process = level.process
+        process, exact = level.process, level.sides == 0
         slopes = process.warp.get_slopes(process.centre + process.scores)
-        expected = compute_rms(slopes * np.sqrt(process.leave_out()[1]))
-        self._ratio = compute_rms(errors) / max(
-            expected, compute_rms(level.held_out_errors)
-        )
+        expected = slopes * np.sqrt(process.leave_out()[1])
+        own = max(compute_rms(v[exact]) for v in (expected, level.held_out_errors))
+        self._ratio = min(compute_rms(errors[exact]) / own, 1.0)
+        # The gap is known, and needs no calibration.
+        strata = np.random.default_rng(len(errors)).permutation(N_PAIRS) + 0.5
+        normals = ndtri(0.5 + strata / N_DRAWS) / STRETCH
+        self._multiples = np.append(normals, -normals)[:, None]
         self.held_out = (level.runs.latent[0] - errors).clip(*level.bounds)
 
     def _restack(
@@ -66,7 +73,8 @@ class StackedLevel(LevelPosterior):
             latent = latent + weight * (other - own.latent)
         if draws is None:
             return self._respond(base, latent, 0 * latent)
-        latent = latent + self._ratio * (draws.latent - own.latent)
+        errors = draws.latent - own.latent + self._multiples * (latent - own.latent)
+        latent = latent + self._ratio * errors
         return self._respond(base, latent, self._ratio * draws.noise)
 
     def predict(self, sites: Sites, below: Response | None) -> Response:
@@ -93,11 +101,10 @@ def stack(
         return level
     others = [Trainer(one, space) for one in surrogates if one != KRIGING]
     process, points = level.process, space.from_values(level.sites.values)
-    scores, order = (
-        (process.centre + process.scores)[:, None],
-        np.random.default_rng(1).permutation(size),
-    )
-    targets, columns = process.warp.invert(scores[:, 0]), {}
+    # Beyond a bound, the regressors learn what the process expects.
+    scores = np.where(level.sides, process.fitted, process.centre + process.scores)
+    order = np.random.default_rng(1).permutation(size)
+    targets, scores, columns = process.warp.invert(scores), scores[:, None], {}
     for trainer in others:
         errors = np.empty(size)
         for fold in range(_N_FOLDS):
