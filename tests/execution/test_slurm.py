@@ -118,7 +118,10 @@ def test_a_python_level_runs_in_a_pack(new_jobs):
 def test_a_solver_that_is_cancelled_runs_again_and_a_wrong_pattern_costs_no_run(
     new_jobs,
 ):
-    script = "echo $0 >> ../../../calls; [ -e ../../../gate ] || sleep 300; echo Y $0"
+    # A shell could outlive its cancelled child, and finish the run.
+    script = (
+        "echo $0 >> ../../../calls; [ -e ../../../gate ] || exec sleep 300; echo Y $0"
+    )
 
     def study(pattern):
         command = Command([["sh", "-c", script, "{{ x }}"]], {"y": pattern})
