@@ -247,7 +247,9 @@ class DesignSampler(ActiveSampler):
                 estimate = exact.read(measure.get_functional(self._layout))
                 local.offsets[index] += estimate.value[0] - rough[index]
                 if index and not measure.is_equality:
-                    half = 0.6 * np.ptp(estimate.compute_confidence_interval())
+                    # An interval can lean far to one side, as that of a mesh's limit does.
+                    end = estimate.compute_confidence_interval()[int(measure.sign > 0)]
+                    half = 1.2 * abs(end - estimate.value)[0]
                     most = _MAX_RESERVE * spread + 1e-3 * scale
                     room = max(0.3 * estimate.standard_error[0], min(half, most))
                     local.reserves[index] = room + 1e-5 * scale
