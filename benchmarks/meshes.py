@@ -9,12 +9,13 @@ index, about that value. The floor is what an exact extrapolation would leave of
 error: that of the runs.
 
 ``--half held-out`` takes other hierarchies, whose limits ``held_out_limits.py`` computes.
-Like the report half, they are run only to report.
+Like the report half, they are run only to report. Several halves are also pooled.
 """
 
-from harness import np, over_seeds
+from harness import np
 
 import argparse
+import multiprocessing
 import time
 from dataclasses import replace
 from functools import partial
@@ -68,9 +69,9 @@ def compute_limit(name, seconds):
     }
 
 
-def list_cases(options):
+def list_cases(options, half):
     """Return each problem by name, with its exact limits and those of its finest mesh."""
-    if options.half == "held-out":
+    if half == "held-out":
         from problems.held_out import PROBLEMS
 
         limits = load("held_out_limits")
@@ -78,7 +79,7 @@ def list_cases(options):
     limits = load("exact_limits")
     return {
         name: (get_problem(name), limits[name], get_exact(name))
-        for name in options.problems or list_problems(options.half)
+        for name in options.problems or list_problems(half)
         if options.meshes or len(get_problem(name).n_cells) > 2
     }
 
@@ -113,43 +114,67 @@ def run_study(problem, options, seed):
     return rows
 
 
-def judge(options):
-    scores, warned = [], []
-    for name, (problem, limits, finest) in list_cases(options).items():
-        tables = over_seeds(partial(run_study, problem, options), options.seeds)
-        warned += list(tables[:, 0, -1])
-        unit = limits["standard_deviation"][0]
-        scores.append(
-            [
-                [
-                    compute_scores(table[:, :3], *limits[key], unit),
-                    compute_scores(table[:, 3:6], *limits[key], unit),
-                    compute_scores(table[:, 3:6], *finest[key], unit),
-                ]
-                for key, table in zip(STATISTICS, tables.swapaxes(0, 1))
-            ]
-        )
-        cells = [
-            f"{a.error:7.1e} {a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
-            for a, b, _ in scores[-1]
+def judge_problem(options, case):
+    """Return whether each seed is warned; and by statistic, our scores and the finest mesh's."""
+    problem, limits, finest = case
+    tables = np.array([run_study(problem, options, k) for k in range(options.seeds)])
+    unit = limits["standard_deviation"][0]
+    return tables[:, 0, -1], [
+        [
+            compute_scores(table[:, :3], *limits[key], unit),
+            compute_scores(table[:, 3:6], *limits[key], unit),
+            compute_scores(table[:, 3:6], *finest[key], unit),
         ]
-        note = "warned" * tables[:, 0, -1].any().item()
-        print(f"{name:22}", *cells, note, sep=" | ", flush=True)
-    print(f"\n{'':21}error over plain   floor  covers  excess     score  index covers")
+        for key, table in zip(STATISTICS, tables.swapaxes(0, 1))
+    ]
+
+
+def report_problem(options, half, index):
+    name, case = list(list_cases(options, half).items())[index]
+    warned, scores = judge_problem(options, case)
+    cells = [
+        f"{a.error:7.1e} {a.error / b.error:5.2f} {a.coverage:5.0%} {a.excess:5.1f}"
+        for a, b, _ in scores
+    ]
+    print(f"{name:22}", *cells, "warned" * bool(warned.any()), sep=" | ", flush=True)
+    return warned, scores
+
+
+def print_pool(title, rows, has_floor):
+    warned, scores = zip(*rows)
+    print(
+        f"\n{title:21}error over plain   floor  covers  excess     score  index covers"
+    )
     for row, key in enumerate(STATISTICS):
         ours, plain, runs = (pool(score[row][k] for score in scores) for k in range(3))
-        floor = "-" if options.meshes else f"{runs.error / plain.error:.2f}"
+        floor = f"{runs.error / plain.error:.2f}" if has_floor else "-"
         print(
             f"{key:18}{ours.error:8.1e}{ours.error / plain.error:11.2f}{floor:>8}"
             f"{ours.coverage:8.1%}{ours.excess:8.2f}{ours.score:10.2e}{plain.coverage:14.1%}"
         )
-    print(f"{np.mean(warned):.0%} of {len(warned)} studies are warned of their meshes.")
+    print(
+        f"{np.mean(warned):.0%} of {np.size(warned)} studies are warned of their meshes."
+    )
+
+
+def judge(options):
+    rows = {}
+    with multiprocessing.get_context("fork").Pool(2) as workers:
+        for half in options.half:
+            indices = range(len(list_cases(options, half)))
+            rows[half] = workers.map(partial(report_problem, options, half), indices, 1)
+    if len(rows) > 1:
+        rows["all"] = [row for part in rows.values() for row in part]
+    for title, part in rows.items():
+        print_pool(title, part, not options.meshes)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", nargs="?", choices=["limits"])
-    parser.add_argument("--half", choices=(*HALVES, "held-out"), default="design")
+    parser.add_argument(
+        "--half", nargs="+", choices=(*HALVES, "held-out"), default=["design"]
+    )
     parser.add_argument(
         "--problems", nargs="+", choices=list_problems(), metavar="NAME"
     )

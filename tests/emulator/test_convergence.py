@@ -12,13 +12,13 @@ SIZES = np.array([1, 0.5, 0.25])
 SCORES = np.random.default_rng(0).standard_normal((4, 256))
 
 
-def extrapolate(errors, given=None):
+def extrapolate(errors, given=None, sizes=SIZES):
     """Return the draws of the mean error that is left of the finest mesh's, and the law."""
     steps = smooth_steps(SCORES[0] + errors)
-    convergence = Convergence(SIZES, steps, given)
-    corrections = convergence.factors * (errors[2] - errors[1]).mean()
+    convergence = Convergence(sizes, steps, given)
+    corrections = convergence.combine(errors[:, None], True).mean(1)
     corrections += convergence.draw_remainders(steps, 1, 1)[0]
-    return errors[2].mean() + corrections, convergence
+    return errors[-1].mean() + corrections, convergence
 
 
 @given(st.floats(0.45, 5), st.floats(1.2, 4), st.floats(1.2, 4))
@@ -27,8 +27,8 @@ def test_an_exact_power_shows_its_order(order, first, second):
     steps = np.diff(sizes**order)
     assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
     convergence = Convergence(sizes, np.outer(steps, [1, 2, 3]), None)
-    assert convergence.factors.min() <= 1 / (second**order - 1) * (1 + 1e-3)
-    assert convergence.factors.max() >= 1 / (second**order - 1) * (1 - 1e-3)
+    distances = convergence.slopes @ steps
+    assert distances.min() - 1e-3 <= -1 <= distances.max() + 1e-3
 
 
 @given(st.floats(-200, 200), st.floats(-6, 6), st.integers(0, 10**6))
@@ -36,7 +36,7 @@ def test_units_do_not_matter(power, size_power, seed):
     steps = np.random.default_rng(seed).normal(1, 0.3, (2, 10)) * [[3], [1]]
     plain = Convergence(SIZES, steps, None)
     scaled = Convergence(SIZES * 10**size_power, steps * 10**power, None)
-    assert scaled.factors == pytest.approx(plain.factors, rel=0.02)
+    assert scaled.slopes == pytest.approx(plain.slopes, rel=1e-6)
     assert scaled.draw_remainders(steps * 10**power, 1, 2) / 10**power == pytest.approx(
         plain.draw_remainders(steps, 1, 2), rel=0.1
     )
@@ -82,6 +82,30 @@ def test_the_steps_overrule_a_wrong_order():
     left, convergence = extrapolate(np.outer(SIZES, 1 + 0.3 * SCORES[0]) / 10, given=2)
     assert convergence.order == 1
     assert np.median(left) == pytest.approx(0, abs=5e-4)
+
+
+@pytest.mark.parametrize(("other", "size"), [(4, 0.5), (1, 0.1)])
+def test_a_second_term_need_not_have_the_next_order(other, size):
+    """A central scheme has only even orders, and a boundary may be of the first."""
+    errors = np.outer(SIZES**2 + size * SIZES**other, 1 + 0.3 * SCORES[0]) / 10
+    left = extrapolate(errors, given=2)[0] / errors[2].mean()
+    assert np.quantile(left, 0.025) < 0 < np.quantile(left, 0.975)
+    assert abs(np.median(left)) < 0.3
+
+
+def test_a_fourth_mesh_tells_a_slow_term_from_a_fast_one():
+    sizes = np.array([2, *SIZES])
+    errors = np.outer(sizes**2 - 0.15 * sizes, 1 + 0.3 * SCORES[0]) / 10
+    three, four = (
+        abs(np.median(extrapolate(errors[k:], sizes=sizes[k:])[0])) for k in (1, 0)
+    )
+    assert four < 0.2 * errors[-1].mean() < three
+
+
+def test_a_last_step_of_zero_is_not_believed():
+    left, convergence = extrapolate(np.outer([2, 1, 1], 1 + 0.3 * SCORES[0]) / 10)
+    assert "two errors cancel" in convergence.fault
+    assert left.std() > 0.01
 
 
 def test_a_huge_order_leaves_nothing():

@@ -111,22 +111,19 @@ class Chain:
         top = responses[self.level]
         if self.limit is None:
             return top.values
-        pair = self.limit.levels[-2:]
+        meshes, free = self.limit.levels, [-np.inf, np.inf]
         # A bound that moves with the mesh is extrapolated, and any other is kept.
-        bounds, free = (
-            np.array([self.levels[k].bounds for k in pair]),
-            [-np.inf, np.inf],
-        )
-        is_moving = np.isfinite(bounds).all(0) & (bounds[0] != bounds[1])
+        bounds = np.array([self.levels[k].bounds for k in meshes])
+        is_moving = np.isfinite(bounds[-2:]).all(0) & (bounds[-2] != bounds[-1])
         moving = np.where(is_moving, bounds, free)
         # Noise does not converge, and has no part in the step.
-        below, values = (
+        values = [
             (responses[k].latent - responses[k].noise).clip(*ends)
-            for k, ends in zip(pair, moving)
-        )
-        correction = self.limit.compute_correction(values, values - below, is_drawn)
-        limit = top.latent.clip(*moving[1]) + correction
-        return limit.clip(*np.where(is_moving, free, bounds[1]))
+            for k, ends in zip(meshes, moving)
+        ]
+        correction = self.limit.compute_correction(values, is_drawn)
+        limit = top.latent.clip(*moving[-1]) + correction
+        return limit.clip(*np.where(is_moving, free, bounds[-1]))
 
     def predict(self, sites: Sites) -> Array:
         """Return the target."""

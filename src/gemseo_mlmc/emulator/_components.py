@@ -148,14 +148,11 @@ class MinorScores:
         tables = dict(zip(lead.path, self._climb(lead.path, sites)))
         table = np.repeat(tables[lead.level][:, None], 1 + N_DRAWS * bool(generator), 1)
         if lead.limit is not None:
-            step = tables[lead.level] - tables[lead.limit.levels[-2]]
-            convergence = lead.limit.convergence
-            is_drawn = generator and "mesh" in lead.sources
-            factors = np.append(
-                convergence.factor, convergence.factors if is_drawn else []
-            )
-            table += step[:, None] * factors[:, None]
-            table[-1] += draw_shares()[: len(factors), None]
+            meshes = [tables[level][:, None] for level in lead.limit.levels]
+            is_drawn = bool(generator) and "mesh" in lead.sources
+            table[:, :1] += lead.limit.convergence.combine(meshes, False)
+            table[:, 1:] += lead.limit.convergence.combine(meshes, is_drawn)
+            table[-1] += draw_shares()[: 1 + N_DRAWS * is_drawn, None]
         if generator and "runs" in lead.sources:
             for level, gain in self._list_levels(lead.path):
                 table[:, 1:] += gain * level.draw_errors(sites, generator)

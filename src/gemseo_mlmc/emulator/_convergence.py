@@ -1,46 +1,57 @@
 """The posterior of the law by which the error of some meshes falls with their size.
 
-The error of a mesh of size h is a(x) h^p (1 + b h + c h e(x)), with h = 1 on the coarsest.
-Besides the order p, b is the next term of its expansion, and c the size of an erratic part e
-that each mesh has of its own, as when it misses a detail. The steps between the meshes are
-then Gaussian at each point, as in Oates et al. (2024), and weigh a grid of (p, b, c). The
-constants are set by the interval score of ``benchmarks/meshes.py`` on the design half.
+The error of a mesh of size h is a(x) h^p + b (a(x) + m g(x)) h^q + c e(x) h^(p + 1), with h = 1
+on the third finest. Besides the leading term, there is a second one of another order and of
+nearly the same shape, and an erratic part e that each mesh has of its own, as when it misses a
+detail. With a, g and e Gaussian, so are the steps between the meshes and the last one to the
+limit, as in Oates et al. (2024). The steps weigh a sample of the prior of (p, q, b, m, c), whose
+constants are set by the interval score of ``benchmarks/mesh_laws.py``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 from scipy.stats import qmc
-from scipy.stats import t as student
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._level import N_DRAWS
 
-_WHOLE_ORDERS = {1: 0.36, 2: 0.38, 3: 0.02, 4: 0.04}
-"""The prior probabilities of the usual orders; the rest is log-normal, for singularities."""
+MAX_MESHES = 4
+"""The number of meshes, the finest, that tell the law."""
 
-_OTHER_ORDERS = 1.4, 0.5
-"""The median of that law, and the deviation of its logarithm."""
+_N_LAWS = 2**15
 
-_TRUSTS = {2: 0.95, 3: 0.85}
-"""The prior probability of the order that the user gives, by the number of meshes."""
+_ORDERS = {1: 0.414, 2: 0.437, 3: 0.023, 4: 0.046, 0: 0.08}
+"""The prior probabilities of p; 0 stands for any other order, as at a singularity."""
 
-_NEXT_TERM = 0.2, 8
-"""The scale of b, and the degrees of freedom of its Student's law."""
+_OTHER_ORDERS = 1.2, 0.6
+"""The median of these, and the deviation of their logarithm."""
 
-_ERRATIC = 0.03
-"""The logarithm of c has a flat prior up to this, which then falls as 1 / c."""
+_TRUSTS = 0.95, 0.85
+"""The prior probability of the order that the user gives, with two meshes and with more."""
 
-_MISSHAPE = 0.1
-"""The part of the next term that has another shape than a, and so adds to c."""
+_GAPS = {1: 0.7, 2: 0.2, 0: 0.1}
+"""The prior probabilities of q - p. A central scheme has 2; 0 stands for a slower term of order
+p / 2, as from a boundary that is treated less well than the rest."""
 
-_N_PATTERNS = 4
-"""The number of independent points that the steps count for."""
+_SECOND_TERM = 0.2, 0.1, 8
+"""The scale of b, that of a slower term's share on the second finest mesh, and the degrees of
+freedom of their Student's law."""
+
+_MISSHAPE = 0.3
+"""The median of m."""
+
+_ERRATIC = 0.002, 0.03, 3
+"""The logarithm of c has a flat prior between the first two, which falls as 1 / c to the last."""
+
+_DOF = 8
+"""The number of independent values that all the steps at all the points count for."""
 
 LEAST_ORDER = 0.3
 _LEAST_COSINE = -0.3
@@ -67,31 +78,57 @@ def compute_factors(ratio: float, orders: Array) -> Array:
     return np.minimum(1 / (ratio ** np.maximum(orders, 0.1) - 1), _MAX_FACTOR)
 
 
-def _weigh_orders(given: float | None, trust: float) -> tuple[Array, Array]:
-    """Return some orders, and their prior probabilities."""
-    others = np.geomspace(0.2, 6, 120)
-    density = np.exp(-((np.log(others / _OTHER_ORDERS[0]) / _OTHER_ORDERS[1]) ** 2) / 2)
-    density *= (1 - sum(_WHOLE_ORDERS.values())) / density.sum()
-    orders = np.array([*others, *_WHOLE_ORDERS, given or 1])
-    weights = np.append(density, list(_WHOLE_ORDERS.values()))
-    weights = np.append((1 - trust) * weights, trust * bool(given))
-    return orders[weights > 0], weights[weights > 0]
+def _choose(chances: Mapping[int, float], levels: Array) -> Array:
+    """Return the quantiles of a finite law."""
+    rows = np.searchsorted(np.cumsum(list(chances.values()))[:-1], levels)
+    return np.array(list(chances), float)[rows]
+
+
+def _draw_terms(h: Array, given: float | None) -> tuple[Array, Array, Array]:
+    """Return an importance sample of the prior.
+
+    Returns:
+        Its log weights, p, and the independent terms of the error as ``(law, mesh, term)``.
+    """
+    unit = qmc.Sobol(7, seed=0).random(_N_LAWS).clip(1e-9).T[..., None]
+    # Parallel steps single out one order and no second term, so points are denser there.
+    above, middle = 1 - unit[0], 2 * unit[2] - 1
+    unit[0], unit[2] = 1 - above**3, (1 + middle**3) / 2
+    log_weights = np.log((above * middle) ** 2 + 1e-300)
+    p = _choose(_ORDERS, unit[0])
+    p = np.where(p, p, _OTHER_ORDERS[0] * np.exp(_OTHER_ORDERS[1] * ndtri(unit[5])))
+    if given:
+        p = np.where(unit[6] < _TRUSTS[len(h) > 2], given, p)
+    # Higher orders leave no error that a float can hold.
+    p = np.minimum(p, 60 / np.log10(h[0] / h[-1]))
+    gaps, (faster, slower, dof) = _choose(_GAPS, unit[1]), _SECOND_TERM
+    second = np.where(gaps, faster * h**gaps, slower * (h / h[-2]) ** (-p / 2))
+    second *= stdtrit(dof, unit[2].clip(1e-9))
+    shapes = _MISSHAPE * np.exp(ndtri(unit[4]))
+    least, usual, most = _ERRATIC
+    ends = np.log1p(usual / np.array([least, most]))
+    c = usual / np.expm1(ends[0] + unit[3] * (ends[1] - ends[0]))
+    terms = np.dstack([1 + second, shapes * second, (c * h)[:, None] * np.eye(len(h))])
+    return log_weights[:, 0], p[:, 0], terms * (h**p)[..., None]
 
 
 @dataclass(frozen=True)
 class _Laws:
-    """The grid of (p, b, c), sorted by its factors."""
+    """A sample of the prior, sorted by its factors."""
 
     orders: Array
 
+    factors: Array
+    """The slope of the expected distance to the limit in the last step alone."""
+
     log_weights: Array
-    """The prior, with the part of the likelihood that does not depend on the steps."""
+    """Those of the sample, with the part of the likelihood that does not depend on the steps."""
 
     precisions: Array
     """The inverse of the covariance of the steps at a point, over the variance of a."""
 
-    factors: Array
-    """The expected distance to the limit, over the last step."""
+    slopes: Array
+    """Its slopes in all the steps."""
 
     variances: Array
     """Those of the rest of that distance, over the variance of a."""
@@ -99,35 +136,22 @@ class _Laws:
 
 @lru_cache(8)
 def _list_laws(sizes: tuple[float, ...], given: float | None) -> _Laws:
-    """Return the grid for some sizes, of which the first is one."""
-    orders, odds = _weigh_orders(given, _TRUSTS[len(sizes)])
-    # Higher orders leave no error that a float can hold.
-    orders = np.minimum(orders, -60 / np.log10(sizes[-1]))
-    # The values of b are closest near zero, where the steps can tell them apart.
-    scores, (scale, dof) = np.sinh(np.linspace(-3.5, 3.5, 101)), _NEXT_TERM
-    odds = np.outer(odds, student.pdf(scores, dof) * np.hypot(1, scores))
-    grids = np.meshgrid(
-        orders, scale * scores, np.geomspace(0.003, 3, 8), indexing="ij"
-    )
-    priors = (odds[..., None] / (_ERRATIC + grids[2])).ravel()
-    p, b, c = (grid.reshape(-1, 1) for grid in grids)
+    """Return the laws for some sizes."""
+    (logs, orders, terms), n = _draw_terms(np.array(sizes), given), len(sizes) - 1
     # The last of these steps leads to the limit, whose error is zero.
-    h, n = np.array(sizes), len(sizes) - 1
-    differences = np.eye(n + 1, k=1) - np.eye(n + 1)
-    regular = (h**p * (1 + b * h)) @ differences.T
-    erratic = (np.hypot(c, _MISSHAPE * b) * h ** (p + 1))[:, None] * differences
-    covariances = regular[:, :, None] * regular[:, None] + erratic @ erratic.swapaxes(
-        1, 2
-    )
-    steps, last = covariances[:, :n, :n], covariances[:, n - 1]
-    factors = last[:, n] / last[:, n - 1]
-    rows = np.argsort(factors, kind="stable")
+    steps = np.diff(terms, axis=1, append=0)
+    factors = (steps[:, -1] * steps[:, -2]).sum(1) / (steps[:, -2] ** 2).sum(1)
+    rows = np.argsort(factors)
+    # Their covariance is L L'; forming it would lose the digits of the finest mesh.
+    lower = np.swapaxes(np.linalg.qr(steps[rows].swapaxes(1, 2), "r"), 1, 2)
+    inverses = np.linalg.inv(lower[:, :n, :n])
     return _Laws(
-        p[rows, 0],
-        (np.log(priors) - _N_PATTERNS / 2 * np.linalg.slogdet(steps)[1])[rows],
-        np.linalg.inv(steps)[rows],
+        orders[rows],
         factors[rows],
-        np.maximum(covariances[:, n, n] - factors * last[:, n], 0)[rows],
+        logs[rows] + _DOF / n * np.linalg.slogdet(inverses)[1],
+        inverses.swapaxes(1, 2) @ inverses,
+        (lower[:, n:, :n] @ inverses)[:, 0],
+        lower[:, n, n] ** 2,
     )
 
 
@@ -139,25 +163,25 @@ def _compute_products(steps: Array) -> tuple[Array, float]:
 
 
 def _find_fault(sizes: Sequence[float], products: Array, given: float | None) -> str:
-    """Say how some meshes fail to converge, if they do, given the products of their steps."""
-    norms = np.sqrt(np.diag(products))
-    if len(sizes) < 3 or not norms[1]:
+    """Say how the finest meshes fail to converge, if they do, given their steps' products."""
+    if len(sizes) < 3 or not products[-2:].any():
         return ""
-    order = observe_order(sizes, norms[0] / norms[1])
+    norms = np.sqrt(np.diag(products)[-2:])
+    order = observe_order(sizes[-3:], norms[0] / (norms[1] + 1e-150))
     if order < LEAST_ORDER:
         return "do not converge"
-    if products[0, 1] < _LEAST_COSINE * norms.prod():
+    if products[-2, -1] < _LEAST_COSINE * norms.prod():
         return "oscillate"
-    if order > max(*_WHOLE_ORDERS, given or 0) + 0.5:
+    if order > max(*_ORDERS, given or 0) + 0.5:
         return "converge faster than a scheme can, as when two errors cancel,"
     return ""
 
 
 class Convergence:
-    """Draws of (p, b, c), given steps that are pooled over points.
+    """Draws of the law, given steps that are pooled over points.
 
     Args:
-        sizes: Those of the two or three finest meshes, from the coarsest.
+        sizes: Those of the finest meshes, from the coarsest.
         steps: The steps between them, one a row.
         given: The theoretical order, if it is known.
     """
@@ -165,23 +189,20 @@ class Convergence:
     def __init__(
         self, sizes: Sequence[float], steps: Array, given: float | None
     ) -> None:
-        laws = _list_laws(tuple(size / sizes[0] for size in sizes), given)
+        laws = _list_laws(tuple(size / sizes[-3:][0] for size in sizes), given)
         products, logs = _compute_products(steps)[0], laws.log_weights
-        self._dof = _N_PATTERNS * len(steps)
         if products.any():
             # The variance of a is integrated out, under Jeffreys' prior.
-            logs = logs - self._dof / 2 * np.log(
-                np.tensordot(laws.precisions, products)
-            )
+            logs = logs - _DOF / 2 * np.log(np.tensordot(laws.precisions, products))
         shares = np.exp(logs - logs.max()).cumsum()
         places, others = draw_strata(0, 2)
         rows = np.searchsorted(shares, places * shares[-1])
         self._precisions, self._variances = laws.precisions[rows], laws.variances[rows]
         self.order = float(np.median(laws.orders[rows]))
-        self.factors = laws.factors[rows]
-        """The distance to the limit over the last step, in each draw."""
-        self.factor = float(np.median(self.factors))
-        """The same in the prediction."""
+        self.slopes = laws.slopes[rows]
+        """Those of the distance to the limit in each step, one row a draw."""
+        self.factor = float(np.median(laws.factors[rows]))
+        """That distance over the last step, in the prediction."""
         self.fault = _find_fault(sizes, products, given)
         """How the meshes fail to converge, if they do."""
         self._slack = 0.0
@@ -189,15 +210,20 @@ class Convergence:
             # No law holds then, and the limit, if there is one, may be on either side. The
             # last step may be small by chance: what the second order leaves of the first counts.
             scale = np.hypot(self.factor, sizes[-1] / (sizes[-2] - sizes[-1]))
-            self.factors = self.factors + scale * stdtrit(4, others)
-            first, last = np.diff(np.square(sizes))
+            self.slopes[:, -1] += scale * stdtrit(4, others)
+            first, last = np.diff(np.square(sizes[-3:]))
             self._slack = scale * last / first
 
+    def combine(self, values: Sequence[Array], is_drawn: bool) -> Array:
+        """Return the expected distance to the limit, given each mesh as ``(..., draw, point)``."""
+        if not is_drawn:
+            return self.factor * (values[-1] - values[-2])
+        steps = (fine - coarse for coarse, fine in pairwise(values))
+        return reduce(np.add, map(np.multiply, self.slopes.T[..., None], steps))
+
     def draw_remainders(self, steps: Array, seed: int, count: int) -> Array:
-        """Return rows of draws of what the last step leaves of the distance to the limit."""
+        """Return rows of draws of what the steps leave of the distance to the limit."""
         products, unit = _compute_products(steps)
-        variances = (
-            self._variances * np.tensordot(self._precisions, products) / self._dof
-        )
-        variances = variances + self._slack**2 * products[0, 0]
-        return unit * np.sqrt(variances) * stdtrit(self._dof, draw_strata(seed, count))
+        variances = self._variances * np.tensordot(self._precisions, products) / _DOF
+        variances = variances + self._slack**2 * np.diag(products)[-2:][0]
+        return unit * np.sqrt(variances) * stdtrit(_DOF, draw_strata(seed, count))

@@ -1,4 +1,4 @@
-"""The limit of a zero mesh size: the finest mesh, plus an uncertain multiple of its step."""
+"""The limit of a zero mesh size: the finest mesh, plus an uncertain sum of the steps."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from gemseo_mlmc.emulator._convergence import (
     observe_order,
 )
 
-_DETAIL = 0.3
+_DETAIL = 0.2
 """The weight of what a step has beyond its trend. That part is the last to become regular,
 and mostly averages out of a statistic."""
 
@@ -83,11 +83,11 @@ def draw_shares() -> Array:
 class Limit:
     """The limit of one output.
 
-    What its last step leaves of the distance to the limit is a random straight line in it.
+    What its steps leave of the distance to the limit is a random straight line in it.
 
     Args:
         convergence: The law of the error.
-        levels: The two or three finest meshes, from the coarsest.
+        levels: The finest meshes, from the coarsest.
         values: The output on these, at the same points.
         seed: What tells its draws from those of other outputs.
     """
@@ -97,19 +97,18 @@ class Limit:
     ) -> None:
         self.convergence, self.levels = convergence, levels
         self._centre, self._deviation = values[-1].mean(), values[-1].std() or 1.0
-        self._factors = convergence.factors[:, None]
         remainders = convergence.draw_remainders(smooth_steps(values), 1 + seed, 2)
         self._tilts = remainders[..., None]
 
-    def compute_correction(self, values: Array, step: Array, is_drawn: bool) -> Array:
+    def compute_correction(self, values: Sequence[Array], is_drawn: bool) -> Array:
         """Return the limit less the finest mesh, as ``(draw, point)``.
 
         Args:
-            values: The finest mesh.
-            step: The last step.
-            is_drawn: Whether each draw has its own factor, or all have the median one.
+            values: The output on each mesh, likewise.
+            is_drawn: Whether each draw has its own law, or all have the median one.
         """
+        correction = self.convergence.combine(values, is_drawn)
         if not is_drawn:
-            return self.convergence.factor * step
-        scores = (values - self._centre) / self._deviation
-        return self._factors * step + self._tilts[0] + self._tilts[1] * scores
+            return correction
+        scores = (values[-1] - self._centre) / self._deviation
+        return correction + self._tilts[0] + self._tilts[1] * scores

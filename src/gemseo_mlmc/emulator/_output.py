@@ -10,7 +10,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import N_LEADING, MinorScores, find_components
-from gemseo_mlmc.emulator._convergence import Convergence
+from gemseo_mlmc.emulator._convergence import MAX_MESHES, Convergence
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._limit import (
     Limit,
@@ -74,7 +74,7 @@ def extrapolate(
     chains: Sequence[Chain], meshes: Meshes, sites: Sites, seed: int = 0
 ) -> None:
     """Aim some chains at the limit of the meshes, with one law that is pooled over points."""
-    levels, tables = list(meshes.sizes)[-3:], []
+    levels, tables = list(meshes.sizes)[-MAX_MESHES:], []
     for chain in chains:
         responses = chain.climb(sites, path=chain.trace(*levels))
         tables.append(np.vstack([responses[k].values for k in levels]))
@@ -152,6 +152,13 @@ class Output:
             self.loadings[-1] = (own - factor * steps[1].mean(0)) * (not faults[0])
             faults = np.where(is_diverging, "do not converge", faults)
         self.fault = str(max(faults[is_telling], default=""))
+
+    @property
+    def factors(self) -> Array:
+        """The distance of each component to its limit, over its last step."""
+        limits = [chain.limit for chain in self.chains]
+        factors = [limit.convergence.factor if limit else 0.0 for limit in limits]
+        return np.resize(factors, len(self.columns))
 
     def convert(self, convert: Callable[[Chain], Chain]) -> Output:
         """Return a copy with other chains."""
