@@ -72,6 +72,8 @@ class Link:
         # The error of a skewed output grows with its distance from the nearer end.
         ends = np.array([seen.min(), seen.max()])
         self._end = ends[np.abs(ends - np.median(seen)).argmin()]
+        # Far beyond a bound the draws of u are wild, and each level would multiply them.
+        self._reach = ends + np.ptp(ends) * np.array([-1, 1]) if is_latent else None
         self._sizes = np.ones(len(_LINKED))
         parts = [self.get_regressors(part)[:, 0] for part in (everywhere, here)]
         sizes = np.sqrt(np.mean(np.hstack(parts) ** 2, axis=1))
@@ -98,6 +100,7 @@ class Link:
     def get_regressors(self, below: Response) -> Array:
         """Return the regressors, as ``(regressor, draw, point)``."""
         base = self.get_base(below)
+        base = base if self._reach is None else base.clip(*self._reach)
         square = ((base - self._mean) / self._deviation) ** 2
         columns = [np.ones_like(base), base - self._end, square, below.noise]
         columns += [] if below.step is None else [below.step]
