@@ -1,8 +1,14 @@
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import assert_near, run
 
-from gemseo_mlmc import Level, MultilevelWarning
+from gemseo_mlmc import Level, MultilevelWarning, load_statistics
+from gemseo_mlmc.planning._rates import estimate_bias
 from gemseo_mlmc.problems import create_ode_level, create_ode_problem
 
 ODE = create_ode_problem(None)
@@ -81,3 +87,40 @@ def test_bias_of_slow_or_partly_known_hierarchies(rate, known_mean):
     assert_near(
         run(create, algo_name="MLMC", budget=3000).estimate("mean")["y"], 10.5, 0.05
     )
+
+
+def create_mesh(index):
+    """The limit has the mean 10.5; the sizes fall by 3 and by 1.3 in turn."""
+    h = 1 / np.resize([3, 1.3], index).prod()
+    return Level(lambda x: 10 + x[:, 0] * (1 + h), 1 / h, True, mesh_size=h)
+
+
+@pytest.mark.rough
+@pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
+def test_meshes_of_known_sizes_have_the_limit_of_any_meshes(algo_name, tmp_path):
+    settings = {"budget": 300, "max_n_levels": 4, "store": tmp_path / "s.db"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The bias calls for more")
+        result = run(create_mesh, algo_name=algo_name, **settings)
+        loaded = load_statistics(settings["store"])
+    mean, meshes = result.estimate("mean")["y"], result.estimate_mesh_convergence()["y"]
+    assert len(meshes.mesh_sizes) == len(result.n_evaluations)
+    assert meshes.observed_order == pytest.approx(1, abs=0.05)
+    assert list(mean.error_budget) == ["runs", "mesh"]
+    bias = meshes.mesh_sizes[-1] / 2 * (algo_name == "MLMC")
+    assert mean.bias == pytest.approx(bias, rel=0.1)
+    assert_near(mean, 10.5, 0.1)
+    assert loaded.estimate("mean")["y"].bias == pytest.approx(mean.bias, rel=0.05)
+
+
+@given(
+    st.floats(0.5, 4),
+    st.lists(st.floats(1.2, 4), min_size=2, max_size=5),
+    st.booleans(),
+)
+def test_the_bias_that_adds_levels_follows_the_sizes(order, ratios, has_physics):
+    sizes = 1 / np.cumprod([1, *ratios])
+    values = np.diff([0] + [7] * has_physics + list(sizes**order))[:, None]
+    error = SimpleNamespace(group_values=values, group_variances=0 * values)
+    bias = estimate_bias(error, list(sizes))
+    assert bias == pytest.approx(sizes[-1] ** order, rel=1e-3)

@@ -1,5 +1,6 @@
 """The limit of a zero mesh size, on models whose error is a known power of the size."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from gemseo_mlmc import (
     load_statistics,
 )
 from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.results.report._curves import compute_distribution
 
 pytestmark = pytest.mark.rough
 SPACE = create_uncertain_space({"a": stats.norm(), "b": stats.norm()})
@@ -213,3 +215,18 @@ def test_one_component_of_a_field_that_diverges_is_named():
 
     with pytest.warns(MultilevelWarning, match="do not converge"):
         study(create_meshes(model))
+
+
+def test_three_meshes_of_which_one_never_runs_have_no_known_order():
+    levels = create_levels()
+    levels[0] = replace(levels[0], cost=levels[-1].cost)
+    with pytest.warns(MultilevelWarning, match='Only "h1", "h2" have enough runs'):
+        assert_near(study(levels).estimate("mean")["y"], 3, 1.5)
+
+
+def test_the_plotted_distribution_of_a_sample_holds_the_limit():
+    result = study(create_levels(lambda h: 3 * h), algo_name="MLMC", budget=150)
+    thresholds, (_, lower, upper) = compute_distribution(result._answers, 0)
+    exact = stats.norm.cdf(thresholds, 3, 1.25**0.5)
+    # The finest mesh is 0.8 deviations off, and its own band holds almost none of these.
+    assert np.mean((lower <= exact) & (exact <= upper)) > 0.7

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -66,13 +65,6 @@ class Context:
         self.space = space
         self.hierarchy = hierarchy
         self.settings = settings
-        self.meshes: dict[str, Any] = {}
-        """The meshes whose limit is the target; an open-ended hierarchy adds levels instead."""
-        if settings.extrapolate and not hierarchy.is_open:
-            sizes = [level.mesh_size for level in hierarchy.levels]
-            self.meshes = describe_meshes(
-                hierarchy.names, sizes, settings.convergence_order
-            )
         self.table = RunTable()
         self.streams: dict[str, Stream] = {}
         self.goal = Goal(settings.budget, settings.rmse, settings.relative_rmse)
@@ -99,6 +91,17 @@ class Context:
             n_levels = max([N_FIRST_LEVELS, *(key.level + 1 for key in self.sizes)])
             while len(hierarchy) != n_levels:
                 hierarchy.grow() if len(hierarchy) < n_levels else hierarchy.shrink()
+        self.meshes = (
+            describe_meshes(
+                hierarchy.names,
+                [level.mesh_size for level in hierarchy.levels],
+                self.settings.convergence_order,
+                hierarchy.is_open,
+            )
+            if self.settings.extrapolate
+            else {}
+        )
+        """The meshes whose limit is the target."""
         self._counts, self.n_failures = self.table.count(len(hierarchy))
         self._costs = np.empty(0)
 

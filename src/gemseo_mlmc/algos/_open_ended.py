@@ -37,7 +37,8 @@ class OpenEndedSampler(FixedGroupSampler):
         super().read()
 
     def estimate_bias(self, outcome: Outcome) -> Array:
-        return estimate_bias(outcome.error)
+        sizes = [size for _, size in self.context.meshes.get("sizes", ())]
+        return estimate_bias(outcome.error, sizes)
 
     def _compare(self, state: State) -> tuple[Array, Array]:
         """Return the variance at which the study will stop, and where the bias tops it."""

@@ -10,7 +10,10 @@ from gemseo_mlmc._messages import quote
 
 
 def describe_meshes(
-    names: Sequence[str], sizes: Sequence[float | None], order: float | None
+    names: Sequence[str],
+    sizes: Sequence[float | None],
+    order: float | None,
+    is_open: bool,
 ) -> dict[str, Any]:
     """Return the meshes as plain data, or nothing if there is no limit to estimate.
 
@@ -18,8 +21,11 @@ def describe_meshes(
         names: Those of the levels.
         sizes: Their mesh sizes, where they have one.
         order: The theoretical order of convergence, if it is given.
+        is_open: Whether more levels may come, so that too few meshes are no error.
     """
     meshes = [(level, float(size)) for level, size in enumerate(sizes) if size]
+    if is_open and len(meshes) < 3:
+        return {}
     if len(meshes) < 2:
         if order is not None:
             msg = "convergence_order needs a mesh_size on the reference and on another level."

@@ -194,10 +194,12 @@ class Answers:
             self.reader = reader
 
     def publish(self, outcome: Outcome) -> Estimate:
-        """Return an estimate from the sample, with the bias of an open-ended hierarchy."""
-        return outcome.to_estimate(
-            estimate_bias(outcome.error) if self.report.is_open_ended else None
-        )
+        """Return an estimate from the sample, with the bias of levels that have no end.
+
+        If they are meshes of known sizes, the posterior gives that, as for any others.
+        """
+        has_bias = self.report.is_open_ended and not self.report.meshes
+        return outcome.to_estimate(estimate_bias(outcome.error) if has_bias else None)
 
     def get(
         self,
@@ -264,21 +266,19 @@ class Answers:
                     functional, emulated.value, self.posterior.reference
                 )
                 answer = weigh(answer, emulated, is_sound)
-        return self._complete(functional, answer)
+        return replace(answer, estimate=self.complete(functional, answer.estimate))
 
     @property
     def is_shifted(self) -> bool:
         """Whether the study has other errors than that of its runs."""
         return bool(self.report.meshes or (self.space and self.space.measured))
 
-    def _complete(self, functional: Functional, answer: Answer) -> Answer:
+    def complete(self, functional: Functional, sampled: Estimate) -> Estimate:
         """Add to a statistic of the reference the errors of its mesh and of its inputs."""
         if not self.is_shifted:
-            return answer
+            return sampled
         shift = self.reader.estimate_shift(lambda reader: reader.tabulate(functional))
-        is_moved = self.report.may_emulate
-        estimate = add_shift(answer.estimate, shift, functional.bounds, is_moved)
-        return replace(answer, estimate=estimate)
+        return add_shift(sampled, shift, functional.bounds, self.report.gives_limit)
 
     def _check_posterior(self, components: Array) -> Array:
         """Tell for which components the posterior may stand in for the sample.
@@ -349,8 +349,8 @@ class Answers:
                 for one in tail.split()
             ]
             if all(parts):
-                answer = Answer(join([part for part in parts if part]))
-                answer = self._complete(tail, answer)
+                sampled = join([part for part in parts if part])
+                answer = Answer(self.complete(tail, sampled))
         estimate, texts = answer.estimate, list(answer.warnings)
         if self.estimator is None:
             estimate = bound_unseen_tail(

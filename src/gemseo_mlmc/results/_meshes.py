@@ -77,7 +77,7 @@ def describe_convergence(
         )
         # Only differences are read here, so that the value is the one given everywhere.
         anchor = tables[-1]
-        if report.may_emulate:
+        if report.gives_limit:
             anchor = reader.isolate("runs").tabulate(functional)
         values = limit.value + np.median(tables - anchor, axis=-1)
         values = values.clip(*functional.bounds)
@@ -123,6 +123,12 @@ def review_meshes(answers: Answers) -> None:
         report.warnings.append(
             f"{report.algo_name} has made too few runs of the coarser meshes to extrapolate: "
             "these are the statistics of the finest mesh, without its own error."
+        )
+    elif len(answers.posterior.mesh_sizes) == 2 and not report.meshes["order"]:
+        report.warnings.append(
+            f"Only {quote(report.level_names[k] for k in answers.posterior.mesh_sizes)} have "
+            "enough runs, and two meshes cannot show their order of convergence: it is "
+            "taken to be about 1 or 2. Give convergence_order, or see to the other meshes."
         )
     faults = dict(
         zip(report.output_sizes, (o.fault for o in answers.posterior.outputs))

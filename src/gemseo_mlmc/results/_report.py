@@ -93,6 +93,11 @@ class Report:
         self.axes, self.units = entries.get("axes", {}), entries.get("units", {})
 
     @property
+    def gives_limit(self) -> bool:
+        """Whether a value is that of the limit of any meshes; a named algorithm's is not."""
+        return self.may_emulate or self.algo_name == "Auto"
+
+    @property
     def run_sizes(self) -> dict[str, int]:
         """The sizes of the inputs of the runs, with the design variables if there are any."""
         return self.section["wiring"]["run_sizes"] if self.section else self.input_sizes

@@ -39,7 +39,15 @@ def _restore_sampler(
     settings = {k: v for k, v in study.settings.items() if k != "n_rows"}
     if space is None or problem["is_open_ended"] or not problem["output_sizes"]:
         return None
-    levels = [Level(None, v["cost"], name=v["name"]) for v in problem["levels"]]
+    meshes = problem.get("meshes", {})
+    sizes, settings["convergence_order"] = (
+        dict(meshes.get("sizes", ())),
+        meshes.get("order"),
+    )
+    levels = [
+        Level(None, v["cost"], name=v["name"], mesh_size=sizes.get(k))
+        for k, v in enumerate(problem["levels"])
+    ]
     hierarchy = Hierarchy(
         levels, space.sizes, problem["output_sizes"], (), problem.get("axes")
     )
@@ -48,7 +56,7 @@ def _restore_sampler(
     try:
         algorithm = create_algorithm(study.algorithm, None)
         context = Context(space, hierarchy, algorithm.Settings(**settings))
-        context.table, context.meshes = table, problem.get("meshes", {})
+        context.table = table
         return algorithm._create_sampler(context)
     except (TypeError, ValueError):
         return None

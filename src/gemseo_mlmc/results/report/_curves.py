@@ -12,7 +12,7 @@ from gemseo_mlmc.emulator._reader import N_POINTS, Net, Reader
 from gemseo_mlmc.estimation._groups import Key, centre, level_key, surrogate_key
 from gemseo_mlmc.estimation._quantile import Quantile
 from gemseo_mlmc.estimation._statistics import Probability
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
 from gemseo_mlmc.functionals._tails import Tail, compute_quantile
 from gemseo_mlmc.planning._planning import to_correlation
 from gemseo_mlmc.results._answers import Answers
@@ -96,26 +96,29 @@ def _tabulate(estimates: Iterable[Estimate]) -> Array:
     return np.hstack([[e.value, *e.compute_confidence_interval()] for e in estimates])
 
 
+def _create_tails(column: int, thresholds: Array) -> Tail:
+    """Return the events that a component is under each of some thresholds."""
+    size = len(thresholds)
+    return Tail((column,) * size, (-1.0,) * size, tuple(thresholds.tolist()))
+
+
 def compute_distribution(answers: Answers, column: int) -> tuple[Array, Array]:
     """Return thresholds, then the distribution function at them and its bounds."""
     estimator, components = answers.estimator, np.array([column])
     if estimator is None:
         values = answers.reader.get_draws(Net(N_POINTS))[0].get_values(components)
         thresholds = _spread(*np.quantile(values, _ENDS))
-        size = len(thresholds)
-        below = Tail((column,) * size, (-1.0,) * size, tuple(thresholds.tolist()))
-        curves = _tabulate([answers.reader.read(below)])
+        estimate = answers.reader.read(_create_tails(column, thresholds))
     else:
         thresholds = _spread(
             *(Quantile(p).estimate(estimator, components).value[0] for p in _ENDS)
         )
         sides = np.zeros(column + 1, bool)
         statistics = (Probability(np.full(column + 1, t), sides) for t in thresholds)
-        curves = _tabulate(
-            answers.publish(s.estimate(estimator, components)) for s in statistics
-        )
+        parts = [answers.publish(s.estimate(estimator, components)) for s in statistics]
+        estimate = answers.complete(_create_tails(column, thresholds), join(parts))
     # Sorting, unlike the noise of the estimates, respects that the function rises.
-    return thresholds, np.sort(curves)
+    return thresholds, np.sort(_tabulate([estimate]))
 
 
 def compute_tail(sample: ImportanceSample) -> tuple[Array, Array]:
