@@ -14,6 +14,7 @@ from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
 from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.design._corrections import Corrections
 from gemseo_mlmc.design._drift import Drift, Outputs
 from gemseo_mlmc.design._smoothing import FrozenWeights, SmoothStatistic
 from gemseo_mlmc.estimation._chain import ChainRule
@@ -24,6 +25,7 @@ from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.execution._models import has_jacobian
+from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Runs, RunTable, SeriesKey
 from gemseo_mlmc.study._estimate import run_study
@@ -89,6 +91,9 @@ class FrozenPlan:
         outputs = self._read(context.table, list(self._rows))
         self._last = design, outputs
         self._drift = Drift(context, estimator, origin, outputs) if origin else None
+        self._corrections = None
+        if self.statistics._answers.is_shifted:
+            self._corrections = Corrections(context, estimator.groups, outputs)
 
     def _read(
         self, table: RunTable, keys: Sequence[tuple[str, int]], suffix: str = ""
@@ -146,8 +151,8 @@ class FrozenPlan:
             self._last = design, self._run(design, list(self._rows), evaluator)
         return self._last[1]
 
-    def _build(self, outputs: Outputs) -> Estimator:
-        """Return the estimator of some runs, with the frozen weights."""
+    def _build(self, outputs: Outputs, is_limit: bool = True) -> Estimator:
+        """Return the estimator of some runs, with the frozen weights; that of any meshes' limit."""
         groups = []
         for group in self._estimator.groups:
             columns = dict(group.columns)
@@ -155,14 +160,17 @@ class FrozenPlan:
                 columns[level_key(level)] = Column(
                     outputs[group.stream, level][group.indices]
                 )
+            group = replace(group, columns=columns)
+            if is_limit and self._corrections:
+                group = self._corrections.extrapolate(group)
             keys = map(level_key, group.levels)
             valid: dict[Any, Any] = {
-                key: np.isfinite(columns[key].scores).all(1) for key in keys
+                key: np.isfinite(group.columns[key].scores).all(1) for key in keys
             }
             if np.all(list(valid.values()), axis=0).sum() < 2:
                 msg = "Fewer than two points of a group succeed at this design."
                 raise ModelFailureError(msg)
-            groups.append(replace(group, columns=columns).keep(valid))
+            groups.append(group.keep(valid))
         estimator = replace(self._estimator, groups=groups, rule=self._weights)
         return self._drift.move(estimator, outputs) if self._drift else estimator
 
@@ -192,7 +200,8 @@ class FrozenPlan:
         self, design: Design, added: Added, evaluator: Evaluator
     ) -> dict[str, Array]:
         """Return the statistics and their errors at a design."""
-        estimator = self._build(self._get_outputs(design, evaluator))
+        outputs = self._get_outputs(design, evaluator)
+        estimator = self._build(outputs)
         table = self._tabulate(estimator)
         if (table["variance"] < 0).any():
             warn(
@@ -215,7 +224,32 @@ class FrozenPlan:
             table[f"{name}_standard_error"] = np.sqrt(squares)
             for message in plain.warnings:
                 warn(f"{name}: {message}")
+        if self._corrections:
+            self._complete(self._corrections, table, outputs, added)
         return table
+
+    def _complete(
+        self,
+        corrections: Corrections,
+        table: dict[str, Array],
+        outputs: Outputs,
+        added: Added,
+    ) -> None:
+        """Add the errors of the mesh and of the measured inputs to those of a table."""
+        estimator = self._build(outputs, is_limit=False)
+        finest = self._name(self._tabulate(estimator))
+        functionals: dict[str, Functional] = {}
+        for name in STATISTIC_NAMES:
+            arguments = {"std_factor": self._std_factor} if name == "margin" else {}
+            found = create_functionals(name, arguments, self._layout)
+            functionals.update({f"{k}_{name}": one for k, one in found.items()})
+        for name, smooth in added.items():
+            finest[name] = smooth.evaluate(self._layout, estimator, self._weights)
+            functionals[name] = smooth.create_functional(self._layout)
+        for name, functional in functionals.items():
+            key, shift = f"{name}_standard_error", table[name] - finest[name]
+            variance = corrections.compute_variance(outputs, functional, shift)
+            table[key] = np.sqrt(table[key] ** 2 + variance)
 
     def _differentiate_runs(
         self, design: Design, names: Sequence[str], evaluator: Evaluator
@@ -298,6 +332,9 @@ class FrozenPlan:
             slope["variance"], 2 * base["standard_deviation"]
         )
         slope["margin"] = slope["mean"] + self._std_factor * slope["standard_deviation"]
+        # An error that is read off a posterior is not smooth.
+        for name in STATISTIC_NAMES if self._corrections else ():
+            slope[f"{name}_standard_error"] = np.zeros_like(steps)
         slope = self._name(slope)
         for name, smooth in added.items():
             own, step = pair, steps[smooth.create(self._layout)[1]]

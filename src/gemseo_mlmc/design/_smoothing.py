@@ -22,6 +22,7 @@ from gemseo_mlmc.estimation._statistics import (
     Statistic,
 )
 from gemseo_mlmc.estimation._weights import Weights
+from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import Layout
 
 _ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -129,6 +130,11 @@ class SmoothStatistic:
             )
             raise ValueError(msg)
         return statistic, columns.get(self.output_name, next(iter(columns.values())))
+
+    def create_functional(self, layout: Layout) -> Functional:
+        """Return the same statistic, as a posterior reads it."""
+        found = create_functionals(self.name, self.arguments, layout)
+        return found.get(self.output_name, next(iter(found.values())))
 
     def list_coupled(self, layout: Layout) -> Array:
         """Return the components that each value depends on, if there are several."""

@@ -1,0 +1,94 @@
+"""What the sample of each design leaves out: the mesh, and the laws of measured inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gemseo_mlmc._messages import warn
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.design._drift import Outputs
+from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._limit import Meshes
+from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.estimation._groups import Column, Group, level_key
+from gemseo_mlmc.functionals._catalog import Functional
+
+_MAX_POINTS = 128
+"""The runs of each series that the posterior takes, as only differences are read off it."""
+
+
+class Corrections:
+    """A smooth extrapolation of the runs, and the errors that a posterior finds beside it.
+
+    Each run of the reference is moved by a multiple of its last step, as in Richardson's
+    formula. That multiple is the planned design's, so the statistics stay smooth.
+
+    Args:
+        context: That of the planning study.
+        groups: Those of its estimator.
+        outputs: Its runs.
+    """
+
+    def __init__(
+        self, context: Context, groups: Sequence[Group], outputs: Outputs
+    ) -> None:
+        self._context, self._coordinates = context, Coordinates(context.space)
+        self._reader = outputs, Reader(self._fit(outputs), is_quick=True)
+        posterior = self._reader[1].posterior
+        self._keys = [level_key(level) for level in list(posterior.mesh_sizes)[-2:]]
+        self._factors = np.hstack([output.factors for output in posterior.outputs])
+        top = len(context.hierarchy) - 1
+        if any(top in g.levels and {*self._keys} - {*g.columns} for g in groups):
+            self._keys = []
+        if context.meshes and not self._keys:
+            warn(
+                "The algorithm does not run the two finest meshes at the same points: the "
+                "discipline gives the statistics of the finest, and not of their limit. "
+                'Use algo_name="MLMC".'
+            )
+
+    def _fit(self, outputs: Outputs) -> Posterior:
+        context = self._context
+        levels = range(len(context.hierarchy))
+        runs: list[list[tuple[Array, Array]]] = [[] for _ in levels]
+        for (stream, level), values in outputs.items():
+            rows = np.flatnonzero(np.isfinite(values).all(1))[:_MAX_POINTS]
+            inputs = context.streams[stream].get_rows(rows[-1] + 1).values
+            runs[level].append((inputs[rows], values[rows]))
+        return Posterior(
+            self._coordinates,
+            Evidence(runs, [[] for _ in levels], [[] for _ in levels]),
+            levels,
+            context.hierarchy.output_sizes,
+            meshes=Meshes.restore(context.meshes),
+        )
+
+    def extrapolate(self, group: Group) -> Group:
+        """Return a group whose runs of the reference, if it has some, stand for the limit."""
+        if not self._keys or self._keys[1] not in group.columns:
+            return group
+        below, top = (group.columns[key].scores for key in self._keys)
+        limit = Column(top + self._factors * (top - below))
+        return replace(group, columns={**group.columns, self._keys[1]: limit})
+
+    def compute_variance(
+        self, outputs: Outputs, functional: Functional, shift: Array
+    ) -> Array:
+        """Return what the mesh and the measured laws add to the squared error of a statistic.
+
+        Args:
+            outputs: The runs at a design.
+            functional: The statistic.
+            shift: What :meth:`extrapolate` has added to it. The posterior of these runs
+                may find another shift, as the order can change with the design.
+        """
+        if self._reader[0] is not outputs:
+            self._reader = outputs, Reader(self._fit(outputs), is_quick=True)
+        found = self._reader[1].estimate_shift(lambda r: r.tabulate(functional))
+        return found.standard_error**2 + (found.value - shift) ** 2
