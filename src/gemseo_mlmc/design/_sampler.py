@@ -34,6 +34,10 @@ _FIRST_RADIUS = 0.15
 _CHECK_SHARE = 0.08
 """The part of the budget that goes last to the reference, at the optimum."""
 
+_LEAST_RESERVE = 2e-3
+"""In deviations of the output. A risk is sought as a quantile and judged as a probability, which
+the free points resolve less finely: without this, an active one is left in doubt."""
+
 _MAX_RESERVE = 0.04
 """The most room, in deviations of its output, that is given up to prove that a bound holds."""
 
@@ -252,7 +256,9 @@ class DesignSampler(ActiveSampler):
                     half = 1.2 * abs(end - estimate.value)[0]
                     most = _MAX_RESERVE * spread + 1e-3 * scale
                     room = max(0.3 * estimate.standard_error[0], min(half, most))
-                    local.reserves[index] = room + 1e-5 * scale
+                    local.reserves[index] = (
+                        room + _LEAST_RESERVE * spread + 1e-5 * scale
+                    )
             slacks += (
                 local.standardize(local.compute(local.design[None]))[0] + local.reserves
             )

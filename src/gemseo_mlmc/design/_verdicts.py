@@ -13,6 +13,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._measures import Measure
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._section import Wiring
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._layout import Layout, locate
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.results._explicit_bounds import (
@@ -30,6 +31,23 @@ _LEAST_GROWTH = 1.3
 
 _SLIGHT = 0.1
 """The part of a tail that failed runs may fill without putting its quantile in doubt."""
+
+_REMEDIES = {"mesh": "a finer mesh", "inputs": "more tests of the measured inputs"}
+
+
+def _advise(estimate: Estimate, shrinkage: float, cost: float) -> str:
+    """Say what would shrink an interval by the factor that settles a verdict."""
+    total = float(estimate.standard_error[0]) + 1e-150
+    others = {k: (v[0] / total) ** 2 for k, v in estimate.error_budget.items()}
+    runs = others.pop("runs")
+    room = shrinkage**2 - sum(others.values())
+    if others and room <= 0:
+        remedy = _REMEDIES[max(others, key=others.__getitem__)]
+        return f"No budget would settle it: it needs {remedy}, or another limit."
+    factor = (runs / max(room, 1e-300)) ** (1 / _RATE)
+    if factor < 20:
+        return f"A budget of about {max(factor, _LEAST_GROWTH) * cost + 1:.0f} would settle it."
+    return "It is too close to its limit for more runs to settle: move the limit."
 
 
 def _judge(
@@ -69,11 +87,8 @@ def _judge(
             advice = "No run came near it, so only their number bounds it."
         else:
             far = worst if measure.sign * (value - limit) <= 0 else best
-            factor = (abs(far - value) / max(abs(limit - value), 1e-300)) ** (2 / _RATE)
-            advice = (
-                f"A budget of about {max(factor, _LEAST_GROWTH) * cost + 1:.0f} would settle it."
-                if factor < 20
-                else "It is too close to its limit for more runs to settle: move the limit."
+            advice = _advise(
+                estimate, abs(limit - value) / (abs(far - value) + 1e-300), cost
             )
     return {
         "role": "objective" if limit is None else "constraint",
