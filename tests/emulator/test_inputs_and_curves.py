@@ -1,6 +1,7 @@
 """What enters the draws besides the function: measured laws, labels, and a curve's end."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -8,7 +9,9 @@ from gemseo_mlmc import (
     Categorical,
     Level,
     Measured,
+    MultilevelWarning,
     create_uncertain_space,
+    estimate_from_data,
     estimate_statistics,
 )
 from gemseo_mlmc.emulator._coordinates import Coordinates
@@ -97,3 +100,35 @@ def test_a_rare_tail_of_a_measured_input_has_the_value_of_its_mean_law():
     result = estimate_statistics([Level(lambda x: x[:, 0], 1)], space, budget=12)
     exact = stats.t.sf(3.5 / data.std(ddof=1) / (1 + 1 / 12) ** 0.5, 11)
     assert result.compute_probability({"y": 3.5})["y"] == pytest.approx(exact, rel=0.4)
+
+
+SUPPORT = {"u": stats.norm(), "c": Categorical({"a": 0.6, "b": 0.25, "loose": 0.15})}
+
+
+def test_a_label_that_no_old_run_has_is_named_and_widens_the_interval():
+    u, labels = stats.norm.ppf((np.arange(24) + 0.5) / 24), np.tile([0, 1], 12)
+    table = pd.DataFrame({"u": u, "c": labels, "y": u + labels})
+    space = create_uncertain_space(SUPPORT)
+    with pytest.warns(MultilevelWarning, match=r'c = "loose" \(a chance of 0.15\)'):
+        result = estimate_from_data(table, ["u", "c"], "y", uncertain_space=space)
+    lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
+    # The label could as well add 3 to the output as take 2 off.
+    assert -1.5 < lower < 0.25 - 0.15 * 2 < 0.25 + 0.15 * 3 < upper < 2
+
+
+def test_a_named_algorithm_says_which_label_it_has_missed():
+    rare = Categorical({"usual": 1 - 1e-6, "rare": 1e-6})
+    space = create_uncertain_space({"u": stats.norm(), "c": rare})
+    with pytest.warns(MultilevelWarning, match='c = "rare"'):
+        estimate_statistics(
+            [Level(lambda x: x[:, 0], 1)], space, algo_name="MC", budget=100
+        )
+
+
+def test_the_gain_over_monte_carlo_leaves_out_the_error_of_measurements():
+    space = create_uncertain_space(
+        {"a": Measured(stats.norm.ppf(np.arange(1, 13) / 13))}
+    )
+    levels = [Level(lambda x: x[:, 0], 1, True)]
+    result = estimate_statistics(levels, space, algo_name="MC", budget=500)
+    assert result.gain["y"] == pytest.approx(1, rel=0.3)

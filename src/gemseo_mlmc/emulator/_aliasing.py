@@ -1,12 +1,15 @@
-"""The curvatures and interactions that a regular design of runs cannot show.
+"""The effects that some runs cannot show.
 
-An input may take two values only, or the inputs may vary one at a time. The hyperparameters
-then learn that what the runs cannot see is not there, and the draws would all agree on it.
+An input may take two values only, the inputs may vary one at a time, or a category may have a
+label that no run has. The hyperparameters then learn that what the runs cannot see is not
+there, and the draws would all agree on it. So each draw gets a guess of these effects, in
+deviations of the output.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
@@ -15,6 +18,12 @@ from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 _MAX_COMPARED = 256
 _ROUND_OFF = 1e-11
+
+_ALIASED = 0.5
+"""The size of the curvatures and interactions that the runs hide."""
+
+_UNSEEN = 1.5
+"""That of a label's effect. A label is mostly declared because it is unlike the others."""
 
 
 def _correlate(first: Array, second: Array) -> Array:
@@ -29,7 +38,7 @@ def _count_quadratics(features: Array) -> int:
 
 
 class Aliases:
-    """Random polynomials of degree two that vanish at some runs; else, of about unit size.
+    """Random polynomials of degree two that vanish at some runs.
 
     Args:
         features: The runs.
@@ -52,6 +61,26 @@ class Aliases:
         features = sites.features[:, self._columns]
         fitted = self._weights @ _correlate(self._features, features)
         values = np.roll(self._evaluate(features) - fitted, turn, axis=0)
+        return _ALIASED * np.vstack([0 * values[0], values, -values])
+
+
+class UnseenLabels:
+    """A random effect of each label that no run has.
+
+    Args:
+        labels: The column of each, and its index.
+    """
+
+    def __init__(self, labels: list[tuple[int, int]]) -> None:
+        self._columns, self._indices = np.transpose(labels)
+        self._effects = _UNSEEN * ndtri(
+            draw_net(N_PAIRS, len(labels), create_generator("labels"))
+        )
+
+    def draw(self, sites: Sites, turn: int) -> Array:
+        """Return zero, then the effects in antithetic pairs, from some one on."""
+        has_label = sites.values[:, self._columns].round() == self._indices
+        values = np.roll(self._effects, turn, axis=0) @ has_label.T
         return np.vstack([0 * values[0], values, -values])
 
 

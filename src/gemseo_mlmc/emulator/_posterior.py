@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._aliasing import find_aliases
+from gemseo_mlmc.emulator._aliasing import UnseenLabels, find_aliases
 from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._components import MinorScores
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
@@ -27,9 +27,6 @@ from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._streams import create_generator, draw_net
-
-_ALIASED = 0.5
-"""The size of the terms that the runs hide, over the output's deviation."""
 
 _N_POOLED = 256
 """The number of free points at which the meshes are compared."""
@@ -112,10 +109,13 @@ class Posterior:
         }
         self.reference = self.runs[self._top][1]
         """The outputs of the reference's runs, with the curves that end early continued."""
-        self.aliases = find_aliases(
-            coordinates, np.vstack([r[0] for r in runs.values()])
-        )
+        inputs = np.vstack([r[0] for r in runs.values()])
+        self.aliases = find_aliases(coordinates, inputs)
         """The terms that a regular design of runs hides, if it does."""
+        labels = coordinates.space.list_missing_labels(inputs)
+        unseen = UnseenLabels(labels) if labels else None
+        self.hidden = [terms for terms in (self.aliases, unseen) if terms]
+        """All the terms that no run shows."""
         self.loadings = block_diag(*(output.loadings for output in self.outputs))
         """The slope of each component in each score, one row a score."""
         self.offsets = np.concatenate([output.offsets for output in self.outputs])
@@ -337,9 +337,10 @@ class Draws:
 
     def _evaluate_score(self, chain: Chain, sites: Sites, seed: int) -> Array:
         posterior, values = self.posterior, chain.evaluate(sites, self._seed(seed))
-        if posterior.aliases and posterior.has_runs and self._noise:
-            terms = posterior.aliases.draw(sites, seed % len(posterior.loadings))
-            values = values + _ALIASED * chain.top.outputs.std() * terms
+        if posterior.hidden and posterior.has_runs and self._noise:
+            turn = seed % len(posterior.loadings)
+            terms = sum(one.draw(sites, turn) for one in posterior.hidden)
+            values = values + chain.top.outputs.std() * terms
             return values.clip(*chain.top.bounds)
         return values
 

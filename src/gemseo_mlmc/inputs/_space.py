@@ -234,6 +234,15 @@ class InputSpace:
         names = self._name_columns()
         return {names[i]: category.labels for i, category in self.categories.items()}
 
+    def list_missing_labels(self, values: Array) -> list[tuple[int, int]]:
+        """Return the column and the index of each possible label that some points lack."""
+        return [
+            (column, int(index))
+            for column, category in self.categories.items()
+            for index in np.flatnonzero(category.probabilities)
+            if index not in values[:, column].round()
+        ]
+
     @cached_property
     @interruptible()
     def measured(self) -> tuple[MeasuredInputs, ...]:

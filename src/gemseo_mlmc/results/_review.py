@@ -1,4 +1,4 @@
-"""What a user must be told of an emulator."""
+"""What a user must be told of an emulator, and of the runs behind a result."""
 
 from __future__ import annotations
 
@@ -93,6 +93,26 @@ def review_emulator(answers: Answers) -> None:
             "The runs cannot show every curvature and interaction: an input takes two values "
             "only, or the inputs vary one at a time, or two of them move together. The "
             "intervals allow for these as a guess: add runs at random points."
+        )
+
+
+def review_labels(answers: Answers) -> None:
+    """Name the labels of categories at which the reference has no run."""
+    space, evidence, report = answers.space, answers.evidence, answers.report
+    blocks = [x for x, _ in (*evidence.own[-1], *evidence.imported[-1])]
+    # The runs of a design have other columns, and its pilot takes every label in turn.
+    if space is None or report.section or not (blocks and space.categories):
+        return
+    names, cases = name_columns(space.sizes), []
+    for column, index in space.list_missing_labels(np.vstack(blocks)):
+        category = space.categories[column]
+        label, chance = category.labels[index], category.probabilities[index]
+        cases.append(f'{names[column]} = "{label}" (a chance of {chance:.2g})')
+    if cases:
+        report.warnings.append(
+            f'No run of "{report.level_names[-1]}" that succeeded has '
+            f"{' or '.join(cases[:5] + ['others'] * (len(cases) > 5))}. The intervals "
+            "can miss what happens then: add such runs, as Auto does."
         )
 
 

@@ -180,13 +180,13 @@ class MultilevelStatistics(BaseStatistics):
 
     @property
     def gain(self) -> Values:
-        """How many times more plain Monte Carlo would pay for the same error of the mean."""
+        """How many times more plain Monte Carlo would pay for the runs' error of the mean."""
         variances = self._answers.get("variance", {})
         reference = self.level_costs[-1] / self.cost
         gains = {}
         for name, mean in self._answers.get("mean", {}).items():
             plain = reference * variances[name].estimate.value
-            ours = mean.estimate.standard_error**2
+            ours = mean.estimate.error_budget["runs"] ** 2
             gains[name] = np.where(
                 ours > 0, divide(plain, ours), np.where(plain > 0, np.inf, 1)
             )

@@ -13,7 +13,7 @@ from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._predictors import describe_surrogate
 from gemseo_mlmc.results._meshes import review_meshes
 from gemseo_mlmc.results._report import Report, count_reasons
-from gemseo_mlmc.results._review import review_emulator, review_target
+from gemseo_mlmc.results._review import review_emulator, review_labels, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
@@ -142,6 +142,7 @@ def _publish(
     if conclusion.reader is not None:
         statistics._answers.adopt(conclusion.reader)
         review_emulator(statistics._answers)
+    review_labels(statistics._answers)
     review_meshes(statistics._answers)
     review_target(statistics._answers, conclusion.excess)
     return statistics

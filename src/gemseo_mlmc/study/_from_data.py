@@ -21,7 +21,7 @@ from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._review import review_emulator
+from gemseo_mlmc.results._review import review_emulator, review_labels
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._sampling_checks import (
@@ -155,6 +155,7 @@ def _emulate(
         raise ValueError(msg)
     statistics = _publish(None, runs, costs, warnings, False, space)
     review_emulator(statistics._answers)
+    review_labels(statistics._answers)
     return statistics
 
 
