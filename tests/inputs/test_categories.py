@@ -184,3 +184,8 @@ def test_a_case_with_no_chance_keeps_its_index():
 def test_bad_categories(chances, error, message):
     with pytest.raises(error, match=message):
         Categorical(chances)
+
+
+@pytest.mark.parametrize("labels", [{"c", "b", "a"}, pd.Series(["a", "b", "c"])])
+def test_labels_in_a_set_or_a_series(labels):
+    assert Categorical(labels).labels == ("a", "b", "c")

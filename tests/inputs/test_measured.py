@@ -198,3 +198,30 @@ def test_the_plot_has_a_panel_for_each_measured_input():
 def test_bad_measurements(entry, message):
     with pytest.raises(ValueError, match=message):
         create_uncertain_space({"x": entry})
+
+
+def test_counts_keep_their_mean_and_are_named():
+    values = take(stats.poisson(0.7), 300)
+    with pytest.warns(MultilevelWarning, match="rounded to 1. .* discrete law"):
+        law = MeasuredLaw.fit("x", values)
+    assert law.mean() == pytest.approx(values.mean(), abs=stats.sem(values) / 2)
+
+
+@pytest.mark.parametrize("count", [12, 40])
+@pytest.mark.parametrize("offset", [1e5, 1e8])
+def test_a_scatter_that_is_tiny_beside_the_mean(count, offset):
+    values = take(stats.norm(), count)
+    law = MeasuredLaw.fit("x", offset + values)
+    assert law.mean() - offset == pytest.approx(0, abs=0.1)
+    assert 1 < law.std() < 1.4
+
+
+def test_inputs_that_were_measured_together_may_have_bounds_of_their_own():
+    values = np.random.default_rng(0).uniform([2, 0], [3, 1], (20, 2))
+    space = create_uncertain_space(
+        {("a", "b"): Measured(values, bounds=[(2, None), (0, 1)])}
+    )
+    supports = [m.distribution.support() for m in InputSpace(space).marginals]
+    assert np.array_equal(supports, [[2, np.inf], [0, 1]])
+    with pytest.raises(ValueError, match="one pair of bounds, or one each"):
+        create_uncertain_space({("a", "b"): Measured(values, bounds=[(0, 9)] * 3)})

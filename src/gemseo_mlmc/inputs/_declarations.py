@@ -14,6 +14,8 @@ from gemseo_mlmc._typing import Array
 _ROUNDING = 1e-3 + 1e-12
 """How far from 1 the chances may add up to, as three times 0.333 do."""
 
+Bounds = tuple[float | None, float | None]
+
 
 class Categorical:
     """An input that is one of several cases, which have no order.
@@ -22,7 +24,8 @@ class Categorical:
     and a discipline whose input is a string get its label.
 
     Args:
-        chances: The probability of each label, or labels that are equally likely.
+        chances: The probability of each label, or labels that are equally likely. Those
+            of a set are sorted.
     """
 
     labels: tuple[str, ...]
@@ -38,10 +41,18 @@ class Categorical:
                 f'"wet": 0.2}}; got {chances!r}.'
             )
             raise TypeError(msg)
-        if hasattr(chances, "items"):
+        # A Series holds either chances by label, or labels.
+        if hasattr(chances, "items") and (
+            isinstance(chances, Mapping) or not all(isinstance(x, str) for x in chances)
+        ):
             pairs = list(chances.items())
         else:
-            labels = list(chances)
+            # The order of a set changes from one process to the next.
+            labels = (
+                sorted(chances, key=str)
+                if isinstance(chances, (set, frozenset))
+                else list(chances)
+            )
             pairs = [(label, 1 / len(labels)) for label in labels]
         for label, chance in pairs:
             _check_case(label, chance)
@@ -105,8 +116,9 @@ class Measured:
     column: str | Sequence[str] | None = None
     """The header of the column, or of each, if it is not the name of the input."""
 
-    bounds: tuple[float | None, float | None] | None = None
+    bounds: Bounds | Sequence[Bounds | None] | None = None
     """The limits that the input cannot pass, with ``None`` where it has none.
 
+    Inputs that were measured together take one pair for all, or one each.
     By default, an input keeps the sign that all its measurements have.
     """

@@ -37,6 +37,9 @@ Families are never quite right, and a small sample often misses a long tail. Wit
 benchmarks/measured.py covers the 90% quantile of a skewed law too seldom at 10 measurements.
 """
 
+_NARROW = 1e-4
+"""Under this coefficient of variation a gamma law is normal, and its formulas lose their digits."""
+
 _GUMBEL_SCALE = np.sqrt(6) / np.pi
 _MAX_SHAPE = 0.35
 """The largest shape of a Pareto tail; at 0.5, the input would have no variance."""
@@ -158,7 +161,7 @@ class Fit:
         location = self.spread * parameters[:, :1]
         spread = self.spread * np.exp(parameters[:, 1:2])
         x = x.clip(1e-300) if self.family.is_positive else x
-        if self.family.shape is None:
+        if self.family.shape is None and self.spread > _NARROW * self.centre:
             order = (self.centre / spread) ** 2
             u = order * (x / self.centre) * np.exp(-location / self.centre)
             if is_density:
@@ -166,7 +169,7 @@ class Fit:
             return gammainc(order, u)
         y = np.log(x) if self.family.is_logarithmic else x
         z = (y - self.centre - location) / spread
-        values = self.family.shape(z, parameters[:, 2:], is_density)
+        values = (self.family.shape or _normal)(z, parameters[:, 2:], is_density)
         if is_density:
             return values - np.log(spread) - y * self.family.is_logarithmic
         return values

@@ -24,6 +24,9 @@ MIN_MEASUREMENTS = 5
 _FAR = 10
 """A measurement that is this many times the others' range from them is suspect."""
 
+_COARSE = 0.3
+"""In deviations, the step between tied measurements from which a discrete law would differ."""
+
 _FINE = np.linspace(-7, 7, 2**15)
 _WEIGHTS = np.exp(-(_FINE**2) / 2) / np.exp(-(_FINE**2) / 2).sum()
 
@@ -101,6 +104,7 @@ class MeasuredLaw(Tabulated):
         """
         _check_values(name, values)
         _warn_of_outliers(name, values)
+        _warn_of_steps(name, values)
         limits = _read_bounds(name, values, bounds)
         families = _read_families(name, law, values)
         draws = draw_laws(values, families, limits)
@@ -217,6 +221,17 @@ def _warn_of_outliers(name: str, values: Array) -> None:
                 f"{others[0]:.6g} to {others[-1]:.6g}. It is kept: remove it if it is a "
                 "slip, a total, or the mark of a missing value."
             )
+
+
+def _warn_of_steps(name: str, values: Array) -> None:
+    distinct = np.unique(values)
+    step = np.diff(distinct).min()
+    if step > _COARSE * values.std() and 2 * len(distinct) <= len(values):
+        warn(
+            f'The measurements of "{name}" take only {len(distinct)} values. They are read '
+            f"as those of a continuous input, rounded to {step:.3g}. If it takes no value "
+            "between them, as a count, give it a discrete law of SciPy's instead."
+        )
 
 
 def _to_bounds(bounds: Sequence[float | None]) -> Bounds:

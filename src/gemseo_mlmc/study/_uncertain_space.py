@@ -59,9 +59,16 @@ def _fit(names: Sequence[str], entry: Measured) -> tuple[list[Any], Any]:
     """Return the laws and the copula of inputs that were measured together."""
     values = read_measurements(entry.values, names, entry.column)
     group = quote(names) * (len(names) > 1)
+    bounds: Any = entry.bounds
+    has_pairs = isinstance(bounds, (list, tuple)) and any(map(np.ndim, bounds))
+    if has_pairs and len(bounds) != len(names):
+        msg = f"The inputs {quote(names)} need one pair of bounds, or one each; got {bounds!r}."
+        raise ValueError(msg)
     laws = [
-        MeasuredLaw.fit(name, column, entry.law, entry.bounds, group)
-        for name, column in zip(names, values.T)
+        MeasuredLaw.fit(
+            name, column, entry.law, bounds[k] if has_pairs else bounds, group
+        )
+        for k, (name, column) in enumerate(zip(names, values.T))
     ]
     if not group:
         return laws, None

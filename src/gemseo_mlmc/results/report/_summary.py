@@ -167,7 +167,7 @@ def describe_ends(view: View) -> list[Block]:
 def _describe_laws(view: View) -> str:
     """Name the families that the measured inputs follow, the likeliest first."""
     parts = [
-        f"for {name}, {shorten(law.description, 60, placeholder=' ...)')}"
+        f"for {name}, {shorten(law.description, 60, placeholder=' ...)', break_on_hyphens=False)}"
         for one in (view.uncertain_space.measured if view.answers.space else ())
         for name, law in zip(one.names, one.laws)
     ]
