@@ -37,7 +37,7 @@ Families are never quite right, and a small sample often misses a long tail. Wit
 benchmarks/measured.py covers the 90% quantile of a skewed law too seldom at 10 measurements.
 """
 
-_NARROW = 1e-4
+_NARROW = 5e-7
 """Under this coefficient of variation a gamma law is normal, and its formulas lose their digits."""
 
 _GUMBEL_SCALE = np.sqrt(6) / np.pi

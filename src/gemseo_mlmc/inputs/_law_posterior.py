@@ -75,8 +75,9 @@ def _spread_ties(values: Array, bounds: Bounds) -> Array:
     """Return the sorted values, with equal ones spread over what was rounded to them."""
     distinct, counts = np.unique(values, return_counts=True)
     half = np.diff(distinct).min() / 2
-    # Values on a bound move inside it, and all of them shift the mean no more than one would.
-    halves = half / np.where(np.isin(distinct, bounds), counts, 1)
+    # Values on a bound move inside it, which may shift the mean by a fifth of its error.
+    most = 0.4 * values.std() * len(values) ** 0.5 / counts
+    halves = np.where(np.isin(distinct, bounds), np.minimum(half, most), half)
     lows, highs = np.clip([distinct - halves, distinct + halves], *bounds)
     shares = np.concatenate([(np.arange(n) + 0.5) / n for n in counts])
     return np.repeat(lows, counts) + shares * np.repeat(highs - lows, counts)
