@@ -5,7 +5,7 @@ on the third finest. Besides the leading term, there is a second one of another 
 nearly the same shape, and an erratic part e that each mesh has of its own, as when it misses a
 detail. With a, g and e Gaussian, so are the steps between the meshes and the last one to the
 limit, as in Oates et al. (2024). The steps weigh a sample of the prior of (p, q, b, m, c), whose
-constants are set by the interval score of ``benchmarks/mesh_laws.py``.
+constants are set by the interval score of ``benchmarks/mesh_laws.py`` and ``meshes.py``.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _N_LAWS = 2**15
 _ORDERS = {1: 0.414, 2: 0.437, 3: 0.023, 4: 0.046, 0: 0.08}
 """The prior probabilities of p; 0 stands for any other order, as at a singularity."""
 
-_OTHER_ORDERS = 1.2, 0.6
+_OTHER_ORDERS = 1.4, 0.5
 """The median of these, and the deviation of their logarithm."""
 
 _TRUSTS = 0.95, 0.85
@@ -50,7 +50,7 @@ _MISSHAPE = 0.3
 _ERRATIC = 0.002, 0.03, 3
 """The logarithm of c has a flat prior between the first two, which falls as 1 / c to the last."""
 
-_DOF = 8
+_DOF = 10
 """The number of independent values that all the steps at all the points count for."""
 
 LEAST_ORDER = 0.3

@@ -19,7 +19,7 @@ from gemseo_mlmc.emulator._convergence import (
     observe_order,
 )
 
-_DETAIL = 0.2
+_DETAIL = 0.12
 """The weight of what a step has beyond its trend. That part is the last to become regular,
 and mostly averages out of a statistic."""
 
