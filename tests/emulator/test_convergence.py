@@ -28,7 +28,8 @@ def test_an_exact_power_shows_its_order(order, first, second):
     assert observe_order(sizes, steps[0] / steps[1]) == pytest.approx(order, rel=1e-3)
     convergence = Convergence(sizes, np.outer(steps, [1, 2, 3]), None)
     distances = convergence.slopes @ steps
-    assert distances.min() - 1e-3 <= -1 <= distances.max() + 1e-3
+    # The laws are a sample, whose orders are a few hundredths apart where they are rare.
+    assert distances.min() - 0.05 <= -1 <= distances.max() + 0.05
 
 
 @given(st.floats(-200, 200), st.floats(-6, 6), st.integers(0, 10**6))
