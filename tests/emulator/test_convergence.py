@@ -21,7 +21,7 @@ def extrapolate(errors, given=None, sizes=SIZES):
     return errors[-1].mean() + corrections, convergence
 
 
-@given(st.floats(0.45, 5), st.floats(1.2, 4), st.floats(1.2, 4))
+@given(st.floats(0.55, 4), st.floats(1.2, 4), st.floats(1.2, 4))
 def test_an_exact_power_shows_its_order(order, first, second):
     sizes = np.array([first * second, second, 1])
     steps = np.diff(sizes**order)

@@ -104,7 +104,12 @@ def test_dead_worker_is_a_failed_run():
 
 def create_cluster(n_workers, processes=False, **options):
     """Workers in this process start at once, and Dask treats them as any others."""
-    options = {"threads_per_worker": 1, "dashboard_address": None, **options}
+    # With no address at all, each cluster would ask for the same port.
+    http = {
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    options = {"threads_per_worker": 1, **http, **options}
     return LocalCluster(n_workers=n_workers, processes=processes, **options)
 
 
@@ -166,17 +171,22 @@ def test_dask_with_a_worker_process_killed_midway(tmp_path):
     assert not result.n_failures.any()
 
 
-def test_dask_tasks_that_are_cancelled_are_sent_again():
+def test_dask_tasks_that_are_cancelled_are_sent_again(tmp_path):
+    """They are held meanwhile: Dask may never settle one that is cancelled as it ends."""
+    gate = tmp_path / "gate"
+
     def model(x):
-        time.sleep(0.01 * len(x))
+        while not gate.exists():
+            time.sleep(0.01)
         return kink(0, x)
 
     def cancel():
-        while not client.futures:
-            time.sleep(0.01)
         for _ in range(3):
-            time.sleep(0.05)
+            while sum(map(len, client.processing().values())) < 2:
+                time.sleep(0.01)
+            time.sleep(0.3)
             client.cancel([Future(key, client) for key in list(client.futures)])
+        gate.touch()
 
     settings = {"algo_name": "MC", "budget": 60}
     with create_cluster(2) as cluster, Client(cluster) as client:
