@@ -38,7 +38,7 @@ _REMEDIES = {"mesh": "a finer mesh", "inputs": "more tests of the measured input
 def _advise(estimate: Estimate, shrinkage: float, cost: float) -> str:
     """Say what would shrink an interval by the factor that settles a verdict."""
     total = float(estimate.standard_error[0]) + 1e-150
-    others = {k: (v[0] / total) ** 2 for k, v in estimate.error_budget.items()}
+    others = {k: (float(v[0]) / total) ** 2 for k, v in estimate.error_budget.items()}
     runs = others.pop("runs")
     room = shrinkage**2 - sum(others.values())
     if others and room <= 0:
