@@ -1,0 +1,1 @@
+BEGIN { printf "STRESS = %.12g\n", {{ load }} / {{ area }} * (1 + {{ error }}) }
