@@ -88,7 +88,7 @@ def _judge_study(law, count, seed):
     return *((lows <= exact) & (exact <= highs)), (highs[0] - lows[0]) / width
 
 
-def _report(judge, named_laws, n_seeds):
+def _record(judge, named_laws, n_seeds):
     print(f"{'coverage of':25}  mean   90%  99.9%  mean's width over Student's")
     tables = []
     for name, law in named_laws.items():
@@ -107,15 +107,15 @@ def _print_row(label, table):
 
 
 def laws():
-    _report(_judge_draws, LAWS, 400)
+    _record(_judge_draws, LAWS, 400)
 
 
 def foreign_laws():
-    _report(_judge_draws, FOREIGN_LAWS, 200)
+    _record(_judge_draws, FOREIGN_LAWS, 200)
 
 
 def studies():
-    _report(_judge_study, LAWS, 20)
+    _record(_judge_study, LAWS, 20)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from gemseo_api import create_regression_model
 
 from gemseo_mlmc import Level, estimate_statistics
 from gemseo_mlmc._gemseo import IODataset, ParameterSpace, add_random_variable
+from gemseo_mlmc.algos._auto import Auto
+from gemseo_mlmc.samplers.auto._sample import ChainSampler
 
 ALGORITHMS = [
     *("Auto", "MC", "CV", "MLMC", "MLCV", "MLMC-CV", "MLMC-CV[0]", "MLMC-MLCV"),
@@ -18,9 +20,7 @@ ALGORITHMS = [
 SAMPLED = 700
 """A budget at which Auto samples."""
 
-sample_only = pytest.mark.usefixtures("sample_only")
-"""The mark of a test of Auto's sample, which is twenty times quicker with no emulator."""
-
+sample_only = pytest.mark.rough
 MEAN = 1.5
 VARIANCE = 1 / 12 + 4 / 12
 """The moments of the last of `create_levels`, on `create_space`."""
@@ -64,6 +64,24 @@ def create_levels(wrap=lambda f: f):
 def run(levels=None, space=None, *arguments, **settings):
     levels = create_levels() if levels is None else levels
     return estimate_statistics(levels, space or create_space(), *arguments, **settings)
+
+
+class AutoSample(Auto):
+    """Auto's sample from the first run: twenty times quicker, as it fits no emulator."""
+
+    ALGO_NAME = "Auto"
+
+    def _create_sampler(self, context):
+        return ChainSampler(context)
+
+
+def sample(levels=None, space=None, algo_name="Auto", **settings):
+    """Return what `run` does, but leave out the chosen runs of a large study by Auto."""
+    if algo_name != "Auto" or settings["budget"] <= 200:
+        return run(levels, space, algo_name=algo_name, **settings)
+    return AutoSample().execute(
+        levels or create_levels(), space or create_space(), **settings
+    )
 
 
 def assert_near(estimate, exact, largest_error=np.inf):

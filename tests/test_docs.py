@@ -9,8 +9,6 @@ from gemseo_api import DisciplineFactory, needs_umdo
 
 import gemseo_mlmc
 
-pytestmark = pytest.mark.rough
-
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
 PAGES = [

@@ -7,8 +7,8 @@ from pathlib import Path
 SOURCE = Path(__file__).parents[1] / "src"
 PACKAGES = [
     *("inputs", "functionals", "estimation", "planning", "regressors", "emulator"),
-    *("acquisition", "runs", "execution", "algos", "results", "study", "design"),
-    *("calibration", "cli", "post", "problems"),
+    *("acquisition", "runs", "execution", "samplers", "results", "study", "algos"),
+    *("analyses", "design", "calibration", "cli", "post", "problems"),
 ]
 
 
@@ -34,8 +34,6 @@ def rank(module):
 
 def test_imports_point_one_way():
     graph = list_imports()
-    # An algorithm's public execute starts the loop, and imports it only when it is called.
-    graph["gemseo_mlmc.algos._base"].remove("gemseo_mlmc.study._estimate")
     for module, names in graph.items():
         if module.split(".")[1] not in ("__init__", "_public"):
             assert not [n for n in names if n in graph and rank(n) > rank(module)], (

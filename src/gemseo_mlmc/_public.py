@@ -6,7 +6,18 @@ from gemseo_mlmc._errors import (
     StudyInterrupted,
 )
 from gemseo_mlmc._messages import MultilevelWarning
+from gemseo_mlmc.algos._auto import Auto_Settings
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
+from gemseo_mlmc.algos._el_amri import (
+    CV_Settings,
+    MC_Settings,
+    MLCV_Settings,
+    MLMC_CV0_Settings,
+    MLMC_CV_Settings,
+    MLMC_MLCV0_Settings,
+    MLMC_MLCV_Settings,
+    MLMC_Settings,
+)
 from gemseo_mlmc.algos._ensemble import (
     ACV_IS_Settings,
     ACV_KL_Settings,
@@ -17,17 +28,14 @@ from gemseo_mlmc.algos._ensemble import (
     W_RDiff_Settings,
 )
 from gemseo_mlmc.algos._factory import MultilevelAlgorithmFactory
-from gemseo_mlmc.algos._fixed_groups import GroupDefinition
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings, BaseSurrogateSettings
-from gemseo_mlmc.algos._single_level import CV_Settings, MC_Settings, MLCV_Settings
-from gemseo_mlmc.algos._telescoping import (
-    MLMC_CV0_Settings,
-    MLMC_CV_Settings,
-    MLMC_MLCV0_Settings,
-    MLMC_MLCV_Settings,
-    MLMC_Settings,
+from gemseo_mlmc.analyses._estimate import estimate_statistics
+from gemseo_mlmc.analyses._load import load_statistics
+from gemseo_mlmc.analyses._reliability import (
+    MultilevelReliability,
+    MultilevelReliability_Settings,
 )
-from gemseo_mlmc.algos.auto._algorithm import Auto_Settings
+from gemseo_mlmc.analyses._sobol import MultilevelSobolAnalysis
+from gemseo_mlmc.analyses._study import Study
 from gemseo_mlmc.calibration._calibrate import calibrate
 from gemseo_mlmc.calibration._result import Calibration
 from gemseo_mlmc.design._discipline import MultilevelDiscipline
@@ -56,15 +64,9 @@ from gemseo_mlmc.regressors._sparse_pce_regressor import (
 from gemseo_mlmc.results._failure_regions import FailureRegion
 from gemseo_mlmc.results._meshes import MeshConvergence
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.study._estimate import estimate_statistics
+from gemseo_mlmc.samplers._fixed_groups import GroupDefinition
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings, BaseSurrogateSettings
 from gemseo_mlmc.study._from_data import estimate_from_data
-from gemseo_mlmc.study._load import load_statistics
-from gemseo_mlmc.study._reliability import (
-    MultilevelReliability,
-    MultilevelReliability_Settings,
-)
-from gemseo_mlmc.study._sobol import MultilevelSobolAnalysis
-from gemseo_mlmc.study._study import Study
 from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 __all__ = [

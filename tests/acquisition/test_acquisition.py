@@ -1,7 +1,5 @@
 """Which runs come next."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,8 +11,7 @@ from gemseo_mlmc import Level
 from gemseo_mlmc.acquisition._acquisition import VarianceReduction
 from gemseo_mlmc.acquisition._allocation import allocate
 from gemseo_mlmc.acquisition._exploration import plan_probes
-from gemseo_mlmc.algos._context import Goal
-from gemseo_mlmc.algos.auto._waves import Waves
+from gemseo_mlmc.acquisition._waves import Waves
 
 SEEDS = st.integers(0, 10**6)
 
@@ -95,8 +92,6 @@ def test_the_reference_is_run_where_a_cheap_run_has_failed(seed):
     [(9, 20, 0, 8), (13, 20, 0, 16), (13, 15, 0, 8), (7, 20, 2, 6), (3, 20, 0, 3)],
 )
 def test_the_reference_runs_in_whole_waves(wanted, most, taken, count):
-    context = SimpleNamespace(
-        n_workers=8, goal=Goal(40, None, False), costs=np.ones(1), get_price=len
-    )
-    assert Waves(context).fill(wanted, most, taken) == count
-    assert Waves(context).fill(wanted, most, taken, cost=25) == wanted
+    waves = Waves(n_workers=8, budget=40, price=1)
+    assert waves.fill(wanted, most, taken) == count
+    assert waves.fill(wanted, most, taken, cost=25) == wanted

@@ -20,7 +20,7 @@ from support import (
     kink,
     one_value,
     run,
-    sample_only,
+    sample,
 )
 
 from gemseo_mlmc import (
@@ -41,11 +41,9 @@ def test_factory_lists_the_algorithms():
 
 
 @each_algorithm
-@sample_only
-@pytest.mark.rough
 def test_every_run_is_counted_within_the_budget(algo_name):
     levels = create_levels(Counter)
-    result = run(levels, algo_name=algo_name, budget=151.3)
+    result = sample(levels, algo_name=algo_name, budget=151.3)
     counts = [level.model.count for level in levels]
     assert result.algo_name == algo_name
     assert result.n_evaluations.tolist() == counts
@@ -58,11 +56,10 @@ def test_every_run_is_counted_within_the_budget(algo_name):
 
 
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC", "MLMC-MLCV", "MFMC", "MLBLUE"])
-@sample_only
 def test_observed_error_is_the_reported_one(algo_name):
     n, budget = (25, SAMPLED) if algo_name == "Auto" else (50, 100)
     estimates = [
-        run(algo_name=algo_name, budget=budget, seed=s).estimate("mean")["y"]
+        sample(algo_name=algo_name, budget=budget, seed=s).estimate("mean")["y"]
         for s in range(n)
     ]
     errors = np.array([e.value[0] for e in estimates]) - MEAN
@@ -140,7 +137,6 @@ def keep_kink(h, x):
 
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV", "MLBLUE"])
 @pytest.mark.parametrize("size", [3, 300])
-@pytest.mark.rough
 def test_vector_outputs(algo_name, size):
     factors = np.geomspace(1e-6, 1e6, size)
     factors[1] = 0
@@ -163,7 +159,6 @@ def test_vector_outputs(algo_name, size):
 
 
 @few_runs
-@pytest.mark.rough
 def test_seeds():
     assert_same(run(budget=8, seed=3), run(budget=8, seed=3))
     first, second = (
@@ -224,11 +219,10 @@ def test_auto_beats_the_published_best(heat):
     assert result.surrogate_cost == 0
 
 
-@sample_only
 def test_auto_never_predicts_a_training_point():
     """Pure noise cannot be predicted, unless the points were seen."""
     rng = np.random.default_rng(0)
-    result = run(
+    result = sample(
         [Level(lambda x: rng.normal(size=len(x)), 1)],
         create_space("abcdefgh"),
         budget=SAMPLED,

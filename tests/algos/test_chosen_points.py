@@ -15,8 +15,6 @@ from gemseo_mlmc import (
     load_statistics,
 )
 
-pytestmark = pytest.mark.rough
-
 MEAN = np.e - 1 + (1 - np.cos(3)) / 3
 
 

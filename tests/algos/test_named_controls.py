@@ -27,7 +27,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.estimation._integrands import Identity
 from gemseo_mlmc.estimation._weights import ContrastRule
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.regressors._predictors import Trainer, adopt_regressor
@@ -35,7 +35,6 @@ from gemseo_mlmc.regressors._reduction import Reduction
 
 # These studies are small, and most have exact surrogates on purpose.
 pytestmark = [
-    pytest.mark.rough,
     pytest.mark.filterwarnings(
         "ignore:The runs are too few",
         "ignore:The surrogates and the cheaper levels explain",
@@ -53,7 +52,7 @@ def estimate_with_control(outputs, control, pooled):
     group = Group(control, columns, np.arange(len(outputs)), "stream")
     rule = ContrastRule([(0, level, 1.0)], [[(0, surrogate, 1.0)]], pooled)
     moments = {surrogate: Moments(np.zeros((1, outputs.shape[1])))}
-    return Estimator([group], 0, rule, moments), Mean(np.arange(outputs.shape[1]))
+    return Estimator([group], 0, rule, moments), Identity(np.arange(outputs.shape[1]))
 
 
 @pytest.mark.parametrize("pooled", [False, True])
@@ -71,8 +70,8 @@ def test_weights_of_a_fold_ignore_its_runs(pooled):
 def test_fitted_weights_leave_no_bias():
     # Each output is a repetition. A slope fitted in the sample would cost 2 / 16.
     control = np.random.default_rng(0).normal(size=(16, 4000))
-    estimator, kernel = estimate_with_control(control**2, control, False)
-    values = estimator.apply(kernel).value
+    estimator, integrand = estimate_with_control(control**2, control, False)
+    values = estimator.apply(integrand).value
     error = values.std() / len(values) ** 0.5
     assert error < 0.01
     assert abs(values.mean() - 1) < 4 * error
@@ -109,7 +108,7 @@ def test_each_term_has_its_own_control(algo_name, are_controlled, size):
     training = 4 * sum(v.cost for v, used in zip(levels, are_controlled) if used)
     budget = 1.8 * size + training + 0.01
     result = run(levels, space, algo_name=algo_name, budget=budget, **settings)
-    error = result._estimator.apply(Mean(np.arange(1))).assess()
+    error = result._estimator.apply(Identity(np.arange(1))).assess()
     assert (error.group_variances[:, 0] < 1e-18).tolist() == are_controlled
 
 

@@ -95,7 +95,6 @@ def create_mesh(index):
     return Level(lambda x: 10 + x[:, 0] * (1 + h), 1 / h, True, mesh_size=h)
 
 
-@pytest.mark.rough
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
 def test_meshes_of_known_sizes_have_the_limit_of_any_meshes(algo_name, tmp_path):
     settings = {"budget": 300, "max_n_levels": 4, "store": tmp_path / "s.db"}

@@ -20,8 +20,6 @@ from gemseo_mlmc import (
 )
 from gemseo_mlmc.inputs._space import InputSpace
 
-pytestmark = pytest.mark.rough
-
 TIMES = np.linspace(0, 1, 21)
 NOISE = np.random.default_rng(0).standard_normal(21)
 
@@ -247,7 +245,7 @@ def test_a_store_resumes_and_serves_new_measurements(tmp_path):
     resumed = run(1.0, store=store)
     assert len(points) == resumed.cost == 7
     assert resumed.samples.equals(run(1.0, store=store).samples)
-    assert not load_statistics(store)._report.reported
+    assert not load_statistics(store)._record.reported
     other = run(-1.0, 1, store=store)
     assert len(points) == 8
     check(other.samples, np.array([[2.0]]), [-1], 0.01)

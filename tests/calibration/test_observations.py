@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gemseo_mlmc import Curve
-from gemseo_mlmc.calibration._observations import Observations
+from gemseo_mlmc.emulator._model import Observations
 
 AXES = {"v": {"t": [0.0, 10.0, 20.0]}}
 SIZES = {"a": 1, "u": 2, "v": 3}

@@ -13,7 +13,7 @@ from gemseo_mlmc import (
     create_uncertain_space,
 )
 
-pytestmark = [few_runs, exact_fit, pytest.mark.rough]
+pytestmark = [few_runs, exact_fit]
 SPACE = create_uncertain_space({"u": stats.norm()})
 
 

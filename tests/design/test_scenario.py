@@ -76,7 +76,6 @@ def test_reliability_then_resumption_and_another_limit(tmp_path):
     )
 
 
-@pytest.mark.rough
 def test_no_feasible_design():
     with pytest.warns(
         MultilevelWarning, match='No feasible design.*"stress_probability"'
@@ -158,7 +157,6 @@ def test_the_misfit_of_a_certain_objective_does_not_average_out():
     assert_near(mean, exact, 1e-5 * exact)
 
 
-@pytest.mark.rough
 def test_history_has_the_gradients_that_post_processings_need():
     def hill(points):
         x, z, u = points.T

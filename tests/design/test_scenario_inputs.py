@@ -58,7 +58,6 @@ def test_a_stopped_optimisation_has_no_result_to_load(tmp_path):
         load_statistics(store)
 
 
-@pytest.mark.rough
 def test_a_vector_constraint_beside_a_scalar_objective():
     def model(points):
         return {"mass": points[:, 0], "load": points[:, 1:] * [1, 2] - points[:, :1]}
@@ -74,7 +73,6 @@ def test_a_vector_constraint_beside_a_scalar_objective():
 @pytest.mark.parametrize(
     ("statistic", "unit"), [("variance", 1e-7), ("variation_coefficient", 1e8)]
 )
-@pytest.mark.rough
 def test_the_unit_of_an_output_does_not_matter(statistic, unit):
     def model(points):
         x, u = points.T
@@ -88,7 +86,6 @@ def test_the_unit_of_an_output_does_not_matter(statistic, unit):
     assert result.is_feasible
 
 
-@pytest.mark.rough
 def test_an_equality():
     scenario = create_scenario(bar, 14)
     scenario.add_constraint("stress", "mean", "eq", value=4.01)
@@ -97,7 +94,6 @@ def test_an_equality():
     assert result.message == "Every constraint holds."
 
 
-@pytest.mark.rough
 def test_an_integer_stays_one_while_costs_are_measured():
     designs, model = create_design_space(), Stopping(np.inf)
     designs.add_variable("x", type_="integer", lower_bound=1, upper_bound=6)
@@ -117,7 +113,6 @@ def test_the_search_keeps_from_designs_at_which_runs_fail():
     assert 2 < result.x_opt[0] < 2.2
 
 
-@pytest.mark.rough
 def test_a_design_at_which_most_runs_fail_is_not_feasible():
     def model(points):
         x, u = points.T
@@ -153,7 +148,6 @@ def test_a_far_quantile_of_a_wide_output():
     assert ((lower <= exact) & (exact <= upper)).all()
 
 
-@pytest.mark.rough
 def test_the_report_of_a_design_with_a_cheap_level(tmp_path):
     levels = [Level(lambda x: bar(0.98 * x), 0.1, True), Level(bar, 1, True)]
     scenario = MultilevelScenario(levels, "mass", create_designs(), SPACE, budget=10)

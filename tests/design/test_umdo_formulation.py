@@ -15,8 +15,6 @@ import gemseo_mlmc
 from gemseo_mlmc import Level, Multilevel_Settings, MultilevelWarning
 from gemseo_mlmc._gemseo._names import MDOFunction
 
-pytestmark = pytest.mark.rough
-
 SPACE = create_space("u", "OTNormalDistribution", sigma=0.1)
 
 

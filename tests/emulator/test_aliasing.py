@@ -23,7 +23,6 @@ def test_the_hidden_terms_vanish_at_the_runs_and_random_runs_hide_none():
     assert find_aliases(coordinates, points) is None
 
 
-@pytest.mark.rough
 def test_inputs_varied_one_at_a_time_leave_their_interactions_open():
     rows = [np.where(np.arange(3) == i, v, 2) for i in range(3) for v in (1, 1.5, 2, 3)]
     runs = pd.DataFrame(rows, columns=list("abc"))

@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_near
 
 from gemseo_mlmc import Level, create_uncertain_space, estimate_statistics
-from gemseo_mlmc.emulator._censoring import filter_censored
+from gemseo_mlmc.emulator._likelihood import filter_censored
 
 
 def condition(means, covariance, values, noise):
@@ -45,7 +45,6 @@ def test_several_inequalities_agree_with_rejection(seed):
     assert log == pytest.approx(np.log(len(kept) / len(draws)), abs=0.1)
 
 
-@pytest.mark.rough
 def test_the_intervals_of_an_output_that_mostly_rests_on_a_bound():
     """Taken for exact, the clipped runs left intervals that missed more often than not."""
 
@@ -65,7 +64,6 @@ def test_the_intervals_of_an_output_that_mostly_rests_on_a_bound():
     assert n_held >= 3
 
 
-@pytest.mark.rough
 @pytest.mark.parametrize("surrogate", ["SparsePCERegressor", "RBFRegressor"])
 @pytest.mark.parametrize("bound", [0, -10])
 def test_a_poor_regressor_has_its_error_with_or_without_a_bound(surrogate, bound):

@@ -91,7 +91,6 @@ def test_a_useless_level_costs_little():
     assert_near(result.estimate("mean")["y"], MEANS.prod() - 2, 0.005)
 
 
-@pytest.mark.rough
 def test_regressors_and_designs_of_gemseo():
     settings = {
         "budget": 20,

@@ -17,8 +17,6 @@ from gemseo_mlmc import (
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.inputs._space import InputSpace
 
-pytestmark = pytest.mark.rough
-
 
 @pytest.mark.parametrize(("algo_name", "budget"), [("Auto", 12), ("MC", 120)])
 def test_measurements_give_students_error_to_a_linear_model(algo_name, budget):

@@ -15,9 +15,8 @@ from gemseo_mlmc import (
     load_statistics,
 )
 from gemseo_mlmc.functionals._tails import Tail
-from gemseo_mlmc.results.report._curves import compute_distribution
+from gemseo_mlmc.results.report._distributions import compute_distribution
 
-pytestmark = pytest.mark.rough
 SPACE = create_uncertain_space({"a": stats.norm(), "b": stats.norm()})
 
 

@@ -57,7 +57,7 @@ def test_the_statistics_of_one_result_agree(clipped):
         )
 
 
-def test_the_free_points_leave_a_median_sharp(all_digits):
+def test_the_free_points_leave_a_median_sharp():
     result = run([Level(lambda x: x @ [3, 4], 1, True)], NORMAL, budget=8)
     # The 4,096 points of the draws alone would leave 0.01.
     assert_near(result.estimate("median")["y"], 0, 2e-3)

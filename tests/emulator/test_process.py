@@ -11,11 +11,13 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 from gemseo_mlmc.emulator._coordinates import MAX_DEGREE, Sites
-from gemseo_mlmc.emulator._inference import Mode
-from gemseo_mlmc.emulator._kernel import Kernel, Prior
-from gemseo_mlmc.emulator._link import FLAT_MEAN
-from gemseo_mlmc.emulator._process import Process, Sample
-from gemseo_mlmc.emulator._warp import Warp
+from gemseo_mlmc.emulator._inference import Mode, guess_latents
+from gemseo_mlmc.emulator._likelihood import Warp
+from gemseo_mlmc.emulator._link import UNLINKED
+from gemseo_mlmc.emulator._model import Kernel, Model, Observations
+from gemseo_mlmc.emulator._parameters import Gaussian, normal
+from gemseo_mlmc.emulator._process import Process, differentiate_misfit
+from gemseo_mlmc.emulator._terms import Stationary
 
 SEEDS = st.integers(0, 10**6)
 
@@ -29,36 +31,33 @@ def create_sample(rng, n_regressors, size=12):
         [np.ones(size), rng.normal(size=(size, n_regressors - 1))]
     )
     targets = rng.normal(size=size)
-    scale = Warp(targets.min(), np.ptp(targets))
+    warp = Warp(targets.min(), np.ptp(targets))
     sites = locate(rng.normal(size=(size, 2)))
-    return Sample(sites, regressors, targets, scale, np.zeros(size))
+    return Observations(sites, regressors, targets, *np.zeros((2, size)), warp)
 
 
 def create_kernel(rate, roughness, nugget, constant=(3.0,), varying=(1.0,)):
-    weights = np.zeros(2 * MAX_DEGREE), np.array(constant), np.array(varying)
-    return Kernel(np.full(2, rate), np.zeros(2), *weights, roughness, nugget, 0.0)
+    term = Stationary(np.log([rate, rate]), np.zeros(2), np.log(roughness))
+    return Kernel([term], np.array(constant), np.array(varying), nugget, 0.0, 0.0)
 
 
 @given(SEEDS, st.integers(1, 3))
 def test_the_gradient_is_that_of_the_misfit(seed, n_regressors):
     rng = np.random.default_rng(seed)
-    sample, weights = create_sample(rng, n_regressors), np.tile([0, 1, 0, 1], (3, 1))
-    prior = Prior(
-        2,
-        12,
-        *(
-            (FLAT_MEAN, (1, 1))
-            if n_regressors == 1
-            else (weights[:n_regressors], (0, 0))
-        ),
+    sample = create_sample(rng, n_regressors)
+    if n_regressors == 1:
+        model = Model(sample, UNLINKED, 1 + normal("warp"))
+    else:
+        sample = replace(sample, inherited=rng.random(12))
+        link = {k: normal(k, n_regressors) for k in ("log_constant", "log_varying")}
+        model = Model(sample, link, Gaussian(0.0))
+    point = guess_latents(model, sample) + 0.3 * rng.normal(size=model.prior.size)
+    step = 1e-4 * rng.normal(size=len(point))
+    ahead, behind = (
+        Process(model.create_kernel(point + s), sample).misfit for s in (step, -step)
     )
-    point = prior.guess(np.ones(2))
-    point, step = (
-        point + 0.3 * rng.normal(size=len(point)),
-        1e-4 * rng.normal(size=len(point)),
-    )
-    ahead, behind = (Process(prior(point + s), sample).misfit for s in (step, -step))
-    gradient = prior.pull_back(Process(prior(point), sample).differentiate())
+    gradients = differentiate_misfit(model.create_kernel(point), sample)[1]
+    gradient = model.prior.pull_back(gradients)
     assert gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-2, abs=1e-6)
 
 
@@ -86,9 +85,9 @@ def test_the_posterior_is_that_of_scikit_learn(seed):
     )
     kernel = RBF(2.0) + 0.2 * Matern(2.0, nu=1.5) + ConstantKernel(3.0)
     peer = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None)
-    mean, covariance = peer.fit(process.sample.sites.features, process.scores).predict(
-        at, return_cov=True
-    )
+    mean, covariance = peer.fit(
+        process.observations.sites.features, process.scores
+    ).predict(at, return_cov=True)
     ours = process.predict(locate(at), np.ones((1, 1, 5)))[0] - process.centre
     assert ours == pytest.approx(mean, abs=1e-6)
     ours = process.compute_covariance(locate(at), np.ones((5, 1))) / process.variance
@@ -124,14 +123,17 @@ def test_draws_have_the_posterior_variance_however_small(rate, roughness, size, 
 def test_hyperparameters_follow_their_posterior():
     """The reference is an importance sample of the prior, which six runs move but little."""
     rng = np.random.default_rng(0)
-    sample, prior = create_sample(rng, 1, 6), Prior(2, 6, FLAT_MEAN, (0, 0))
-    mode = Mode(prior, sample)
-    kernels = [prior(x) for x in rng.normal(size=(2000, len(mode.normals)))]
+    sample = create_sample(rng, 1, 6)
+    model = Model(sample, UNLINKED, Gaussian(0.0))
+    mode = Mode(model, sample, guess_latents(model, sample))
+    kernels = [
+        model.create_kernel(x) for x in rng.normal(size=(2000, len(mode.latents)))
+    ]
     weights = np.exp([-Process(kernel, sample).misfit for kernel in kernels])
-    logs = np.log([kernel.rates[0] for kernel in kernels])
+    logs = np.array([kernel.terms[0].log_rates[0] for kernel in kernels])
     mean = np.average(logs, weights=weights)
     deviation = np.average((logs - mean) ** 2, weights=weights) ** 0.5
-    drawn = np.log([kernel.rates[0] for kernel in mode.draw(150, rng)])
+    drawn = np.array([kernel.terms[0].log_rates[0] for kernel in mode.draw(150, rng)])
     assert drawn.mean() == pytest.approx(mean, abs=0.5 * deviation)
     assert drawn.std() == pytest.approx(deviation, rel=0.35)
 

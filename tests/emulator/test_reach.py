@@ -66,7 +66,6 @@ def test_a_way_of_failing_that_the_cheap_level_lacks():
 
 @few_runs
 @thin_tail
-@pytest.mark.rough
 def test_one_pair_astride_a_threshold_is_no_probability():
     def model(h, x):
         return (x[:, 0] + x[:, 1]) / 2**0.5 * (1 - h) + h * np.sin(2 * x[:, 2])

@@ -104,7 +104,7 @@ def test_noise_is_sampled_on_the_real_model():
     result, estimate = aim(
         [Level(noisy, 1, True)], "probability", 300, thresh={"y": 3.5}
     )
-    assert result._report.checks
+    assert result._record.checks
     assert_near(estimate, exact, 0.3 * exact)
 
 
@@ -159,7 +159,6 @@ def test_a_tail_asked_of_a_study_of_the_mean():
 
 
 @thin_tail
-@pytest.mark.rough
 def test_discrete_inputs_are_not_run_twice():
     law = {"interfaced_distribution": "Poisson", "parameters": (4.0,)}
     levels = [Level(lambda x: x[:, 0] + x[:, 1] ** 2, 1, True)]

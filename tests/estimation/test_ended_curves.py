@@ -1,5 +1,6 @@
 """Statistics along an axis, from a sample whose curves end early."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from support import allow, assert_near, few_runs, run, thin_tail
 
 from gemseo_mlmc import Level
-from gemseo_mlmc.estimation import _quantile
+from gemseo_mlmc.estimation._quantile import Quantile
 from gemseo_mlmc.estimation.intervals._bands import find_pointwise_level
 
 pytestmark = [few_runs, thin_tail, allow("The surrogates"), allow("Two levels differ")]
@@ -88,7 +89,9 @@ def test_the_level_of_a_band_is_sidaks_for_the_independent_errors(n_independent)
     assert level**n_independent == pytest.approx(0.9, abs=0.02)
 
 
-def test_a_quantile_of_a_wide_output_reads_fewer_cheap_runs(monkeypatch):
-    monkeypatch.setattr(_quantile, "_MAX_SORTED", 1)
-    estimate = study("MLMC-MLCV").estimate("quantile", prob=0.5)["v"]
+def test_a_quantile_of_a_wide_output_reads_fewer_cheap_runs():
+    whole = study("MLMC-MLCV")._estimator
+    thinned = replace(whole, may_thin=True).thin(256)
+    assert thinned.groups[0].size < whole.groups[0].size
+    estimate = Quantile(0.5).estimate(thinned, np.arange(5)).to_estimate()
     check(estimate, 2 * TIMES[:5] + LEFT / 2, 0.05)

@@ -13,7 +13,7 @@ from support import (
     exact_fit,
     peaked_step,
     run,
-    sample_only,
+    sample,
     skipped_points,
 )
 
@@ -33,12 +33,11 @@ def get_stretch(result, name):
 
 
 @peaked_step
-@sample_only
 def test_pole_that_the_cheap_levels_smooth_is_covered():
     """Surrogates fit its foot so well that their residuals cover half of the time."""
     n_covered = 0
     for seed in range(15):
-        estimate = run(POLE, budget=SAMPLED, seed=seed).estimate("mean")["y"]
+        estimate = sample(POLE, budget=SAMPLED, seed=seed).estimate("mean")["y"]
         lower, upper = estimate.compute_confidence_interval()
         n_covered += lower[0] <= 2 <= upper[0]
     assert n_covered >= 12
@@ -57,7 +56,6 @@ def test_each_component_has_its_own_stretch():
 
 
 @exact_fit
-@sample_only
 def test_stretch_is_bounded_and_announced():
     """The step has a heavy tail, but is a polynomial that the surrogates find."""
     levels = [
@@ -65,7 +63,9 @@ def test_stretch_is_bounded_and_announced():
         for h, c in ((0, 0.01), (1e-3, 1))
     ]
     with pytest.warns(MultilevelWarning, match="small part of the space.*10 times"):
-        result = run(levels, create_space(law="OTNormalDistribution"), budget=SAMPLED)
+        result = sample(
+            levels, create_space(law="OTNormalDistribution"), budget=SAMPLED
+        )
     estimate = result.estimate("mean")["y"]
     assert_near(estimate, 0.015)
     assert np.ptp(estimate.compute_confidence_interval()) < 1e-6

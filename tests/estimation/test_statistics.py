@@ -87,7 +87,6 @@ def test_asked_after_the_run(result, name, arguments, exact):
 )
 @few_runs
 @peaked_step
-@pytest.mark.rough
 def test_as_the_target(algo_name, name, arguments, exact):
     result = run(
         LEVELS,
@@ -124,7 +123,6 @@ def test_gemseo_methods(result):
 
 
 @exact_fit
-@pytest.mark.rough
 def test_tolerance_bounds_lie_beyond_the_quantiles():
     result = run(LEVELS, SPACE, algo_name="MLMC-MLCV", budget=1000, statistic="median")
     assert (

@@ -14,7 +14,7 @@ from support import (
     one_value,
     peaked_step,
     run,
-    sample_only,
+    sample,
     thin_tail,
 )
 
@@ -28,12 +28,11 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.estimation._integrands import Identity
 from gemseo_mlmc.estimation._weights import ContrastRule
 from gemseo_mlmc.estimation.intervals._unseen import find_jump
 
 
-@sample_only
 def test_jump_that_the_fine_levels_missed_widens_the_interval():
     def step(h, x):
         return (x[:, 0] > 0.5 + h) + (1.5 + h) * x[:, 1]
@@ -41,7 +40,7 @@ def test_jump_that_the_fine_levels_missed_widens_the_interval():
     levels = [Level(partial(step, 0.01), 0.001), Level(partial(step, 0), 1)]
     for algo_name, budget in (("MLMC", 100), ("Auto", SAMPLED)):
         for seed in range(5):
-            result = run(levels, algo_name=algo_name, budget=budget, seed=seed)
+            result = sample(levels, algo_name=algo_name, budget=budget, seed=seed)
             assert_near(result.estimate("mean")["y"], 1.25, 0.04)
 
 
@@ -66,14 +65,13 @@ def test_small_regime_is_found_as_the_budget_grows(algo_name):
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "MFMC", "MLBLUE", "Auto"])
-@sample_only
 def test_pilot_grows_with_an_extended_study(algo_name, tmp_path):
     """The step looks exact, so nothing else would send runs to the reference."""
     levels = [
         Level(lambda x: np.sin(1e4 * x[:, 0]) + 1e-6 * x[:, 1], 0.1),
         Level(lambda x: np.sin(1e4 * x[:, 0]), 1),
     ]
-    study = partial(run, levels, algo_name=algo_name)
+    study = partial(sample, levels, algo_name=algo_name)
     least = 3 * (2000 / 1.1) ** 0.5 / 1.25
     # At 100, Auto would choose its points, and have no pilot to grow.
     first, share = (210, 0.7) if algo_name == "Auto" else (100, 0.5)
@@ -138,7 +136,6 @@ def test_extension_goes_on_when_the_pilot_grows_for_free(tmp_path):
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
 @peaked_step
 @exact_fit
-@sample_only
 def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     """Its error lies in tails that no run has seen."""
     levels = [
@@ -147,7 +144,7 @@ def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     space, n_covered = create_space("a", "OTNormalDistribution"), 0
     budget = SAMPLED if algo_name == "Auto" else 200
     for seed in range(20):
-        result = run(levels, space, algo_name=algo_name, budget=budget, seed=seed)
+        result = sample(levels, space, algo_name=algo_name, budget=budget, seed=seed)
         lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
         n_covered += lower[0] < np.exp(0.125) < upper[0] < lower[0] + 0.05
     assert n_covered >= 18
@@ -156,7 +153,7 @@ def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
 def count_covered(functions, name, exact, arguments=None, **settings):
     levels, count = [Level(f, c) for f, c in zip(functions, (0.05, 1))], 0
     for seed in range(20):
-        result = run(
+        result = sample(
             levels,
             seed=seed,
             statistic=name,
@@ -176,7 +173,6 @@ def count_covered(functions, name, exact, arguments=None, **settings):
 @missed_target
 @one_value
 @peaked_step
-@sample_only
 def test_rare_events(algo_name, budget, rmse):
     settings = {"algo_name": algo_name, "budget": budget}
     ramps = [lambda x, t=t: np.maximum(x[:, 0] - t, 0) for t in (0.97, 0.95)]
@@ -186,7 +182,6 @@ def test_rare_events(algo_name, budget, rmse):
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
-@sample_only
 def test_discrete_outputs(algo_name):
     stairs = [
         lambda x: np.floor(4 * x[:, 0] + 0.02),
@@ -201,7 +196,7 @@ def test_discrete_outputs(algo_name):
     if algo_name == "Auto":
         # It starts a probability with an emulator, which is too slow for twenty seeds.
         levels = [Level(stairs[0], 0.05), Level(stairs[1], 1)]
-        result = run(
+        result = sample(
             levels, statistic="probability", statistic_arguments=event, **settings
         )
         assert_near(result.estimate("probability", **event)["y"], 0.5125, 0.02)
@@ -252,7 +247,7 @@ def test_slope_is_not_extrapolated_from_a_single_small_event(pooled):
         if pooled
         else ChainRule()
     )
-    value = Estimator([coarse, fine], 1, rule).apply(Mean(np.array([0]))).value
+    value = Estimator([coarse, fine], 1, rule).apply(Identity(np.array([0]))).value
     assert 0 < value < 1.1 * cheap.mean()
 
 
@@ -268,7 +263,7 @@ def test_wild_surrogate_does_not_spoil_the_estimate():
     estimator = Estimator(
         [group], 0, rule, {surrogate_key(0): Moments(np.array([[3.0]]))}
     )
-    estimate = estimator.apply(Mean(np.array([0])))
+    estimate = estimator.apply(Identity(np.array([0])))
     assert estimate.value == pytest.approx(runs.mean())
     assert estimate.assess().variance > runs.var() / 400
 

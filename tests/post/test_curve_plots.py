@@ -10,7 +10,6 @@ from gemseo_mlmc import Level, post
 TIMES = np.array([0.0, 1, 3])
 
 
-@pytest.mark.rough
 @allow(".* Some of its curves end early")
 def test_curves_are_drawn_against_their_axis():
     def model(x):

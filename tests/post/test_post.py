@@ -5,8 +5,6 @@ from support import create_levels, run
 
 from gemseo_mlmc import Level, compare_allocations, post
 
-pytestmark = pytest.mark.rough
-
 NAME = "<b>$\\coarse$</b>"
 
 

@@ -13,7 +13,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.functionals._moments import Mean
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
 from gemseo_mlmc.regressors._columns import Auxiliary

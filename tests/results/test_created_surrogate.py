@@ -6,8 +6,6 @@ from support import create_space, run
 
 from gemseo_mlmc import Level
 
-pytestmark = pytest.mark.rough
-
 POINT = {"wing:a": np.array([0.2]), "tail:a": np.array([0.6]), "b": np.array([0.5])}
 SLOPES = {"wing:a": 0.4, "tail:a": -3.0, "b": 1.0}
 

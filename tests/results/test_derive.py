@@ -9,7 +9,7 @@ from support import Counter, allow, assert_near, few_runs, run
 
 from gemseo_mlmc import Level
 
-pytestmark = [few_runs, allow("The surrogates"), pytest.mark.rough]
+pytestmark = [few_runs, allow("The surrogates")]
 
 TIMES = np.linspace(0, 1, 21)
 

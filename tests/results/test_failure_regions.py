@@ -6,7 +6,6 @@ from support import create_space, run
 
 from gemseo_mlmc import Level, post
 
-pytestmark = pytest.mark.rough
 SPACE = create_space("abc", "OTNormalDistribution")
 SLOPES = np.array([0.8, -0.6, 0.0])
 
@@ -63,7 +62,7 @@ def test_other_limits(plane):
     assert plane.find_failure_regions({"y": 1000}) == []
 
 
-def test_the_plot_shows_the_exact_tail(plane, all_digits):
+def test_the_plot_shows_the_exact_tail(plane):
     figure = post.plot_tail(plane, save=False)
     left, right = figure.axes
     assert (left.get_xlabel(), left.get_ylabel()) == ("a", "b")

@@ -32,8 +32,6 @@ from gemseo_mlmc import (
 from gemseo_mlmc.cli._main import main
 from gemseo_mlmc.functionals._curves import find_failures, hold, interpolate
 
-pytestmark = pytest.mark.rough
-
 TIMES = np.linspace(0, 0.9, 10)
 AXES = {"v": TIMES}
 SAMPLE = {"algo_name": "MLMC", "budget": 100, "n_initial_samples": 40, "axes": AXES}

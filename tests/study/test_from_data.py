@@ -9,8 +9,6 @@ from gemseo_mlmc import MultilevelWarning, estimate_from_data
 from gemseo_mlmc._gemseo import IODataset
 from gemseo_mlmc.runs.files._user_runs import read_levels
 
-pytestmark = pytest.mark.rough
-
 
 def create_tables(seed=0, spans=((0, 2000), (0, 300), (0, 40))):
     x = np.random.default_rng(seed).random((2000, 2))

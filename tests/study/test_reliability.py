@@ -14,7 +14,6 @@ from gemseo_mlmc import (
 )
 from gemseo_mlmc._gemseo import IS_GEMSEO_6
 
-pytestmark = pytest.mark.rough
 if not IS_GEMSEO_6:
     from gemseo.core.function.array_function import ArrayFunction
     from gemseo.uncertainty.reliability.problem import ReliabilityProblem

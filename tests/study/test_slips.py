@@ -8,8 +8,6 @@ from support import Formula, create_space, run
 from gemseo_mlmc import Level, MultilevelWarning, estimate_from_data
 from gemseo_mlmc.problems import create_uncertain_space
 
-pytestmark = pytest.mark.rough
-
 
 def tabulate(points):
     return pd.DataFrame({"a": points[:, 0], "b": points[:, 1], "y": points.sum(1)})

@@ -31,7 +31,7 @@ def assert_holds(bounds, exact, width):
         ("MLBLUE", 2000, 0.3),
     ],
 )
-def test_ishigami(ishigami, algo_name, budget, width, all_digits):
+def test_ishigami(ishigami, algo_name, budget, width):
     levels = [
         Level(Counter(level.model), level.cost, True) for level in ishigami.levels
     ]
@@ -62,7 +62,6 @@ def test_ode_open_ended():
 
 # GEMSEO's radar chart.
 @pytest.mark.filterwarnings("ignore:This figure includes Axes that are not compatible")
-@pytest.mark.rough
 def test_vectors_an_idle_input_and_plots(tmp_path):
     space = create_space("a")
     add_random_variable(space, "v", "OTUniformDistribution", 2)

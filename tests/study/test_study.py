@@ -11,13 +11,10 @@ from support import (
     create_levels,
     create_space,
     run,
-    sample_only,
     skipped_points,
 )
 
 from gemseo_mlmc import Study, load_statistics
-
-pytestmark = pytest.mark.rough
 
 COSTS = [0.04, 0.2, 1]
 
@@ -33,7 +30,6 @@ def simulate(runs):
     ("algo_name", "budget"),
     [("Auto", 10), ("Auto", SAMPLED), ("MLMC-MLCV", 100), ("ACV-KL", 100)],
 )
-@sample_only
 def test_told_in_parts_to_new_objects(tmp_path, algo_name, budget):
     settings = {"algo_name": algo_name, "budget": budget, "sampling_ratio": 3}
 

@@ -23,7 +23,6 @@ from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._space import InputSpace
 
-pytestmark = pytest.mark.rough
 NORMALS = ndtri(stats.qmc.Sobol(3, seed=0).random(16))
 LEVELS = (np.arange(9)[:, None] + 0.5) / 9
 

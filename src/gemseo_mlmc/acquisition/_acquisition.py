@@ -9,10 +9,10 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._allocation import allocate
 from gemseo_mlmc.acquisition._sensitivity import Sensitivity
-from gemseo_mlmc.emulator._chain import Linearization
 from gemseo_mlmc.emulator._level import LevelPosterior
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.inputs._streams import create_generator
+from gemseo_mlmc.emulator._scalar import LevelEffect
+from gemseo_mlmc.inputs._random import create_generator
 
 N_CANDIDATES = 512
 """The first points of a sensitivity, among which runs are picked one by one."""
@@ -30,7 +30,7 @@ _MAX_SCORES = 4
 class VarianceReduction:
     """The variance of some weighted sums of a process, as runs are added.
 
-    Those of the statistics alone would trust the kernel too much. So the integrated variance
+    The variances of the statistics alone would trust the kernel too much. So the integrated variance
     of their terms counts too (Cohn, 1996), which spreads the runs.
 
     Args:
@@ -43,7 +43,9 @@ class VarianceReduction:
     def __init__(
         self, covariance: Array, noise: Array | float, sums: Array, weights: Array
     ) -> None:
-        self._covariance, self._sums, self._weights = covariance, sums, weights
+        self._covariance = covariance
+        self._sums = sums
+        self._weights = weights
         least = 1e-6 * np.abs(np.diag(covariance)).mean() + 1e-300
         self._noise = noise + np.full(len(weights), least)
 
@@ -90,23 +92,26 @@ class Acquisition:
     def __init__(
         self, posterior: Posterior, sensitivity: Sensitivity, costs: Array
     ) -> None:
-        self._posterior, self._sites, self._costs = posterior, sensitivity.sites, costs
-        sites, weights = sensitivity.sites, sensitivity.weights
+        self._posterior = posterior
+        self._sites = sites = sensitivity.sites
+        self._masses = weights = sensitivity.weights
+        self._costs = costs
         # One more statistic and one more score: where the reference succeeds.
         slopes = np.pad(sensitivity.slopes, [(0, 1), (0, 1), (0, 0)])
         if posterior.survival is not None:
-            scores = posterior.survival.predict(sites)
+            scores = posterior.survival.predict(sites)[0]
             # A run that crashes tells nothing of the outputs.
             slopes *= np.where(scores > 0, 1, 0.1)
             slopes[-1, -1] = np.exp(-((scores / (0.3 * scores.std() + 1e-100)) ** 2))
-        self._parts: dict[tuple[int, int], tuple[LevelPosterior, Linearization]] = {}
+        self._parts: dict[tuple[int, int], tuple[LevelPosterior, LevelEffect]] = {}
         effects = {}
-        for score, chain in enumerate([*posterior.chains, posterior.survival]):
-            if chain is None or (slopes.any() and not slopes[:, score].any()):
+        scalars = {**posterior.leading, len(posterior.loadings): posterior.survival}
+        for score, scalar in scalars.items():
+            if scalar is None or (slopes.any() and not slopes[:, score].any()):
                 continue
-            for level, part in chain.linearize(sites).items():
-                own = chain.levels[level]
-                draws = own.draw(sites, part.below, create_generator("shares"))
+            for level, part in scalar.linearize(sites).items():
+                own = scalar.levels[level]
+                draws = own.draw(sites, part.parent, create_generator("shares"))
                 errors = np.subtract(*np.split(draws.latent - draws.noise, 2)) / 2
                 effects[score, level] = (
                     slopes[:, score] * weights * part.gains
@@ -121,10 +126,7 @@ class Acquisition:
         )
         crashes = importances @ totals[:-1] / totals[-1] if posterior.survival else 0
         importances = np.append(importances, crashes)
-        self._masses, self._slopes = (
-            weights,
-            slopes * np.sqrt(importances)[:, None, None],
-        )
+        self._slopes = slopes * np.sqrt(importances)[:, None, None]
         self._variances = {key: float(v @ importances) for key, v in variances.items()}
 
     def allocate(
@@ -138,7 +140,7 @@ class Acquisition:
             rate = np.average(
                 [self._parts[key][0].rate for key in keys], weights=variances
             )
-            rows.append([sum(variances), len(self._posterior.runs[level][0]), rate])
+            rows.append([sum(variances), len(self._posterior.runs[level].sites), rate])
         totals, sizes, rates = np.array(rows).T
         counts = allocate(
             totals, sizes, rates, self._costs[self.levels], allowance, limit, fill
@@ -152,11 +154,12 @@ class Acquisition:
         keys = sorted(
             (k for k in self._parts if k[1] == level), key=lambda k: -self._variances[k]
         )
-        criteria, head = [], slice(N_CANDIDATES)
+        criteria = []
+        head = slice(N_CANDIDATES)
         for key in keys[:_MAX_SCORES]:
             own, part = self._parts[key]
             covariance, noise = own.compute_covariance(
-                self._sites[head], part.below and part.below[:, head]
+                self._sites[head], part.parent and part.parent[:, head]
             )
             # The criterion squares the covariance, which in some units would overflow.
             unit = np.abs(np.diag(covariance)).mean() or 1.0
@@ -186,7 +189,8 @@ class Acquisition:
             taken: The rows of the first ones.
             is_free: Which points it may be run at.
         """
-        rows, is_free = list(taken), is_free[:N_CANDIDATES].copy()
+        rows = list(taken)
+        is_free = is_free[:N_CANDIDATES].copy()
         if not len(rows) < count <= _MAX_PICKED * is_free.sum():
             return rows
         criteria = self._list_criteria(level)

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._importance import ImportanceSample
 
-REACH = 4.5
+MAX_SCORE = 4.5
 """The largest normal score of an input in a pilot or a probe: further out, models crash."""
 
 _SETTLED = 0.3
@@ -48,26 +48,24 @@ def plan_probes(
 
 def _find_disputed(sample: ImportanceSample) -> Array:
     """Return the likeliest point at which a cheap run has failed, and no costly one has looked."""
-    posterior, found = sample.posterior, []
-    *cheap, (reference, _, _) = posterior.runs.values()
-    locate = posterior.coordinates.locate
-    for inputs, outputs, _ in cheap:
-        has_failed = sample.tail.measure(outputs[:, sample.components].T)[0] >= 0
+    posterior = sample.posterior
+    *cheaper, reference = posterior.runs.values()
+    found = reference.sites.values[:0]
+    for runs in cheaper:
+        has_failed = sample.tail.measure(runs.outputs[:, sample.components].T)[0] >= 0
         if has_failed.any():
-            sites, places = locate(inputs), locate(reference).features
             # A run of the reference answers for its neighbours if the cheap level fails there too.
-            is_tried = has_failed[cdist(places, sites.features).argmin(1)]
-            has_failed &= ~is_tried[cdist(sites.features, places).argmin(1)]
+            distances = cdist(reference.sites.features, runs.sites.features)
+            is_tried = has_failed[distances.argmin(1)]
+            has_failed &= ~is_tried[distances.argmin(0)]
             has_failed &= (
-                sample.tail.measure(posterior.predict(sites, sample.components))[0] < 0
+                sample.tail.measure(posterior.predict(runs.sites, sample.components))[0]
+                < 0
             )
-            found.append(inputs[has_failed])
-    points = np.vstack([reference[:0], *found])
-    return (
-        points[np.argsort((locate(points).features ** 2).sum(1))[:1]]
-        if len(points)
-        else points
-    )
+            found = np.vstack([found, runs.sites.values[has_failed]])
+    if not len(found):
+        return found
+    return found[[(posterior.coordinates.locate(found).features ** 2).sum(1).argmin()]]
 
 
 def explore(
@@ -87,22 +85,27 @@ def explore(
         generator: The source of randomness.
     """
     posterior = samples[0].posterior
-    space, least, worst = posterior.coordinates.space, 0.1, 0.0
+    space = posterior.coordinates.space
+    rarest = 0.1
+    uncertain_share = 0.0
     for sample in samples:
-        chances = sample.compute_chances()
+        chances = sample.chances
         mass = sample.weights @ chances + 1e-300
-        least, worst = (
-            min(least, mass),
-            max(worst, sample.weights @ np.minimum(chances, 1 - chances) / mass),
-        )
-    seen = np.vstack([list(posterior.runs.values())[-1][0], *failed])
+        rarest = min(rarest, mass)
+        uncertain = sample.weights @ np.minimum(chances, 1 - chances)
+        uncertain_share = max(uncertain_share, uncertain / mass)
+    seen = np.vstack([posterior.reference.sites.values, *failed])
     normals = plan_probes(
         ndtri(space.from_values(seen).unit.clip(1e-15, 1 - 1e-15)),
-        min(-ndtri(max(least, 1e-12)), REACH),
-        int(np.clip(1 - worst / _SETTLED, 0, _MAX_SHARE) * n_affordable + 0.3),
+        min(-ndtri(max(rarest, 1e-12)), MAX_SCORE),
+        int(
+            np.clip(1 - uncertain_share / _SETTLED, 0, _MAX_SHARE) * n_affordable + 0.3
+        ),
         generator,
     )
-    normals = np.vstack([np.zeros(space.dimension), normals.clip(-REACH, REACH)])
+    normals = np.vstack(
+        [np.zeros(space.dimension), normals.clip(-MAX_SCORE, MAX_SCORE)]
+    )
     return np.vstack(
         [*map(_find_disputed, samples), space.from_unit(ndtr(normals)).values[1:]]
     )

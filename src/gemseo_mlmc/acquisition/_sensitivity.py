@@ -12,7 +12,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.inputs._streams import create_generator
+from gemseo_mlmc.inputs._random import create_generator
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,14 @@ def sense_moments(
 
 def sense_tails(samples: Sequence[ImportanceSample], size: int) -> Sensitivity:
     """Return the sensitivity of tails, at points whose side of the limit is uncertain."""
-    posterior, count = samples[0].posterior, size // len(samples)
-    slopes = np.zeros((len(samples), len(posterior.chains), len(samples), count))
+    posterior = samples[0].posterior
+    count = size // len(samples)
+    slopes = np.zeros((len(samples), len(posterior.loadings), len(samples), count))
     values, weights = [], []
     for index, sample in enumerate(samples):
         # No closer to the limit than the points can resolve, or none would be uncertain.
         least = np.quantile(np.abs(sample.margins), count / len(sample.margins))
-        spreads = (
-            np.maximum(1.5 * np.hypot(sample.errors, sample.noise), least / 2) + 1e-12
-        )
+        spreads = np.maximum(np.hypot(sample.errors, sample.noise), least / 2) + 1e-12
         risks = ndtr(-np.abs(sample.margins) / spreads)
         if sample.tail.has_excess:
             risks = np.maximum(risks, 0.3 * (sample.margins > 0))

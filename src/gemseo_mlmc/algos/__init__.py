@@ -1,1 +1,1 @@
-"""The loop, the factory and the algorithms. Private."""
+"""The algorithms that users name, with their settings and their factory."""

@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 from pandas import DataFrame
 
 from gemseo_mlmc._gemseo import ParameterSpace
-from gemseo_mlmc.algos._chosen import ChosenSampler
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._fixed_groups import FixedGroupSampler, GroupDefinition
-from gemseo_mlmc.algos._sampler import Sampler
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.inputs._space import InputSpace, warn_of_deterministic
+from gemseo_mlmc.samplers._chosen import ChosenSampler
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._fixed_groups import FixedGroupSampler, GroupDefinition
+from gemseo_mlmc.samplers._sampler import Sampler
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
+from gemseo_mlmc.study._driver import run_study
 
 
 class BaseMultilevelAlgorithm:
@@ -32,6 +33,9 @@ class BaseMultilevelAlgorithm:
     """Its settings; with surrogates, a subclass of :class:`.BaseSurrogateSettings`."""
 
     _TAKES_OPEN_HIERARCHY: ClassVar[bool] = False
+
+    _GIVES_LIMIT: ClassVar[bool] = False
+    """Whether a value is that of the limit of any meshes; a published estimator's is not."""
 
     def define_groups(self, levels: Sequence[Level]) -> list[GroupDefinition]:
         """Say which levels are run together, with which weights and surrogates.
@@ -83,9 +87,6 @@ class BaseMultilevelAlgorithm:
         **settings: Any,
     ) -> Any:
         """Estimate the statistics, as :func:`.estimate_statistics` does."""
-        # The loop needs the algorithms, so this one import has to wait until it is called.
-        from gemseo_mlmc.study._estimate import run_study
-
         model = self._create_settings(settings_model, settings)
         context = self._create_context(levels, uncertain_space, output_names, model)
         return run_study(self.ALGO_NAME, self._create_sampler(context))
@@ -139,6 +140,7 @@ class BaseMultilevelAlgorithm:
         context = Context(space, hierarchy, settings)
         # A derived output has no Jacobian.
         context.can_differentiate = not settings.derived
+        context.gives_limit = self._GIVES_LIMIT
         return context
 
     @property

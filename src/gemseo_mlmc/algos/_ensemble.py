@@ -5,10 +5,10 @@ from __future__ import annotations
 from pydantic import Field
 
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._ensemble_samplers import AcvSampler, BlueSampler
-from gemseo_mlmc.algos._sampler import Sampler
-from gemseo_mlmc.algos._settings import (
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._ensemble_samplers import AcvSampler, BlueSampler
+from gemseo_mlmc.samplers._sampler import Sampler
+from gemseo_mlmc.samplers._settings import (
     BaseMultilevelSettings,
     BaseSurrogateSettings,
     Ratio,

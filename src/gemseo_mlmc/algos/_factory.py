@@ -7,7 +7,7 @@ from gemseo.core.base_factory import BaseFactory
 from gemseo_mlmc._gemseo import add_former_names
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 
 
 @add_former_names

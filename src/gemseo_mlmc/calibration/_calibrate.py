@@ -13,16 +13,17 @@ from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.calibration._findings import Findings
-from gemseo_mlmc.calibration._observations import Observations
+from gemseo_mlmc.calibration._goal import CalibrationGoal
+from gemseo_mlmc.calibration._observations import Experiments
 from gemseo_mlmc.calibration._result import Calibration
-from gemseo_mlmc.calibration._sampler import CalibrationSampler
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.execution._hierarchy import Levels
-from gemseo_mlmc.results._report import tabulate_runs
-from gemseo_mlmc.study._estimate import run_study
+from gemseo_mlmc.results._record import tabulate_runs
+from gemseo_mlmc.samplers._active import ActiveSampler
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
+from gemseo_mlmc.study._driver import run_study
 
 _NOT_TAKEN = "rmse", "relative_rmse", "statistic", "statistic_arguments", "measurements"
 
@@ -49,7 +50,7 @@ class _Algorithm(BaseMultilevelAlgorithm):
 class _Context(Context):
     """A problem whose outputs are checked against the measurements at the first run."""
 
-    observations: Observations
+    observations: Experiments
 
     @property
     def has_figures(self) -> bool:
@@ -61,7 +62,7 @@ class _Context(Context):
         return super().get_target()
 
 
-def _read_discrepancies(given: Any, observations: Observations) -> dict[str, float]:
+def _read_discrepancies(given: Any, observations: Experiments) -> dict[str, float]:
     """Return the deviation of each output's discrepancy, or NaN if it is inferred."""
     if not isinstance(given, Mapping):
         given = dict.fromkeys(observations.names, given)
@@ -127,10 +128,11 @@ def calibrate(
         names = [output_names] if isinstance(output_names, str) else output_names
         output_names = [*names, *observations]
     plain = algorithm._create_context(levels, uncertain_space, output_names, model)
-    context, hierarchy = _Context(plain.space, plain.hierarchy, model), plain.hierarchy
+    hierarchy = plain.hierarchy
+    context = _Context(plain.space, hierarchy, model)
     # Whatever the measurements were, the runs that a store has are those of the model.
     context.borrows_runs = True
-    context.observations = data = Observations(
+    context.observations = data = Experiments(
         observations, noise, conditions, model.axes, context.space.labels
     )
     outputs = [*hierarchy.output_names, *model.derived]
@@ -144,15 +146,18 @@ def calibrate(
         + f", discrepancy {discrepancies.get(name, 0):g}".replace("nan", "inferred")
         for name, text in data.describe().items()
     }
-    sampler = CalibrationSampler(context, data, discrepancies)
+    goal = CalibrationGoal(context, data, discrepancies)
     for message in data.warnings:
         warn(message)
-    study = run_study(algorithm.ALGO_NAME, sampler)
+    study = run_study(algorithm.ALGO_NAME, ActiveSampler(goal))
     try:
-        findings = Findings.infer(sampler.create_target(True), context.seed)
+        findings = Findings.infer(goal.create_target(is_final=True), context.seed)
     except KeyboardInterrupt:
         error = StudyInterrupted("The runs are in this exception's attribute runs.")
-        error.runs = [tabulate_runs(blocks, context.layout) for blocks in study._runs]
+        error.runs = [
+            tabulate_runs(blocks, context.layout)
+            for blocks in study._answers.evidence.own
+        ]
         raise error from None
     for message in findings.warnings:
         warn(message)

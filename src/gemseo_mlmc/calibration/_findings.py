@@ -12,14 +12,14 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.calibration._mixture import count_effective
 from gemseo_mlmc.calibration._particles import mix, resample, temper
 from gemseo_mlmc.calibration._review import (
-    Fit,
+    MeasurementFit,
     compute_errors,
     compute_fits,
     find_conflict,
     find_uninformed,
 )
 from gemseo_mlmc.calibration._target import Inputs, Target
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 
 N_SAMPLES = 4096
 _N_PARTICLES = 512
@@ -59,7 +59,7 @@ class Findings:
     deviations: dict[tuple[str, str], Array]
     """The sample of each inferred deviation, by its kind and its output."""
 
-    fits: list[Fit]
+    fits: list[MeasurementFit]
     is_idle: Array
     is_tied: Array
 
@@ -114,7 +114,7 @@ def _list_warnings(
     target: Target,
     normals: Array,
     deviations: dict[tuple[str, str], Array],
-    fits: list[Fit],
+    fits: list[MeasurementFit],
 ) -> list[str]:
     texts = []
     if (n_runs := target.posterior.n_runs) < _FEW_RUNS:

@@ -84,7 +84,7 @@ def _to_numbers(source: Any, what: str) -> Array:
     return np.atleast_1d(values)
 
 
-class Observations:
+class Experiments:
     """Measurements, checked as far as they can be before any run.
 
     Args:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._review import Fit
+from gemseo_mlmc.calibration._review import MeasurementFit
 from gemseo_mlmc.calibration._summary import Summary
 from gemseo_mlmc.results.report._diagnostics import describe_failures
 from gemseo_mlmc.results.report._document import Block, Picture, create_html
@@ -112,7 +112,9 @@ def _picture_pairs(summary: Summary) -> list[Block]:
     return [encode(figure, caption)]
 
 
-def _lay_out(summary: Summary, fit: Fit) -> tuple[Array, str, dict[str, Array]]:
+def _lay_out(
+    summary: Summary, fit: MeasurementFit
+) -> tuple[Array, str, dict[str, Array]]:
     """Return the abscissa of each measurement, its title, and the rows of each line."""
     one, inputs, names = fit.measurements, summary.findings.inputs, summary.names
     keys = [list_components(inputs.space.sizes)[column][0] for column in inputs.known]
@@ -131,7 +133,7 @@ def _lay_out(summary: Summary, fit: Fit) -> tuple[Array, str, dict[str, Array]]:
     return one.places, names.title(names.get_axis(one.name)[0]), lines
 
 
-def _picture_fit(summary: Summary, fit: Fit) -> Picture:
+def _picture_fit(summary: Summary, fit: MeasurementFit) -> Picture:
     (x, title, lines), name = _lay_out(summary, fit), fit.measurements.name
     figure, (left, right) = create_panels(2, 3.0)
     for index, (label, own) in enumerate(lines.items()):

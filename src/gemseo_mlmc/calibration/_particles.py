@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtri, softmax
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.calibration._mixture import NormalMixture, count_effective
-from gemseo_mlmc.inputs._streams import draw_net
+from gemseo_mlmc.inputs._random import draw_net
 
 _DOF = 8.0
 """The degrees of freedom of the proposals, whose tails must outlast the posterior's."""

@@ -110,10 +110,11 @@ class Calibration:
     @cached_property
     def statistics(self) -> MultilevelStatistics:
         """The outputs under the posterior, with no noise or discrepancy; it runs nothing."""
-        answers, space = self._study._answers, InputSpace(self.uncertain_space)
+        answers = self._study._answers
+        space = InputSpace(self.uncertain_space)
         choice = "The inputs follow their posterior."
-        report = replace(answers.report, choice=choice, warnings=self.warnings)
-        statistics = MultilevelStatistics(None, report, answers.evidence, space)
+        record = replace(answers.record, choice=choice, warnings=self.warnings)
+        statistics = MultilevelStatistics(None, record, answers.evidence, space)
         # The emulator keeps the prior's coordinates, in which all the runs have their place.
         wiring = Wiring({}, space.sizes, space.sizes, {})
         section = fix_design(answers.posterior, space, wiring, np.empty(0))

@@ -31,7 +31,7 @@ _N_PREDICTIONS = 256
 
 
 @dataclass(frozen=True)
-class Fit:
+class MeasurementFit:
     """The model under the posterior, at the measurements of one output."""
 
     measurements: Measurements
@@ -59,7 +59,7 @@ class Fit:
 
 def compute_fits(
     target: Target, normals: Array, deviations: dict[tuple[str, str], Array]
-) -> list[Fit]:
+) -> list[MeasurementFit]:
     """Return the fit of each output, given a posterior sample and its inferred deviations."""
     means, steps = target.draw(normals[:_N_PREDICTIONS])
     turns = np.arange(len(means)) % steps.shape[1]
@@ -69,7 +69,7 @@ def compute_fits(
         rows, noise = slice(stop, stop := stop + len(one.values)), one.noise
         if noise is None:
             noise = np.full(len(one.values), np.median(deviations["noise", one.name]))
-        fits.append(Fit(one, quantiles[:, rows], noise))
+        fits.append(MeasurementFit(one, quantiles[:, rows], noise))
     return fits
 
 
@@ -103,7 +103,10 @@ def compute_errors(target: Target, mixed: Mixed) -> dict[str, float]:
 
     shares = {"runs": compute_share(mixed.rows)}
     if target.posterior.mesh_sizes:
-        logs = target.evaluate(mixed.points, "mesh")
+        by_mesh = Target(
+            target.inputs, target.posterior.isolate("mesh"), target.likelihood
+        )
+        logs = by_mesh.evaluate(mixed.points)
         shares["mesh"] = compute_share(weigh(logs, mixed.offsets))
         shares["runs"] -= shares["mesh"]
     return {k: min(float(v.max(initial=0)), 1) ** 0.5 for k, v in shares.items()}

@@ -10,7 +10,6 @@ from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.calibration._observations import Measurements
-from gemseo_mlmc.emulator._evidence import Blocks, Evidence
 
 _NEGLIGIBLE = {False: 0.3, True: 0.04}
 """The variation of a score that tells nothing, in deviations of the noise: in a round, and
@@ -113,20 +112,7 @@ class Scores:
         axes = _find_axes(blocks, reach, least, rank)
         return Scores(measurements, scales, centre, axes, np.square(errors).mean(0))
 
-    def encode(self, evidence: Evidence) -> Evidence:
-        """Return runs, with their scores for outputs."""
-
-        def encode(blocks: Blocks) -> Blocks:
-            values = (
-                np.hstack([m.predict(y) for m in self.measurements]) for _, y in blocks
-            )
-            return [
-                (x, (guess / self.units - self.centre) @ self.axes)
-                for (x, _), guess in zip(blocks, values)
-            ]
-
-        return Evidence(
-            list(map(encode, evidence.own)),
-            list(map(encode, evidence.imported)),
-            evidence.failed,
-        )
+    def encode(self, inputs: Array, outputs: Array) -> Array:
+        """Return the scores of some runs."""
+        values = np.hstack([one.predict(outputs) for one in self.measurements])
+        return (values / self.units - self.centre) @ self.axes

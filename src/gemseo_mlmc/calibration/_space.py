@@ -18,8 +18,8 @@ from gemseo_mlmc.inputs._assembly import assemble_space
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._corrections import create_finite_law
 from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.inputs._space import Marginal
-from gemseo_mlmc.inputs._streams import create_generator
 
 _SIZES = 1, 2, 4, 8, 16
 _N_CELLS = 250

@@ -14,7 +14,7 @@ from gemseo_mlmc.acquisition._sensitivity import Sensitivity
 from gemseo_mlmc.calibration._likelihood import Likelihood
 from gemseo_mlmc.calibration._scores import MAX_SCORES
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._estimates import STRETCH
+from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior
 from gemseo_mlmc.functionals._layout import locate
@@ -36,7 +36,9 @@ class Inputs:
     """
 
     def __init__(self, space: InputSpace, names: Sequence[str], tests: Array) -> None:
-        self.space, self.tests, columns = space, tests, locate(space.sizes)
+        self.space = space
+        self.tests = tests
+        columns = locate(space.sizes)
         for name in names:
             if len(columns.get(name, ())) != 1:
                 msg = (
@@ -108,7 +110,9 @@ class Target:
     def __init__(
         self, inputs: Inputs, posterior: Posterior, likelihood: Likelihood
     ) -> None:
-        self.inputs, self.posterior, self.likelihood = inputs, posterior, likelihood
+        self.inputs = inputs
+        self.posterior = posterior
+        self.likelihood = likelihood
         self.dimension = len(inputs.free) + len(likelihood.unknowns)
         self._components = np.arange(len(posterior.offsets))
 
@@ -125,42 +129,34 @@ class Target:
         errors, noise = self.posterior.compute_deviations(sites, self._components)
         return self.likelihood.integrate(
             self.posterior.predict(sites).T.reshape(shape),
-            np.hypot(STRETCH * errors, noise).T.reshape(shape),
+            np.hypot(errors, noise).T.reshape(shape),
             normals[:, len(self.inputs.free) :],
         )
 
-    def draw(self, normals: Array, *sources: str) -> tuple[Array, Array]:
-        """Return the predicted scores, and the steps to the emulator's draws.
-
-        These hold the error of the ``"runs"``, of the ``"mesh"``, or by default both.
-        """
-        sites, steps = self.locate(normals), []
-        for source in (
-            sources or ["runs", "mesh"][: 1 + bool(self.posterior.mesh_sizes)]
-        ):
-            draws = Draws(self.posterior.isolate(source), sites, f"{normals[0, 0]}")
-            table = draws.get_values(self._components)
-            table = table.reshape(*table.shape[:2], len(normals), -1).transpose(
-                2, 1, 3, 0
-            )
-            table = table.reshape(*table.shape[:2], -1)
-            steps.append(
-                (STRETCH if source == "runs" else 1) * (table[:, 1:] - table[:, :1])
-            )
-        return table[:, 0], sum(steps[1:], steps[0])
-
-    def evaluate(self, normals: Array, *sources: str) -> Array:
-        """Return the log-likelihood in each draw of the emulator, as ``(draw, point)``."""
-        count = -(
-            -N_DRAWS * len(normals) * self.likelihood.loadings.shape[1] // _MAX_VALUES
-        )
-        return np.hstack(
-            [
-                self.likelihood.evaluate(
-                    *self.draw(part, *sources), part[:, len(self.inputs.free) :]
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """Return the predicted scores, and the gaps to their draws as ``(point, draw, score)``."""
+        sites = self.locate(normals)
+        gaps = []
+        for source in self.posterior.sources:
+            if source in ("runs", "mesh"):
+                draws = Draws(self.posterior.isolate(source), sites, f"{normals[0, 0]}")
+                table = draws.get_values(self._components)
+                table = table.reshape(*table.shape[:2], len(normals), -1).transpose(
+                    2, 1, 3, 0
                 )
-                for part in np.array_split(normals, count)
-            ]
+                table = table.reshape(*table.shape[:2], -1)
+                gaps.append(
+                    (STRETCH if source == "runs" else 1) * (table[:, 1:] - table[:, :1])
+                )
+        return table[:, 0], np.sum(gaps, axis=0)
+
+    def evaluate(self, normals: Array) -> Array:
+        """Return the log-likelihood in each draw of the emulator, as ``(draw, point)``."""
+        n_values = N_DRAWS * len(normals) * self.likelihood.loadings.shape[1]
+        size = len(self.inputs.free)
+        chunks = np.array_split(normals, -(-n_values // _MAX_VALUES))
+        return np.hstack(
+            [self.likelihood.evaluate(*self.draw(x), x[:, size:]) for x in chunks]
         )
 
     def sense(self, particles: Array) -> Sensitivity:

@@ -81,15 +81,15 @@ def _show_status(store: Path) -> None:
 def _write_report(store: Path, output: Path | None, title: str) -> Exit:
     if store.suffix.lower() == ".toml":
         return _use_study("report", store, output=output, title=title)
-    from gemseo_mlmc.results._report import count_reasons
-    from gemseo_mlmc.study._load import read_result
+    from gemseo_mlmc.analyses._load import read_result
+    from gemseo_mlmc.results._record import count_reasons
 
     output = output or Path(f"{store.stem}.html")
     check_destination(output)
     statistics = read_result(store)
-    if statistics.n_failures.any() and not statistics._report.failure_reasons:
+    if statistics.n_failures.any() and not statistics._record.failure_reasons:
         with Store(store, writable=False, check=False) as opened, opened.read():
-            statistics._report.failure_reasons = count_reasons(opened.get_table())
+            statistics._record.failure_reasons = count_reasons(opened.get_table())
     statistics.write_report(output, title=title)
     say(f'Wrote "{output}".')
     return Exit.SUCCESS

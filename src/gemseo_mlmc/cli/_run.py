@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gemseo_mlmc._errors import StoreError
+from gemseo_mlmc.analyses._load import read_result
 from gemseo_mlmc.cli._console import Console, Exit, say
 from gemseo_mlmc.cli.study_file._study import StudyFile
 from gemseo_mlmc.results._answers import keep_all
@@ -22,8 +23,6 @@ from gemseo_mlmc.results.report._summary import (
 from gemseo_mlmc.results.report._view import View
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs.files._export import check_destination
-from gemseo_mlmc.study._conclusion import describe_unfinished
-from gemseo_mlmc.study._load import read_result
 from gemseo_mlmc.study._problem import check_derived, check_problem, has_settings
 
 
@@ -67,10 +66,10 @@ def _judge(
     study: StudyFile, statistics: MultilevelStatistics
 ) -> tuple[list[Block], list[str]]:
     """Return what to add to the summary about the limits, and their verdicts."""
-    report, limits = statistics._report, study.limits
-    if report.optimum:
-        verdicts = [row["verdict"].capitalize() for row in report.optimum["rows"]]
-        return [], verdicts + ["Fails"] * (not report.optimum["is_feasible"])
+    record, limits = statistics._record, study.limits
+    if record.optimum:
+        verdicts: list[str] = [row.verdict for row in record.optimum.rows]
+        return [], verdicts + ["fails"] * (not record.optimum.is_feasible)
     if not limits.thresh:
         return [], []
     view = View(statistics._answers, (), study.words.labels)
@@ -98,18 +97,18 @@ def _write(study: StudyFile, result: Any, page: Path) -> list[Path]:
 
 
 def _conclude(study: StudyFile, result: Any, page: Path, console: Console) -> Exit:
-    blocks, verdicts = _judge(study, getattr(result, "statistics", result))
+    statistics = getattr(result, "statistics", result)
+    blocks, verdicts = _judge(study, statistics)
     summary = f"{result}\n{Document(blocks)}".strip()
     console.release_held(summary)
     say(summary)
     for path in _write(study, result, page):
         say(f'Wrote "{path}".')
-    unfinished = describe_unfinished("").partition(",")[0]
-    if any(text.startswith(unfinished) for text in result.warnings):
+    if not statistics._record.is_finished:
         return Exit.UNFINISHED
-    if "Fails" in verdicts:
+    if "fails" in verdicts:
         return Exit.FAILS
-    return Exit.IN_DOUBT if "In doubt" in verdicts else Exit.SUCCESS
+    return Exit.IN_DOUBT if "in doubt" in verdicts else Exit.SUCCESS
 
 
 def run(study: StudyFile, console: Console) -> Exit:
@@ -135,8 +134,8 @@ def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
         check_problem(context, problem, study.store)
         check_derived(context, study.store)
     result = read_result(study.store)
-    if result._report.meshes != context.meshes:
+    if result._record.meshes != context.meshes:
         msg = "The meshes have changed: run reads the store again, and repeats no run."
         raise ValueError(msg)
-    result._report.units = study.words.units
+    result._record.units = study.words.units
     return _conclude(study, result, page, console)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.functionals._optimum import Finding, Verdict
 
 _TOLERANCES = {"ineq": 1e-4, "eq": 1e-2}
 """The defaults of GEMSEO's optimisers."""
@@ -23,7 +24,8 @@ class DesignConstraint:
     """
 
     def __init__(self, function: Any, bounds: Array) -> None:
-        self.function, self._bounds = function, bounds
+        self.function = function
+        self._bounds = bounds
         self.kind = str(function.f_type)
         size = len(self._evaluate(bounds.mean(0)))
         self.labels = name_columns({function.name: size})
@@ -53,19 +55,23 @@ class DesignConstraint:
             rows.append(row)
         return np.array(rows)
 
-    def judge(self, design: Array, settings: Mapping[str, Any]) -> list[dict[str, Any]]:
+    def judge(self, design: Array, settings: Mapping[str, Any]) -> list[Finding]:
         """Return the verdict on each component, within the optimiser's tolerance."""
         tolerance = settings.get(f"{self.kind}_tolerance", _TOLERANCES[self.kind])
         rows = []
         for label, value in zip(self.labels, self.compute(design[None])[0].tolist()):
             holds = (abs(value) if self.kind == "eq" else value) <= tolerance
+            verdict: Verdict = "holds" if holds else "fails"
+            exact = value, value, value
             rows.append(
-                {
-                    **dict.fromkeys(("value", "lower", "upper", "gap"), value),
-                    **{"role": "constraint", "label": label, "limit": 0.0},
-                    "verdict": "holds" if holds else "fails",
-                    "advice": "",
-                    "is_within": holds,
-                }
+                Finding(
+                    "constraint",
+                    label,
+                    *exact,
+                    0.0,
+                    verdict,
+                    gap=value,
+                    is_within=holds,
+                )
             )
         return rows

@@ -9,15 +9,14 @@ import numpy as np
 
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.design._drift import Outputs
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._evidence import Evidence
-from gemseo_mlmc.emulator._limit import Meshes
-from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._posterior import Posterior, fit_posterior
 from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
 from gemseo_mlmc.functionals._catalog import Functional
+from gemseo_mlmc.samplers._context import Context
 
 _MAX_POINTS = 128
 """The runs of each series that the posterior takes, as only differences are read off it."""
@@ -38,7 +37,8 @@ class Corrections:
     def __init__(
         self, context: Context, groups: Sequence[Group], outputs: Outputs
     ) -> None:
-        self._context, self._coordinates = context, Coordinates(context.space)
+        self._context = context
+        self._coordinates = Coordinates(context.space)
         self._reader = outputs, Reader(self._fit(outputs), is_quick=True)
         posterior = self._reader[1].posterior
         self._keys = [level_key(level) for level in list(posterior.mesh_sizes)[-2:]]
@@ -61,13 +61,8 @@ class Corrections:
             rows = np.flatnonzero(np.isfinite(values).all(1))[:_MAX_POINTS]
             inputs = context.streams[stream].get_rows(rows[-1] + 1).values
             runs[level].append((inputs[rows], values[rows]))
-        return Posterior(
-            self._coordinates,
-            Evidence(runs, [[] for _ in levels], [[] for _ in levels]),
-            levels,
-            context.hierarchy.output_sizes,
-            meshes=Meshes.restore(context.meshes),
-        )
+        evidence = Evidence.create(context.hierarchy.output_sizes, runs)
+        return fit_posterior(self._coordinates, evidence, context.meshes)
 
     def extrapolate(self, group: Group) -> Group:
         """Return a group whose runs of the reference, if it has some, stand for the limit."""

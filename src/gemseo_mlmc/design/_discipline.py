@@ -20,13 +20,13 @@ from gemseo_mlmc._gemseo import (
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.design._plan import STATISTIC_NAMES, FrozenPlan
 from gemseo_mlmc.design._recorder import Recorder
 from gemseo_mlmc.design._smoothing import SmoothStatistic
 from gemseo_mlmc.execution._hierarchy import Levels
 from gemseo_mlmc.functionals._layout import Layout, locate
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 
 
 @add_former_names

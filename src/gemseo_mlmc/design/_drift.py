@@ -14,12 +14,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, Column, Group, Key, is_level
 from gemseo_mlmc.regressors._pce import fit_pce
 from gemseo_mlmc.regressors._polynomials import Basis, Term, evaluate_terms
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED, Reduction
+from gemseo_mlmc.samplers._context import Context
 
 Outputs = dict[tuple[str, int], Array]
 """The outputs of each level in each stream; NaN where a run failed or was not made."""
@@ -60,7 +60,7 @@ def _choose_terms(basis: Basis, table: Array, scores: Array) -> list[Term]:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _LeastSquares:
     """The least squares of some output components, for the step to a level."""
 
     fold: int
@@ -132,7 +132,9 @@ class Drift:
             },
         )
 
-    def _prepare(self, fold: int, level: int, parent: int | None) -> list[_Fit]:
+    def _prepare(
+        self, fold: int, level: int, parent: int | None
+    ) -> list[_LeastSquares]:
         target = self._start[level]
         if parent is not None:
             size = min(len(target), len(self._start[parent]))
@@ -156,7 +158,9 @@ class Drift:
             terms = _choose_terms(self._basis, table, scores)
             matrix = evaluate_terms(table, terms).T
             fits.append(
-                _Fit(fold, level, parent, rows, own, terms, matrix, _invert(matrix))
+                _LeastSquares(
+                    fold, level, parent, rows, own, terms, matrix, _invert(matrix)
+                )
             )
         return fits
 

@@ -13,10 +13,10 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import Layout, locate
-from gemseo_mlmc.functionals._moments import Moment
+from gemseo_mlmc.functionals._moments import Dispersion
 from gemseo_mlmc.functionals._tails import Tail, compute_excess, compute_quantile
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._rare import Mixture, find_regions
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 SUPPORTED = (
     "mean",
@@ -140,10 +140,13 @@ def create_approximation(
 
     bulk = _get_bulk(section)
     spread = float(predict(bulk).std())
-    limit, generator = measure.get_functional(layout), create_generator("stand-in")
-    if isinstance(limit, Moment):
+    limit = measure.get_functional(layout)
+    generator = create_generator("stand-in")
+    if isinstance(limit, Dispersion):
         return build(bulk, lambda y: limit.combine(y.mean(-1), y.var(-1)))
-    sign, threshold = limit.signs[0], limit.signs[0] * limit.thresholds[0]
+    assert isinstance(limit, Tail)
+    sign = limit.signs[0]
+    threshold = sign * limit.thresholds[0]
     law = find_regions(
         lambda normals: sign * predict(normals),
         space.dimension,

@@ -10,25 +10,25 @@ import numpy as np
 
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._gemseo import FirstOrderFD
+from gemseo_mlmc._gemseo._disciplines import has_jacobian
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.design._corrections import Corrections
 from gemseo_mlmc.design._drift import Drift, Outputs
 from gemseo_mlmc.design._smoothing import FrozenWeights, SmoothStatistic
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, divide, level_key
-from gemseo_mlmc.estimation._kernels import CentralMoment, Mean
+from gemseo_mlmc.estimation._integrands import CentredPower, Identity
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
 from gemseo_mlmc.execution._evaluator import Evaluator
-from gemseo_mlmc.execution._models import has_jacobian
 from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Runs, RunTable, SeriesKey
-from gemseo_mlmc.study._estimate import run_study
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.study._driver import run_study
 
 STATISTIC_NAMES = ("mean", "variance", "standard_deviation", "margin")
 
@@ -66,6 +66,7 @@ class FrozenPlan:
         settings = template.settings.model_copy(update={"store": None})
         context = Context(template.space, hierarchy, settings)
         context.needs_sample = True
+        context.gives_limit = template.gives_limit
         sampler = algorithm._create_sampler(context)
         self.statistics = run_study(algorithm.ALGO_NAME, sampler, design, evaluator)
         self.design = design
@@ -176,7 +177,9 @@ class FrozenPlan:
 
     def _tabulate(self, estimator: Estimator) -> dict[str, Array]:
         components = np.arange(self._hierarchy.output_size)
-        mean, variance = (estimator.apply(k(components)) for k in (Mean, CentralMoment))
+        mean, variance = (
+            estimator.apply(k(components)) for k in (Identity, CentredPower)
+        )
         root, ones = take_root(variance)[0], np.ones_like(mean.value)
         margin = Linearization.combine(
             mean.value + self._std_factor * root.value,

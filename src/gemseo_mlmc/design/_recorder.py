@@ -12,11 +12,11 @@ import numpy as np
 from gemseo_mlmc._errors import ModelFailureError, StudyInterrupted
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Runs, RunTable, SeriesKey, digest
+from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.study._problem import check_problem, describe_problem, refuse
 
 

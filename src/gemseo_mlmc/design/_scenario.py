@@ -28,23 +28,25 @@ from gemseo_mlmc._gemseo._optimization import (
 )
 from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.design._constraints import DesignConstraint
+from gemseo_mlmc.design._goal import DesignGoal
 from gemseo_mlmc.design._measures import SUPPORTED, Measure
-from gemseo_mlmc.design._sampler import DesignSampler
 from gemseo_mlmc.design._search import Formulation
 from gemseo_mlmc.emulator._section import Wiring
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.execution._hierarchy import Hierarchy, LevelLike
 from gemseo_mlmc.functionals._catalog import check_signature
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._optimum import Optimum
 from gemseo_mlmc.inputs._laws import describe_space
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._space import InputSpace, Marginal, warn_of_deterministic
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
 from gemseo_mlmc.regressors._predictors import list_surrogates
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.study._estimate import run_study
+from gemseo_mlmc.samplers._active import ActiveSampler
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
+from gemseo_mlmc.study._driver import run_study
 
 _SYNONYMS = {"factor": "std_factor", "threshold": "thresh"}
 """The names that gemseo-umdo gives to the arguments of statistics."""
@@ -55,10 +57,6 @@ class _Settings(BaseMultilevelSettings):
 
     formulation: Any = Field(default=None)
     """The problem as plain data, which tells one optimisation from another in a store."""
-
-    @property
-    def surrogates(self) -> list[Any]:
-        return list_surrogates(self.surrogate)
 
 
 def _create_measure(
@@ -419,13 +417,13 @@ class MultilevelScenario:
         )
         context = Context(space, hierarchy, settings)
         context.borrows_runs = True
-        self.statistics = run_study(
-            type(self).__name__, DesignSampler(context, formulation)
-        )
+        goal = DesignGoal(context, list_surrogates(settings.surrogate), formulation)
+        self.statistics = run_study(type(self).__name__, ActiveSampler(goal))
 
-        optimum = self.statistics._report.optimum
-        if not optimum["is_feasible"]:
-            warn(optimum["message"])
+        optimum = self.statistics._record.optimum
+        assert optimum is not None
+        if not optimum.is_feasible:
+            warn(optimum.message)
         self._publish(problem, formulation, optimum, context.hierarchy.output_sizes)
         return self.optimization_result
 
@@ -433,7 +431,7 @@ class MultilevelScenario:
         self,
         problem: Any,
         formulation: Formulation,
-        optimum: Mapping[str, Any],
+        optimum: Optimum,
         output_sizes: Mapping[str, int],
     ) -> None:
         """Give a problem one function for each row of an optimum, and its history."""
@@ -443,14 +441,14 @@ class MultilevelScenario:
         problem.objective = declare_function(objective.label, dim=1)
         problem.minimize_objective = objective.sign > 0
         gaps = {}
-        for measure, row in zip(measures, optimum["rows"][1:]):
+        for measure, row in zip(measures, optimum.rows[1:]):
             kind = "eq" if measure.is_equality else "ineq"
             problem.add_constraint(
-                declare_function(row["label"], dim=1), constraint_type=kind
+                declare_function(row.label, dim=1), constraint_type=kind
             )
             self._declared.append((problem.constraints[-1], [measure]))
-            gaps[row["label"]] = np.array([row["gap"]])
-        history = list(map(np.array, optimum["history"]))
+            gaps[row.label] = np.array([row.gap])
+        history = list(map(np.array, optimum.history))
         for constraint in formulation.constraints:
             problem.add_constraint(constraint.function)
             gaps[constraint.function.name] = constraint.compute(history[0][-1:])[0]
@@ -460,8 +458,8 @@ class MultilevelScenario:
             [1, *map(len, gaps.values())],
             *history,
             constraint_values=gaps,
-            is_feasible=optimum["is_feasible"],
-            message=optimum["message"],
+            is_feasible=optimum.is_feasible,
+            message=optimum.message,
             optimizer_name=formulation.algo_name,
         )
 

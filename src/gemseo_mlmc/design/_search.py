@@ -18,9 +18,9 @@ from gemseo_mlmc.design._measures import (
     Measure,
     create_approximation,
 )
-from gemseo_mlmc.emulator._chain import Chain
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._scalar import ScalarPosterior
 from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.functionals._layout import Layout
 from gemseo_mlmc.inputs._space import InputSpace
@@ -32,7 +32,7 @@ _CRASH_PENALTY = 50.0
 """In deviations of the objective, for a squared unit of the margin of success."""
 
 _LEAST_MARGIN = 0.03
-"""The margin of success that is asked, beside two deviations of its error."""
+"""The margin of success that is asked, beside one standard deviation of its error."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class LocalProblem:
         """What corrects each approximation, once the statistic is read more exactly."""
         self.reserves = np.zeros(len(measures))
         """The room that is left below each bound."""
-        self.scales = posterior.reference[
+        self.scales = posterior.reference.outputs[
             :, [s.component for s in self.approximations]
         ].std(0)
         self.scales = np.where(self.scales > 0, self.scales, 1.0)
@@ -182,7 +182,7 @@ class LocalProblem:
         )
         return self._posterior.coordinates.locate(inputs)
 
-    def _compute_margins(self, survival: Chain, designs: Array) -> Array:
+    def _compute_margins(self, survival: ScalarPosterior, designs: Array) -> Array:
         """Return the mean margin by which the runs of each design succeed."""
         return survival.predict(self._locate(designs)).reshape(len(designs), -1).mean(1)
 
@@ -192,8 +192,10 @@ class LocalProblem:
         survival = self._posterior.survival
         assert survival is not None
         designs = survival.top.sites.values[:16, : len(self.design)]
-        variances = survival.compute_variances(self._locate(self.design[None])).sum(0)
-        safe = _LEAST_MARGIN + 2 * np.median(variances) ** 0.5
+        variances = survival.compute_variances(
+            self._locate(self.design[None]), ["runs"]
+        )[0].sum(0)
+        safe = _LEAST_MARGIN + np.median(variances) ** 0.5
         return min(safe, self._compute_margins(survival, designs).max() - 0.5)
 
     def _penalize_crashes(self, designs: Array) -> Array | float:

@@ -13,7 +13,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._catalog import create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import compute_variance
-from gemseo_mlmc.estimation._kernels import Covariance, Exceedance, Kernel
+from gemseo_mlmc.estimation._integrands import CentredProduct, Exceedance, Integrand
 from gemseo_mlmc.estimation._quantile import Quantile, Superquantile
 from gemseo_mlmc.estimation._statistics import (
     JointProbability,
@@ -90,12 +90,14 @@ class FrozenWeights:
         At the power -1/3 of the points, its bias falls faster than their error.
         """
 
-    def fit(self, groups: Any, kernel: Kernel, values: Any, known: Any) -> Weights:
-        """Return the weights of a kernel, whatever the present runs."""
-        fields = {k: np.asarray(v).tolist() for k, v in vars(kernel).items()}
-        name = f"{type(kernel).__name__}{fields}"
+    def fit(
+        self, groups: Any, integrand: Integrand, values: Any, known: Any
+    ) -> Weights:
+        """Return the weights of an integrand, whatever the present runs."""
+        fields = {k: np.asarray(v).tolist() for k, v in vars(integrand).items()}
+        name = f"{type(integrand).__name__}{fields}"
         if name not in self._weights:
-            self._weights[name] = self._estimator.fit(kernel)
+            self._weights[name] = self._estimator.fit(integrand)
         return self._weights[name]
 
     def weigh_runs(self, estimator: Estimator, components: Array) -> list[Array]:
@@ -123,16 +125,17 @@ class SmoothStatistic:
 
     def create(self, layout: Layout) -> tuple[Statistic, Array]:
         """Return the statistic that it smooths, and the components of the output."""
-        statistic, columns = create_statistic(self.name, self.arguments, layout)
+        functional = self.create_functional(layout)
+        statistic = create_statistic(functional)
         if isinstance(statistic, Quantile) and statistic.level in (0, 1):
             msg = (
                 "A sample cannot bound an extreme value: ask for a level inside (0, 1)."
             )
             raise ValueError(msg)
-        return statistic, columns.get(self.output_name, next(iter(columns.values())))
+        return statistic, np.array(functional.components)
 
     def create_functional(self, layout: Layout) -> Functional:
-        """Return the same statistic, as a posterior reads it."""
+        """Return the statistic as a functional."""
         found = create_functionals(self.name, self.arguments, layout)
         return found.get(self.output_name, next(iter(found.values())))
 
@@ -140,9 +143,9 @@ class SmoothStatistic:
         """Return the components that each value depends on, if there are several."""
         statistic, components = self.create(layout)
         if isinstance(statistic, Linear):
-            kernel = statistic.create_kernel(components)
-            if isinstance(kernel, Covariance) and not kernel.is_input:
-                return np.append(components, kernel.other)
+            integrand = statistic.create_integrand(components)
+            if isinstance(integrand, CentredProduct) and not integrand.is_input:
+                return np.append(components, integrand.other)
         return components if statistic.is_joint else components[:0]
 
     def evaluate(

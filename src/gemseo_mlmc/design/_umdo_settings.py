@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings, Positive
 from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings, Positive
 
 
 class Multilevel_Settings(BaseMultilevelSettings):

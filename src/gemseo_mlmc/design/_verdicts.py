@@ -4,23 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._measures import Measure
-from gemseo_mlmc.emulator._reader import Reader
-from gemseo_mlmc.emulator._section import Wiring
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.functionals._layout import Layout
+from gemseo_mlmc.functionals._optimum import MAX_FAILURE_SHARE, Finding, Verdict
 from gemseo_mlmc.functionals._tails import Tail
-from gemseo_mlmc.results._explicit_bounds import (
-    allow_for_crashes,
-    bound_crashes,
-    bound_unseen_tail,
-)
+from gemseo_mlmc.results._allowances import allow_for_crashes
+from gemseo_mlmc.results._sources import Source
 from gemseo_mlmc.study._problem import describe_setting
 
 _RATE = 2.0
@@ -50,90 +44,67 @@ def _advise(estimate: Estimate, shrinkage: float, cost: float) -> str:
     return "It is too close to its limit for more runs to settle: move the limit."
 
 
-def _judge(
-    measure: Measure,
-    layout: Layout,
-    reader: Reader,
-    cost: float,
-    shares: tuple[float, float],
-) -> dict[str, Any]:
-    """Return a statistic and its verdict, given the share of failed runs and its bound."""
-    functional, most, tail = measure.get_functional(layout), shares[1], 0.0
-    estimate = reader.read(functional)
+def judge_measure(
+    measure: Measure, layout: Layout, source: Source, cost: float
+) -> Finding:
+    """Return a statistic at the optimum, with its verdict if it is a constraint."""
+    functional = measure.get_functional(layout)
+    answer = source.estimate(functional)
+    shares = source.estimate_failures()
+    tail = 0.0
     if isinstance(functional, Tail):
-        tail, runs = functional.probability, reader.posterior.reference
-        estimate = bound_unseen_tail(functional, estimate, runs, [])
-        estimate = allow_for_crashes(functional, estimate, shares, reader.read, [])
-    value, (lower, upper) = (
-        float(estimate.value[0]),
-        np.ravel(estimate.compute_confidence_interval()).tolist(),
+        answer = allow_for_crashes(functional, answer, shares, source.estimate)
+        tail = functional.probability
+    value = float(answer.estimate.value[0])
+    lower, upper = np.ravel(answer.estimate.compute_confidence_interval()).tolist()
+    about = describe_setting(asdict(measure))
+    if measure.limit is None:
+        return Finding("objective", value=value, lower=lower, upper=upper, **about)
+    gap = measure.sign * (value - measure.limit)
+    best, worst = sorted(measure.sign * (end - measure.limit) for end in (lower, upper))
+    verdict: Verdict = "in doubt"
+    advice = ""
+    if measure.is_equality:
+        slack = 1e-6 * max(abs(measure.limit), 1)
+        verdict = "holds" if best <= slack and worst >= -slack else "fails"
+    elif best > 0:
+        verdict = "fails"
+    elif worst <= 0 and not 0 < _SLIGHT * tail < shares[1]:
+        verdict = "holds"
+    elif (
+        shares[1]
+        > _SLIGHT * (measure.limit if measure.statistic == "probability" else tail)
+        > 0
+    ):
+        advice = "The runs that fail could be those that break it."
+    elif measure.statistic == "probability" and not value:
+        advice = "No run came near it, so only their number bounds it."
+    else:
+        far = worst if gap <= 0 else best
+        advice = _advise(answer.estimate, abs(gap) / (abs(far - gap) + 1e-300), cost)
+    is_within = verdict == "holds" or bool(gap <= 0 and not measure.is_equality)
+    return Finding(
+        "constraint",
+        value=value,
+        lower=lower,
+        upper=upper,
+        verdict=verdict,
+        advice=advice,
+        gap=gap,
+        is_within=is_within,
+        **about,
     )
-    limit, verdict, advice = measure.limit, "", ""
-    if limit is not None:
-        best, worst = (lower, upper) if measure.sign > 0 else (upper, lower)
-        verdict = "in doubt"
-        if measure.is_equality:
-            slack = 1e-6 * max(abs(limit), 1)
-            verdict = "holds" if lower - slack <= limit <= upper + slack else "fails"
-        elif measure.sign * (best - limit) > 0:
-            verdict = "fails"
-        elif measure.sign * (worst - limit) <= 0 and not 0 < _SLIGHT * tail < most:
-            verdict = "holds"
-        elif (
-            most > _SLIGHT * (limit if measure.statistic == "probability" else tail) > 0
-        ):
-            advice = "The runs that fail could be those that break it."
-        elif measure.statistic == "probability" and not value:
-            advice = "No run came near it, so only their number bounds it."
-        else:
-            far = worst if measure.sign * (value - limit) <= 0 else best
-            advice = _advise(
-                estimate, abs(limit - value) / (abs(far - value) + 1e-300), cost
-            )
-    return {
-        "role": "objective" if limit is None else "constraint",
-        **describe_setting(asdict(measure)),
-        **{"value": value, "lower": lower, "upper": upper},
-        **{"verdict": verdict, "advice": advice},
-        "gap": None if limit is None else measure.sign * (value - limit),
-        "is_within": limit is None
-        or verdict == "holds"
-        or bool(measure.sign * (value - limit) <= 0 and not measure.is_equality),
-    }
 
 
-def judge_design(
-    measures: Sequence[Measure],
-    layout: Layout,
-    reader: Reader,
-    wiring: Wiring,
-    design: Array,
-    cost: float,
-    exact_rows: Sequence[dict[str, Any]],
-) -> dict[str, Any]:
-    """Return a design with its objective and the verdict on each constraint, as plain data."""
-    shares = share, _ = bound_crashes(reader)
-    rows = [_judge(measure, layout, reader, cost, shares) for measure in measures]
-    rows += exact_rows
-    broken = [row["label"] for row in rows if not row["is_within"]]
-    doubtful = [row["label"] for row in rows if row["verdict"] == "in doubt"]
-    message = "Every constraint holds." * (len(rows) > 1)
-    if share > 0.5:
-        message = (
+def state_feasibility(rows: Sequence[Finding], failure_share: float) -> str:
+    """Say whether a design meets its constraints."""
+    if failure_share > MAX_FAILURE_SHARE:
+        return (
             "Most runs of the reference fail at the design that was found, so its "
             "estimates mean little. Fix the model there, or narrow the bounds."
         )
-    elif broken:
-        message = f"No feasible design was found: the best one breaks {quote(broken)}."
-    elif doubtful:
-        message = (
-            f"The estimates meet every constraint, but {quote(doubtful)} could fail."
-        )
-    return {
-        "design": {
-            name: design[c].tolist() for name, c in locate(wiring.design_sizes).items()
-        },
-        "rows": rows,
-        "message": message,
-        "is_feasible": bool(not broken and share <= 0.5),
-    }
+    if broken := [row.label for row in rows if not row.is_within]:
+        return f"No feasible design was found: the best one breaks {quote(broken)}."
+    if doubtful := [row.label for row in rows if row.verdict == "in doubt"]:
+        return f"The estimates meet every constraint, but {quote(doubtful)} could fail."
+    return "Every constraint holds." if len(rows) > 1 else ""

@@ -14,16 +14,16 @@ from scipy.special import ndtri
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._level import N_PAIRS
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 
 _MAX_COMPARED = 256
 _ROUND_OFF = 1e-11
 
 _ALIASED = 0.5
-"""The size of the curvatures and interactions that the runs hide."""
+"""The standard deviation of the curvatures and interactions that the runs hide."""
 
 _UNSEEN = 1.5
-"""That of a label's effect. A label is mostly declared because it is unlike the others."""
+"""The standard deviation of a label's effect: a label is declared as it is unlike the others."""
 
 
 def _correlate(first: Array, second: Array) -> Array:
@@ -46,8 +46,9 @@ class Aliases:
     """
 
     def __init__(self, features: Array, columns: Array) -> None:
-        features, self._columns = features[:, columns], columns
-        size, self._features = 1 + features.shape[1], features
+        self._columns = columns
+        self._features = features = features[:, columns]
+        size = 1 + len(columns)
         self._forms = create_generator("aliases").standard_normal((N_PAIRS, size, size))
         inverse = np.linalg.pinv(_correlate(features, features), _ROUND_OFF, True)
         self._weights = self._evaluate(features) @ inverse
@@ -56,11 +57,11 @@ class Aliases:
         z = np.column_stack([np.ones(len(features)), features / len(features.T) ** 0.5])
         return np.array([(z @ form * z).sum(1) for form in self._forms])
 
-    def draw(self, sites: Sites, turn: int) -> Array:
-        """Return zero, then the polynomials in antithetic pairs, from some one on."""
+    def draw(self, sites: Sites, score: int) -> Array:
+        """Return zero, then the draws in antithetic pairs; each score has its own order."""
         features = sites.features[:, self._columns]
         fitted = self._weights @ _correlate(self._features, features)
-        values = np.roll(self._evaluate(features) - fitted, turn, axis=0)
+        values = np.roll(self._evaluate(features) - fitted, score, axis=0)
         return _ALIASED * np.vstack([0 * values[0], values, -values])
 
 
@@ -77,10 +78,10 @@ class UnseenLabels:
             draw_net(N_PAIRS, len(labels), create_generator("labels"))
         )
 
-    def draw(self, sites: Sites, turn: int) -> Array:
-        """Return zero, then the effects in antithetic pairs, from some one on."""
+    def draw(self, sites: Sites, score: int) -> Array:
+        """Return zero, then the draws in antithetic pairs; each score has its own order."""
         has_label = sites.values[:, self._columns].round() == self._indices
-        values = np.roll(self._effects, turn, axis=0) @ has_label.T
+        values = np.roll(self._effects, score, axis=0) @ has_label.T
         return np.vstack([0 * values[0], values, -values])
 
 
@@ -104,3 +105,14 @@ def find_aliases(coordinates: Coordinates, inputs: Array) -> Aliases | None:
     columns = np.flatnonzero(np.ptp(usual, axis=0))
     count, least = (_count_quadratics(z[:, columns]) for z in (seen, usual))
     return Aliases(seen, columns) if count < least - (least == len(runs)) else None
+
+
+def list_hidden_effects(
+    coordinates: Coordinates, inputs: Array
+) -> list[Aliases | UnseenLabels]:
+    """Return the effects that runs at some inputs cannot show."""
+    aliases = find_aliases(coordinates, inputs)
+    effects: list[Aliases | UnseenLabels] = [aliases] if aliases else []
+    if labels := coordinates.space.list_missing_labels(inputs):
+        effects.append(UnseenLabels(labels))
+    return effects

@@ -19,10 +19,10 @@ MAX_DEGREE = 12
 
 _SCORES = np.linspace(-7.5, 7.5, 601)
 _REACH = 8.0
-"""In deviations: a law that goes further has a long tail, and high degrees level off there."""
+"""The distance from the mean, in deviations, beyond which a law has a long tail."""
 
 _FLAT_REACH = 2.0
-"""The same for a law that is nearly uniform."""
+"""The distance from the mean, in deviations, within which a nearly uniform law stays."""
 
 _SKEWED = 1.4
 """The ratio of its two half-widths from which a measured variable is taken in logarithms."""
@@ -46,37 +46,60 @@ class Sites:
     is_flat: Array
     """Whether the law of each input is nearly uniform."""
 
+    base: Sites | None = None
+    """The same points without their last feature, if they are an extension."""
+
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Array | slice) -> Sites:
         return Sites(self.values[rows], self.features[rows], self.is_flat)
 
+    def extend(self, feature: Array) -> Sites:
+        """Return the points with one more feature, whose law is about normal."""
+        features = np.column_stack([self.features, feature])
+        return Sites(self.values, features, np.append(self.is_flat, False), self)
+
+    def find(self, others: Sites) -> Array:
+        """Return the row of each of other points among these, or -1."""
+        rows = {bytes(point): row for row, point in enumerate(self.values)}
+        return np.array([rows.get(bytes(point), -1) for point in others.values], int)
+
     @cached_property
     def polynomials(self) -> Array:
-        """Legendre's or Hermite's orthonormal polynomials, by degree and then by input."""
-        z, n = self.features, np.arange(1, MAX_DEGREE + 1)[:, None]
-        norms = np.sqrt(np.where(self.is_flat, 3 * n**2 / (4 * n**2 - 1), n))
-        x = np.where(
-            self.is_flat,
-            z.clip(-_FLAT_REACH, _FLAT_REACH),
-            _REACH * np.tanh(z / _REACH),
-        )
-        table = np.ones((MAX_DEGREE + 1, *x.T.shape))
-        table[1], norms = x.T, norms[..., None]
-        for k in range(1, MAX_DEGREE):
-            table[k + 1] = (table[1] * table[k] - norms[k - 1] * table[k - 1]) / norms[
-                k
-            ]
-        table[1:3] = z.T, (z.T**2 - 1) / norms[1]
-        return table[1:].reshape(MAX_DEGREE * len(z.T), len(z)).T
+        """The orthonormal polynomials of each feature, as ``(point, feature x degree)``."""
+        if self.base is None:
+            return _tabulate_polynomials(self.features.T, self.is_flat).T
+        last = _tabulate_polynomials(self.features.T[-1:], self.is_flat[-1:])
+        return np.vstack([self.base.polynomials.T, last]).T
+
+
+def _tabulate_polynomials(features: Array, is_flat: Array) -> Array:
+    """Return Legendre's polynomials of flat features and Hermite's of the others, in rows."""
+    n = np.arange(1, MAX_DEGREE + 1)
+    is_flat = is_flat[:, None]
+    norms = np.sqrt(np.where(is_flat, 3 * n**2 / (4 * n**2 - 1), n)).T[..., None]
+    # From the third degree on, the polynomials level off in the tails.
+    x = np.where(
+        is_flat,
+        features.clip(-_FLAT_REACH, _FLAT_REACH),
+        _REACH * np.tanh(features / _REACH),
+    )
+    table = np.empty((len(x), MAX_DEGREE, x.shape[1]))
+    table[:, 0] = x
+    table[:, 1] = (x * x - 1) / norms[1]
+    for k in range(2, MAX_DEGREE):
+        table[:, k] = (x * table[:, k - 1] - norms[k - 1] * table[:, k - 2]) / norms[k]
+    table[:, 0] = features
+    table[:, 1] = (features**2 - 1) / norms[1]
+    return table.reshape(len(x) * MAX_DEGREE, x.shape[1])
 
 
 def _standardize(centre: float, spread: float, values: Array) -> Array:
     return (values - centre) / (spread or 1.0)
 
 
-def _temper(centre: float, spread: float, values: Array) -> Array:
+def _compress_tails(centre: float, spread: float, values: Array) -> Array:
     """Return standardised values, which go on as a logarithm where no run is likely to be."""
     scores = _standardize(centre, spread, values)
     near = scores.clip(-_BULK, _BULK)
@@ -105,7 +128,7 @@ def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
         # Its normal score would bring the humps and the vague tails of its law into the model.
         least, low, median, high = marginal.compute_quantiles(ndtr([-7, -1, 0, 1]))
         if least <= 0 or high - median < _SKEWED * (median - low):
-            return partial(_temper, median, (high - low) / 2), False
+            return partial(_compress_tails, median, (high - low) / 2), False
         ends = median * (high / low) ** (_SCORES[[0, -1]] / 2)
         return partial(_take_logs, ends, _SCORES[[0, -1]]), False
     if marginal.is_bounded or marginal.is_discrete or marginal.family == "Normal":

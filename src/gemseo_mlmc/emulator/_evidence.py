@@ -2,63 +2,120 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.emulator._level import MIN_RUNS
+from gemseo_mlmc.emulator._linking import LevelRuns
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
-from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.planning._chains import list_levels
 
 Blocks = Sequence[tuple[Array, Array]]
+"""Pairs of inputs and outputs, each with a row a run."""
 
 MAX_RUNS = 2048
-"""The runs of a level that a posterior takes: its cost is cubic in them."""
+"""The most runs of a level that a posterior takes, as its cost is cubic in them."""
 
 
 @dataclass(frozen=True)
 class Evidence:
     """The runs of each level, at any points."""
 
+    output_sizes: Mapping[str, int]
     own: Sequence[Blocks]
     imported: Sequence[Blocks]
 
     failed: Sequence[Sequence[Array]]
     """The points at which runs failed."""
 
+    costs: Sequence[float] | None = None
+    """The cost of each level's run, if it is to order the levels."""
+
     @staticmethod
-    def read(table: Any, n_levels: int) -> Evidence:
+    def create(output_sizes: Mapping[str, int], runs: Sequence[Blocks]) -> Evidence:
+        """Return the evidence of some runs, none of which failed or was imported."""
+        return Evidence(output_sizes, runs, [[] for _ in runs], [[] for _ in runs])
+
+    @staticmethod
+    def read(table: Any, n_levels: int, output_sizes: Mapping[str, int]) -> Evidence:
         """Return the runs of a table of runs."""
         levels = range(n_levels)
-        own, imported = (
-            [table.get_runs(k, flag) for k in levels] for flag in (False, True)
+        return Evidence(
+            output_sizes,
+            [table.get_runs(level) for level in levels],
+            [table.get_runs(level, imported=True) for level in levels],
+            [table.get_failed_inputs(level) for level in levels],
         )
-        return Evidence(own, imported, [table.get_failed_inputs(k) for k in levels])
 
-    def gather(
-        self, level: int, space: InputSpace
-    ) -> tuple[Array, Array, Array] | None:
-        """Return the distinct runs of a level that bear on a space, and which are the study's."""
+    @property
+    def order(self) -> list[int]:
+        """The levels to use, from the cheapest to the reference."""
+        if self.costs is None:
+            return list(range(len(self.own)))
+        return list_levels(np.array(self.costs))
+
+    def list_blocks(self, level: int = -1) -> Blocks:
+        """Return the runs of a level, imported ones included."""
+        return [*self.own[level], *self.imported[level]]
+
+    def count_runs(self, level: int = -1) -> int:
+        """Return the number of a level's runs, imported ones included."""
+        return sum(len(inputs) for inputs, _ in self.list_blocks(level))
+
+    def stack(self, level: int, components: Array) -> tuple[Array, Array]:
+        """Return the inputs of a level's runs, imported ones included, and some outputs."""
+        x, y = self.list_blocks()[0]
+        blocks = [(x[:0], y[:0]), *self.list_blocks(level)]
+        outputs = np.vstack([y[:, components] for _, y in blocks])
+        return np.vstack([x for x, _ in blocks]), outputs
+
+    def convert(
+        self, output_sizes: Mapping[str, int], function: Callable[[Array, Array], Array]
+    ) -> Evidence:
+        """Return the same runs, with outputs that are a function of their inputs and outputs."""
+        own, imported = (
+            [[(x, function(x, y)) for x, y in blocks] for blocks in levels]
+            for levels in (self.own, self.imported)
+        )
+        return replace(self, output_sizes=output_sizes, own=own, imported=imported)
+
+    def select(self, coordinates: Coordinates) -> dict[int, LevelRuns]:
+        """Return the runs that a posterior is fitted to, for the levels that have enough."""
+        *cheaper, reference = self.order
+        runs = {level: self.gather(level, coordinates) for level in self.order}
+        if not runs[reference]:
+            msg = (
+                "No run of the reference is near the uncertain space: check the units."
+            )
+            raise ValueError(msg)
+        return {
+            level: own
+            for level, own in runs.items()
+            if own and (level not in cheaper or len(own.sites) >= MIN_RUNS)
+        }
+
+    def gather(self, level: int, coordinates: Coordinates) -> LevelRuns | None:
+        """Return the distinct runs of a level in or near a space, the study's own first."""
         blocks = [(x[:MAX_RUNS], y[:MAX_RUNS], True) for x, y in self.own[level]]
         for x, y in self.imported[level]:
             # A table may be sorted, and only its first rows may be kept.
-            rows = np.random.default_rng(0).permutation(
-                np.flatnonzero(find_inside(space, x, 1.0))
-            )
-            blocks.append((x[rows[:MAX_RUNS]], y[rows[:MAX_RUNS]], False))
-        if not blocks:
+            rows = np.flatnonzero(find_inside(coordinates.space, x, 1.0))
+            rows = np.random.default_rng(0).permutation(rows)[:MAX_RUNS]
+            blocks.append((x[rows], y[rows], False))
+        if not any(len(x) for x, _, _ in blocks):
             return None
-        inputs, outputs = (np.vstack([block[k] for block in blocks]) for k in (0, 1))
+        inputs = np.vstack([x for x, _, _ in blocks])
+        outputs = np.vstack([y for _, y, _ in blocks])
         is_own = np.concatenate([np.full(len(x), flag) for x, _, flag in blocks])
         # A copy of a run would seem to predict it.
-        rows = np.sort(
-            np.unique(
-                np.hstack([inputs, hold(outputs[:, :8])]), axis=0, return_index=True
-            )[1]
-        )
+        table = np.hstack([inputs, hold(outputs[:, :8])])
+        rows = np.sort(np.unique(table, axis=0, return_index=True)[1])
         if len(np.unique(inputs[is_own], axis=0)) < is_own[rows].sum():
             # But a simulator that gives several outputs at a point shows how often it gives each.
             rows = np.union1d(rows, np.flatnonzero(is_own))
@@ -66,4 +123,7 @@ class Evidence:
             # The first points of a stream are the most even, and those that levels share.
             ranks = np.concatenate([np.arange(len(x)) for x, _, _ in blocks])
             rows = np.sort(rows[np.argsort(ranks[rows], kind="stable")[:MAX_RUNS]])
-        return inputs[rows] + 0.0, outputs[rows], is_own[rows]
+        # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+        return LevelRuns(
+            coordinates.locate(inputs[rows] + 0.0), outputs[rows], is_own[rows]
+        )

@@ -11,10 +11,10 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._tails import Tail, compute_quantile
+from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.inputs._rare import Mixture, find_regions
-from gemseo_mlmc.inputs._streams import create_generator
 
-_BOLDNESS = 2.0
+_BOLDNESS = 1.5
 """The deviations by which the prediction is raised, to find where the model might fail."""
 
 
@@ -29,17 +29,16 @@ class ImportanceSample:
     """
 
     def __init__(self, posterior: Posterior, tail: Tail, size: int, seed: str) -> None:
-        self.posterior, self.tail = posterior, tail
+        self.posterior = posterior
+        self.tail = tail
         self.components = np.array(tail.components)
-        spreads = posterior.reference[:, self.components].std(0)
+        spreads = posterior.reference.outputs[:, self.components].std(0)
         self.scales = np.where(spreads > 0, spreads, 1.0)
         """The unit of each component's margin."""
-        generator, dimension = (
-            create_generator(f"region/{seed}"),
-            posterior.coordinates.space.dimension,
-        )
+        generator = create_generator(f"region/{seed}")
+        dimension = posterior.coordinates.space.dimension
 
-        def dare(normals: Array) -> Array:
+        def measure_boldly(normals: Array) -> Array:
             _, margins, errors, noise = self._judge(
                 posterior.coordinates.from_normal(normals)
             )
@@ -50,7 +49,7 @@ class ImportanceSample:
             self.measure, dimension, generator, threshold, tail.probability
         )
         self.tail = self.tail.shift(level * self.scales)
-        bold = find_regions(dare, dimension, generator, 0.0)[0]
+        bold = find_regions(measure_boldly, dimension, generator, 0.0)[0]
         self.law = Mixture.join(
             [(0.55, law), (0.35, bold), (0.1, Mixture.create_wide(dimension))]
         )
@@ -81,13 +80,12 @@ class ImportanceSample:
         values = self.posterior.predict(sites, self.components)
         margins = replace(self.tail, joint="").measure(values, self.scales)
         leaders = margins.argmax(0) if self.tail.joint == "any" else margins.argmin(0)
-        errors, noise = (
-            part / self.scales[:, None]
-            for part in self.posterior.compute_deviations(sites, self.components)
-        )
+        deviations = self.posterior.compute_deviations(sites, self.components)
+        errors, noise = deviations / self.scales[:, None]
         places = leaders, np.arange(len(sites))
         return leaders, margins[places], errors[places], noise[places]
 
-    def compute_chances(self, factor: float = 1.0) -> Array:
-        """Return the probability of the event at each point, with the errors scaled."""
-        return ndtr(self.margins / (np.hypot(factor * self.errors, self.noise) + 1e-12))
+    @property
+    def chances(self) -> Array:
+        """The posterior probability of the event at each point."""
+        return ndtr(self.margins / (np.hypot(self.errors, self.noise) + 1e-12))

@@ -14,8 +14,8 @@ from gemseo_mlmc.emulator._posterior import Draws
 from gemseo_mlmc.emulator._reader import N_POINTS, Net, Reader
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 INDEX_NAMES = ("first_order_index", "total_index", "shapley_effect")
 
@@ -23,7 +23,7 @@ _MAX_WALKED = 2**16
 """About the number of points at which the draws are read, for all the Shapley effects."""
 
 _N_ORDERS = 24
-Inputs = tuple[int, ...]
+InputGroup = tuple[int, ...]
 
 
 def _multiply(first: Array, second: Array) -> Array:
@@ -46,11 +46,9 @@ class Indices:
 
     def __init__(self, reader: Reader, n_groups: int, is_shift: bool = False) -> None:
         self._is_shift = is_shift
-        self._reader, self._posterior, self._n_groups = (
-            reader,
-            reader.posterior,
-            n_groups,
-        )
+        self._reader = reader
+        self._posterior = reader.posterior
+        self._n_groups = n_groups
         self._coordinates = reader.posterior.coordinates
         self._components = np.arange(len(reader.posterior.offsets))
         size = N_POINTS // (2 if n_groups <= 20 else 8)
@@ -66,21 +64,24 @@ class Indices:
         return self._coordinates.space.copula is not None
 
     def _evaluate(self, values: Array, net: Net, name: str) -> Array:
-        """Return the scores at points; those of one name have the same noise."""
+        """Return the scores at points; sets of points with the same name share their noise."""
         sites = self._coordinates.locate_inputs(values)
-        return Draws(self._posterior, sites, net.noise and name).get_scores(
-            self._components
-        )
+        draws = Draws(self._posterior, sites, name if net.has_draws else "")
+        return draws.get_scores(self._components)
 
     def _weigh(self, net: Net, first: Array, second: Array) -> Array:
         """Return the root of the weight of pairs of points, in each draw of measured laws."""
-        if not (net.noise and self._posterior.list_measured()):
+        if not (net.has_draws and self._posterior.measured):
             return np.ones((1, 1))
         weights = self._reader.weigh_laws(first) * self._reader.weigh_laws(second)
         return np.sqrt(divide(weights, weights.mean(1, keepdims=True)))
 
     def _get_pair(self, net: Net) -> tuple[list[Array], list[Array], Array, Array]:
-        """Return two independent sets of points and their scores, less centres, times roots."""
+        """Return the pick-freeze samples A and B.
+
+        They come as their points, their centred and weighted scores, the centres, and the
+        square roots of the weights.
+        """
         if net not in self._pairs:
             space = self._coordinates.space
             unit = draw_net(net.size, 2 * space.dimension, net.create_generator())
@@ -92,7 +93,7 @@ class Indices:
             self._pairs[net] = points, scores, centres, roots
         return self._pairs[net]
 
-    def _change(self, net: Net, inputs: Inputs, side: int = 0) -> Array:
+    def _change(self, net: Net, inputs: InputGroup, side: int = 0) -> Array:
         """Return how the scores of one set move when it takes some inputs from the other."""
         points, scores, centres, roots = self._get_pair(net)
         mask = np.isin(np.arange(points[0].shape[1]), inputs)
@@ -134,19 +135,25 @@ class Indices:
         return self._reader.estimate(tabulate, (0.0, 1.0))
 
     def estimate(
-        self, kind: str, inputs: Inputs, components: Array, weights: Array | None = None
+        self,
+        kind: str,
+        inputs: InputGroup,
+        components: Array,
+        weights: Array | None = None,
     ) -> Estimate:
-        """Estimate the ``"first"`` or ``"total"`` index of a group of independent inputs."""
+        """Estimate the ``"first"``, ``"second"`` or ``"total"`` index of independent inputs."""
+        if kind == "second":
+            return self._estimate_pair(inputs, components)
 
         def get_products(own: Indices, net: Net) -> Array:
             if (net, inputs) not in own._products:
-                (a, b), change = own._get_pair(net)[1], own._change(net, inputs)
-                variance, total = (
-                    (_multiply(a, a) + _multiply(b, b)) / 2,
-                    _multiply(change, change) / 2,
-                )
+                a, b = own._get_pair(net)[1]
+                change = own._change(net, inputs)
+                variance = (_multiply(a, a) + _multiply(b, b)) / 2
+                total = _multiply(change, change) / 2
                 # Saltelli's estimator is exact for a small index, and Jansen's for a large one.
-                small, rest = _multiply(b, change), a + change - b
+                small = _multiply(b, change)
+                rest = a + change - b
                 large = variance - _multiply(rest, rest) / 2
                 is_small = np.trace(small[0]) < np.trace(variance[0]) / 2
                 own._products[net, inputs] = np.array(
@@ -156,7 +163,7 @@ class Indices:
 
         return self._read(get_products, components, self._size, weights)
 
-    def estimate_pair(self, pair: Inputs, components: Array) -> Estimate:
+    def _estimate_pair(self, pair: InputGroup, components: Array) -> Estimate:
         """Estimate the second-order index of two independent inputs."""
 
         def get_products(own: Indices, net: Net) -> Array:
@@ -177,7 +184,7 @@ class Indices:
 
     def estimate_shapley(
         self,
-        groups: Sequence[Inputs],
+        groups: Sequence[InputGroup],
         index: int,
         components: Array,
         weights: Array | None = None,
@@ -217,7 +224,9 @@ class Indices:
 class _Walks:
     """Points that are drawn again group by group, each along one of a few orders."""
 
-    def __init__(self, space: InputSpace, groups: Sequence[Inputs], net: Net) -> None:
+    def __init__(
+        self, space: InputSpace, groups: Sequence[InputGroup], net: Net
+    ) -> None:
         generator, count = create_generator(f"shapley/{net.replicate}"), len(groups)
         orders = [list(o) for o in permutations(range(count))] if count < 5 else []
         while len(orders) < min(factorial(count), _N_ORDERS):

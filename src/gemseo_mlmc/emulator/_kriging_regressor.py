@@ -18,10 +18,9 @@ from gemseo_mlmc._gemseo import (
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
-from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._level import MIN_RUNS
-from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.emulator._posterior import fit_posterior
 from gemseo_mlmc.emulator._stacking import KRIGING
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
@@ -87,13 +86,11 @@ class KrigingRegressor(BaseRegressor):
             raise ValueError(msg)
         # The data may be sorted, and the process takes the first rows.
         rows = np.random.default_rng(0).permutation(len(input_data))
-        runs = input_data[rows].astype(float), output_data[rows].astype(float)
-        self._posterior = Posterior(
-            Coordinates(self._describe_inputs(runs[0])),
-            Evidence([[runs]], [[]], [[]]),
-            [0],
-            {"y": output_data.shape[1]},
-            [KRIGING],
+        inputs = input_data[rows].astype(float)
+        runs = [(inputs, output_data[rows].astype(float))]
+        evidence = Evidence.create({"y": output_data.shape[1]}, [runs])
+        self._posterior = fit_posterior(
+            Coordinates(self._describe_inputs(inputs)), evidence
         )
 
     def _locate(self, input_data: Array) -> Sites:
@@ -117,9 +114,9 @@ class KrigingRegressor(BaseRegressor):
             input_data = np.hstack(parts)
         errors, noise = self._posterior.compute_deviations(
             self._locate(np.atleast_2d(input_data)),
-            np.arange(self._posterior.reference.shape[1]),
+            np.arange(len(self._posterior.offsets)),
         )
-        return np.hypot(STRETCH * errors, noise).T
+        return np.hypot(errors, noise).T
 
     @property
     def q2(self) -> Array:

@@ -35,9 +35,16 @@ class Meshes:
     """The theoretical order of convergence, if the user gives it."""
 
     @staticmethod
-    def restore(entries: Mapping[str, Any]) -> Meshes | None:
-        """Return the meshes that a study describes, if it has some."""
+    def restore(entries: Mapping[str, Any] | None) -> Meshes | None:
+        """Return the meshes that a store describes, if it has some."""
         return Meshes(dict(entries["sizes"]), entries["order"]) if entries else None
+
+    @staticmethod
+    def describe(meshes: Meshes | None) -> dict[str, Any]:
+        """Return some meshes, or their absence, as a store keeps them."""
+        if meshes is None:
+            return {}
+        return {"sizes": list(map(list, meshes.sizes.items())), "order": meshes.order}
 
     def restrict(self, levels: Collection[int]) -> Meshes | None:
         """Return those among some levels, if there are enough for a limit."""
@@ -51,7 +58,8 @@ def smooth_steps(values: Array) -> Array:
     Args:
         values: An output at the same points, one mesh a row.
     """
-    steps, finest = np.diff(values, axis=0), values[-1]
+    steps = np.diff(values, axis=0)
+    finest = values[-1]
     scores = (finest - finest.mean()) / (finest.std() or 1.0)
     trends = steps.mean(1)[:, None] + np.outer((steps * scores).mean(1), scores)
     return trends + _DETAIL * (steps - trends)

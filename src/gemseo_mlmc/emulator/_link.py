@@ -1,4 +1,4 @@
-"""How a level follows a cheaper one."""
+"""How a level depends on a cheaper one, its *parent*."""
 
 from __future__ import annotations
 
@@ -8,20 +8,22 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._parameters import Gaussian, normal
 
-FLAT_MEAN = np.array([[np.log(100), 0, 0, 0]])
-"""The prior of a level that follows none: a process about a constant that is unknown."""
+UNLINKED = {
+    "log_constant": Gaussian(np.log([100])),
+    "log_varying": Gaussian(np.zeros(1)),
+}
+"""The prior of a level with no parent: a process about a constant that is unknown."""
 
-_LINKED = np.array(
-    [
-        [2, 2.5, 0, 0],
-        [2, 2.5, 0, 3],
-        [-3, 3, -5, 3],
-        [0, 3, -30, 0],
-        [3, 2.5, 1, 3],
-    ]
-)
-"""For each regressor, the mean and the deviation of log c_b, then those of log v_b."""
+_REGRESSOR_PRIORS = {
+    "constant": (2, 2.5, 0, 0),
+    "value": (2, 2.5, 0, 3),
+    "square": (-3, 3, -5, 3),
+    "noise": (0, 3, -30, 0),
+    "step": (3, 2.5, 1, 3),
+}
+"""The mean and the deviation of the logarithm of the variance of c_b, then of g_b."""
 
 
 def compute_rms(values: Array) -> float:
@@ -31,7 +33,7 @@ def compute_rms(values: Array) -> float:
 
 @dataclass(frozen=True)
 class Response:
-    """A level at some points, as ``(draw, point)``."""
+    """A level at some points, as arrays ``(draw, point)``."""
 
     values: Array
 
@@ -39,28 +41,28 @@ class Response:
     """The values before they are clipped."""
 
     noise: Array
-    """The part of them that is the level's own noise."""
+    """The part of the values that is the level's own noise."""
 
     step: Array | None
-    """The values less those of the cheaper level that it follows."""
+    """The values less those of the parent, if there is one."""
 
-    def __getitem__(self, rows: tuple[slice, slice]) -> Response:
+    def __getitem__(self, rows: tuple[slice, slice | Array]) -> Response:
         step = None if self.step is None else self.step[rows]
         return Response(self.values[rows], self.latent[rows], self.noise[rows], step)
 
 
 class Link:
-    """The regressors of the step from a cheaper level u to the next.
+    """The regressors of the step from a parent u to its level.
 
     They are a constant; u, which gives Kennedy and O'Hagan's slope; its square; its
-    noise, which the next level need not share; and its own step, of which that of a
-    converging mesh is a multiple (Richardson).
+    noise, which the level need not share; and its own step, as the steps between
+    converging meshes are multiples of one another (Richardson).
 
     Args:
-        everywhere: The cheaper level at its own runs.
-        here: The same at the runs of the next level.
-        outputs: The outputs of these runs.
-        is_latent: Whether both levels are clipped, and so are linked before that.
+        everywhere: The parent at its own runs.
+        here: The parent at the level's runs.
+        outputs: The level's outputs there.
+        is_latent: Whether both are clipped, and so are linked before the clipping.
     """
 
     def __init__(
@@ -68,40 +70,51 @@ class Link:
     ) -> None:
         self._is_latent = is_latent
         seen = np.append(self.get_base(everywhere), self.get_base(here))
-        self._mean, self._deviation = seen.mean(), seen.std() or 1.0
+        self._mean = seen.mean()
+        self._deviation = seen.std() or 1.0
         # The error of a skewed output grows with its distance from the nearer end.
         ends = np.array([seen.min(), seen.max()])
         self._end = ends[np.abs(ends - np.median(seen)).argmin()]
-        # Far beyond a bound the draws of u are wild, and each level would multiply them.
-        self._reach = ends + np.ptp(ends) * np.array([-1, 1]) if is_latent else None
-        self._sizes = np.ones(len(_LINKED))
-        parts = [self.get_regressors(part)[:, 0] for part in (everywhere, here)]
-        sizes = np.sqrt(np.mean(np.hstack(parts) ** 2, axis=1))
+        parts = self._list_regressors(everywhere), self._list_regressors(here)
+        sizes = {k: compute_rms(np.append(parts[0][k], parts[1][k])) for k in parts[0]}
         # Noise that is small beside the step cannot explain it.
-        sizes[3] = max(sizes[3], compute_rms(outputs - self.get_base(here)))
-        self._sizes = np.where(sizes > 0, sizes, 1.0)
-        self.prior = _LINKED[: len(sizes)]
+        sizes["noise"] = max(sizes["noise"], compute_rms(outputs - self.get_base(here)))
+        self._sizes = {name: size or 1.0 for name, size in sizes.items()}
 
-    def get_base(self, below: Response) -> Array:
+    def declare(self) -> dict[str, Gaussian]:
+        """Return the prior of the regressors' coefficients."""
+        table = np.transpose([_REGRESSOR_PRIORS[name] for name in self._sizes])
+        return {
+            "log_constant": table[0] + table[1] * normal("constant", len(self._sizes)),
+            "log_varying": table[2] + table[3] * normal("varying", len(self._sizes)),
+        }
+
+    def get_base(self, parent: Response) -> Array:
         """Return what the step is added to."""
-        return below.latent if self._is_latent else below.values
+        return parent.latent if self._is_latent else parent.values
 
-    def extend(self, sites: Sites, below: Response) -> Sites:
+    def extend(self, sites: Sites, parent: Response) -> Sites:
         """Return some points with u as one more feature (Perdikaris et al., 2017).
 
-        The step at a front or a threshold is mostly a function of u. Draws share their
-        mean here, so that one kernel matrix serves them all.
+        The step at a front or a threshold is mostly a function of u. All the draws take
+        the mean of u here, so that one kernel matrix serves them.
         """
-        base = (self.get_base(below) - below.noise).mean(0)
-        feature = np.arcsinh((base - self._mean) / self._deviation)
-        features = np.column_stack([sites.features, feature])
-        return Sites(sites.values, features, np.append(sites.is_flat, False))
+        base = (self.get_base(parent) - parent.noise).mean(0)
+        return sites.extend(np.arcsinh((base - self._mean) / self._deviation))
 
-    def get_regressors(self, below: Response) -> Array:
-        """Return the regressors, as ``(regressor, draw, point)``."""
-        base = self.get_base(below)
-        base = base if self._reach is None else base.clip(*self._reach)
-        square = ((base - self._mean) / self._deviation) ** 2
-        columns = [np.ones_like(base), base - self._end, square, below.noise]
-        columns += [] if below.step is None else [below.step]
-        return np.array([column / size for column, size in zip(columns, self._sizes)])
+    def _list_regressors(self, parent: Response) -> dict[str, Array]:
+        base = self.get_base(parent)
+        regressors = {
+            "constant": np.ones_like(base),
+            "value": base - self._end,
+            "square": ((base - self._mean) / self._deviation) ** 2,
+            "noise": parent.noise,
+        }
+        if parent.step is not None:
+            regressors["step"] = parent.step
+        return regressors
+
+    def compute_regressors(self, parent: Response) -> Array:
+        """Return the regressors, each of unit size, as ``(regressor, draw, point)``."""
+        regressors = self._list_regressors(parent)
+        return np.array([regressors[name] / size for name, size in self._sizes.items()])

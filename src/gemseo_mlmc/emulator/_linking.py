@@ -1,11 +1,10 @@
-"""The posteriors of one output at each level, each linked to the cheaper level that suits it."""
+"""The fit of one scalar output at every level, each linked to the parent that suits it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from hashlib import sha256
-from typing import Any
 
 import numpy as np
 
@@ -14,176 +13,148 @@ from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import MIN_RUNS, LevelPosterior, Parent
 from gemseo_mlmc.emulator._link import Link, Response, compute_rms
 from gemseo_mlmc.emulator._support import find_bounds
-from gemseo_mlmc.inputs._streams import create_generator
+from gemseo_mlmc.inputs._random import create_generator
 
 _GOOD_LINK = 0.05
-"""With a held-out error below this share of the deviation and a small step, a link stays."""
+"""No other parent is tried if the held-out error is below this share of the deviation."""
 
-_TRUST = 2.0
-"""The log-odds of the user's order of the levels, before any run."""
+_ORDER_ODDS = 2.0
+"""The prior log-odds that a level's best parent is the level just below it."""
 
-_SUSPICION = 8.0
+_CONTRADICTION_ODDS = 8.0
 """The log-odds from which imported runs are taken to be those of another model."""
+
+LevelPosteriors = Mapping[int, LevelPosterior]
+"""Posteriors by level, from the cheapest."""
 
 
 @dataclass(frozen=True)
-class Observations:
-    """One output of a level's runs."""
+class LevelRuns:
+    """The runs of a level."""
 
     sites: Sites
+
     outputs: Array
+    """A value or a row of values a run."""
 
     is_own: Array
     """False for the runs that were imported."""
 
-    def __getitem__(self, rows: Array) -> Observations:
-        return Observations(self.sites[rows], self.outputs[rows], self.is_own[rows])
+    def __getitem__(self, rows: Array) -> LevelRuns:
+        return LevelRuns(self.sites[rows], self.outputs[rows], self.is_own[rows])
 
 
-class LinkedLevels:
-    """The levels of one output, fitted from the cheapest to the reference.
+class LevelFitter:
+    """Fits levels, and keeps them for the next posterior of the same study.
 
     Args:
-        runs: The runs of the levels that have some, in that order.
-        cache: The levels of earlier posteriors of the same study, by their data.
         stack: What may add other regressors to a level.
     """
 
     def __init__(
-        self,
-        runs: Mapping[int, Observations],
-        cache: dict[bytes, Any],
-        stack: Callable[[LevelPosterior], LevelPosterior] = lambda level: level,
+        self, stack: Callable[[LevelPosterior], LevelPosterior] = lambda level: level
     ) -> None:
-        self.runs = runs
-        self.levels: dict[int, LevelPosterior] = {}
-        self.rejected: list[int] = []
-        """The levels whose imported runs contradict the study's own, and are left out."""
-        self.rows: dict[int, Array] = {}
-        """The runs that each level is fitted to, but for those that are rejected."""
-        self.keys: list[bytes] = []
+        self._stack = stack
+        self._fits: dict[bytes, LevelPosterior] = {}
+        self._earlier: dict[bytes, LevelPosterior] = {}
+
+    def age(self) -> None:
+        """Forget the fits that no call has used since the last call of this method."""
+        self._earlier, self._fits = self._fits, {}
+
+    def fit(self, runs: Mapping[int, LevelRuns]) -> LevelPosteriors:
+        """Fit some levels, from the cheapest; imported runs that contradict one are left out."""
+        levels: dict[int, LevelPosterior] = {}
         history = sha256()
         for level, own in runs.items():
-            self.rows[level] = self._select(level)
-            own = own[self.rows[level]]
             for array in (own.sites.values, own.outputs, own.is_own, np.array(level)):
                 history.update(np.ascontiguousarray(array).tobytes())
-            self.keys.append(key := history.digest())
-            if key not in cache:
-                is_rejected = self._are_at_odds(own)
-                cache[key] = (
-                    stack(self._choose(own[own.is_own] if is_rejected else own)),
-                    is_rejected,
-                )
-            self.levels[level] = cache[key][0]
-            self.rejected += [level] * cache[key][1]
-
-    def _select(self, level: int) -> Array:
-        """Return the rows that a level is fitted to.
-
-        MLMC runs a middle level with the one below at some points, and with the one above
-        at others. At these, the error of the prediction below would pass for its step.
-        """
-        order, sites = list(self.runs), self.runs[level].sites
-        position, rows = order.index(level), np.arange(len(sites))
-        if not 0 < position < len(order) - 1:
-            return rows
-        below, above = (
-            match(self.runs[order[position + side]].sites, sites) >= 0
-            for side in (-1, 1)
-        )
-        is_paired = below.sum() >= 2 * MIN_RUNS and not (below & above).any()
-        return rows[~above] if is_paired else rows
-
-    def _are_at_odds(self, runs: Observations) -> bool:
-        """Tell whether imported runs are better explained apart from the study's own."""
-        parts = [np.flatnonzero(runs.is_own == flag)[:60] for flag in (True, False)]
-        if min(map(len, parts)) < 2:
-            return False
-        joint, *apart = (
-            self._choose(runs[rows]).misfit for rows in (np.hstack(parts), *parts)
-        )
-        return joint > sum(apart) + _SUSPICION
-
-    def _choose(self, runs: Observations) -> LevelPosterior:
-        """Return a level that follows the one before it, or a likelier one, or none."""
-        cheaper = [
-            k
-            for k, level in self.levels.items()
-            if np.ptp(level.outputs) and 2 * len(level.outputs) >= len(runs.outputs)
-        ]
-        first, *others = [*cheaper[::-1][:2], None]
-        best = self._fit(runs, first)
-        error = compute_rms(best.held_out_errors)
-        # A few equal runs do not outweigh a cheaper level that varies.
-        is_telling = len(np.unique(runs.outputs)) > MIN_RUNS or len(runs.outputs) > 12
-        spread = runs.outputs.std()
-        is_good = error < _GOOD_LINK * spread and best.spread < spread / 2
-        if not others or not is_telling or is_good:
-            return best
-        other = min((self._fit(runs, k) for k in others), key=lambda one: one.misfit)
-        return other if other.misfit + _TRUST < best.misfit else best
-
-    def _fit(self, runs: Observations, cheaper: int | None) -> LevelPosterior:
-        """Return a level that follows a cheaper one, or none."""
-        sites, outputs, parent = runs.sites, runs.outputs, None
-        low, high = find_bounds(sites.features, outputs)
-        if cheaper is not None:
-            level, here = self.levels[cheaper], self._observe(cheaper, sites)
-            # The bounds of a cheaper level hold until a run shows otherwise.
-            below, bounds = here.values[0], level.bounds
-            holds = [
-                (side * outputs <= side * end).all()
-                and ((outputs == end).any() or (below == end).sum() < 2)
-                for side, end in zip((-1, 1), bounds)
-            ]
-            low, high = (
-                np.where(holds, bounds, (low, high))
-                if not np.isfinite([low, high]).any()
-                else (low, high)
-            )
-            is_latent = bool(np.isfinite([low, high]).any())
-            parent = Parent(
-                cheaper,
-                Link(level.runs, here, outputs, is_latent),
-                min(np.abs(level.held_out_errors).max() / level.spread, 1.0),
-                here,
-                self._observe(cheaper, sites, "runs"),
-            )
-        return LevelPosterior(sites, outputs, parent, (low, high))
-
-    def _observe(self, level: int, sites: Sites, name: str = "") -> Response:
-        """Return a level's runs at some points; where it has none, its prediction or draws."""
-        own, runs = self.levels[level], self.runs[level]
-        rows = match(own.sites, sites)
-        below = self._observe(own.parent.level, sites, name) if own.parent else None
-        guess = (
-            own.draw(sites, below, create_generator(name))
-            if name
-            else own.predict(sites, below)
-        )
-        # A run that rests on a bound does not tell how far beyond it the level is.
-        is_known = (rows >= 0) & (own.sides[rows] == 0)
-        parts = {
-            field: np.where(is_known, getattr(own.runs, field)[:, rows], values)
-            for field, values in vars(guess).items()
-            if values is not None
-        }
-        others = match(runs.sites, sites)
-        is_other = (rows < 0) & (others >= 0) & (level not in self.rejected)
-        is_other &= (own.bounds[0] < runs.outputs[others]) & (
-            runs.outputs[others] < own.bounds[1]
-        )
-        shifts = np.where(is_other, runs.outputs[others] - guess.latent, 0)
-        parts["latent"] = parts["latent"] + shifts
-        values = np.where(rows >= 0, own.outputs[rows], guess.values)
-        parts["values"] = np.where(is_other, runs.outputs[others], values)
-        # The noise of a run is what the rest of the draw leaves of it.
-        noise = parts["latent"] - shifts - (guess.latent - guess.noise)
-        return replace(guess, **{**parts, "noise": noise})
+            key = history.digest()
+            fit = self._fits.get(key) or self._earlier.get(key)
+            if fit is None:
+                kept = own[own.is_own] if _are_contradictory(own, levels) else own
+                fit = self._stack(_choose_parent(kept, levels))
+            levels[level] = self._fits[key] = fit
+        return levels
 
 
-def match(runs: Sites, sites: Sites) -> Array:
-    """Return the row of a run at each point, or -1."""
-    rows = {bytes(x): i for i, x in enumerate(runs.values)}
-    return np.array([rows.get(bytes(x), -1) for x in sites.values], dtype=int)
+def _are_contradictory(runs: LevelRuns, cheaper: LevelPosteriors) -> bool:
+    """Tell whether imported runs are better explained apart from the study's own."""
+    parts = [np.flatnonzero(runs.is_own == flag)[:60] for flag in (True, False)]
+    if min(map(len, parts)) < 2:
+        return False
+    joint = _choose_parent(runs[np.hstack(parts)], cheaper).misfit
+    apart = sum(_choose_parent(runs[rows], cheaper).misfit for rows in parts)
+    return joint > apart + _CONTRADICTION_ODDS
+
+
+def _choose_parent(runs: LevelRuns, cheaper: LevelPosteriors) -> LevelPosterior:
+    """Fit a level to the level below it, unless the next one or none is more likely."""
+    candidates = [
+        level
+        for level, own in cheaper.items()
+        if np.ptp(own.outputs) and 2 * len(own.outputs) >= len(runs.outputs)
+    ]
+    first, *others = [*candidates[::-1][:2], None]
+    best = _fit_level(runs, cheaper, first)
+    # A few equal runs do not outweigh a cheaper level that varies.
+    is_telling = len(np.unique(runs.outputs)) > MIN_RUNS or len(runs.outputs) > 12
+    spread = runs.outputs.std()
+    is_good = compute_rms(best.held_out_errors) < _GOOD_LINK * spread
+    if not others or not is_telling or (is_good and best.spread < spread / 2):
+        return best
+    other = min((_fit_level(runs, cheaper, k) for k in others), key=lambda x: x.misfit)
+    return other if other.misfit + _ORDER_ODDS < best.misfit else best
+
+
+def _fit_level(
+    runs: LevelRuns, cheaper: LevelPosteriors, parent: int | None
+) -> LevelPosterior:
+    bounds = find_bounds(runs.sites.features, runs.outputs)
+    if parent is None:
+        return LevelPosterior(runs.sites, runs.outputs, None, bounds)
+    here = observe(cheaper, parent, runs.sites)
+    if not np.isfinite(bounds).any():
+        bounds = _inherit_bounds(cheaper[parent].bounds, here.values[0], runs.outputs)
+    link = Link(
+        cheaper[parent].runs, here, runs.outputs, bool(np.isfinite(bounds).any())
+    )
+    draws = observe(cheaper, parent, runs.sites, is_drawn=True)
+    return LevelPosterior(
+        runs.sites, runs.outputs, Parent(parent, link, here, draws), bounds
+    )
+
+
+def _inherit_bounds(
+    bounds: tuple[float, float], below: Array, outputs: Array
+) -> tuple[float, float]:
+    """Return the bounds of a parent that a level's runs do not refute."""
+    ends = []
+    for side, end in zip((-1, 1), bounds):
+        is_within = (side * outputs <= side * end).all()
+        is_reached = (outputs == end).any() or (below == end).sum() < 2
+        ends.append(end if is_within and is_reached else side * np.inf)
+    return ends[0], ends[1]
+
+
+def observe(
+    levels: LevelPosteriors, level: int, sites: Sites, is_drawn: bool = False
+) -> Response:
+    """Return a level's runs at some points; where it has none, its prediction or its draws."""
+    own = levels[level]
+    parent = observe(levels, own.parent.level, sites, is_drawn) if own.parent else None
+    if is_drawn:
+        guess = own.draw(sites, parent, create_generator("runs"))
+    else:
+        guess = own.predict(sites, parent)
+    rows = own.sites.find(sites)
+    runs = own.runs[:, rows]
+    # A run that rests on a bound does not tell how far beyond it the level is.
+    is_known = (rows >= 0) & (own.sides[rows] == 0)
+    latent = np.where(is_known, runs.latent, guess.latent)
+    step = None
+    if runs.step is not None and guess.step is not None:
+        step = np.where(is_known, runs.step, guess.step)
+    # The noise of a run is its distance from the noiseless guess.
+    noise = latent - (guess.latent - guess.noise)
+    return Response(np.where(rows >= 0, runs.values, guess.values), latent, noise, step)

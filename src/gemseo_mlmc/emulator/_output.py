@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._chain import Chain
-from gemseo_mlmc.emulator._components import N_LEADING, MinorScores, find_components
+from gemseo_mlmc.emulator._components import MinorScores, find_components
 from gemseo_mlmc.emulator._convergence import MAX_MESHES, Convergence
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._limit import (
@@ -19,17 +18,24 @@ from gemseo_mlmc.emulator._limit import (
     smooth_steps,
 )
 from gemseo_mlmc.emulator._link import compute_rms
+from gemseo_mlmc.emulator._linking import LevelRuns
+from gemseo_mlmc.emulator._scalar import ScalarPosterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 
-_NEGLIGIBLE = 1e-3
-"""A correction below this, in deviations of the output, may be the solver's tolerance."""
+_N_LEADING = 5
+"""The number of principal components that get hyperparameters of their own."""
+
+_NEGLIGIBLE_STEP = 1e-3
+"""A step below this, in deviations of the output, may be the solver's tolerance."""
 
 Columns = Mapping[int, Array]
 """Values at the runs of each level, the reference last."""
 
+ScoreBlock = ScalarPosterior | MinorScores
 
-def _continue(curves: Array) -> Array:
+
+def continue_curves(curves: Array) -> Array:
     """Return curves, each continued past its end in step with those that go on.
 
     This keeps them smooth in the inputs, as holding their last value would not.
@@ -43,143 +49,153 @@ def _continue(curves: Array) -> Array:
 
 
 def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
-    """Return the scores of a wide output, one a row; then its slopes in them, and its mean.
+    """Return the scores of a wide output as ``(run, score)``, its loadings and its mean.
 
     What the principal components leave of the reference is one more score, taken for noise.
-    The last is kept for the limit of meshes.
+    The last score is zero, and is kept for the limit of meshes.
     """
     *_, (top, reference) = outputs.items()
-    (encoder, loadings), mean = (
-        find_components(list(outputs.values())),
-        reference.mean(0),
-    )
-    scores = {level: (y - mean) @ encoder for level, y in outputs.items()}
-    rest = reference - mean - scores[top] @ loadings
-    sizes = np.linalg.norm(rest * np.linalg.norm(encoder, axis=1), axis=1)
-    noise = np.random.default_rng(0).choice([-1, 1], len(sizes)) * sizes
+    encoder, loadings = find_components(list(outputs.values()))
+    mean = reference.mean(0)
     scores = {
-        level: np.vstack(
-            [table.T, noise if level == top else 0 * table[:, 0], 0 * table[:, 0]]
-        )
-        for level, table in scores.items()
+        k: np.pad((y - mean) @ encoder, [(0, 0), (0, 2)]) for k, y in outputs.items()
     }
-    return (
-        scores,
-        np.vstack([loadings, rest.std(0) / (compute_rms(sizes) or 1.0), 0 * mean]),
-        mean,
-    )
+    rest = reference - mean - scores[top][:, :-2] @ loadings
+    sizes = np.linalg.norm(rest * np.linalg.norm(encoder, axis=1), axis=1)
+    scores[top][:, -2] = np.random.default_rng(0).choice([-1, 1], len(sizes)) * sizes
+    noise = rest.std(0) / (compute_rms(sizes) or 1.0)
+    return scores, np.vstack([loadings, noise, np.zeros_like(mean)]), mean
 
 
-def extrapolate(
-    chains: Sequence[Chain], meshes: Meshes, sites: Sites, seed: int = 0
-) -> None:
-    """Aim some chains at the limit of the meshes, with one law that is pooled over points."""
-    levels, tables = list(meshes.sizes)[-MAX_MESHES:], []
-    for chain in chains:
-        responses = chain.climb(sites, path=chain.trace(*levels))
+def fit_limits(
+    scalars: Sequence[ScalarPosterior], meshes: Meshes, sites: Sites, seed: int = 0
+) -> list[ScalarPosterior]:
+    """Return the limits of some scalars, with one law of convergence pooled over points."""
+    levels = list(meshes.sizes)[-MAX_MESHES:]
+    tables = []
+    for scalar in scalars:
+        responses = scalar.climb(sites, path=scalar.trace(*levels))
         tables.append(np.vstack([responses[k].values for k in levels]))
     steps = np.hstack([smooth_steps(table) for table in tables])
     convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
-    for index, (chain, table) in enumerate(zip(chains, tables), seed):
-        chain.aim(levels[-1], Limit(convergence, levels, table, index))
+    return [
+        replace(
+            scalar, level=levels[-1], limit=Limit(convergence, levels, table, index)
+        )
+        for index, (scalar, table) in enumerate(zip(scalars, tables), seed)
+    ]
 
 
-class Output:
-    """An output whose components are linear combinations of independent scores.
+@dataclass(frozen=True, eq=False)
+class OutputPosterior:
+    """An output, as ``scores @ loadings + offsets`` with independent scores.
 
     A score is the component itself, or for a wide output a principal component.
-
-    Args:
-        columns: Its components, among those of all the outputs.
-        sites: The points of each level's runs.
-        values: The output there, with NaN past the end of a curve.
-        fit: What gives the chain of a score.
     """
 
-    def __init__(
-        self,
-        columns: Array,
-        sites: Mapping[int, Sites],
-        values: Columns,
-        fit: Callable[[Columns], Chain],
-    ) -> None:
-        self.columns, size = columns, len(columns)
-        lengths = {k: 1.0 * (~np.isnan(y)).sum(1) for k, y in values.items()}
-        self.end = fit(lengths) if min(map(min, lengths.values())) < size else None
-        """The number of components that a curve has, if it may end early."""
-        self.is_reached = np.arange(size) < list(lengths.values())[-1].max()
-        """Which components some run of the reference gets to."""
-        self.runs = outputs = {level: _continue(y) for level, y in values.items()}
-        self.minor, count = None, size
-        if size > MAX_UNREDUCED:
-            scores, self.loadings, self.offsets = _encode(outputs)
-            count = min(N_LEADING, len(self.loadings) - 2)
-            self.minor = MinorScores(sites, {k: v[count:] for k, v in scores.items()})
-        else:
-            scores = {level: y.T.copy() for level, y in outputs.items()}
-            self.loadings, self.offsets = np.eye(size), np.zeros(size)
-        self.chains = [fit({k: v[i] for k, v in scores.items()}) for i in range(count)]
-        self.fault = ""
-        """How its meshes fail to converge, if they do."""
+    columns: Array
+    """Its components, among those of all the outputs."""
 
-    def extrapolate(self, meshes: Meshes, sites: Sites) -> None:
-        """Aim it at the limit, as some points show it; a wide output has one law for all."""
-        for group in [self.chains] if self.minor else [[c] for c in self.chains]:
-            seed = self.columns[0] + self.chains.index(group[0])
-            extrapolate(group, meshes, sites, seed)
-        if self.end is not None:
-            extrapolate([self.end], meshes, sites, self.columns[-1])
-        levels, lead, tables = list(meshes.sizes)[-3:], self.chains[0], []
-        for level in levels:
-            scores = [chain.at_level(level).predict(sites) for chain in self.chains]
-            if self.minor is not None:
-                scores += list(
-                    self.minor.evaluate(lead.at_level(level), sites, None)[:, 0]
-                )
-            tables.append(np.transpose(scores) @ self.loadings)
+    scalars: Sequence[ScalarPosterior]
+    minor: MinorScores | None
+    loadings: Array
+    offsets: Array
+
+    end: ScalarPosterior | None
+    """The number of components that a curve has, if it may end early."""
+
+    is_reached: Array
+    """Which components some run of the reference gets to."""
+
+    fault: str = ""
+    """How its meshes fail to converge, if they do."""
+
+    @staticmethod
+    def fit(
+        columns: Array,
+        runs: Mapping[int, LevelRuns],
+        fit_scalar: Callable[[Columns], ScalarPosterior],
+    ) -> OutputPosterior:
+        """Fit some columns of the runs, which have NaN past the end of a curve."""
+        size = len(columns)
+        values = {level: own.outputs[:, columns] for level, own in runs.items()}
+        lengths = {k: 1.0 * (~np.isnan(y)).sum(1) for k, y in values.items()}
+        end = fit_scalar(lengths) if min(map(min, lengths.values())) < size else None
+        is_reached = np.arange(size) < list(lengths.values())[-1].max()
+        scores: Columns = {level: continue_curves(y) for level, y in values.items()}
+        if size > MAX_UNREDUCED:
+            scores, loadings, offsets = _encode(scores)
+            count = min(_N_LEADING, len(loadings) - 2)
+        else:
+            loadings = np.eye(size)
+            offsets = np.zeros(size)
+            count = size
+        scalars = [
+            fit_scalar({k: y[:, i] for k, y in scores.items()}) for i in range(count)
+        ]
+        minor = None
+        if count < len(loadings):
+            rest = {
+                k: replace(runs[k], outputs=y[:, count:]) for k, y in scores.items()
+            }
+            minor = MinorScores(scalars[0], rest)
+        return OutputPosterior(
+            columns, scalars, minor, loadings, offsets, end, is_reached
+        )
+
+    @property
+    def blocks(self) -> list[ScoreBlock]:
+        """The posteriors of the scores, in order."""
+        return [*self.scalars, self.minor] if self.minor else [*self.scalars]
+
+    def _retarget(
+        self, scalars: Sequence[ScalarPosterior], end: ScalarPosterior | None
+    ) -> OutputPosterior:
+        minor = replace(self.minor, lead=scalars[0]) if self.minor else None
+        return replace(self, scalars=scalars, minor=minor, end=end)
+
+    def at_level(self, level: int) -> OutputPosterior:
+        """Return the posterior whose target is a level."""
+        end = self.end.at_level(level) if self.end else None
+        return self._retarget([scalar.at_level(level) for scalar in self.scalars], end)
+
+    def extrapolate(self, meshes: Meshes, sites: Sites) -> OutputPosterior:
+        """Return the posterior of the limit; a wide output has one law for all its scores."""
+        groups = [self.scalars] if self.minor else [[one] for one in self.scalars]
+        scalars = [
+            scalar
+            for group, seed in zip(groups, self.columns)
+            for scalar in fit_limits(group, meshes, sites, seed)
+        ]
+        end = self.end and fit_limits([self.end], meshes, sites, self.columns[-1])[0]
+        return self._retarget(scalars, end)._review_components(meshes, sites)
+
+    def _review_components(self, meshes: Meshes, sites: Sites) -> OutputPosterior:
+        """Find how the components converge, and correct a wide output for their own orders."""
+        levels = list(meshes.sizes)[-3:]
+        tables = [
+            np.vstack([b.predict(sites) for b in self.at_level(k).blocks]).T
+            @ self.loadings
+            for k in levels
+        ]
         steps = np.diff(tables, axis=0)
         largest = np.abs(steps).max((0, 1))
-        is_telling = largest > _NEGLIGIBLE * tables[-1].std(0)
+        is_telling = largest > _NEGLIGIBLE_STEP * tables[-1].std(0)
         is_telling &= largest > 1e-9 * np.abs(self.offsets + tables[-1][0])
-        limits = [c.limit for c in self.chains if c.limit]
-        faults = np.resize(
-            [limit.convergence.fault for limit in limits], len(is_telling)
-        )
-        if self.minor is not None and len(levels) > 2:
+        laws = [scalar.limit.convergence for scalar in self.scalars if scalar.limit]
+        faults = np.resize([law.fault for law in laws], len(is_telling))
+        loadings = self.loadings.copy()
+        if self.minor and len(levels) > 2:
             sizes = [meshes.sizes[level] for level in levels]
             own, is_diverging = compute_own_corrections(sizes, steps)
-            factor = limits[0].convergence.factor
-            self.loadings[-1] = (own - factor * steps[1].mean(0)) * (not faults[0])
+            if not laws[0].fault:
+                loadings[-1] = own - laws[0].factor * steps[1].mean(0)
             faults = np.where(is_diverging, "do not converge", faults)
-        self.fault = str(max(faults[is_telling], default=""))
+        fault = str(max(faults[is_telling], default=""))
+        return replace(self, loadings=loadings, fault=fault)
 
     @property
     def factors(self) -> Array:
         """The distance of each component to its limit, over its last step."""
-        limits = [chain.limit for chain in self.chains]
-        factors = [limit.convergence.factor if limit else 0.0 for limit in limits]
+        factors = [s.limit.convergence.factor if s.limit else 0.0 for s in self.scalars]
         return np.resize(factors, len(self.columns))
-
-    def convert(self, convert: Callable[[Chain], Chain]) -> Output:
-        """Return a copy with other chains."""
-        other = copy(self)
-        other.chains = list(map(convert, self.chains))
-        other.end = self.end and convert(self.end)
-        return other
-
-    def list_chains(self) -> list[Chain]:
-        """Return those of its scores, and that of its end."""
-        return [*self.chains, *filter(None, [self.end])]
-
-    def hold_out(self, level: int) -> Array:
-        """Return the prediction of runs of a level by a posterior that lacks each.
-
-        They are the first that it is fitted to.
-        """
-        scores = [chain.levels[level].held_out for chain in self.chains]
-        size = min(map(len, scores))
-        scores = [row[:size] for row in scores]
-        if self.minor is not None:
-            rows = self.chains[0].linked.rows[level][:size]
-            scores += list(self.minor.hold_out(self.chains[0], level)[:, rows])
-        return np.transpose(scores) @ self.loadings + self.offsets

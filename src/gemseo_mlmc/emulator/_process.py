@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,108 +11,75 @@ from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from scipy.special import gammaln
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._censoring import filter_censored
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._kernel import Kernel, list_blocks, pad
-from gemseo_mlmc.emulator._warp import Warp
+from gemseo_mlmc.emulator._likelihood import filter_censored
+from gemseo_mlmc.emulator._model import Kernel, Observations
+from gemseo_mlmc.emulator._parameters import Parameters
+from gemseo_mlmc.emulator._terms import Basis
 
 
 @dataclass(frozen=True)
-class Sample:
-    """What a process is fitted to."""
+class Paths:
+    """Several realisations of the coefficients c_b + g_b(x), as sums of basis functions."""
 
-    sites: Sites
-
-    regressors: Array
-    """The h_b at each point, the constant first."""
-
-    targets: Array
-
-    scale: Warp
-    """The range of the targets."""
-
-    sides: Array
-    """1 or -1 where the process is only known to be above or below its target; else 0."""
-
-    def __len__(self) -> int:
-        return len(self.targets)
-
-    def __getitem__(self, rows: Array) -> Sample:
-        parts = self.sites[rows], self.regressors[rows], self.targets[rows]
-        return Sample(*parts, self.scale, self.sides[rows])
-
-    @property
-    def is_centred(self) -> bool:
-        """Whether nothing is known of the mean, as for a level with no cheaper one."""
-        return self.regressors.shape[1] == 1
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """The coefficient of each regressor as a function of the inputs, in several draws.
-
-    The weights have a row a basis function, then an axis of regressors and one of draws.
-    """
-
-    kernel: Kernel
-    centres: Array
-    radial: Array
-    polynomial: Array
     constant: Array
-    frequencies: Array | None = None
-    fourier: Array | None = None
+    """The c_b, as ``(regressor, path)``."""
+
+    weights: dict[Basis, Array]
+    """The weights of each basis, a row a function and a column a value of ``constant``."""
+
+    def __add__(self, other: Paths) -> Paths:
+        weights = dict(self.weights)
+        for basis, own in other.weights.items():
+            weights[basis] = weights.get(basis, 0) + own
+        return Paths(self.constant + other.constant, weights)
 
     def __call__(self, sites: Sites) -> Array:
-        """Return them as ``(regressor, draw, point)``."""
-        points, size = self.kernel.embed(sites), self.constant.size
-        values = sites.polynomials @ self.polynomial.reshape(-1, size)
-        if len(self.centres):
-            padded, radial = pad(points), self.radial.reshape(-1, size)
-            for rows in list_blocks(len(points), len(radial)):
-                values[rows] += (
-                    self.kernel.correlate(padded[rows], self.centres) @ radial
-                )
-        if self.frequencies is not None and self.fourier is not None:
-            first, second = self.fourier.reshape(2, -1, size)
-            for rows in list_blocks(len(points), len(first)):
-                # Single precision is thirty times faster, and still exact within the jitter.
-                phases = (points[rows] @ self.frequencies).astype(np.float32)
-                values[rows] += np.cos(phases) @ first + np.sin(phases) @ second
-        values += self.constant.ravel()
-        return values.T.copy().reshape(*self.constant.shape, len(points))
+        """Return the coefficients as ``(regressor, path, point)``."""
+        values = self.constant.ravel()
+        for basis, weights in self.weights.items():
+            values = values + basis(sites, weights)
+        return values.T.copy().reshape(*self.constant.shape, len(sites))
 
 
 class Process:
     """A Gaussian process, whose variance is integrated out under Jeffreys' prior.
 
+    It models the *scores*, which are the warped targets less :attr:`centre`.
+
     Args:
         kernel: The hyperparameters.
-        sample: The runs.
+        observations: The runs.
+        matrix: Their prior covariance without the noise, if it is at hand.
     """
 
-    def __init__(self, kernel: Kernel, sample: Sample) -> None:
-        self.kernel, self.sample = kernel, sample
-        self.warp = replace(sample.scale, curvature=kernel.curvature)
-        scores, log_slopes = self.warp(sample.targets)
-        self._exact = rows = np.flatnonzero(sample.sides == 0)
-        self.centre = scores.mean() * sample.is_centred
+    def __init__(
+        self, kernel: Kernel, observations: Observations, matrix: Array | None = None
+    ) -> None:
+        self.kernel = kernel
+        self.observations = observations
+        self.warp = observations.warp.bend(kernel.curvature)
+        scores, log_slopes = self.warp(observations.targets)
+        self.centre = scores.mean() if observations.is_centred else 0.0
         self.scores = scores - self.centre
-        self.dof = max(len(rows) - sample.is_centred, 1)
-        matrix = kernel(
-            sample.sites, sample.regressors, sample.sites, sample.regressors
-        )
-        self.noise = kernel.get_noise(sample.regressors)
+        self._exact = rows = np.flatnonzero(observations.sides == 0)
+        self.dof = max(len(rows) - observations.is_centred, 1)
+        if matrix is None:
+            points = observations.sites, observations.regressors
+            matrix = kernel.covary(*points, *points)
+        self.noise = kernel.compute_noise(observations.regressors)
+        self.noise += kernel.inheritance * observations.inherited
         self._factorize(matrix, rows)
         self.variance = max(float(self.scores[rows] @ self.weights), 1e-30) / self.dof
         self.misfit = float(
-            np.log(np.diag(self._factor)).sum()
+            np.log(self._factor.diagonal()).sum()
             + self.dof / 2 * np.log(np.pi * self.dof * self.variance)
             - gammaln(self.dof / 2)
             - self.dof * log_slopes[rows].mean()
-            + (len(rows) - self.dof) * np.log(sample.scale.span)
+            + (len(rows) - self.dof) * np.log(self.warp.span)
         )
-        """Minus the logarithm of the density of the targets."""
-        if len(rows) < len(sample):
+        """Minus the log marginal likelihood of the targets."""
+        if len(rows) < len(observations):
             self._censor(matrix)
 
     def _factorize(self, matrix: Array, rows: Array) -> None:
@@ -127,15 +94,16 @@ class Process:
 
     def _censor(self, matrix: Array) -> None:
         """Add the runs that rest on a bound, as noisy values of the process beyond it."""
-        rows = np.flatnonzero(self.sample.sides)
-        links = matrix[np.ix_(self._exact, rows)]
-        whitened = solve_triangular(self._factor, links, lower=True, check_finite=False)
+        sides = self.observations.sides
+        rows = np.flatnonzero(sides)
+        cross = matrix[np.ix_(self._exact, rows)]
+        whitened = solve_triangular(self._factor, cross, lower=True, check_finite=False)
         covariance = matrix[np.ix_(rows, rows)] + np.diag(self.noise[rows])
         self.scores[rows], noise, log_probability = filter_censored(
-            self.weights @ links,
+            self.weights @ cross,
             self.variance * (covariance - whitened.T @ whitened),
             self.scores[rows],
-            self.sample.sides[rows],
+            sides[rows],
         )
         self.noise[rows] += noise / self.variance
         self.misfit -= log_probability
@@ -143,20 +111,8 @@ class Process:
 
     @property
     def fitted(self) -> Array:
-        """The mean score at each run, without its noise."""
+        """The posterior mean of the warped output at each run, without its noise."""
         return self.centre + self.scores - self.noise * self.weights
-
-    @property
-    def noise_share(self) -> float:
-        """The variance of the noise, over that of the scores."""
-        return float(
-            self.variance * self.noise[self._exact].mean() / (self.scores.var() or 1.0)
-        )
-
-    @property
-    def held_out_share(self) -> float:
-        """The mean square of the held-out errors, over the variance of the scores."""
-        return float(np.mean(self.leave_out()[0] ** 2) / (self.scores.var() or 1.0))
 
     def solve(self, values: Array) -> Array:
         """Return the inverse of the runs' covariance times some values."""
@@ -168,126 +124,93 @@ class Process:
         inverse.flat[:: len(lower) + 1] /= 2
         return inverse
 
-    def differentiate(self) -> Array:
-        """Return the gradient of the misfit, in the order of :class:`.Prior`."""
-        kernel, sample, weights = self.kernel, self.sample, self.weights
-        h, basis, points = (
-            sample.regressors,
-            sample.sites.polynomials,
-            kernel.embed(sample.sites),
-        )
-        pulls = (self._invert() - np.outer(weights, weights / self.variance)) / 2
-        smooth, rough, decays = kernel.split(pad(points), pad(points, True))
-        whole = smooth + kernel.roughness * rough + (basis * kernel.additive) @ basis.T
-        scaled = pulls * ((h * kernel.varying) @ h.T)
-        slopes = scaled * (smooth + 3 * kernel.roughness * decays)
-        moves = 2 * (slopes @ points - slopes.sum(1)[:, None] * points)
-        noises = kernel.varying * (kernel.nugget * np.diag(pulls) @ h**2)
-        bends, log_slopes = self.warp.differentiate(sample.targets)
-        return np.hstack(
-            [
-                (moves * points).sum(0)[:-1],
-                kernel.additive * (basis * (scaled @ basis)).sum(0),
-                kernel.constant * (h * (pulls @ h)).sum(0),
-                kernel.varying * (h * ((pulls * whole) @ h)).sum(0) + noises,
-                kernel.roughness * np.vdot(scaled, rough),
-                noises.sum(),
-                weights @ (bends - bends.mean()) / self.variance
-                - self.dof * log_slopes[self._exact].mean(),
-                moves[:, -1] @ sample.sites.features,
-            ]
-        )
+    def differentiate(self) -> tuple[Array, Array]:
+        """Return the derivatives of the misfit in the covariance matrix and in the curvature."""
+        weights = self.weights
+        adjoint = (self._invert() - np.outer(weights, weights / self.variance)) / 2
+        bends, log_slopes = self.warp.differentiate(self.observations.targets)
+        by_scores = weights @ (bends - bends.mean()) / self.variance
+        return adjoint, by_scores - self.dof * log_slopes[self._exact].mean()
 
     def leave_out(self) -> tuple[Array, Array]:
-        """Return the error at each run of the process without it, and its variance."""
-        precisions = np.diag(self._invert())
+        """Return the leave-one-out error of each score, and its variance."""
+        precisions = self._invert().diagonal()
         return self.weights / precisions, self.variance / precisions
 
-    def expand(self, weights: Array) -> Coefficients:
-        """Return the sums of the covariances with the runs, for columns of weights."""
-        kernel, sample = self.kernel, self.sample
-        loads = sample.regressors[:, :, None] * weights[:, None]
-        radial = loads * kernel.varying[:, None]
-        return Coefficients(
-            kernel,
-            pad(kernel.embed(sample.sites), True),
-            radial,
-            np.tensordot((sample.sites.polynomials * kernel.additive).T, radial, 1),
-            loads.sum(0) * kernel.constant[:, None],
+    def expand(self, weights: Array) -> Paths:
+        """Return the sums of the covariances with the runs, for weights ``(run, path)``."""
+        kernel = self.kernel
+        loads = self.observations.regressors[:, :, None] * weights[:, None]
+        varying = (loads * kernel.varying[:, None]).reshape(len(loads), -1)
+        parts = (
+            term.project(self.observations.sites, varying) for term in kernel.terms
         )
+        return Paths(loads.sum(0) * kernel.constant[:, None], dict(parts))
 
     @cached_property
-    def mean(self) -> Coefficients:
-        """The posterior mean."""
+    def _mean(self) -> Paths:
         return self.expand(self.weights[:, None])
 
     def predict(self, sites: Sites, regressors: Array) -> Array:
-        """Return the mean score, given regressors as ``(regressor, draw, point)``."""
-        return self.centre + (self.mean(sites) * regressors).sum(0)
+        """Return the mean warped output, given regressors as ``(regressor, draw, point)``."""
+        return self.centre + (self._mean(sites) * regressors).sum(0)
 
     def draw(
-        self,
-        scales: Array,
-        shifts: Array,
-        n_features: int,
-        generator: np.random.Generator,
-    ) -> Coefficients:
-        """Return the mean, then deviations from it, by Matheron's rule.
+        self, scales: Array, shifts: Array, n_features: int, rng: np.random.Generator
+    ) -> Paths:
+        """Return the posterior mean as the first path, then draws of the error.
 
-        Each is a draw of the prior, less the posterior mean that its values at the runs
-        would give (Wilson et al., 2020).
+        By Matheron's rule, the error is a draw of the prior less the posterior mean that
+        its values at the runs would give (Wilson et al., 2020).
 
         Args:
-            scales: The size of each deviation, over that of the process.
-            shifts: The error of each run's score in each, such as its noise; one a row.
-            n_features: The number of frequencies of the prior's draws.
-            generator: The source of randomness.
+            scales: The factor on the prior's standard deviation in each draw.
+            shifts: The error of each score, such as its noise, as ``(draw, run)``.
+            n_features: The number of random features that approximate a term.
+            rng: The source of randomness.
         """
-        kernel, sample = self.kernel, self.sample
+        kernel = self.kernel
         scales = np.append(0, scales * self.variance**0.5)
 
-        def get_weights(deviations: Array) -> Array:
-            normals = generator.standard_normal((*deviations.shape, len(scales)))
+        def draw_weights(deviations: Array) -> Array:
+            normals = rng.standard_normal((*deviations.shape, len(scales)))
             return deviations[..., None] * normals * scales
 
-        frequencies, amplitudes = kernel.draw_features(n_features, generator)
-        sizes = np.sqrt(kernel.varying)
-        prior = Coefficients(
-            kernel,
-            np.empty(0),
-            np.empty(0),
-            get_weights(np.outer(np.sqrt(kernel.additive), sizes)),
-            get_weights(np.sqrt(kernel.constant)),
-            frequencies,
-            get_weights(np.outer(np.tile(amplitudes, 2), sizes)).astype(np.float32),
-        )
-        values = np.einsum("nb,bjn->nj", sample.regressors, prior(sample.sites))
+        prior = Paths(draw_weights(np.sqrt(kernel.constant)), {})
+        for term in kernel.terms:
+            basis, deviations = term.draw_basis(n_features, rng)
+            table = draw_weights(np.outer(deviations, np.sqrt(kernel.varying)))
+            prior.weights[basis] = table.reshape(len(deviations), -1)
+        at_runs = prior(self.observations.sites)
+        values = np.einsum("nb,bjn->nj", self.observations.regressors, at_runs)
         values[:, 1:] += shifts.T
         weights = -self.solve(values)
         weights[:, 0] = self.weights
-        update = self.expand(weights)
-        return replace(
-            update,
-            polynomial=update.polynomial + prior.polynomial,
-            constant=update.constant + prior.constant,
-            frequencies=frequencies,
-            fourier=prior.fourier,
-        )
+        return prior + self.expand(weights)
 
     def _whiten(self, sites: Sites, regressors: Array) -> Array:
-        links = self.kernel(
-            self.sample.sites, self.sample.regressors, sites, regressors
-        )
-        return solve_triangular(self._factor, links, lower=True, check_finite=False)
+        runs = self.observations
+        cross = self.kernel.covary(runs.sites, runs.regressors, sites, regressors)
+        return solve_triangular(self._factor, cross, lower=True, check_finite=False)
 
     def compute_variances(self, sites: Sites, regressors: Array) -> Array:
         """Return the posterior variance of the scores, without their noise."""
         explained = (self._whiten(sites, regressors) ** 2).sum(0)
-        left = self.kernel.get_variances(sites, regressors) - explained
+        left = self.kernel.compute_variances(sites, regressors) - explained
         return self.variance * np.maximum(left, 0)
 
     def compute_covariance(self, sites: Sites, regressors: Array) -> Array:
         """Return the posterior covariance of the scores, without their noise."""
-        links = self._whiten(sites, regressors)
-        prior = self.kernel(sites, regressors, sites, regressors)
-        return self.variance * (prior - links.T @ links)
+        whitened = self._whiten(sites, regressors)
+        prior = self.kernel.covary(sites, regressors, sites, regressors)
+        return self.variance * (prior - whitened.T @ whitened)
+
+
+def differentiate_misfit(
+    kernel: Kernel, observations: Observations
+) -> tuple[float, Parameters]:
+    """Return minus the log marginal likelihood, and its gradient in the hyperparameters."""
+    matrix, pull_back = kernel.linearize(observations)
+    process = Process(kernel, observations, matrix)
+    adjoint, by_curvature = process.differentiate()
+    return process.misfit, {**pull_back(adjoint), "curvature": by_curvature}

@@ -1,4 +1,7 @@
-"""Statistics that are read off the posterior draws, at free points."""
+"""Statistics that are read off the posterior draws, by quasi-Monte Carlo.
+
+The points of that integration are *free*: only the emulator is evaluated there.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +15,19 @@ from scipy.special import ndtr, ndtri, stdtrit
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._estimates import STRETCH, share_error, summarize
+from gemseo_mlmc.emulator._credible import share_error, summarize_draws
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
-from gemseo_mlmc.emulator._posterior import Draws, Posterior, Source
+from gemseo_mlmc.emulator._posterior import Draws, Posterior
+from gemseo_mlmc.emulator._scalar import ErrorSource
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
 from gemseo_mlmc.functionals._catalog import Functional
-from gemseo_mlmc.functionals._moments import Moment, average
+from gemseo_mlmc.functionals._moments import Covariance, Dispersion, average
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._aligned import AlignedLaw
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._rare import Mixture
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
 
 N_POINTS = 4096
 """The number of free points at which every draw is read."""
@@ -35,10 +39,13 @@ _STUDENT = stdtrit(
 """The error of a mean of replicates in each draw, over its standard error."""
 
 _NEGLIGIBLE = 0.3
-"""The error of the free points, over the posterior's, below which no more are added."""
+"""No points are added once the integration error is below this share of the posterior's."""
 
-_MAX_WORK = 2**28
-"""About the number of correlations that one statistic may take: a second or two."""
+_MAX_WORK = 2**27
+"""About the number of kernel evaluations that one statistic may take."""
+
+_MAX_POINTS = 2**18
+"""The most points at which a prediction is read for one statistic."""
 
 _MAX_VALUES = 2**22
 """The size of the largest table of values or of points that is held at once."""
@@ -50,6 +57,7 @@ _MAX_SEARCHES = 12
 """With more values to give, the rare tails share one wide sample."""
 
 _WINDOW = 16
+"""The number of points on each side of a limit over which the draws of a tail are smoothed."""
 
 
 class Net(NamedTuple):
@@ -58,19 +66,21 @@ class Net(NamedTuple):
     size: int
 
     replicate: int = -1
-    """Which of several independent sets it is; -1 for that of the draws."""
+    """Which independent set it is. The draws are read on -1, and the prediction on all."""
 
     @property
-    def noise(self) -> str:
-        """What seeds the noise of the draws, if they are read here."""
-        return "net" * (self.replicate < 0)
+    def has_draws(self) -> bool:
+        """Whether the draws are read here."""
+        return self.replicate < 0
 
     def create_generator(self) -> np.random.Generator:
         """Return the source of the points."""
         return create_generator(f"free/{self.replicate}")
 
 
-Measure = Callable[[Net], Array]
+Quadrature = Callable[[Net], Array]
+"""A statistic on a net, as ``(value, draw)``; the prediction is the first draw."""
+
 Law = Mixture | AlignedLaw | None
 """The density of some points in the standard normal space, if not that of the inputs."""
 
@@ -94,20 +104,23 @@ class Reader:
     def __init__(
         self, posterior: Posterior, is_quick: bool = False, part: int | None = None
     ) -> None:
-        self.posterior, self.is_quick, self._part = posterior, is_quick, part
+        self.posterior = posterior
+        self.is_quick = is_quick
+        self._part = part
         self._size = N_POINTS // (8 if is_quick else 1 if part is None else 2)
         self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
         self._samples: dict[Tail, ImportanceSample] = {}
         self._rough: dict[Tail, float] = {}
         self._laws: dict[int, AlignedLaw] = {}
         self._estimates: dict[Functional, Estimate] = {}
-        self._parts: dict[Source, Reader] = {}
+        self._parts: dict[ErrorSource, Reader] = {}
         self._levels: dict[tuple[int | None, int | None], Reader] = {}
 
     def _derive(self, posterior: Posterior, part: int | None) -> Reader:
         """Return a reader of a related posterior, at the same points."""
         reader = Reader(posterior, self.is_quick, part)
-        reader._samples, reader._laws = self._samples, self._laws
+        reader._samples = self._samples
+        reader._laws = self._laws
         reader._rough = self._rough
         return reader
 
@@ -116,7 +129,7 @@ class Reader:
         """A reader of every source of error, at the points of those that read one."""
         return self._derive(self.posterior, -1)
 
-    def isolate(self, source: Source) -> Reader:
+    def isolate(self, source: ErrorSource) -> Reader:
         """Return a reader of one source of error alone."""
         if source not in self._parts:
             self._parts[source] = self._derive(self.posterior.isolate(source), -1)
@@ -134,7 +147,7 @@ class Reader:
     def weigh_laws(self, inputs: Array) -> Array:
         """Return 1, then the density of each draw of the measured laws over their mean's."""
         logs = np.zeros((1 + N_DRAWS, len(inputs)))
-        for measured in self.posterior.list_measured():
+        for measured in self.posterior.measured:
             logs[1:] += measured.compute_log_ratios(inputs, N_DRAWS)
         return np.exp(logs)
 
@@ -148,15 +161,17 @@ class Reader:
     def get_draws(self, net: Net, law: Law = None) -> tuple[Draws, Array]:
         """Return the draws at some points, and their weights where the reference succeeds."""
         if (net, law) not in self._points:
-            coordinates, generator = self.posterior.coordinates, net.create_generator()
+            coordinates = self.posterior.coordinates
             if law is None:
-                inputs, weights = self._get_inputs(net), np.full(net.size, 1 / net.size)
+                inputs = self._get_inputs(net)
+                weights = np.full(net.size, 1 / net.size)
             else:
-                normals, weights = law.draw(net.size, generator)
+                normals, weights = law.draw(net.size, net.create_generator())
                 inputs = coordinates.space.from_unit(ndtr(normals)).values
             sites = coordinates.locate_inputs(inputs)
-            draws, weights = Draws(self.posterior, sites, net.noise), weights[None]
-            if net.noise and self.posterior.list_measured():
+            draws = Draws(self.posterior, sites, "net" if net.has_draws else "")
+            weights = weights[None]
+            if net.has_draws and self.posterior.measured:
                 weights = weights * self.weigh_laws(inputs)
                 if not isinstance(law, Mixture):
                     weights /= weights.sum(1, keepdims=True)
@@ -170,20 +185,20 @@ class Reader:
 
     def integrate(
         self,
-        measures: Sequence[Measure],
+        measures: Sequence[Quadrature],
         size: int,
         most: float,
         is_probability: bool = False,
     ) -> Array:
         """Return the draws of a statistic, as ``(value, draw)``.
 
-        The draws are read at a few points, and the prediction at the same ones and at
-        many more. It serves as a control variate, so that the points' error is that of
-        the many. They grow until it is small beside the posterior's, and it is added.
+        The draws are read on a small net. The prediction is read on that net and on larger
+        replicates, and serves as a control variate. The replicates grow until their error
+        is small beside the posterior's, and each draw gets a part of that error.
 
         Args:
-            measures: The statistic at some points, in the prediction and then in any draws.
-                The first is that of the draws; the many points are those of the best.
+            measures: Quadratures of the statistic. The first serves the draws, and the
+                most accurate serves the replicates.
             size: The number of points of the draws.
             most: The largest number of points of the prediction.
             is_probability: Whether a draw far below the prediction takes only its part
@@ -196,14 +211,17 @@ class Reader:
             gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
         spreads = np.ptp(np.quantile(gaps, [0.16, 0.84], axis=1), axis=0) / 2
         dimension = self.posterior.coordinates.space.dimension
-        most = (not self.is_quick) * min(most, _MAX_VALUES / dimension) / _N_REPLICATES
+        most = (
+            0 if self.is_quick else min(most, _MAX_VALUES / dimension) / _N_REPLICATES
+        )
 
-        def replicate(measure: Measure, size: int) -> tuple[float, Array, Array]:
+        def replicate(measure: Quadrature, size: int) -> tuple[float, Array, Array]:
             parts = np.hstack([measure(Net(size, k)) for k in range(_N_REPLICATES)])
             errors = np.nan_to_num(parts, posinf=0).std(1, ddof=1) / _N_REPLICATES**0.5
             return (errors / (_NEGLIGIBLE * spreads + 1e-150)).max(), parts, errors
 
-        best, size = measures[0], size // 4
+        best = measures[0]
+        size //= 4
         excess, parts, errors = replicate(best, size)
         for measure in measures[1:] if excess > 1 else ():
             if (trial := replicate(measure, size))[0] < excess:
@@ -212,8 +230,7 @@ class Reader:
             # The error falls about as the inverse of the number of points.
             size <<= int(min(np.log2(2 * excess) + 0.5, np.log2(most / size)))
             excess, parts, errors = replicate(best, size)
-        # This error is measured, and needs no calibration.
-        noise = np.outer(errors / STRETCH, _STUDENT)
+        noise = np.outer(errors, _STUDENT)
         centres = average(parts, np.array(1 / _N_REPLICATES))[:, None] + noise
         if is_probability:
             shares = np.minimum((table[:, 1:] + 1e-300) / (table[:, :1] + 1e-300), 1)
@@ -229,7 +246,11 @@ class Reader:
 
     def count_affordable(self, components: Array) -> float:
         """Return the number of points at which the prediction of some components may be read."""
-        return _MAX_WORK / self.posterior.count_centres(components)
+        scalars = self.posterior.list_scalars(components)
+        sizes = [len(one.levels[level].sites) for one in scalars for level in one.path]
+        return min(
+            _MAX_WORK / (sum(sizes) + 50 * len(sizes)), _MAX_POINTS / len(scalars)
+        )
 
     def _align(self, component: int) -> AlignedLaw:
         """Return the law that is turned towards the slope of a component's ranks."""
@@ -249,75 +270,69 @@ class Reader:
 
     def _is_quadratic(self, functional: Functional) -> bool:
         """Tell whether the means and the covariances of the scores give a statistic."""
-        is_whole = not self.posterior.may_end(np.array(functional.components))
-        return is_whole and isinstance(functional, Moment) and functional.is_quadratic
+        may_end = self.posterior.may_end(np.array(functional.components))
+        return isinstance(functional, Dispersion) and not may_end
 
     def _measure(self, functional: Functional, net: Net, law: Law) -> Array:
-        """Return a statistic at some points, as ``(value, draw)``."""
-        (draws, weights), components = (
-            self.get_draws(net, law),
-            np.array(functional.components),
-        )
+        """Return a statistic on a net, as ``(value, draw)``."""
         posterior = self.posterior
-        if isinstance(functional, Moment) and self._is_quadratic(functional):
+        draws, weights = self.get_draws(net, law)
+        if isinstance(functional, Dispersion) and self._is_quadratic(functional):
             # The moments of a few scores give those of any number of components.
+            components = np.array(functional.components)
             scores = draws.get_scores(components)
             means = average(scores, weights)
             centred = (scores - means[..., None]).swapaxes(0, 1)
             products = (centred * weights[:, None]) @ centred.swapaxes(1, 2)
-            return functional.combine(
-                posterior.decode(means, components),
-                posterior.decode_products(products, components),
-            )
-        step = max(_MAX_VALUES // (net.size * (N_DRAWS if net.noise else 1)), 1)
-        parts = []
-        for rows in np.split(
+            variances = posterior.decode_products(products, components)
+            return functional.combine(posterior.decode(means, components), variances)
+        step = max(_MAX_VALUES // (net.size * (N_DRAWS if net.has_draws else 1)), 1)
+        chunks = np.split(
             np.arange(len(functional)), range(step, len(functional), step)
-        ):
-            part = functional[rows]
-            values, other = draws.get_values(np.array(part.components)), None
-            own = weights
-            if posterior.may_end(np.array(part.components)):
-                reach = draws.get_reach(np.array(part.components))
-                if isinstance(part, Tail) and part.joint:
-                    values = np.where(reach, values, part.get_neutral(values))
-                else:
-                    own = _condition(weights, reach)
-            if isinstance(part, Tail):
-                parts.append(part(values, own, _WINDOW * bool(net.noise)))
-                continue
-            if part.name == "covariance":
-                column = np.array([int(part.parameter)])
-                other = (
-                    self._get_inputs(net)[:, column].T
-                    if part.is_with_input
-                    else draws.get_values(column)
-                )
-            parts.append(part(values, own, other))
-        return np.vstack(parts)
+        )
+        return np.vstack([self._apply(functional[rows], net, law) for rows in chunks])
+
+    def _apply(self, functional: Functional, net: Net, law: Law) -> Array:
+        """Return a statistic of few enough components to hold all their draws."""
+        draws, weights = self.get_draws(net, law)
+        components = np.array(functional.components)
+        values = draws.get_values(components)
+        if self.posterior.may_end(components):
+            reach = draws.get_reach(components)
+            if isinstance(functional, Tail) and functional.joint:
+                values = np.where(reach, values, functional.get_neutral(values))
+            else:
+                weights = _condition(weights, reach)
+        if isinstance(functional, Tail):
+            return functional(values, weights, _WINDOW if net.has_draws else 0)
+        if isinstance(functional, Covariance):
+            column = np.array([functional.other])
+            if functional.is_input:
+                return functional(values, weights, self._get_inputs(net)[:, column].T)
+            return functional(values, weights, draws.get_values(column))
+        return functional(values, weights)
 
     def _integrate(self, functional: Functional, law: Law = None) -> Array:
         components = np.array(functional.components)
         count = 1 if self._is_quadratic(functional) else len(components)
-        size = self.limit_size(self._size * (1 + (law is not None)), components)
-        while size > 256 and size * count * N_DRAWS > _MAX_WORK / 8:
+        size = self.limit_size(
+            self._size if law is None else 2 * self._size, components
+        )
+        while size > 256 and size * count * N_DRAWS > 8 * _MAX_VALUES:
             size //= 2
         laws: list[Law] = [law]
-        if (
-            law is None
-            and len(components) <= _MAX_SEARCHES
-            and not getattr(functional, "is_with_input", False)
-        ):
+        needs_inputs = isinstance(functional, Covariance) and functional.is_input
+        if law is None and len(components) <= _MAX_SEARCHES and not needs_inputs:
             laws.append(self._align(functional.components[0]))
         measures = [partial(self._measure, functional, law=one) for one in laws]
-        most = min(self.count_affordable(components), _MAX_WORK / 32 / count)
+        most = min(self.count_affordable(components), 2 * _MAX_VALUES / count)
         is_probability = isinstance(functional, Tail) and not functional.probability
         return self.integrate(measures, size, most, is_probability)
 
     def get_sample(self, tail: Tail) -> ImportanceSample:
         """Return the points that cover one event."""
         if tail not in self._samples:
-            seed = str(self.posterior.reference.sum())
+            seed = str(self.posterior.reference.outputs.sum())
             for old in list(self._samples)[:-_MAX_SEARCHES]:
                 del self._samples[old]
             self._samples[tail] = ImportanceSample(
@@ -364,11 +379,12 @@ class Reader:
         power: float = 1,
     ) -> Estimate:
         """Estimate a statistic with its error budget, given how a reader gets its draws."""
-        table, sources = tabulate(self), self.posterior.list_sources()
+        table = tabulate(self)
+        sources = self.posterior.sources
         shares = share_error(
             {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
         )
-        return summarize(table, bounds, power, shares=shares)
+        return summarize_draws(table, bounds, power, shares)
 
     def read(self, functional: Functional, law: Law = None) -> Estimate:
         """Estimate a functional."""
@@ -378,13 +394,14 @@ class Reader:
                 functional.bounds,
                 functional.power,
             )
-            if isinstance(functional, Tail) and self.posterior.list_measured():
+            if isinstance(functional, Tail) and self.posterior.measured:
                 # The median of a rare tail over the laws can be far below its expectation.
                 table = self.at_level(None).tabulate(functional, law)
                 value = np.median(table, axis=1)
                 bounds = estimate.compute_confidence_interval()
                 estimate = replace(estimate, value=value.clip(*bounds))
-            is_reached = self.posterior.is_reached[list(functional.components)]
+            is_reached = np.hstack([one.is_reached for one in self.posterior.outputs])
+            is_reached = is_reached[list(functional.components)]
             if len(is_reached) == len(functional) and not is_reached.all():
                 estimate = forget(estimate, ~is_reached)
             self._estimates[functional] = estimate
@@ -392,7 +409,7 @@ class Reader:
 
     def estimate_shift(self, tabulate: Callable[[Reader], Array]) -> Estimate:
         """Estimate what the mesh and the measured laws add to a statistic of the reference."""
-        reference = self.posterior.list_chains()[0].level
+        reference = self.posterior.scalars[0].level
 
         def subtract(target: Reader, part: int) -> Array:
             with np.errstate(invalid="ignore"):
@@ -401,15 +418,13 @@ class Reader:
 
         table = subtract(self._whole, -1)
         centres = np.zeros((len(table), _N_REPLICATES))
-        for k in range(_N_REPLICATES * bool(self.posterior.mesh_sizes)):
+        for k in range(_N_REPLICATES) if self.posterior.mesh_sizes else ():
             centres[:, k] = subtract(self.at_level(None, k), k)[:, 0]
         errors = centres.std(1, ddof=1) / _N_REPLICATES**0.5
         table = table[:, 1:] - table[:, :1] + np.outer(errors, _STUDENT)
-        parts = {
-            k: tabulate(self.isolate(k)) for k in self.posterior.list_sources()[1:]
-        }
-        shift = summarize(
-            table + centres.mean(1)[:, None], stretch=1.0, shares=share_error(parts)
+        parts = {k: tabulate(self.isolate(k)) for k in self.posterior.sources[1:]}
+        shift = summarize_draws(
+            table + centres.mean(1)[:, None], shares=share_error(parts), stretch=1.0
         )
         return replace(shift, value=centres.mean(1))
 
@@ -420,12 +435,14 @@ class Reader:
             Draws(self.posterior, sites, name).get_values(components)[:, 1:]
             for name in "ab"
         )
-        return summarize(divide((a - b).var(-1), a.var(-1) + b.var(-1)), (0.0, 1.0))
+        return summarize_draws(
+            divide((a - b).var(-1), a.var(-1) + b.var(-1)), (0.0, 1.0)
+        )
 
-    def estimate_crashes(self) -> Estimate | None:
-        """Estimate the probability that a run of the reference fails, if one has."""
+    def estimate_crashes(self) -> Estimate:
+        """Estimate the probability that a run of the reference fails."""
         if self.posterior.survival is None:
-            return None
+            return summarize_draws(np.zeros((1, 1)))
         shares = 1 - np.asarray(self.get_draws(Net(N_POINTS))[0].successes).mean(1)
         if np.median(shares) < _RARE:
             coordinates = self.posterior.coordinates
@@ -434,4 +451,4 @@ class Reader:
             normals, weights = law.draw(N_POINTS, create_generator("crashes"))
             draws = Draws(self.posterior, coordinates.from_normal(normals), "crashes")
             shares = ~np.asarray(draws.successes) @ weights
-        return summarize(shares[None, 1:], (0.0, 1.0))
+        return summarize_draws(shares[None, 1:], (0.0, 1.0))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +41,18 @@ class Wiring:
         return np.hstack([parts[name] for name in self.run_sizes])
 
 
-class _Section(Coordinates):
+@dataclass(frozen=True)
+class DesignSection:
+    """The design at which the statistics of an optimisation are read."""
+
+    wiring: Wiring
+    design: list[float]
+
+    laws: Any
+    """The laws of the uncertain variables, as a store keeps them."""
+
+
+class _SectionCoordinates(Coordinates):
     """The coordinates of an uncertain space, whose points go to a wider posterior."""
 
     def __init__(
@@ -61,7 +72,5 @@ def fix_design(
     posterior: Posterior, space: InputSpace, wiring: Wiring, design: Array
 ) -> Posterior:
     """Return a posterior as a function of the uncertain variables alone."""
-    section = copy(posterior)
-    section.survival = posterior.survival
-    section.coordinates = _Section(space, posterior.coordinates, wiring, design)
-    return section
+    coordinates = _SectionCoordinates(space, posterior.coordinates, wiring, design)
+    return replace(posterior, coordinates=coordinates)

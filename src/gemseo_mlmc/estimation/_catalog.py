@@ -2,55 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._kernels import CentralMoment, Covariance, Mean
+from gemseo_mlmc.estimation._integrands import CentredPower, CentredProduct, Identity
 from gemseo_mlmc.estimation._quantile import Quantile, Superquantile
 from gemseo_mlmc.estimation._statistics import (
+    DeltaMethod,
     JointProbability,
     Linear,
-    Margin,
     Probability,
-    StandardDeviation,
+    Root,
     Statistic,
-    VariationCoefficient,
 )
-from gemseo_mlmc.functionals._catalog import LEAST_TAIL, create_functionals
-from gemseo_mlmc.functionals._layout import Layout
-from gemseo_mlmc.functionals._moments import Moment
+from gemseo_mlmc.functionals._catalog import LEAST_TAIL, Functional
+from gemseo_mlmc.functionals._moments import (
+    CentralMoment,
+    Covariance,
+    Dispersion,
+    Mean,
+    Moment,
+    StandardDeviation,
+    Variance,
+)
 from gemseo_mlmc.functionals._tails import Tail
 
 
 def _convert_moment(moment: Moment) -> Statistic:
-    if moment.name in ("variance", "moment"):
-        order = int(moment.parameter or 2)
-        return Linear(partial(CentralMoment, order=order), order % 2 == 0)
-    other = partial(
-        Covariance, other=int(moment.parameter), is_input=moment.is_with_input
-    )
-    return {
-        "mean": Linear(Mean),
-        "standard_deviation": StandardDeviation(),
-        "margin": Margin(moment.parameter),
-        "variation_coefficient": VariationCoefficient(),
-        "covariance": Linear(other),
-    }[moment.name]
+    match moment:
+        case Mean():
+            return Linear(Identity)
+        case Variance():
+            return Linear(CentredPower, is_positive=True)
+        case StandardDeviation():
+            return Root()
+        case Dispersion():
+            return DeltaMethod(moment)
+        case CentralMoment(order=order):
+            return Linear(
+                partial(CentredPower, order=order), is_positive=order % 2 == 0
+            )
+        case Covariance(other=other, is_input=is_input):
+            return Linear(partial(CentredProduct, other=other, is_input=is_input))
+    raise TypeError(moment)
 
 
-def convert_tails(tails: list[Tail], size: int) -> Statistic:
-    """Return the statistic of tails of one kind, given the number of output components."""
+def _convert_tails(tails: Sequence[Tail]) -> Statistic:
     first = tails[0]
     if first.probability:
         is_upper = first.signs[0] > 0
-        tail = first.probability * (first.probability > LEAST_TAIL)
+        tail = first.probability if first.probability > LEAST_TAIL else 0.0
         level = 1 - tail if is_upper else tail
         return Superquantile(level, is_upper) if first.has_excess else Quantile(level)
-    thresholds, sides = np.full(size, np.nan), np.ones(size, dtype=bool)
+    size = 1 + max(max(one.components) for one in tails)
+    thresholds = np.full(size, np.nan)
+    sides = np.ones(size, dtype=bool)
     for one in tails:
         thresholds[list(one.components)] = one.thresholds
         sides[list(one.components)] = np.greater(one.signs, 0)
@@ -59,13 +67,8 @@ def convert_tails(tails: list[Tail], size: int) -> Statistic:
     return Probability(thresholds, sides)
 
 
-def create_statistic(
-    name: str, arguments: Mapping[str, Any], layout: Layout
-) -> tuple[Statistic, dict[str, Array]]:
-    """Return a statistic, and the columns of the outputs that it applies to."""
-    functionals = create_functionals(name, arguments, layout)
-    columns = {output: np.array(one.components) for output, one in functionals.items()}
-    listed: list[Any] = list(functionals.values())
-    if isinstance(listed[0], Moment):
-        return _convert_moment(listed[0]), columns
-    return convert_tails(listed, sum(layout.outputs.values())), columns
+def create_statistic(*functionals: Functional) -> Statistic:
+    """Return the estimator of some functionals of one kind, which share no component."""
+    if isinstance(functionals[0], Moment):
+        return _convert_moment(functionals[0])
+    return _convert_tails([one for one in functionals if isinstance(one, Tail)])

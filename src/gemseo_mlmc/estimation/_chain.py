@@ -10,7 +10,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import Covariances, compute_covariances, solve
 from gemseo_mlmc.estimation._groups import N_FOLDS, Group, Key, level_key, surrogate_key
-from gemseo_mlmc.estimation._kernels import Kernel
+from gemseo_mlmc.estimation._integrands import Integrand
 from gemseo_mlmc.estimation._weights import Weights
 
 _LEAST_SPREAD = 0.05
@@ -40,13 +40,13 @@ class ChainRule:
     def fit(
         self,
         groups: Sequence[Group],
-        kernel: Kernel,
+        integrand: Integrand,
         values: Sequence[Array],
         known: Mapping[Key, Array],
     ) -> Weights:
         factors = {level_key(groups[-1].levels[-1]): np.ones((N_FOLDS + 1, 1))}
         weights: Weights = []
-        parts = [compute_covariances(g, kernel, v) for g, v in zip(groups, values)]
+        parts = [compute_covariances(g, integrand, v) for g, v in zip(groups, values)]
         for position, (group, covariances) in reversed(
             list(enumerate(zip(groups, parts)))
         ):

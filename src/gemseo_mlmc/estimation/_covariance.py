@@ -16,7 +16,7 @@ from gemseo_mlmc.estimation._groups import (
     divide,
     is_level,
 )
-from gemseo_mlmc.estimation._kernels import Kernel
+from gemseo_mlmc.estimation._integrands import Integrand
 
 _LEAST_SPREAD = 0.01
 _MANY_SYSTEMS = 200
@@ -51,10 +51,12 @@ def _sum_products(values: Array, are_indicators: bool) -> Array:
     return sums
 
 
-def compute_jittered_variance(group: Group, kernel: Kernel, weights: Array) -> Array:
+def compute_jittered_variance(
+    group: Group, integrand: Integrand, weights: Array
+) -> Array:
     """Return the variance of a weighted sum of a group's indicators, once they are smoothed."""
     variances = []
-    for series in kernel.smooth(group):
+    for series in integrand.smooth(group):
         squares = np.einsum(
             "mi,mij,mj->m", weights, _sum_products(series, True), weights
         )
@@ -63,9 +65,11 @@ def compute_jittered_variance(group: Group, kernel: Kernel, weights: Array) -> A
     return np.maximum(np.mean(variances, axis=0), 0)
 
 
-def compute_covariances(group: Group, kernel: Kernel, values: Array) -> Covariances:
-    """Return the covariances of a kernel's values in a group."""
-    smoothed = kernel.smooth(group)
+def compute_covariances(
+    group: Group, integrand: Integrand, values: Array
+) -> Covariances:
+    """Return the covariances of an integrand's values in a group."""
+    smoothed = integrand.smooth(group)
     total = np.zeros(())
     for series in smoothed or [centre(values)]:
         folds = [np.ascontiguousarray(series[..., rows]) for rows in group.folds]

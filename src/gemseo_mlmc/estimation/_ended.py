@@ -10,12 +10,12 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Key, divide, level_key
-from gemseo_mlmc.estimation._kernels import (
-    CentralMoment,
-    Covariance,
+from gemseo_mlmc.estimation._integrands import (
+    CentredPower,
+    CentredProduct,
     Exceedance,
-    Kernel,
-    Mean,
+    Identity,
+    Integrand,
 )
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._weights import Weights
@@ -43,16 +43,16 @@ class _Conditional(Estimator):
     error is that of the mean of ``(v - ratio) r / E[r]``.
     """
 
-    def _tabulate(self, values: Values) -> tuple[Estimator, Mean]:
+    def _tabulate(self, values: Values) -> tuple[Estimator, Identity]:
         """Return the estimator whose outputs are some values, and their mean."""
         plain = Estimator(self.groups, self.reference, self.rule)
         table = plain.map(lambda group, key: Column(values(group, key).T))
         width = next(iter(table.groups[0].columns.values())).scores.shape[1]
-        return table, Mean(np.arange(width))
+        return table, Identity(np.arange(width))
 
     def _centre(
         self, values: Values, components: Array, centres: Array
-    ) -> tuple[Estimator, Mean]:
+    ) -> tuple[Estimator, Identity]:
         """Return the table of the gaps to some centres, with zeros where a run has ended."""
         return self._tabulate(
             lambda group, key: (
@@ -99,17 +99,20 @@ class _Conditional(Estimator):
         mean = self._average(values, components)
         return lambda *at: values(*at) - mean.value[:, None], mean.assess().variance
 
-    def apply(self, kernel: Kernel, weights: Weights | None = None) -> Linearization:
-        components = kernel.components
-        if not isinstance(kernel, (CentralMoment, Covariance)):
-            return self._average(kernel.evaluate, components, weights)
-        own, noise = self._subtract_mean(Mean(components).evaluate, components)
-        if isinstance(kernel, Covariance):
+    def apply(
+        self, integrand: Integrand, weights: Weights | None = None
+    ) -> Linearization:
+        components = integrand.components
+        if not isinstance(integrand, (CentredPower, CentredProduct)):
+            return self._average(integrand.evaluate, components, weights)
+        own, noise = self._subtract_mean(Identity(components).evaluate, components)
+        if isinstance(integrand, CentredProduct):
             other = self._subtract_mean(
-                lambda *at: kernel.get_other(*at).repeat(len(components), 0), components
+                lambda *at: integrand.get_other(*at).repeat(len(components), 0),
+                components,
             )[0]
             return self._average(lambda *at: own(*at) * other(*at), components, weights)
-        order = kernel.order
+        order = integrand.order
         if order == 2:
             # Deviations from an estimated mean fall short by its variance.
             return self._average(
@@ -122,12 +125,12 @@ class _Conditional(Estimator):
             weights,
         )
 
-    def fit(self, kernel: Kernel, values: Sequence[Array] = ()) -> Weights:
-        if isinstance(kernel, Exceedance):
-            middle = kernel.thresholds[[len(kernel.thresholds) // 2]]
-            kernel = replace(kernel, thresholds=middle)
-        centres = self._start(kernel.evaluate, kernel.components)
-        table, mean = self._centre(kernel.evaluate, kernel.components, centres)
+    def fit(self, integrand: Integrand, values: Sequence[Array] = ()) -> Weights:
+        if isinstance(integrand, Exceedance):
+            middle = integrand.thresholds[[len(integrand.thresholds) // 2]]
+            integrand = replace(integrand, thresholds=middle)
+        centres = self._start(integrand.evaluate, integrand.components)
+        table, mean = self._centre(integrand.evaluate, integrand.components, centres)
         return table.fit(mean)
 
     def count_runs(self, components: Array) -> Array:

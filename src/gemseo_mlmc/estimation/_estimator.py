@@ -22,7 +22,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._kernels import Exceedance, Kernel
+from gemseo_mlmc.estimation._integrands import Exceedance, Integrand
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule, Weights
 from gemseo_mlmc.estimation.intervals._floors import (
@@ -122,21 +122,23 @@ class Estimator:
                 streams[group.stream] = group.get_successes(key)
         return np.hstack([g.columns[key].take(components) for g in streams.values()])
 
-    def fit(self, kernel: Kernel, values: Sequence[Array] = ()) -> Weights:
+    def fit(self, integrand: Integrand, values: Sequence[Array] = ()) -> Weights:
         """Return the weights for a statistic."""
         known = {}
         for key, moments in self.moments.items():
-            value = kernel.get_known(moments) if is_level(key) else None
+            value = integrand.get_known(moments) if is_level(key) else None
             if value is not None:
                 known[key] = ~np.isnan(value[0])
-        values = values or [kernel.stack(group) for group in self.groups]
-        return self.rule.fit(self.groups, kernel, values, known)
+        values = values or [integrand.stack(group) for group in self.groups]
+        return self.rule.fit(self.groups, integrand, values, known)
 
-    def apply(self, kernel: Kernel, weights: Weights | None = None) -> Linearization:
+    def apply(
+        self, integrand: Integrand, weights: Weights | None = None
+    ) -> Linearization:
         """Estimate a statistic, with the best weights unless some are given."""
-        values = [kernel.stack(group) for group in self.groups]
-        weights = weights or self.fit(kernel, values)
-        origins, noises = self._get_origins(kernel, values)
+        values = [integrand.stack(group) for group in self.groups]
+        weights = weights or self.fit(integrand, values)
+        origins, noises = self._get_origins(integrand, values)
         value = origins[level_key(self.reference)][0]
         errors, group_values = [], []
         auxiliary_errors = np.zeros((len(value), N_FOLDS))
@@ -149,7 +151,7 @@ class Estimator:
             for column, key in enumerate(group.columns):
                 if key in noises:
                     auxiliary_errors += weight[:N_FOLDS, :, column].T * noises[key]
-        floors = compute_floors(self.groups, kernel, values, weights)
+        floors = compute_floors(self.groups, integrand, values, weights)
         # A perfect surrogate leaves only rounding errors, which do not average out.
         spread = np.max([np.ptp(series[:, 0], axis=-1) for series in values], axis=0)
         rounding = 1e-14 * spread + 1e-15 * np.abs(value) * (spread > 0)
@@ -161,12 +163,12 @@ class Estimator:
             auxiliary_errors,
             floors,
             np.array(group_values),
-            compute_tail(self.groups, self.moments, kernel, values, weights),
-            compute_peaks(self.groups, kernel, values, weights),
+            compute_tail(self.groups, self.moments, integrand, values, weights),
+            compute_peaks(self.groups, integrand, values, weights),
         )
 
     def _get_origins(
-        self, kernel: Kernel, values: Sequence[Array]
+        self, integrand: Integrand, values: Sequence[Array]
     ) -> tuple[dict[Key, Array], dict[Key, Array]]:
         """Return what each column is measured from in each fold, and its noise.
 
@@ -182,7 +184,7 @@ class Estimator:
                 if key in origins:
                     continue
                 moments = self.moments.get(key)
-                origin = None if moments is None else kernel.get_known(moments)
+                origin = None if moments is None else integrand.get_known(moments)
                 if is_level(key):
                     first = series[:, column, :1]
                     mean = first[:, 0] + (series[:, column] - first).mean(-1)
@@ -190,11 +192,11 @@ class Estimator:
                     origin = np.where(np.isnan(known), mean, known)
                 elif origin is None:
                     auxiliary = self._auxiliary
-                    nets = auxiliary.average_nets(kernel.evaluate(auxiliary, key))
+                    nets = auxiliary.average_nets(integrand.evaluate(auxiliary, key))
                     one, other = nets[:, :N_FOLDS], nets[:, N_FOLDS:]
                     origin = (one + other).T / 2
                     noises[key] = (one - other) / N_AUXILIARY_NETS
-                if not (is_level(key) or isinstance(kernel, Exceedance)):
+                if not (is_level(key) or isinstance(integrand, Exceedance)):
                     origin, offset = _check_origin(origin, series[:, column])
                     # The signs say how the noises of columns and of statistics add up.
                     noise = noises.get(key, 0.0)

@@ -11,9 +11,9 @@ from scipy.special import stdtrit
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide, level_key
-from gemseo_mlmc.estimation._kernels import Exceedance, Excess, Kernel
+from gemseo_mlmc.estimation._integrands import Exceedance, Excess, Integrand
 from gemseo_mlmc.estimation._linearization import Linearization
-from gemseo_mlmc.estimation._statistics import Outcome, Statistic, conclude
+from gemseo_mlmc.estimation._statistics import Outcome, Statistic, create_outcome
 from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.estimation.intervals._bounds import Interval
 
@@ -151,12 +151,14 @@ class Quantile(_Ranked):
         value = np.array([[one.invert(self.level) for one in distributions]])
         return distributions, weights, Exceedance(components, value, False)
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
         return [self._invert(estimator, components)[2]]
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
-        distributions, weights, kernel = self._invert(estimator, components)
-        value = kernel.thresholds[0]
+        distributions, weights, integrand = self._invert(estimator, components)
+        value = integrand.thresholds[0]
         # Where two levels of a small group straddle the threshold, the distribution
         # function has a narrow spike, which hardly moves its inverse. So its error is
         # read at the calmest of three thresholds, the others being nearer the median.
@@ -167,7 +169,7 @@ class Quantile(_Ranked):
             [one.invert(self.level + shifts) for one in distributions]
         )
         tried = [
-            estimator.apply(replace(kernel, thresholds=row[None]), weights)
+            estimator.apply(replace(integrand, thresholds=row[None]), weights)
             for row in (trials if len(sizes) > 1 else trials[:1])
         ]
         calmest = np.argmin([one.assess().variance for one in tried], axis=0)
@@ -259,18 +261,20 @@ class Superquantile(_Ranked):
 
     greater: bool
 
-    def _get_kernel(self, components: Array, quantile: Array) -> Kernel:
+    def _get_integrand(self, components: Array, quantile: Array) -> Integrand:
         tail = 1 - self.level if self.greater else self.level
         return Excess(components, quantile, 1 / tail, self.greater)
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
         quantile = Quantile(self.level).estimate(estimator, components)
-        return [self._get_kernel(components, quantile.value)]
+        return [self._get_integrand(components, quantile.value)]
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
         quantile = Quantile(self.level)._estimate(estimator, components)
-        outcome = conclude(
-            estimator.apply(self._get_kernel(components, quantile.value))
+        outcome = create_outcome(
+            estimator.apply(self._get_integrand(components, quantile.value))
         )
         interval = _OpenInterval(
             outcome.value, outcome.error, quantile=quantile.intervals[0]

@@ -14,9 +14,9 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Group, Key, divide
-from gemseo_mlmc.estimation._kernels import Kernel, multiply_deviations
+from gemseo_mlmc.estimation._integrands import Integrand, multiply_deviations
 from gemseo_mlmc.estimation._linearization import Linearization
-from gemseo_mlmc.estimation._statistics import Outcome, Statistic, conclude
+from gemseo_mlmc.estimation._statistics import Outcome, Statistic, create_outcome
 
 
 def get_pick_freeze_masks(n_inputs: int, with_pairs: bool) -> Array:
@@ -42,7 +42,7 @@ def find_round_off(runs: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class PartialVariance(Kernel):
+class PartialVariance(Integrand):
     """The variance, or the numerator of an index."""
 
     kind: str = "variance"
@@ -76,7 +76,9 @@ class SobolIndices(Statistic):
 
     is_unitless = True
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
         return [PartialVariance(components, *index) for index in self.indices]
 
     def estimate_each(self, estimator: Estimator, components: Array) -> list[Outcome]:
@@ -84,11 +86,11 @@ class SobolIndices(Statistic):
         variance = estimator.apply(PartialVariance(components))
         inverse = divide(1.0, np.maximum(variance.value, 0))
         outcomes = []
-        for kernel in self.get_kernels(estimator, components):
-            numerator = estimator.apply(kernel)
+        for integrand in self.get_integrands(estimator, components):
+            numerator = estimator.apply(integrand)
             value = numerator.value * inverse
             terms = [(inverse, numerator), (-value * inverse, variance)]
-            outcomes.append(conclude(Linearization.combine(value, terms)))
+            outcomes.append(create_outcome(Linearization.combine(value, terms)))
         return outcomes
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:

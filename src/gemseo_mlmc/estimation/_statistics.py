@@ -1,4 +1,4 @@
-"""The statistics: kernels, and smooth functions of them."""
+"""The statistics: integrands, and smooth functions of them."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._ended import condition
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import centre, divide, level_key
-from gemseo_mlmc.estimation._kernels import (
-    CentralMoment,
-    Combination,
+from gemseo_mlmc.estimation._integrands import (
+    CentredPower,
     Exceedance,
+    Identity,
+    Integrand,
+    IntegrandSum,
     JointExceedance,
-    Kernel,
-    Mean,
 )
 from gemseo_mlmc.estimation._linearization import ErrorBudget, Linearization
 from gemseo_mlmc.estimation.intervals._bounds import (
@@ -28,6 +28,7 @@ from gemseo_mlmc.estimation.intervals._bounds import (
     RootInterval,
     forget,
 )
+from gemseo_mlmc.functionals._moments import Dispersion
 
 _MIN_REACHING = 3
 """Fewer runs of the reference at a point of a curve bound no statistic there."""
@@ -66,7 +67,8 @@ class Outcome:
 
     def to_estimate(self, bias: Array | None = None) -> Estimate:
         """Return what the user sees."""
-        zeros, errors = np.zeros_like(self.value), np.sqrt(self.error.variance)
+        zeros = np.zeros_like(self.value)
+        errors = np.sqrt(self.error.variance)
         estimate = Estimate(self.value, errors, zeros, self.intervals)
         if np.min(self.counts) < _MIN_REACHING:
             estimate = forget(estimate, np.less(self.counts, _MIN_REACHING))
@@ -105,11 +107,13 @@ class Statistic(ABC):
         """Estimate it for a chunk of components."""
 
     @abstractmethod
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
-        """Return the kernels whose errors make its error, to plan an allocation."""
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
+        """Return the integrands whose errors make its error, to plan an allocation."""
 
 
-def conclude(estimate: Linearization, warnings: Sequence[str] = ()) -> Outcome:
+def create_outcome(estimate: Linearization, warnings: Sequence[str] = ()) -> Outcome:
     """Return the outcome of an estimate that can take any value."""
     error = estimate.assess()
     return Outcome(estimate.value, error, [Interval(estimate.value, error)], warnings)
@@ -127,21 +131,24 @@ def _check_sign(value: Array) -> list[str]:
 
 @dataclass(frozen=True)
 class Linear(Statistic):
-    """A statistic that is one kernel."""
+    """A statistic that is one integrand."""
 
-    create_kernel: Callable[[Array], Kernel]
+    create_integrand: Callable[[Array], Integrand]
     is_positive: bool = False
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
-        estimate = estimator.apply(self.create_kernel(components))
+        estimate = estimator.apply(self.create_integrand(components))
         if not self.is_positive:
-            return conclude(estimate)
-        value, error = np.maximum(estimate.value, 0), estimate.assess()
+            return create_outcome(estimate)
+        value = np.maximum(estimate.value, 0)
+        error = estimate.assess()
         interval = Interval(value, error, 0.0)
         return Outcome(value, error, [interval], _check_sign(estimate.value))
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
-        return [self.create_kernel(components)]
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
+        return [self.create_integrand(components)]
 
 
 def take_root(variance: Linearization) -> tuple[Linearization, Array]:
@@ -151,62 +158,51 @@ def take_root(variance: Linearization) -> tuple[Linearization, Array]:
     return Linearization.combine(root, [(slope, variance)]), slope
 
 
-class StandardDeviation(Statistic):
-    """The standard deviation."""
+class Root(Statistic):
+    """The standard deviation, whose interval is the square root of the variance's."""
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
-        variance = estimator.apply(CentralMoment(components))
+        variance = estimator.apply(CentredPower(components))
         root = take_root(variance)[0]
         interval = RootInterval(root.value**2, variance.assess(), 0.0)
         warnings = _check_sign(variance.value)
         return Outcome(root.value, root.assess(), [interval], warnings)
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
-        return [CentralMoment(components)]
-
-
-class _Dispersion(Statistic):
-    """A function of the mean and of the standard deviation."""
-
-    @abstractmethod
-    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
-        """Return the function and its two derivatives."""
-
-    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
-        mean = estimator.apply(Mean(components))
-        variance = estimator.apply(CentralMoment(components))
-        root = take_root(variance)[0]
-        value, *slopes = self.differentiate(mean.value, root.value)
-        estimate = Linearization.combine(value, list(zip(slopes, (mean, root))))
-        return conclude(estimate, _check_sign(variance.value))
-
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
-        kernels = Mean(components), CentralMoment(components)
-        root, slope = take_root(estimator.apply(kernels[1]))
-        _, first, second = self.differentiate(
-            estimator.apply(kernels[0]).value, root.value
-        )
-        return [Combination(components, list(zip((first, second * slope), kernels)))]
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
+        return [CentredPower(components)]
 
 
 @dataclass(frozen=True)
-class Margin(_Dispersion):
-    """The mean plus a multiple of the standard deviation."""
+class DeltaMethod(Statistic):
+    """A function of the mean and of the standard deviation."""
 
-    factor: float
+    functional: Dispersion
 
-    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
-        ones = np.ones_like(mean)
-        return mean + self.factor * root, ones, self.factor * ones
+    def _differentiate(self, mean: Array, root: Array) -> Sequence[Array]:
+        return np.broadcast_arrays(*self.functional.differentiate(mean, root))
 
+    def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
+        mean = estimator.apply(Identity(components))
+        variance = estimator.apply(CentredPower(components))
+        root = take_root(variance)[0]
+        value, *slopes = self._differentiate(mean.value, root.value)
+        estimate = Linearization.combine(value, list(zip(slopes, (mean, root))))
+        return create_outcome(estimate, _check_sign(variance.value))
 
-class VariationCoefficient(_Dispersion):
-    """The standard deviation over the mean."""
-
-    def differentiate(self, mean: Array, root: Array) -> tuple[Array, Array, Array]:
-        inverse = divide(1.0, mean)
-        value = np.where((mean == 0) & (root > 0), np.inf, root * inverse)
-        return value, -root * inverse**2, inverse
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
+        mean = Identity(components)
+        variance = CentredPower(components)
+        root, slope = take_root(estimator.apply(variance))
+        _, by_mean, by_root = self._differentiate(
+            estimator.apply(mean).value, root.value
+        )
+        return [
+            IntegrandSum(components, [(by_mean, mean), (by_root * slope, variance)])
+        ]
 
 
 @dataclass(frozen=True)
@@ -219,7 +215,9 @@ class Probability(Statistic):
     greater: Array
     """The side of each."""
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
         return [
             Exceedance(
                 components, self.thresholds[None, components], self.greater[components]
@@ -227,12 +225,12 @@ class Probability(Statistic):
         ]
 
     def _estimate(self, estimator: Estimator, components: Array) -> Outcome:
-        (kernel,) = self.get_kernels(estimator, components)
-        estimate = estimator.apply(kernel)
+        (integrand,) = self.get_integrands(estimator, components)
+        estimate = estimator.apply(integrand)
         error = estimate.assess()
         events = np.hstack(
             [
-                kernel.evaluate(g, level_key(k))
+                integrand.evaluate(g, level_key(k))
                 for g in estimator.groups
                 for k in g.levels
             ]
@@ -256,7 +254,7 @@ class Probability(Statistic):
             "The runs all fell on one side of a threshold, so the error is a bound from "
             f"the {n_runs.max()} runs of the reference."
         )
-        notes = [note] * bool(is_blind.any())
+        notes = [note] if is_blind.any() else []
         if (
             (value < 0.1) & (value > 0) & (value < np.sqrt(error.variance) * 1.2)
         ).any():
@@ -284,7 +282,9 @@ class JointProbability(Probability):
     def estimate(self, estimator: Estimator, components: Array) -> Outcome:
         return self._estimate(estimator, components)
 
-    def get_kernels(self, estimator: Estimator, components: Array) -> list[Kernel]:
+    def get_integrands(
+        self, estimator: Estimator, components: Array
+    ) -> list[Integrand]:
         spread = centre(estimator.get_runs(components)).std(-1)
         thresholds = self.thresholds[None, components]
         scales = np.where(spread > 0, spread, 1e-100)

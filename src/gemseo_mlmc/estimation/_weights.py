@@ -15,7 +15,7 @@ from gemseo_mlmc.estimation._covariance import (
     solve,
 )
 from gemseo_mlmc.estimation._groups import Group, Key
-from gemseo_mlmc.estimation._kernels import Kernel
+from gemseo_mlmc.estimation._integrands import Integrand
 
 Term = tuple[int, Key, float]
 """A group's index, a column's name and its coefficient."""
@@ -34,7 +34,7 @@ class WeightRule(Protocol):
     def fit(
         self,
         groups: Sequence[Group],
-        kernel: Kernel,
+        integrand: Integrand,
         values: Sequence[Array],
         known: Mapping[Key, Array],
     ) -> Weights:
@@ -42,7 +42,7 @@ class WeightRule(Protocol):
 
         Args:
             groups: The groups.
-            kernel: The statistic.
+            integrand: The statistic.
             values: Its values in each group.
             known: For the levels with a known statistic, the components that have one.
         """
@@ -65,7 +65,7 @@ class ContrastRule:
     def fit(
         self,
         groups: Sequence[Group],
-        kernel: Kernel,
+        integrand: Integrand,
         values: Sequence[Array],
         known: Mapping[Key, Array],
     ) -> Weights:
@@ -81,7 +81,7 @@ class ContrastRule:
         if not contrasts:
             return [np.tile(base, (1, n_components, 1)) for base in bases]
 
-        parts = [compute_covariances(g, kernel, v) for g, v in zip(groups, values)]
+        parts = [compute_covariances(g, integrand, v) for g, v in zip(groups, values)]
         if self.pooled:
             parts = [pool_covariances(parts)] * len(parts)
         directions = _tabulate(groups, contrasts)

@@ -12,11 +12,23 @@ import numpy as np
 
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc.functionals._layout import Layout, locate
-from gemseo_mlmc.functionals._moments import Moment
+from gemseo_mlmc.functionals._moments import (
+    CentralMoment,
+    Covariance,
+    Margin,
+    Mean,
+    Moment,
+    StandardDeviation,
+    Variance,
+    VariationCoefficient,
+)
 from gemseo_mlmc.functionals._tails import Tail
 
 Functional = Moment | Tail
 """A statistic in canonical form: two that are equal are the same statistic."""
+
+Query = tuple[str, Mapping[str, Any]]
+"""The name of a statistic, and its arguments."""
 
 SYSTEM = "system"
 """What stands for the output in the probability that any or all of several limits fail."""
@@ -39,8 +51,10 @@ def _list_components(layout: Layout) -> dict[str, tuple[int, ...]]:
     return {name: tuple(c.tolist()) for name, c in locate(layout.outputs).items()}
 
 
-def _create_moments(layout: Layout, *fields: Any) -> dict[str, Moment]:
-    return {name: Moment(c, *fields) for name, c in _list_components(layout).items()}
+def _create_moments(
+    kind: type[Moment], layout: Layout, *fields: Any
+) -> dict[str, Moment]:
+    return {name: kind(c, *fields) for name, c in _list_components(layout).items()}
 
 
 def _create_quantiles(
@@ -59,8 +73,13 @@ def _moment(layout: Layout, order: int) -> dict[str, Moment]:
     if not isinstance(order, Integral) or order < 1:
         msg = f"order must be a whole number, 1 or more; got {order!r}."
         raise ValueError(msg)
-    fields = ["variance"] if order == 2 else ["moment", int(order)]
-    return _create_moments(layout, *fields)
+    if order == 2:
+        return _create_moments(Variance, layout)
+    return _create_moments(CentralMoment, layout, int(order))
+
+
+def _margin(layout: Layout, std_factor: float) -> dict[str, Moment]:
+    return _create_moments(Margin, layout, _check_number("std_factor", std_factor))
 
 
 def _quantile(layout: Layout, prob: float) -> dict[str, Tail]:
@@ -110,11 +129,13 @@ def _probability(
         raise ValueError(msg)
     if system not in (None, "any", "all"):
         raise ValueError(describe_unknown("system", system, ("any", "all")))
-    columns, fields = _list_components(layout), {}
+    columns = _list_components(layout)
+    fields = {}
     for name, value in thresh.items():
         if name not in columns:
             raise ValueError(describe_unknown("output", name, columns))
-        values, size = np.ravel(np.asarray(value, dtype=float)), len(columns[name])
+        values = np.ravel(np.asarray(value, dtype=float))
+        size = len(columns[name])
         if values.size not in (1, size) or np.isnan(values).any():
             msg = (
                 f'The threshold of "{name}" must be one number, or one for each of its '
@@ -143,18 +164,16 @@ def _covariance(layout: Layout, other: str) -> dict[str, Moment]:
         msg = f'other must be a scalar; "{other}" has size {len(variables[other])}.'
         raise ValueError(msg)
     column = int(variables[other][0])
-    return _create_moments(layout, "covariance", column, other not in layout.outputs)
+    return _create_moments(Covariance, layout, column, other not in layout.outputs)
 
 
 STATISTICS: dict[str, Callable[..., Mapping[str, Functional]]] = {
-    "mean": lambda layout: _create_moments(layout),
-    "variance": lambda layout: _moment(layout, 2),
-    "standard_deviation": lambda layout: _create_moments(layout, "standard_deviation"),
-    "margin": lambda layout, std_factor: _create_moments(
-        layout, "margin", _check_number("std_factor", std_factor)
-    ),
+    "mean": lambda layout: _create_moments(Mean, layout),
+    "variance": lambda layout: _create_moments(Variance, layout),
+    "standard_deviation": lambda layout: _create_moments(StandardDeviation, layout),
+    "margin": _margin,
     "variation_coefficient": lambda layout: _create_moments(
-        layout, "variation_coefficient"
+        VariationCoefficient, layout
     ),
     "moment": _moment,
     "covariance": _covariance,
@@ -189,3 +208,13 @@ def create_functionals(
     """Return a statistic of each output that it applies to."""
     check_signature(name, arguments)
     return STATISTICS[name](layout, **arguments)
+
+
+def list_tuned_tails(
+    name: str, arguments: Mapping[str, Any], layout: Layout
+) -> list[Tail]:
+    """Return the tail behind each value of a statistic; none if it is a moment."""
+    functionals = create_functionals(name, arguments, layout).values()
+    return [
+        tail for one in functionals if isinstance(one, Tail) for tail in one.split()
+    ]

@@ -1,8 +1,10 @@
-"""The statistics that are averages over the whole law."""
+"""The statistics that are averages over the whole law of an output."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,21 +17,15 @@ def average(values: Array, weights: Array) -> Array:
     return first[..., 0] + ((values - first) * weights).sum(-1)
 
 
+def _centre(values: Array, weights: Array) -> Array:
+    return values - average(values, weights)[..., None]
+
+
 @dataclass(frozen=True)
-class Moment:
+class Moment(ABC):
     """A statistic of each of some output components, from their moments."""
 
     components: tuple[int, ...]
-
-    name: str = "mean"
-    """Or ``"variance"``, ``"standard_deviation"``, ``"margin"``,
-    ``"variation_coefficient"``, ``"moment"`` or ``"covariance"``."""
-
-    parameter: float = 0
-    """The factor of a margin, the order of a moment, or the column of a covariance."""
-
-    is_with_input: bool = False
-    """Whether that column is an input's."""
 
     def __len__(self) -> int:
         return len(self.components)
@@ -38,47 +34,107 @@ class Moment:
         return replace(self, components=tuple(self.components[row] for row in rows))
 
     @property
-    def is_quadratic(self) -> bool:
-        """Whether the mean and the variance are all that it needs."""
-        return self.name not in ("moment", "covariance")
-
-    @property
     def power(self) -> int:
-        """The order of an even moment, and else 1."""
-        is_even = self.name == "moment" and self.parameter % 2 == 0
-        return int(self.parameter) if is_even else 1 + (self.name == "variance")
+        """The order of an even moment, whose interval is a power of that of its root; else 1."""
+        return 1
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Its range."""
-        is_positive = self.power > 1 or self.name == "standard_deviation"
-        return 0.0 if is_positive else -np.inf, np.inf
+        """The range of the statistic."""
+        return 0.0 if self.power > 1 else -np.inf, np.inf
+
+    @abstractmethod
+    def __call__(self, values: Array, weights: Array) -> Array:
+        """Return the statistic of values that have some probabilities, along a last axis."""
+
+
+class Dispersion(Moment):
+    """A function of the mean and the standard deviation.
+
+    A subclass gives :meth:`differentiate`, and any sample or posterior can then estimate it.
+    """
+
+    @abstractmethod
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        """Return the function, and its derivatives in the mean and in the deviation."""
 
     def combine(self, mean: Array, variance: Array) -> Array:
-        """Return a quadratic statistic."""
-        root = np.sqrt(np.maximum(variance, 0))
-        if self.name == "variation_coefficient":
-            ratio = np.where(root > 0, np.inf, 0.0)
-            return np.divide(root, mean, out=ratio, where=mean != 0)
-        margin = mean + self.parameter * root
-        return {"variance": root**2, "standard_deviation": root}.get(self.name, margin)
+        """Return the function, given the mean and the variance."""
+        return self.differentiate(mean, np.sqrt(np.maximum(variance, 0)))[0]
 
-    def __call__(
-        self, values: Array, weights: Array, other: Array | None = None
-    ) -> Array:
-        """Return it, given values with the points along a last axis.
+    def __call__(self, values: Array, weights: Array) -> Array:
+        variance = (_centre(values, weights) ** 2 * weights).sum(-1)
+        return self.combine(average(values, weights), variance)
 
-        Args:
-            values: The components.
-            weights: The probability of each point.
-            other: For a covariance, the other variable.
-        """
-        mean = average(values, weights)
-        centred = values - mean[..., None]
-        if other is not None:
-            return (
-                centred * (other - average(other, weights)[..., None]) * weights
-            ).sum(-1)
-        if self.is_quadratic:
-            return self.combine(mean, (centred**2 * weights).sum(-1))
-        return (centred ** int(self.parameter) * weights).sum(-1) * (self.parameter > 1)
+
+class Mean(Dispersion):
+    """The mean."""
+
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        return mean, 1.0, 0.0
+
+
+class Variance(Dispersion):
+    """The variance."""
+
+    power = 2
+
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        return deviation**2, 0.0, 2 * deviation
+
+
+class StandardDeviation(Dispersion):
+    """The standard deviation."""
+
+    bounds = 0.0, np.inf
+
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        return deviation, 0.0, 1.0
+
+
+@dataclass(frozen=True)
+class Margin(Dispersion):
+    """The mean plus a multiple of the standard deviation."""
+
+    factor: float
+
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        return mean + self.factor * deviation, 1.0, self.factor
+
+
+class VariationCoefficient(Dispersion):
+    """The standard deviation over the mean."""
+
+    def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
+        inverse = np.divide(1.0, mean, out=np.zeros_like(mean), where=mean != 0)
+        value = np.where((mean == 0) & (deviation > 0), np.inf, deviation * inverse)
+        return value, -deviation * inverse**2, inverse
+
+
+@dataclass(frozen=True)
+class CentralMoment(Moment):
+    """A central moment of another order than two."""
+
+    order: int
+
+    @property
+    def power(self) -> int:
+        return 1 if self.order % 2 else self.order
+
+    def __call__(self, values: Array, weights: Array) -> Array:
+        moment = (_centre(values, weights) ** self.order * weights).sum(-1)
+        return moment if self.order > 1 else np.zeros_like(moment)
+
+
+@dataclass(frozen=True)
+class Covariance(Moment):
+    """The covariance with a scalar input or output."""
+
+    other: int
+    """The column of that variable."""
+
+    is_input: bool
+
+    def __call__(self, values: Array, weights: Array, other: Any = None) -> Array:
+        """Return the covariance, given the values of the other variable too."""
+        return (_centre(values, weights) * _centre(other, weights) * weights).sum(-1)

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from gemseo_mlmc.planning._planning import Allocation
 from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results.report._curves import correlate_levels, hold_out, pair_levels
 from gemseo_mlmc.results.report._drawing import BLUE, ORANGE, draw_pair, literal
 
 
@@ -51,7 +50,7 @@ def plot_decay(
     column, label = find_component(statistics, output)
     steps = {}
     for level in range(1, len(statistics.level_names)):
-        pair = pair_levels(statistics._answers, column, level - 1, level)
+        pair = statistics._answers.source.pair_levels(column, level - 1, level)
         if pair is not None and (pair[1] != pair[0]).any():
             steps[level] = pair[1] - pair[0]
     if not steps:
@@ -88,8 +87,8 @@ def plot_correlation(
     names = list(map(literal, statistics.level_names))
     matrix = np.where(np.eye(len(names)), 1.0, np.nan)
     for i, j in combinations(range(len(names)), 2):
-        matrix[i, j] = matrix[j, i] = correlate_levels(
-            statistics._answers, column, i, j
+        matrix[i, j] = matrix[j, i] = statistics._answers.source.correlate_levels(
+            column, i, j
         )
     figure, (panel,) = create_figure()
     panel.grid(False)
@@ -115,7 +114,7 @@ def plot_surrogates(
 ) -> Figure:
     """Plot the surrogates' predictions against runs that they were not trained on."""
     column, label = find_component(statistics, output)
-    pairs = hold_out(statistics._answers, column)
+    pairs = statistics._answers.source.hold_out(column)
     if not pairs:
         msg = f"This {statistics.algo_name} study has no surrogate to plot."
         raise ValueError(msg)
@@ -123,7 +122,7 @@ def plot_surrogates(
     figure, panels = create_figure(n_columns, -(-len(pairs) // n_columns))
     for panel, (level, pair) in zip(panels, pairs.items()):
         name = statistics.level_names[level]
-        q2 = statistics._report.q2.get(name)
+        q2 = statistics._record.q2.get(name)
         draw_pair(panel, pair, f"Held-out run of {label}", "Prediction")
         panel.set_title(literal(name) + (f": Q² = {q2[column]:.4f}" if q2 else ""))
     for panel in panels[len(pairs) :]:

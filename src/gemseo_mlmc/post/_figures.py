@@ -29,7 +29,7 @@ def create_figure(n_columns: int = 1, n_rows: int = 1) -> tuple[Figure, list[Axe
 
 def find_component(statistics: MultilevelStatistics, output: Output) -> tuple[int, str]:
     """Return the column and the label of an output component; by default, the first."""
-    sizes = statistics._report.output_sizes
+    sizes = statistics._record.output_sizes
     name, index = (output, 0) if isinstance(output, str) else output
     name = name or next(iter(sizes))
     if name not in sizes:

@@ -31,15 +31,15 @@ def plot_convergence(
     file_path: str | Path = "",
 ) -> Figure:
     """Plot the tuned statistic of the first output, and its interval, against the cost."""
-    report = statistics._report
-    if not report.history:
+    record = statistics._record
+    if not record.history:
         msg = (
             "These statistics come from runs already made, and have no history to plot."
         )
         raise ValueError(msg)
     figure, (panel,) = create_figure()
     draw_convergence(panel, View(statistics._answers))
-    panel.set_title(report.algo_name)
+    panel.set_title(record.algo_name)
     return deliver(figure, "convergence", save, show, file_path)
 
 
@@ -73,8 +73,8 @@ def plot_tail(
     ``output`` picks one. It is cut through the most likely failing point, whereas the runs
     are projected: with more than two inputs, a run may lie on the other side of the line.
     """
-    view, report = View(statistics._answers), statistics._report
-    tails = list_tails(report, choose_tail(report, thresh, greater, system))
+    view, record = View(statistics._answers), statistics._record
+    tails = list_tails(record, choose_tail(record, thresh, greater, system))
     if output:
         column = find_component(statistics, output)[0]
         tails = [tail for tail in tails if column in tail.limit.components]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._evidence import Blocks, Evidence
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Key, is_level
 from gemseo_mlmc.functionals._curves import (
@@ -26,8 +26,8 @@ from gemseo_mlmc.functionals._derived import (
     check_functions,
     compute_derived,
 )
-from gemseo_mlmc.functionals._layout import Layout
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.results._record import StudyRecord
 
 _MAX_VALUES = 2**22
 """The size of the largest table that a user's function gets at once."""
@@ -48,21 +48,21 @@ class Derivation:
     def __init__(
         self,
         functions: Mapping[str, Function],
-        report: Report,
+        record: StudyRecord,
         evidence: Evidence,
         axes: Mapping[str, Any],
         units: Mapping[str, str],
     ) -> None:
         check_functions(functions)
-        if not functions or functions.keys() & report.run_sizes:
+        if not functions or functions.keys() & record.run_sizes:
             msg = (
                 'Give functions by name, as peak=lambda y: y["voltage"].max(axis=1), and '
                 f"not that of an input; got {quote(functions)}."
             )
             raise ValueError(msg)
         self._functions = functions
-        self._layout = layout = Layout(report.run_sizes, report.output_sizes)
-        x, y = [*evidence.own[-1], *evidence.imported[-1]][0]
+        self._layout = layout = Layout(record.run_sizes, record.output_sizes)
+        x, y = evidence.list_blocks()[0]
         sizes = {
             name: compute_derived(name, function, x[:3], y[:3], layout).shape[1]
             for name, function in functions.items()
@@ -71,28 +71,24 @@ class Derivation:
         check_axes(get_points(named), sizes, "the result")
         for name in sizes.keys() - named.keys():
             old = [
-                a for k, a in report.axes.items() if layout.outputs[k] == sizes[name]
+                a for k, a in record.axes.items() if layout.outputs[k] == sizes[name]
             ]
             if old and all(axis == old[0] for axis in old):
                 named[name] = old[0]
-        self.report = replace(
-            deepcopy(report),
+        self.record = replace(
+            deepcopy(record),
             output_sizes=sizes,
             axes=named,
-            units={**report.units, **units},
+            units={**record.units, **units},
             statistic="mean",
             statistic_arguments={},
             q2={},
-            checks=[],
-            optimum={},
+            checks=(),
+            optimum=None,
             reported=[],
         )
         """What is known of the new outputs; the history is still that of the old ones."""
-        self.evidence = replace(
-            evidence,
-            own=list(map(self._convert, evidence.own)),
-            imported=list(map(self._convert, evidence.imported)),
-        )
+        self.evidence = evidence.convert(sizes, self._convert)
 
     def _compute(self, inputs: Array, column: Column) -> Array:
         """Return the new outputs, a row a run, by blocks that bound the memory."""
@@ -106,21 +102,22 @@ class Derivation:
             parts = [compute_derived(k, f, *runs) for k, f in self._functions.items()]
             blocks.append(np.hstack(parts))
         return np.vstack(
-            [np.empty((0, sum(self.report.output_sizes.values()))), *blocks]
+            [np.empty((0, sum(self.record.output_sizes.values()))), *blocks]
         )
 
-    def _convert(self, blocks: Blocks) -> Sequence[tuple[Array, Array]]:
-        new = [(x, self._compute(x, Column(y))) for x, y in blocks]
-        sizes, axes = self.report.output_sizes, self.report.axes
-        for _, outputs in new:
-            parts = np.hsplit(outputs, np.cumsum(list(sizes.values()))[:-1])
-            for name, values in zip(sizes, parts):
-                if count := find_failures(values, {name: sizes[name]}, axes).sum():
-                    msg = (
-                        f'The derived output "{name}" is not finite in {count} of '
-                        f"{len(values)} runs. {NAN_ADVICE}"
-                    )
-                    raise ValueError(msg)
+    def _convert(self, inputs: Array, outputs: Array) -> Array:
+        """Return the new outputs of some runs, once they are checked."""
+        new = self._compute(inputs, Column(outputs))
+        for name, columns in locate(self.record.output_sizes).items():
+            failures = find_failures(
+                new[:, columns], {name: len(columns)}, self.record.axes
+            )
+            if failures.any():
+                msg = (
+                    f'The derived output "{name}" is not finite in {failures.sum()} of '
+                    f"{len(new)} runs. {NAN_ADVICE}"
+                )
+                raise ValueError(msg)
         return new
 
     def _read(self, group: Group, key: Key) -> Column:

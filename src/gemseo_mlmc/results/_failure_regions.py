@@ -12,12 +12,11 @@ from scipy.special import ndtr
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._importance import ImportanceSample
-from gemseo_mlmc.functionals._catalog import TAILS, create_functionals
+from gemseo_mlmc.functionals._catalog import Query, create_functionals
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.results._answers import Answers
-from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results.report._wording import Request
+from gemseo_mlmc.results._record import StudyRecord
 
 _LEAST_SHARE = 0.01
 _MAX_SEARCHES = 16
@@ -54,23 +53,18 @@ class FailureRegion:
     """How far that point is from the median inputs, in standard deviations."""
 
 
-def is_tail_study(report: Report) -> bool:
-    """Tell whether a study was tuned for a tail."""
-    return report.statistic in TAILS
-
-
 def choose_tail(
-    report: Report,
+    record: StudyRecord,
     thresh: Mapping[str, Any] | None,
     greater: bool | Mapping[str, bool],
     system: str | None,
-) -> Request:
+) -> Query:
     """Return the tail that is asked for, by default the one that a study was tuned for."""
     if thresh is not None:
         return "probability", {"thresh": thresh, "greater": greater, "system": system}
-    tuned = report.statistic_arguments
-    example = {next(iter(report.output_sizes)): 1.0}
-    if not is_tail_study(report):
+    tuned = record.statistic_arguments
+    example = {next(iter(record.output_sizes)): 1.0}
+    if not record.is_tail_study:
         msg = f"This study was not tuned for a tail: give a limit, as thresh={example}."
         raise ValueError(msg)
     if greater not in (True, tuned.get("greater")) or system not in (
@@ -79,26 +73,26 @@ def choose_tail(
     ):
         msg = f"greater and system apply to a limit: give it too, as thresh={example}."
         raise ValueError(msg)
-    return report.statistic, tuned
+    return record.statistic, tuned
 
 
 class NamedTail(NamedTuple):
     """The event behind one value of a statistic."""
 
-    request: Request
+    query: Query
     output: str
     component: int
     label: str
     limit: Tail
 
 
-def list_tails(report: Report, request: Request) -> list[NamedTail]:
+def list_tails(record: StudyRecord, query: Query) -> list[NamedTail]:
     """Return the events of a statistic, one for each of its values."""
     return [
         NamedTail(
-            request, output, i, output if len(whole) == 1 else f"{output}[{i}]", limit
+            query, output, i, output if len(whole) == 1 else f"{output}[{i}]", limit
         )
-        for output, whole in create_functionals(*request, report.layout).items()
+        for output, whole in create_functionals(*query, record.layout).items()
         if isinstance(whole, Tail)
         for i, limit in enumerate(whole.split())
     ]
@@ -199,10 +193,8 @@ def measure_importance(sample: ImportanceSample, point: Array) -> Array:
 
 def describe_regions(answers: Answers, tail: NamedTail) -> list[FailureRegion]:
     """Return the regions of one limit."""
-    sample, columns = (
-        answers.reader.get_sample(tail.limit),
-        locate(answers.report.input_sizes),
-    )
+    sample = answers.emulator.reader.get_sample(tail.limit)
+    columns = locate(answers.record.input_sizes)
     found = []
     for share, point in locate_regions(sample):
         values = get_inputs(sample, point[None])[0]
@@ -218,9 +210,9 @@ def describe_regions(answers: Answers, tail: NamedTail) -> list[FailureRegion]:
     return found
 
 
-def find_failure_regions(answers: Answers, request: Request) -> list[FailureRegion]:
+def find_failure_regions(answers: Answers, query: Query) -> list[FailureRegion]:
     """Return the regions of each limit of a tail."""
-    tails = list_tails(answers.report, request)
+    tails = list_tails(answers.record, query)
     if len(tails) > _MAX_LIMITS:
         msg = (
             f"These are {len(tails)} separate limits, and the most is {_MAX_LIMITS}: give "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,87 +11,98 @@ import numpy as np
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._evidence import Evidence
-from gemseo_mlmc.emulator._indices import Indices, Inputs
+from gemseo_mlmc.emulator._indices import Indices, InputGroup
 from gemseo_mlmc.estimation._sobol import find_round_off
-from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._curves import get_points, hold
 from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._allowances import Answer
+from gemseo_mlmc.results._record import StudyRecord
 
 
-def _split_inputs(sizes: Mapping[str, int], other: Any) -> tuple[list[Inputs], int]:
-    """Return the columns of the inputs, with those of a group as one, and its position."""
-    groups = {name: tuple(c.tolist()) for name, c in locate(sizes).items()}
-    names = list(other) if isinstance(other, (list, tuple, set)) and other else [other]
-    for name in names:
-        if not isinstance(name, str) or name not in groups:
-            raise ValueError(describe_unknown("input", name, groups))
-    first, *others = (name for name in groups if name in names)
-    for name in others:
-        groups[first] += groups.pop(name)
-    return list(groups.values()), list(groups).index(first)
+@dataclass(frozen=True)
+class Share:
+    """A sensitivity index of a group of inputs."""
 
+    name: str
 
-def _weigh(axis: Array) -> Array:
-    """Return the weights of the trapezoidal rule."""
-    return np.convolve(np.diff(axis), [0.5, 0.5])
+    groups: Sequence[InputGroup]
+    """The columns of each input, with those of the group as one."""
 
+    position: int
+    """Which of these the group is."""
 
-def share_variance(
-    get_indices: Callable[[], Indices],
-    report: Report,
-    evidence: Evidence,
-    name: str,
-    arguments: Mapping[str, Any],
-    select: Callable[[Array], Array],
-    outputs: Collection[str] = (),
-) -> dict[str, tuple[Estimate, list[str]]]:
-    """Return an index of each output, with its warnings.
+    is_aggregated: bool
+    """Whether an output has one index, in which its components count by their variance."""
 
-    Args:
-        get_indices: What gives the reader of indices, once the arguments are checked.
-        report: What is known of the study.
-        evidence: The runs.
-        name: The name of the index.
-        arguments: ``other``, an input or a list of them; and ``aggregate``, whether to
-            give one index for all the components, which count by their variance.
-        select: What picks the components that get an index each.
-        outputs: The outputs; by default, all.
-    """
-    if set(arguments) - {"aggregate"} != {"other"}:
-        msg = (
-            f'The statistic "{name}" takes the argument other, the name of an input or a '
-            "list of them, and aggregate=True for one index of a whole curve."
+    axes: Mapping[str, Array]
+
+    @staticmethod
+    def create(record: StudyRecord, name: str, arguments: Mapping[str, Any]) -> Share:
+        """Return the index that a user asks for, with ``other`` and maybe ``aggregate``."""
+        if set(arguments) - {"aggregate"} != {"other"}:
+            msg = (
+                f'The statistic "{name}" takes the argument other, the name of an input or a '
+                "list of them, and aggregate=True for one index of a whole curve."
+            )
+            raise ValueError(msg)
+        groups = {k: tuple(c.tolist()) for k, c in locate(record.input_sizes).items()}
+        other = arguments["other"]
+        names = (
+            list(other) if isinstance(other, (list, tuple, set)) and other else [other]
         )
-        raise ValueError(msg)
-    groups, index = _split_inputs(report.input_sizes, arguments["other"])
-    indices, axes, answers = get_indices(), get_points(report.axes), {}
-    if name != "shapley_effect" and indices.has_copula:
-        msg = (
-            "Sobol' indices need independent inputs, and this space has a copula: "
-            'ask for "shapley_effect", which holds for dependent ones.'
+        for one in names:
+            if not isinstance(one, str) or one not in groups:
+                raise ValueError(describe_unknown("input", one, groups))
+        first, *others = (one for one in groups if one in names)
+        for one in others:
+            groups[first] += groups.pop(one)
+        is_aggregated = bool(arguments.get("aggregate"))
+        position = list(groups).index(first)
+        return Share(
+            name,
+            list(groups.values()),
+            position,
+            is_aggregated,
+            get_points(record.axes),
         )
-        raise ValueError(msg)
-    runs = np.vstack([y for _, y in (*evidence.own[-1], *evidence.imported[-1])])
-    for output, rows in locate(report.output_sizes).items():
-        if outputs and output not in outputs:
-            continue
-        components, weights = select(rows), None
-        if arguments.get("aggregate"):
-            components = rows
-            weights = _weigh(axes[output]) if output in axes else np.ones(len(rows))
-        if name == "shapley_effect":
-            estimate = indices.estimate_shapley(groups, index, components, weights)
+
+    def estimate(
+        self,
+        indices: Indices,
+        evidence: Evidence,
+        output: str,
+        select: Callable[[Array], Array],
+    ) -> Answer:
+        """Estimate the index of an output, at selected components."""
+        rows = locate(evidence.output_sizes)[output]
+        components = rows if self.is_aggregated else select(rows)
+        weights = np.ones(len(rows)) if self.is_aggregated else None
+        if self.is_aggregated and output in self.axes:
+            # The trapezoidal rule.
+            weights = np.convolve(np.diff(self.axes[output]), [0.5, 0.5])
+        if self.name == "shapley_effect":
+            estimate = indices.estimate_shapley(
+                self.groups, self.position, components, weights
+            )
+        elif indices.has_copula:
+            msg = (
+                "Sobol' indices need independent inputs, and this space has a copula: "
+                'ask for "shapley_effect", which holds for dependent ones.'
+            )
+            raise ValueError(msg)
         else:
-            kind = name.split("_")[0]
-            estimate = indices.estimate(kind, groups[index], components, weights)
+            kind = self.name.split("_")[0]
+            estimate = indices.estimate(
+                kind, self.groups[self.position], components, weights
+            )
+        runs = evidence.stack(-1, rows)[1]
         warnings = []
-        if find_round_off(hold(runs[:, rows])).all():
+        if find_round_off(hold(runs)).all():
             warnings.append(
                 "It is constant up to round-off in the runs of the reference: "
                 "its indices mean nothing."
             )
-        if np.isnan(runs[:, components]).any():
+        if np.isnan(runs[:, components - rows[0]]).any():
             warnings.append(
                 "Some of its curves end early, and its indices take them to go on in "
                 "step with the others."
@@ -99,5 +111,4 @@ def share_variance(
             warnings.append(
                 "Its indices take the emulator's word for the points where runs fail."
             )
-        answers[output] = estimate, warnings
-    return answers
+        return Answer(estimate, warnings, is_emulated=True)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._convergence import observe_order
 from gemseo_mlmc.estimation._groups import divide
@@ -61,37 +60,38 @@ def describe_convergence(
     outputs: Collection[str] = (),
 ) -> dict[str, MeshConvergence]:
     """Return a statistic of each output against the mesh size."""
-    report = answers.report
-    if not report.meshes:
+    record = answers.record
+    if not record.meshes:
         msg = "The study has no meshes: give mesh_size to the reference and to other levels."
         raise ValueError(msg)
-    functionals = create_functionals(name, arguments, report.layout)
-    reader, posterior, found = answers.reader, answers.posterior, {}
+    functionals = create_functionals(name, arguments, record.layout)
+    reader = answers.emulator.reader
+    posterior = answers.posterior
+    found = {}
     sizes = np.array(list(posterior.mesh_sizes.values()))
-    ratio, finest = sizes[-2] / sizes[-1], sizes[-3:]
+    ratio = sizes[-2] / sizes[-1]
+    finest = sizes[-3:]
     for output, answer in answers.get(name, arguments, select, outputs).items():
-        limit, whole = answer.estimate, functionals[output]
+        limit = answer.estimate
+        whole = functionals[output]
         functional = whole[select(np.arange(len(whole)))]
         tables = np.array(
             [reader.at_level(k, -1).tabulate(functional) for k in posterior.mesh_sizes]
         )
         # Only differences are read here, so that the value is the one given everywhere.
         anchor = tables[-1]
-        if report.gives_limit:
+        if record.gives_limit:
             anchor = reader.isolate("runs").tabulate(functional)
         values = limit.value + np.median(tables - anchor, axis=-1)
         values = values.clip(*functional.bounds)
-        scores = posterior.list_scores(np.array(functional.components))
-        chains = [posterior.chains[score] for score in scores]
-        pooled = [c.limit.convergence.order for c in chains if c and c.limit]
-        order, steps = (
-            float(np.median(pooled or np.nan)),
-            np.abs(np.diff(values, axis=0)),
-        )
+        scalars = posterior.list_scalars(np.array(functional.components))
+        pooled = [one.limit.convergence.order for one in scalars if one.limit]
+        order = float(np.median(pooled or np.nan))
+        steps = np.abs(np.diff(values, axis=0))
         observed = np.full(len(limit.value), np.nan)
         if len(sizes) > 2:
             observed = observe_order(finest, divide(steps[-2], steps[-1]))
-        orders = observed if len(sizes) > 2 else report.meshes["order"] or order
+        orders = observed if len(sizes) > 2 else record.meshes.order or order
         with np.errstate(divide="ignore", invalid="ignore"):
             index = _SAFETY_FACTORS[len(finest)] * steps[-1] / (ratio**orders - 1)
         mesh = np.linalg.norm(np.hypot(limit.error_budget["mesh"], limit.bias))
@@ -111,31 +111,3 @@ def describe_convergence(
             float(sizes[-1] / refinement),
         )
     return found
-
-
-def review_meshes(answers: Answers) -> None:
-    """Warn of meshes that do not converge; with too few runs of them, drop the limit."""
-    report = answers.report
-    if not report.meshes:
-        return
-    if not answers.posterior.mesh_sizes:
-        report.meshes = {}
-        report.warnings.append(
-            f"{report.algo_name} has made too few runs of the coarser meshes to extrapolate: "
-            "these are the statistics of the finest mesh, without its own error."
-        )
-    elif len(answers.posterior.mesh_sizes) == 2 and not report.meshes["order"]:
-        report.warnings.append(
-            f"Only {quote(report.level_names[k] for k in answers.posterior.mesh_sizes)} have "
-            "enough runs, and two meshes cannot show their order of convergence: it is "
-            "taken to be about 1 or 2. Give convergence_order, or see to the other meshes."
-        )
-    faults = dict(
-        zip(report.output_sizes, (o.fault for o in answers.posterior.outputs))
-    )
-    for fault in sorted(set(faults.values()) - {""}):
-        report.warnings.append(
-            f"The meshes {fault} for {quote(k for k in faults if faults[k] == fault)}. "
-            "The value and its wide interval are a guess. "
-            "Refine further; a stress at a sharp corner has no limit."
-        )

@@ -6,11 +6,13 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.functionals._catalog import TAILS
+from gemseo_mlmc.emulator._aliasing import Aliases
+from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.inputs._streams import create_generator, draw_net
+from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.planning._chains import describe_chain
 from gemseo_mlmc.results._answers import Answers
+from gemseo_mlmc.results._record import StudyRecord
 
 _FEW_RUNS = 3
 """Fewer runs of the reference leave no error to hold out."""
@@ -32,32 +34,35 @@ def _find_unreached(runs: Array, sample: Array) -> Array:
     return shares > max(chance, _UNSEEN)
 
 
-def review_emulator(answers: Answers) -> None:
-    """Add to the report how well the emulator predicts, and the reasons to be careful."""
-    report, posterior = answers.report, answers.posterior
-    names, n_runs, chains = (
-        report.level_names,
-        posterior.n_runs,
-        posterior.list_chains(),
-    )
-    report.q2.update(
+def review(answers: Answers) -> None:
+    """Add to a record how well any emulator predicts, and the reasons to be careful."""
+    if answers.estimator is None:
+        _review_emulator(answers.record, answers.posterior)
+    if answers.estimator is None and not answers.record.covers_inputs:
+        _review_design(answers.record, answers.posterior)
+    _review_labels(answers)
+    _review_meshes(answers)
+
+
+def _review_emulator(record: StudyRecord, posterior: Posterior) -> None:
+    names = record.level_names
+    n_runs = posterior.n_runs
+    used = posterior.used_levels
+    record.q2.update(
         {names[k]: posterior.compute_q2(k).tolist() for k in posterior.runs}
     )
-    used = sorted({level for chain in chains for level in chain.path})
-    report.choice = report.choice or describe_chain(names, used)
-    texts = report.warnings
-    is_blind = len(used) == 1 and np.median(report.q2[names[-1]]) < 0.3
-    if rejected := sorted(
-        {level for chain in chains for level in chain.linked.rejected}
-    ):
+    record.choice = record.choice or describe_chain(names, used)
+    texts = record.warnings
+    is_blind = len(used) == 1 and np.median(record.q2[names[-1]]) < 0.3
+    if rejected := posterior.rejected_levels:
         texts.append(
             f"The runs of {quote(names[k] for k in rejected)} that were brought "
             "contradict the new ones, and are left out. Check their units, and that no "
             "two levels are swapped."
         )
-    if not np.ptp(posterior.reference, axis=0).any():
+    if not np.ptp(posterior.reference.outputs, axis=0).any():
         texts.append(
-            f"The outputs took one value in all {len(posterior.reference)} runs of the "
+            f"The outputs took one value in all {len(posterior.reference.sites)} runs of the "
             "reference. If they can take others, it is too seldom for these runs to show."
         )
     elif n_runs < _FEW_RUNS + (len(used) == 1):
@@ -65,7 +70,7 @@ def review_emulator(answers: Answers) -> None:
             f"The runs are too few to trust the interval ({n_runs} points on the "
             "reference level). Raise the budget."
         )
-    elif posterior.find_spikes().any() and report.statistic not in TAILS:
+    elif posterior.find_spikes().any() and not record.is_tail_study:
         texts.append(
             "The output jumps or peaks where the emulator cannot follow it, so the intervals "
             'may be too narrow. A larger budget, or algo_name="MLMC", gives a sample instead.'
@@ -75,61 +80,94 @@ def review_emulator(answers: Answers) -> None:
             f"The emulator explains little of the output, and {n_runs} runs of the reference "
             "are too few to trust the intervals of its spread and tails. Raise the budget."
         )
-    # Auto's own points cover the distribution, as far as its budget allows.
-    if report.history and report.algo_name == "Auto":
-        return
+
+
+def _review_design(record: StudyRecord, posterior: Posterior) -> None:
+    """Warn of runs that do not cover the law of the inputs."""
     coordinates = posterior.coordinates
     unit = draw_net(1024, coordinates.space.dimension, create_generator("review"))
     sample = coordinates.locate_inputs(coordinates.space.from_unit(unit).values).values
-    is_unreached = _find_unreached(posterior.runs[len(names) - 1][0], sample)
+    is_unreached = _find_unreached(posterior.reference.sites.values, sample)
     if is_unreached.any():
-        unreached = np.array(name_columns(report.run_sizes))[is_unreached]
-        texts.append(
+        unreached = np.array(name_columns(record.run_sizes))[is_unreached]
+        record.warnings.append(
             f"The distribution of {quote(unreached[:10])} reaches beyond the runs of the "
             "reference: there, the estimate is an extrapolation."
         )
-    if posterior.aliases:
-        texts.append(
+    if any(isinstance(effect, Aliases) for effect in posterior.hidden):
+        record.warnings.append(
             "The runs cannot show every curvature and interaction: an input takes two values "
             "only, or the inputs vary one at a time, or two of them move together. The "
             "intervals allow for these as a guess: add runs at random points."
         )
 
 
-def review_labels(answers: Answers) -> None:
-    """Name the labels of categories at which the reference has no run."""
-    space, evidence, report = answers.space, answers.evidence, answers.report
-    blocks = [x for x, _ in (*evidence.own[-1], *evidence.imported[-1])]
-    # The runs of a design have other columns, and its pilot takes every label in turn.
-    if space is None or report.section or not (blocks and space.categories):
+def _review_meshes(answers: Answers) -> None:
+    """Warn of meshes that do not converge; with too few runs of them, drop the limit."""
+    record = answers.record
+    if not record.meshes:
         return
-    names, cases = name_columns(space.sizes), []
+    if not answers.posterior.mesh_sizes:
+        record.meshes = None
+        record.warnings.append(
+            f"{record.algo_name} has made too few runs of the coarser meshes to extrapolate: "
+            "these are the statistics of the finest mesh, without its own error."
+        )
+    elif len(answers.posterior.mesh_sizes) == 2 and not record.meshes.order:
+        record.warnings.append(
+            f"Only {quote(record.level_names[k] for k in answers.posterior.mesh_sizes)} have "
+            "enough runs, and two meshes cannot show their order of convergence: it is "
+            "taken to be about 1 or 2. Give convergence_order, or see to the other meshes."
+        )
+    faults = dict(
+        zip(record.output_sizes, (o.fault for o in answers.posterior.outputs))
+    )
+    for fault in sorted(set(faults.values()) - {""}):
+        record.warnings.append(
+            f"The meshes {fault} for {quote(k for k in faults if faults[k] == fault)}. "
+            "The value and its wide interval are a guess. "
+            "Refine further; a stress at a sharp corner has no limit."
+        )
+
+
+def _review_labels(answers: Answers) -> None:
+    """Name the labels of categories at which the reference has no run."""
+    space = answers.space
+    record = answers.record
+    blocks = [x for x, _ in answers.evidence.list_blocks()]
+    if space is None or not (blocks and space.categories):
+        return
+    names = name_columns(space.sizes)
+    cases = []
     for column, index in space.list_missing_labels(np.vstack(blocks)):
         category = space.categories[column]
-        label, chance = category.labels[index], category.probabilities[index]
+        label = category.labels[index]
+        chance = category.probabilities[index]
         cases.append(f'{names[column]} = "{label}" (a chance of {chance:.2g})')
+    if len(cases) > 5:
+        cases[5:] = ["others"]
     if cases:
-        report.warnings.append(
-            f'No run of "{report.level_names[-1]}" that succeeded has '
-            f"{' or '.join(cases[:5] + ['others'] * (len(cases) > 5))}. The intervals "
+        record.warnings.append(
+            f'No run of "{record.level_names[-1]}" that succeeded has '
+            f"{' or '.join(cases)}. The intervals "
             "can miss what happens then: add such runs, as Auto does."
         )
 
 
 def review_target(answers: Answers, excess: float) -> None:
     """Warn of a target that the runs have done their part for, and that is still missed."""
-    report = answers.report
-    _, rmse, is_relative = report.goal
+    record = answers.record
+    _, rmse, is_relative = record.goal
     if not (rmse and excess <= 1 and answers.is_shifted):
         return
-    for answer in answers.get(report.statistic, report.statistic_arguments).values():
+    for answer in answers.get(record.statistic, record.statistic_arguments).values():
         estimate = answer.estimate
         errors = np.hypot(estimate.standard_error, estimate.bias)
         if (
             errors > 1.05 * rmse * (np.abs(estimate.value) if is_relative else 1)
         ).any():
             sources = " and the ".join(list(estimate.error_budget)[1:])
-            report.warnings.append(
+            record.warnings.append(
                 f"The target rmse of {rmse:g} is out of reach of more runs: the error is "
                 f"{errors.max():.3g} with that of the {sources}."
             )

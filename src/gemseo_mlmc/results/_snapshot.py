@@ -12,7 +12,7 @@ from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, is_level
 from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.results._report import Report
+from gemseo_mlmc.results._record import StudyRecord
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._table import Batch, RunTable, SeriesKey
 
@@ -58,10 +58,8 @@ def take_snapshot(
     """Return a result as JSON, and the arrays that it names."""
     arrays: dict[str, Array] = {}
     estimator = statistics._estimator
-    report = asdict(statistics._report)
-    del report["reported"]
     snapshot = {
-        "report": report,
+        "report": statistics._record.describe(),
         "estimator": estimator and _describe(estimator, arrays),
         "sizes": [[*key, size] for key, size in table.sizes.items()],
         "brought": list(table.imported),
@@ -123,14 +121,14 @@ def read_snapshot(
     space: InputSpace | None,
 ) -> MultilevelStatistics:
     """Return the result that :func:`take_snapshot` has described."""
-    report = Report.restore(snapshot["report"])
+    record = StudyRecord.restore(snapshot["report"])
     sizes = {SeriesKey(*key): size for *key, size in snapshot["sizes"] if size}
     own = RunTable()
     own.batches, own.borrows = [Batch(sizes)], True
     for key in (*sizes, *snapshot.get("brought", ())):
         own.series[SeriesKey(*key)] = table[SeriesKey(*key)]
-    entries, reference = snapshot["estimator"], len(report.level_names) - 1
+    entries, reference = snapshot["estimator"], len(record.level_names) - 1
     estimator = entries and _restore(entries, arrays, table, reference)
     return MultilevelStatistics(
-        estimator, report, Evidence.read(own, reference + 1), space
+        estimator, record, Evidence.read(own, reference + 1, record.output_sizes), space
     )

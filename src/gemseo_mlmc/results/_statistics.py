@@ -27,38 +27,32 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._kernels import Mean
+from gemseo_mlmc.estimation._integrands import Identity
 from gemseo_mlmc.estimation._statistics import Linear
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.functionals._catalog import TAILS
+from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._curves import get_points
 from gemseo_mlmc.functionals._derived import Function
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._rates import Rates, fit_rates
-from gemseo_mlmc.results._along_axis import REACH, estimate_reach
 from gemseo_mlmc.results._answers import Answers, keep_all
 from gemseo_mlmc.results._derived import Derivation
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     choose_tail,
     find_failure_regions,
-    is_tail_study,
 )
-from gemseo_mlmc.results._meshes import (
-    MeshConvergence,
-    describe_convergence,
-    review_meshes,
-)
-from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._review import review_emulator
+from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
+from gemseo_mlmc.results._reach import REACH, estimate_reach
+from gemseo_mlmc.results._record import StudyRecord
+from gemseo_mlmc.results._review import review
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
 from gemseo_mlmc.results.report._diagnostics import list_diagnostics
 from gemseo_mlmc.results.report._document import Document
 from gemseo_mlmc.results.report._page import create_page
 from gemseo_mlmc.results.report._summary import summarize
 from gemseo_mlmc.results.report._view import View, to_frame
-from gemseo_mlmc.results.report._wording import Request
 from gemseo_mlmc.runs.files._export import check_destination
 
 Side: TypeAlias = BaseToleranceInterval.ToleranceIntervalSide
@@ -76,23 +70,22 @@ class MultilevelStatistics(BaseStatistics):
     def __init__(
         self,
         estimator: Estimator | None,
-        report: Report,
+        record: StudyRecord,
         evidence: Evidence,
         space: InputSpace | None = None,
     ):
         # The base class wants a dataset, which is built only if it is asked for.
         self._estimator: Any = estimator
         # The runs that were made for a tail all count in it.
-        may_thin = report.statistic not in TAILS
+        may_thin = not record.is_tail_study
         estimator = estimator and replace(estimator, may_thin=may_thin)
-        self._answers = Answers(estimator, report, evidence, space)
-        self._report = report
-        self._runs = runs = evidence.own
-        self._imported, self._failed = evidence.imported, evidence.failed
-        self.name = f"MultilevelStatistics({report.algo_name})"
-        self.names = list(report.output_sizes)
+        self._answers = Answers(estimator, record, evidence, space)
+        self._record = record
+        self._evidence = evidence
+        self.name = f"MultilevelStatistics({record.algo_name})"
+        self.names = list(record.output_sizes)
         self.n_variables = len(self.names)
-        self.n_samples = sum(len(inputs) for inputs, _ in runs[-1])
+        self.n_samples = sum(len(inputs) for inputs, _ in evidence.own[-1])
 
     def __repr__(self) -> str:
         return repr(summarize(self))
@@ -107,73 +100,75 @@ class MultilevelStatistics(BaseStatistics):
     @property
     def algo_name(self) -> str:
         """The name of the algorithm."""
-        return self._report.algo_name
+        return self._record.algo_name
 
     @property
     def axes(self) -> Values:
         """The abscissas of the outputs that are curves."""
-        return get_points(self._report.axes)
+        return get_points(self._record.axes)
 
     @property
     def units(self) -> dict[str, str]:
         """The units of the variables that were given one."""
-        return dict(self._report.units)
+        return dict(self._record.units)
 
     @property
     def cost(self) -> float:
         """The cost of all the runs, in the unit of the budget; NaN without costs."""
-        return np.nan if self._report.cost is None else self._report.cost
+        return np.nan if self._record.cost is None else self._record.cost
 
     @property
     def surrogate_cost(self) -> float:
         """The part of the cost that served only to train surrogates."""
-        return self._report.surrogate_cost
+        return self._record.surrogate_cost
 
     @property
     def level_names(self) -> list[str]:
         """The names of the levels."""
-        return list(self._report.level_names)
+        return list(self._record.level_names)
 
     @property
     def level_costs(self) -> Array:
         """The cost of one run of each level, given or measured."""
-        return np.array(self._report.level_costs or [np.nan] * len(self._runs))
+        return np.array(self._record.level_costs or [np.nan] * len(self._evidence.own))
 
     @property
     def n_evaluations(self) -> Array:
         """The number of runs of each level, failed ones included."""
-        return np.array(self._report.n_evaluations)
+        return np.array(self._record.n_evaluations)
 
     @property
     def n_reused(self) -> Array:
         """The number of runs of each level that were brought, at no cost."""
-        return np.array([sum(len(x) for x, _ in blocks) for blocks in self._imported])
+        return np.array(
+            [sum(len(x) for x, _ in blocks) for blocks in self._evidence.imported]
+        )
 
     @property
     def n_failures(self) -> Array:
         """The number of failed runs of each level."""
-        return np.array(self._report.n_failures)
+        return np.array(self._record.n_failures)
 
     @property
     def warnings(self) -> list[str]:
         """The warnings about the study."""
-        return list(self._report.warnings)
+        return list(self._record.warnings)
 
     @property
     def surrogate_q2(self) -> dict[str, Values]:
         """The predictivity Q^2 at held-out runs, by surrogate and by output."""
-        return {name: self._split(np.array(q2)) for name, q2 in self._report.q2.items()}
+        return {name: self._split(np.array(q2)) for name, q2 in self._record.q2.items()}
 
     @property
     def rates(self) -> Rates | None:
         """The fitted rates of the mean, if there are two steps or more to fit them to."""
-        if not self._report.is_open_ended and self.algo_name != "MLMC":
+        if not self._record.is_open_ended and self.algo_name != "MLMC":
             return None
         groups = self._estimator.groups
         if len(groups) < 3:
             return None
-        components = np.arange(sum(self._report.output_sizes.values()))
-        error = Linear(Mean).estimate(self._estimator, components).error
+        components = np.arange(sum(self._record.output_sizes.values()))
+        error = Linear(Identity).estimate(self._estimator, components).error
         return fit_rates(
             error, np.array([group.size for group in groups]), self.level_costs
         )
@@ -193,7 +188,7 @@ class MultilevelStatistics(BaseStatistics):
         return gains
 
     def _split(self, values: Array) -> Values:
-        return {k: values[c] for k, c in locate(self._report.output_sizes).items()}
+        return {k: values[c] for k, c in locate(self._record.output_sizes).items()}
 
     def estimate(self, name: str, **arguments: Any) -> dict[str, Estimate]:
         """Estimate a statistic of each output, with its error.
@@ -264,16 +259,14 @@ class MultilevelStatistics(BaseStatistics):
             A result that has the new outputs alone.
         """
         old = self._answers
-        new = Derivation(functions, old.report, old.evidence, axes or {}, units or {})
+        new = Derivation(functions, old.record, old.evidence, axes or {}, units or {})
         estimator = old.estimator and new.convert(old.estimator)
-        result = MultilevelStatistics(estimator, new.report, new.evidence, old.space)
-        if estimator is None:
-            review_emulator(result._answers)
-        review_meshes(result._answers)
-        new.report.history = []
-        new.report.warnings = list(dict.fromkeys(new.report.warnings))
-        for message in new.report.warnings:
-            if message not in old.report.warnings:
+        result = MultilevelStatistics(estimator, new.record, new.evidence, old.space)
+        review(result._answers)
+        new.record.history = []
+        new.record.warnings = list(dict.fromkeys(new.record.warnings))
+        for message in new.record.warnings:
+            if message not in old.record.warnings:
                 warn(message)
         return result
 
@@ -346,7 +339,9 @@ class MultilevelStatistics(BaseStatistics):
             "reference level.",
             self.n_samples,
         )
-        return self._split(reduce.reduce([reduce.reduce(y) for _, y in self._runs[-1]]))
+        return self._split(
+            reduce.reduce([reduce.reduce(y) for _, y in self._evidence.own[-1]])
+        )
 
     def compute_minimum(self) -> Values:
         """Return the least output of the reference level's runs."""
@@ -387,7 +382,7 @@ class MultilevelStatistics(BaseStatistics):
         side = Side(side)
         n_sides = 2 if side == Side.BOTH else 1
         tail, level = (1 - coverage) / n_sides, 1 - 2 * (1 - confidence) / n_sides
-        sizes = self._report.output_sizes
+        sizes = self._record.output_sizes
         bounds = {
             k: np.repeat([[-np.inf], [np.inf]], n, axis=1) for k, n in sizes.items()
         }
@@ -414,7 +409,7 @@ class MultilevelStatistics(BaseStatistics):
                 of its error: that of the emulator, of any mesh, and of any noise.
         """
         return MultilevelSurrogate(
-            self._answers.posterior, self._report.layout, with_std
+            self._answers.posterior, self._record.layout, with_std
         )
 
     def find_failure_regions(
@@ -435,11 +430,11 @@ class MultilevelStatistics(BaseStatistics):
             For each limit, the separate regions that hold at least 1% of its probability,
             the largest first; none if the emulator never passes it.
         """
-        request = choose_tail(self._report, thresh, greater, system)
-        return find_failure_regions(self._answers, request)
+        query = choose_tail(self._record, thresh, greater, system)
+        return find_failure_regions(self._answers, query)
 
     def to_dataframe(
-        self, statistics: Sequence[str | Request] = (), level: float = 0.95
+        self, statistics: Sequence[str | Query] = (), level: float = 0.95
     ) -> DataFrame:
         """Return a row for each output component and statistic, with its error.
 
@@ -450,12 +445,12 @@ class MultilevelStatistics(BaseStatistics):
             level: The confidence level of the columns ``lower`` and ``upper``.
         """
         given = [statistics] if isinstance(statistics, str) else statistics
-        requests = [(one, {}) if isinstance(one, str) else one for one in given]
+        queries = [(one, {}) if isinstance(one, str) else one for one in given]
         view = View(self._answers)
         rows = [
             row
-            for request in requests or view.list_requests()
-            for own in view.read(request, select=keep_all, level=level).values()
+            for query in queries or view.list_queries()
+            for own in view.read(query, select=keep_all, level=level).values()
             for row in own
         ]
         for message in view.list_warnings(rows):
@@ -491,36 +486,35 @@ class MultilevelStatistics(BaseStatistics):
         Returns:
             The path of the file.
         """
-        path, report = Path(path).expanduser(), self._report
+        path = Path(path).expanduser()
+        record = self._record
         check_destination(path)
         if path.suffix.lower() in (".pdf", ".docx", ".xlsx", ".png"):
             warn(
                 f'The report is HTML, though named "{path.name}": print it from a browser.'
             )
         has_tail = (
-            thresh is not None or system or greater is not True or is_tail_study(report)
+            thresh is not None or system or greater is not True or record.is_tail_study
         )
-        tail = choose_tail(report, thresh, greater, system) if has_tail else None
+        tail = choose_tail(record, thresh, greater, system) if has_tail else None
         page = create_page(self, title, tail, outputs, labels, risk)
         path.write_text(page, "utf-8")
         return path
 
     def _to_dataset(self, levels: Sequence[int]) -> IODataset:
-        report = self._report
+        record = self._record
         blocks = [
-            (k, *block)
-            for k in levels
-            for block in (*self._runs[k], *self._imported[k])
+            (k, *block) for k in levels for block in self._evidence.list_blocks(k)
         ]
         # A column, unlike an attribute, survives a file. Failed runs leave holes.
-        is_random = report.is_random and not any(report.n_failures)
+        is_random = record.is_random and not any(record.n_failures)
         marks = [np.tile([level, is_random], (len(x), 1)) for level, x, _ in blocks]
         mark_sizes = {"level": 1, "is_random": 1}
         _, inputs, outputs = zip(*blocks)
         return create_dataset(
             {
-                INPUT_GROUP: (np.vstack(inputs), report.run_sizes),
-                OUTPUT_GROUP: (np.vstack(outputs), report.output_sizes),
+                INPUT_GROUP: (np.vstack(inputs), record.run_sizes),
+                OUTPUT_GROUP: (np.vstack(outputs), record.output_sizes),
                 PARAMETER_GROUP: (np.vstack(marks), mark_sizes),
             }
         )
@@ -528,7 +522,7 @@ class MultilevelStatistics(BaseStatistics):
     @cached_property
     def dataset(self) -> IODataset:  # type: ignore[override]
         """The runs of the reference level."""
-        return self._to_dataset([len(self._runs) - 1])
+        return self._to_dataset([len(self._evidence.own) - 1])
 
     def to_dataset(self) -> IODataset:
         """Return all the successful runs, with their level as the variable ``level``.
@@ -536,4 +530,4 @@ class MultilevelStatistics(BaseStatistics):
         The variable ``is_random`` is 1 if the points are independent random draws, and
         otherwise 0: an average over them is then not an estimate of the mean.
         """
-        return self._to_dataset(range(len(self._runs)))
+        return self._to_dataset(range(len(self._evidence.own)))

@@ -11,7 +11,6 @@ from gemseo.core.discipline import Discipline
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._estimates import STRETCH
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.functionals._layout import Layout, locate
@@ -41,7 +40,8 @@ class MultilevelSurrogate(Discipline):
         self, posterior: Posterior, layout: Layout, with_std: bool = False
     ) -> None:
         super().__init__()
-        self._posterior, self._with_std = posterior, with_std
+        self._posterior = posterior
+        self._with_std = with_std
         added = {
             f"{name}_std": size for name, size in layout.outputs.items() if with_std
         }
@@ -80,13 +80,8 @@ class MultilevelSurrogate(Discipline):
         values = posterior.predict(sites)
         if not self._with_std:
             return values.T
-        (runs, noise), (mesh, _) = (
-            posterior.isolate(source).compute_deviations(sites, np.arange(len(values)))
-            for source in ("runs", "mesh")
-        )
-        return np.vstack(
-            [values, np.sqrt((STRETCH * runs) ** 2 + noise**2 + mesh**2)]
-        ).T
+        deviations = posterior.compute_deviations(sites, np.arange(len(values)))
+        return np.vstack([values, np.hypot(*deviations)]).T
 
     def _differentiate(self, point: Array) -> Array:
         """Return the Jacobian at a point, by central differences."""

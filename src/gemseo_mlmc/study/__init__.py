@@ -1,1 +1,1 @@
-"""The loop, and the ways to drive it. Private."""
+"""The loop of a study, and what it keeps in a store."""

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.algos._sampler import Conclusion, Sampler
-from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._predictors import describe_surrogate
-from gemseo_mlmc.results._meshes import review_meshes
-from gemseo_mlmc.results._report import Report, count_reasons
-from gemseo_mlmc.results._review import review_emulator, review_labels, review_target
+from gemseo_mlmc.results._record import StudyRecord, count_reasons
+from gemseo_mlmc.results._review import review, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs._table import RunTable
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._sampler import Conclusion, Sampler
 from gemseo_mlmc.study._from_data import estimate_from_runs
 from gemseo_mlmc.study._problem import describe_labels
 
@@ -67,33 +64,38 @@ def conclude(
     """
     context = sampler.context
     table, hierarchy = context.table, context.hierarchy
-    texts = [describe_unfinished(reason)] * bool(reason) + list(warnings)
+    texts = [describe_unfinished(reason), *warnings] if reason else list(warnings)
     try:
         with table.hide_open_batch() if sampler.needs_whole_batches else nullcontext():
             context.refresh()
             conclusion = sampler.conclude() if table.batches or table.imported else None
             if conclusion is not None:
-                if not reason and context.goal.rmse and conclusion.excess > 1:
-                    rmse = context.goal.rmse
+                if not reason and context.stop.rmse and conclusion.excess > 1:
+                    rmse = context.stop.rmse
                     texts.append(
                         f"The target rmse of {rmse:g} was not reached: the error is "
                         f"{rmse * conclusion.excess**0.5:.3g}, and the target is out of "
                         "reach of the budget or of the levels. This is the best estimate."
                     )
-                return _publish(study, context, conclusion, texts)
+                statistics = _publish(study, context, conclusion, texts)
+                statistics._record.is_finished = not reason
+                return statistics
     finally:
         context.refresh()
     sizes = context.space.sizes, hierarchy.output_sizes
     costs = context.costs.tolist()
     statistics = estimate_plainly(table, *sizes, hierarchy.names, costs, texts)
-    statistics._report.label(describe_labels(context))
+    statistics._record.label(describe_labels(context))
+    statistics._record.is_finished = not reason
     return statistics
 
 
 def _publish(
     study: StoredStudy, context: Context, conclusion: Conclusion, texts: list[str]
 ) -> MultilevelStatistics:
-    table, hierarchy, budget = context.table, context.hierarchy, context.goal.budget
+    table = context.table
+    hierarchy = context.hierarchy
+    budget = context.stop.budget
     if context.has_skipped_points:
         counts = ", ".join(
             f'{count} of "{name}"'
@@ -109,9 +111,12 @@ def _publish(
         n_evaluations[runs.key.level] -= len(runs.rows)
     cost = float(n_evaluations @ context.costs)
     origins = {key.origin.split("/")[1] for key in (*context.sizes, *table.imported)}
-    report = Report(
+    section = conclusion.section
+    record = StudyRecord(
         algo_name=study.algorithm,
-        input_sizes=context.space.sizes,
+        input_sizes=dict(
+            section.wiring.uncertain_sizes if section else context.space.sizes
+        ),
         output_sizes=hierarchy.output_sizes,
         level_names=list(hierarchy.names),
         level_costs=context.costs.tolist(),
@@ -132,17 +137,21 @@ def _publish(
         may_emulate=conclusion.may_emulate,
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,
-        **describe_labels(context),
+        gives_limit=context.gives_limit or conclusion.may_emulate,
+        covers_inputs=conclusion.covers_inputs,
+        checks=conclusion.checks,
+        optimum=conclusion.optimum,
+        section=section,
+        meshes=context.meshes,
     )
-    report = replace(report, **conclusion.fields)
-    evidence = Evidence.read(table, len(hierarchy))
+    record.label(describe_labels(context))
+    evidence = context.get_evidence()
     statistics = MultilevelStatistics(
-        conclusion.estimator, report, evidence, context.space
+        conclusion.estimator, record, evidence, context.space
     )
     if conclusion.reader is not None:
         statistics._answers.adopt(conclusion.reader)
-        review_emulator(statistics._answers)
-    review_labels(statistics._answers)
-    review_meshes(statistics._answers)
+    if conclusion.reader or conclusion.estimator:
+        review(statistics._answers)
     review_target(statistics._answers, conclusion.excess)
     return statistics

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._settings import BaseMultilevelSettings
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -20,8 +20,8 @@ from gemseo_mlmc.functionals._curves import check_axes, get_points, hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
-from gemseo_mlmc.results._report import Report
-from gemseo_mlmc.results._review import review_emulator, review_labels
+from gemseo_mlmc.results._record import StudyRecord
+from gemseo_mlmc.results._review import review
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._sampling_checks import (
@@ -31,6 +31,12 @@ from gemseo_mlmc.runs._sampling_checks import (
 )
 from gemseo_mlmc.runs._table import RunBlocks
 from gemseo_mlmc.runs.files._user_runs import Tables, UserRuns, read_levels
+from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
+
+_ASSUMPTION = (
+    "This assumes that the points were drawn at random from the distribution of the "
+    "inputs, and that the levels to run were chosen blind to the results."
+)
 
 
 def _merge_lone_points(held: Array) -> None:
@@ -112,7 +118,7 @@ def _publish(
         warnings.append(
             f"The runs are too few to trust the interval ({counts[-1]} of the reference)."
         )
-    report = Report(
+    record = StudyRecord(
         "Auto" if estimator is None else "MLBLUE",
         runs.input_sizes,
         runs.output_sizes,
@@ -121,16 +127,15 @@ def _publish(
         counts,
         [0] * len(counts) if estimator else list(map(len, runs.failed_inputs)),
         None if ratios is None else float(np.dot(ratios, counts)),
-        choice="This assumes that the points were drawn at random from the distribution "
-        "of the inputs, and that the levels to run were chosen blind to the results."
-        * (estimator is not None),
+        choice=_ASSUMPTION if estimator else "",
+        gives_limit=estimator is None,
         warnings=warnings,
         is_random=is_random,
     )
     blocks = [[pair] for pair in zip(runs.inputs, runs.outputs)]
     failed = [[inputs] if len(inputs) else [] for inputs in runs.failed_inputs]
-    evidence = Evidence(blocks, [[] for _ in blocks], failed)
-    return MultilevelStatistics(estimator, report, evidence, space)
+    evidence = replace(Evidence.create(runs.output_sizes, blocks), failed=failed)
+    return MultilevelStatistics(estimator, record, evidence, space)
 
 
 def _emulate(
@@ -154,8 +159,7 @@ def _emulate(
         )
         raise ValueError(msg)
     statistics = _publish(None, runs, costs, warnings, False, space)
-    review_emulator(statistics._answers)
-    review_labels(statistics._answers)
+    review(statistics._answers)
     return statistics
 
 
@@ -328,7 +332,7 @@ def estimate_from_data(
         statistics = _average(runs, costs, warnings)
     else:
         statistics = _emulate(runs, space, costs, warnings)
-    statistics._report.label(dict(labels))
+    statistics._record.label(dict(labels))
     for message in statistics.warnings:
         warn(message)
     return statistics

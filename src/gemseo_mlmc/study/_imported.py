@@ -13,7 +13,6 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.functionals._curves import find_other_axis, hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
@@ -32,6 +31,7 @@ from gemseo_mlmc.runs._table import (
 )
 from gemseo_mlmc.runs.files._labels import Labels, list_stored_labels, read_labels
 from gemseo_mlmc.runs.files._user_runs import UserRuns, read_levels
+from gemseo_mlmc.samplers._context import Context
 
 
 def _select(
@@ -123,18 +123,19 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
 
 def _read(context: Context, warnings: list[str]) -> UserRuns | None:
     source, hierarchy = context.settings.runs, context.hierarchy
+    source = getattr(source, "_study", source)
     if isinstance(source, MultilevelStatistics):
-        report = source._report
-        runs = [[*own, *old] for own, old in zip(source._runs, source._imported)]
-        sizes = report.run_sizes, report.output_sizes
+        record = source._record
+        runs = list(map(source._evidence.list_blocks, range(len(record.level_names))))
+        sizes = record.run_sizes, record.output_sizes
         labels = source._answers.space.labels if source._answers.space else {}
         return _select(
             context,
             source.level_names,
             sizes,
             runs,
-            source._failed,
-            report.axes,
+            source._evidence.failed,
+            record.axes,
             labels,
         )
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
@@ -245,10 +246,6 @@ def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
 
 def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     """Return the rows that the setting ``runs`` adds to the table."""
-    # A calibration gives those of its study.
-    context.settings.runs = getattr(
-        context.settings.runs, "_study", context.settings.runs
-    )
     runs = None if context.settings.runs is None else _read(context, warnings)
     if runs is None:
         return []
@@ -260,6 +257,8 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
         )
         raise ValueError(msg)
     hierarchy.check_sizes(runs.output_sizes, "the imported runs")
+    # The runs of a result have the units of its space, however wide that was.
+    is_result = hasattr(context.settings.runs, "write_report")
     is_by_name = isinstance(context.settings.runs, Mapping)
     for index, level in _match_levels(
         runs, hierarchy.names, is_by_name, warnings
@@ -272,9 +271,7 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
             raise ValueError(msg)
         outputs = np.vstack([done.reshape(-1, blank.shape[1]), blank])
         n_far = int((~find_inside(space, inputs, 1.0)).sum()) if len(inputs) else 0
-        # A posterior is far narrower than the prior that a calibration's first runs cover.
-        algo_name = getattr(context.settings.runs, "algo_name", "")
-        if n_far > len(inputs) / 2 and algo_name != "Calibration":
+        if n_far > len(inputs) / 2 and not is_result:
             warnings.append(
                 f'{n_far} of the {len(inputs)} imported runs of "{hierarchy.names[level]}" '
                 "lie far outside the uncertain space, and are of no use there: "

@@ -15,18 +15,19 @@ import numpy as np
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._limits import get_max_points
 from gemseo_mlmc._messages import quote, warn
-from gemseo_mlmc.algos._sampler import Proposal, Sampler
+from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.execution._evaluator import check_failure_rate
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.results._snapshot import read_snapshot, take_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._reported import (
-    create_record,
+    collect_figures,
     get_release,
-    read_records,
+    read_figures,
 )
 from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
 from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
+from gemseo_mlmc.samplers._sampler import Proposal, Sampler
 from gemseo_mlmc.study._conclusion import conclude
 from gemseo_mlmc.study._imported import assume_outputs, read_imported
 from gemseo_mlmc.study._problem import (
@@ -61,7 +62,7 @@ class Loop:
         self.study = StoredStudy(
             algo_name,
             describe_settings(context),
-            list(astuple(context.goal)),
+            list(astuple(context.stop)),
             {"batch_size": context.batch_size},
         )
         self.n_writes = 0
@@ -103,7 +104,7 @@ class Loop:
         context.table = store.get_table()
         check_derived(context, store.path)
         self.was_format_1 = store.get("was_format_1", False)
-        budget = (context.goal.budget or np.inf) + 1e3 * SLACK
+        budget = (context.stop.budget or np.inf) + 1e3 * SLACK
         for study in store.get_studies():
             if study.algorithm != new.algorithm or not has_settings(study, context):
                 continue
@@ -218,9 +219,9 @@ class Loop:
             most = get_max_points(
                 context.space.dimension, context.hierarchy.output_size
             )
-            if (context.goal.budget or 0) > most and not context.goal.rmse:
+            if (context.stop.budget or 0) > most and not context.stop.rmse:
                 msg = (
-                    f"The budget of {context.goal.budget:g} is above the limit of {most} "
+                    f"The budget of {context.stop.budget:g} is above the limit of {most} "
                     "runs that fit in memory with these inputs and outputs."
                 )
                 raise ValueError(msg)
@@ -324,20 +325,21 @@ class Loop:
             snapshot = self.store.get("result")
             if not snapshot or snapshot["study"] != self.study.number:
                 return None
-            if snapshot["report"].get("meshes", {}) != self.context.meshes:
+            if Meshes.restore(snapshot["report"].get("meshes")) != self.context.meshes:
                 # The same runs are read again, for another target.
                 return None
-            arrays, records = self.store.get_arrays(), read_records(self.store)
+            arrays, reported = self.store.get_arrays(), read_figures(self.store)
         result = read_snapshot(snapshot, arrays, self.table, self.context.space)
-        releases = [r["release"] for r in records if r["study"] == self.study.number]
-        result._report.label(describe_labels(self.context))
+        releases = [r["release"] for r in reported if r["study"] == self.study.number]
+        result._record.label(describe_labels(self.context))
         is_new = self.context.has_figures and get_release() not in releases
         if (is_new or self._has_new_labels) and not self.store.needs_migration:
-            records += [create_record(result, self.study.number)] if is_new else []
+            if is_new:
+                reported.append(collect_figures(result, self.study.number))
             # A finished study gives its result even from a file that cannot be written.
             with suppress(StoreError), self._transaction(self.store):
-                self.store.put("reported", records)
-        result._report.reported = records
+                self.store.put("reported", reported)
+        result._record.reported = reported
         return result
 
     def _finish(self) -> None:
@@ -349,21 +351,21 @@ class Loop:
         self.study.state["is_finished"] = True
         if self.store is None:
             return
-        record = create_record(self._result) if self.context.has_figures else {}
+        figures = collect_figures(self._result) if self.context.has_figures else {}
         with self._transaction(self.store):
-            records = self._result._report.reported = read_records(self.store)
+            reported = self._result._record.reported = read_figures(self.store)
             self.store.put_study(self.study, len(self.table.batches) - 1)
-            entry = {**record, "study": self.study.number}
-            if record and to_json(entry) not in map(to_json, records):
-                records.append(entry)
-            self.store.put("reported", records)
+            entry = {**figures, "study": self.study.number}
+            if figures and to_json(entry) not in map(to_json, reported):
+                reported.append(entry)
+            self.store.put("reported", reported)
             # A smaller budget takes a part of the study, whose result is worth keeping.
             old = self.store.get("result", {}).get("report")
-            report = self._result._report
+            record = self._result._record
             is_part = (
                 old
-                and old.get("settings") == report.settings
-                and old["cost"] > report.cost
+                and old.get("settings") == record.settings
+                and old["cost"] > record.cost
             )
             if self.context.masks is None and not is_part:
                 snapshot, arrays = take_snapshot(self._result, self.table)

@@ -10,12 +10,13 @@ from pydantic import BaseModel
 
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc.algos._context import Context
+from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._laws import describe_space, probe_space
 from gemseo_mlmc.runs._store import StoredStudy
 from gemseo_mlmc.runs.files._labels import list_stored_labels
+from gemseo_mlmc.samplers._context import Context
 
 _NOT_IDENTIFYING = {
     *("axes", "units", "derived", "extrapolate", "convergence_order"),
@@ -30,7 +31,7 @@ def describe_labels(context: Context) -> dict[str, Any]:
     return {
         "axes": context.hierarchy.named_axes,
         "units": context.settings.units,
-        "meshes": context.meshes,
+        "meshes": Meshes.describe(context.meshes),
     }
 
 

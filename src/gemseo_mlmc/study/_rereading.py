@@ -9,10 +9,10 @@ import numpy as np
 
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import LOGGER
-from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.execution._models import Task
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import IMPORTED, Runs, Series, SeriesKey
+from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.study._problem import (
     check_derived,
     check_problem,

@@ -11,8 +11,6 @@ from test_summary import flatten
 
 from gemseo_mlmc import Categorical, Level, Measured, create_uncertain_space
 
-pytestmark = pytest.mark.rough
-
 
 def create_meshes():
     """Return meshes whose mean is 1 + h**1.5, so that the last step is known."""

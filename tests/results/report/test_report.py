@@ -22,8 +22,6 @@ from gemseo_mlmc import (
     load_statistics,
 )
 
-pytestmark = pytest.mark.rough
-
 NAME = '<b>"$\\x$" & 応力</b>'
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -157,7 +155,7 @@ def test_a_design_names_its_limit_and_is_no_random_input(tmp_path):
     assert "No uncertain input moves mass." in details
     assert "noisy" not in front
     # The table has the figure on which the design was judged, not a new one.
-    result._report.optimum["rows"][0].update(value=7.5, lower=7.1, upper=7.9)
+    result._record.optimum["rows"][0].update(value=7.5, lower=7.1, upper=7.9)
     assert re.search(r"7\.5, between(?s:.*)mass +\| +7\.5 \(", str(result))
     assert not re.search(r"Uniform|[{}\[\]]", details)
 

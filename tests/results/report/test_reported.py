@@ -10,7 +10,7 @@ from support import few_runs, run
 
 from gemseo_mlmc import load_statistics
 from gemseo_mlmc.cli._main import main
-from gemseo_mlmc.results.report._reported import describe_records
+from gemseo_mlmc.results.report._reported import describe_figures
 
 QUANTILE = {"statistic": "quantile", "statistic_arguments": {"prob": 0.7}}
 pytestmark = few_runs
@@ -78,11 +78,11 @@ def test_the_report_shows_the_signed_figure_beside_the_new_one(signed, tmp_path)
 def test_figures_that_have_not_moved_are_not_shown_twice(tmp_path):
     study(tmp_path / "s.db")
     result = load_statistics(tmp_path / "s.db")
-    records = result._report.reported
+    records = result._record.reported
     figure = records[0]["figures"][1]
     for shift, is_shown in ((0.01, False), (0.5, True)):
         figure["value"] += shift * figure["standard_error"]
-        assert bool(describe_records(records, result)) == is_shown
+        assert bool(describe_figures(records, result)) == is_shown
 
 
 def test_a_new_release_adds_its_figures_and_replaces_none(signed, capsys):

@@ -9,8 +9,6 @@ from support import MEAN, VARIANCE, allow, create_levels, create_space, run
 from gemseo_mlmc import Level
 from gemseo_mlmc.results.report._numbers import format_answer, format_interval
 
-pytestmark = pytest.mark.rough
-
 
 def flatten(document):
     return " ".join(str(document).split())

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from gemseo_mlmc._messages import describe_unknown, quote
-from gemseo_mlmc.algos._context import Context
-from gemseo_mlmc.calibration._observations import Observations
+from gemseo_mlmc.calibration._observations import Experiments
 from gemseo_mlmc.cli.study_file._section import (
     FLAG,
     NUMBERS,
@@ -17,6 +16,7 @@ from gemseo_mlmc.cli.study_file._section import (
     Section,
     table_of,
 )
+from gemseo_mlmc.samplers._context import Context
 
 _VALUES = Kind(
     "a number, a list or a file", lambda x: type(x) in (int, float, list, str)
@@ -25,7 +25,7 @@ _VALUES = Kind(
 
 def read_calibration(
     section: Section, context: Context
-) -> tuple[dict[str, Any], Observations]:
+) -> tuple[dict[str, Any], Experiments]:
     """Return the arguments of :func:`.calibrate`, and the measurements that they give."""
     section.allow("observations", "noise", "conditions", "discrepancy")
     arguments = section.pick(
@@ -49,7 +49,7 @@ def read_calibration(
     for name in (name for name in conditions if name not in context.space.sizes):
         section.fail(describe_unknown("input", name, context.space.sizes))
     with section.blame():
-        observations = Observations(
+        observations = Experiments(
             sources,
             arguments.get("noise"),
             conditions,

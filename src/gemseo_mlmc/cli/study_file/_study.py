@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from gemseo_mlmc.algos._factory import create_algorithm
-from gemseo_mlmc.algos._settings import BaseSurrogateSettings
 from gemseo_mlmc.calibration._calibrate import calibrate
-from gemseo_mlmc.calibration._observations import Observations
+from gemseo_mlmc.calibration._observations import Experiments
 from gemseo_mlmc.cli.study_file._calibration import read_calibration
 from gemseo_mlmc.cli.study_file._design import Design
 from gemseo_mlmc.cli.study_file._inputs import Words, read_correlations, read_inputs
@@ -28,6 +27,7 @@ from gemseo_mlmc.cli.study_file._section import (
 )
 from gemseo_mlmc.functionals._catalog import create_functionals
 from gemseo_mlmc.functionals._layout import Layout
+from gemseo_mlmc.samplers._settings import BaseSurrogateSettings
 from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
 _TABLES = (
@@ -59,7 +59,7 @@ class StudyFile:
     execute: Callable[[], Any]
     """Makes the runs that remain, and returns the statistics or the calibration."""
 
-    observations: Observations | None = None
+    observations: Experiments | None = None
     """The measurements of a calibration."""
 
     def __init__(

@@ -11,7 +11,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._covariance import compute_jittered_variance
 from gemseo_mlmc.estimation._groups import Group, Key, Moments, divide, level_key
-from gemseo_mlmc.estimation._kernels import Exceedance, Kernel, Mean
+from gemseo_mlmc.estimation._integrands import Exceedance, Identity, Integrand
 from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak, measure_deviations
 from gemseo_mlmc.estimation.intervals._unseen import find_hidden_jumps
@@ -21,35 +21,40 @@ _TAIL_MARGIN = 2
 
 
 def compute_floors(
-    groups: Sequence[Group], kernel: Kernel, values: Sequence[Array], weights: Weights
+    groups: Sequence[Group],
+    integrand: Integrand,
+    values: Sequence[Array],
+    weights: Weights,
 ) -> Array:
     """Return the variance of each group that events too rare to be seen imply."""
     floors = np.zeros((len(groups), len(values[0])))
-    if isinstance(kernel, Exceedance):
+    if isinstance(integrand, Exceedance):
         for index, group in enumerate(groups):
             weight = weights[index][-1]
             # Past a few events, the observed variance speaks for itself.
             few = 3 * (weight**2).max(-1) / group.size
             variance = (weight[:, None] @ values[index])[:, 0].var(-1)
             if (variance < 2 * few).any():
-                variance = compute_jittered_variance(group, kernel, weight)
+                variance = compute_jittered_variance(group, integrand, weight)
             floors[index] = np.minimum(variance, few) / group.size
     if len(groups[0].inputs) > groups[0].size:
         # The rows of a pick-freeze point are no sample of the output.
         return floors
-    heights, frequencies = find_hidden_jumps(groups, kernel.components)
+    heights, frequencies = find_hidden_jumps(groups, integrand.components)
     if not frequencies.any():
         return floors
     # What a jump of the output does to the statistic.
     span = np.max([np.ptp(series[:, 0], axis=1) for series in values], axis=0)
-    if isinstance(kernel, Exceedance):
+    if isinstance(integrand, Exceedance):
         rates = frequencies if len(span) > 1 else frequencies.max(1, keepdims=True)
         variances = span * rates
-    elif isinstance(kernel, Mean):
+    elif isinstance(integrand, Identity):
         variances = frequencies * heights**2
     else:
         firsts = [next(iter(group.columns.values())) for group in groups]
-        ranges = [np.ptp(column.take(kernel.components), axis=1) for column in firsts]
+        ranges = [
+            np.ptp(column.take(integrand.components), axis=1) for column in firsts
+        ]
         variances = frequencies * (divide(span, np.max(ranges, axis=0)) * heights) ** 2
     for index, group in enumerate(groups):
         weight = weights[index][-1][:, len(group.levels) - 1]
@@ -62,39 +67,42 @@ def compute_floors(
 def compute_tail(
     groups: Sequence[Group],
     moments: Mapping[Key, Moments],
-    kernel: Kernel,
+    integrand: Integrand,
     values: Sequence[Array],
     weights: Weights,
 ) -> Array:
     """Return the variance that the surrogates' misses in the far corners imply."""
     tail = np.zeros(len(values[0]))
-    if isinstance(kernel, Exceedance):
+    if isinstance(integrand, Exceedance):
         return tail
     for group, series, weight in zip(groups, values, weights):
         misses: dict[int, Array] = defaultdict(partial(np.zeros, len(tail)))
         for column, key in enumerate(group.columns):
             unseen = moments[key].unseen if key in moments else None
             for part, miss in enumerate(() if unseen is None else unseen):
-                misses[part] += weight[-1, :, column] * miss[kernel.components]
+                misses[part] += weight[-1, :, column] * miss[integrand.components]
         if misses:
             variance = _TAIL_MARGIN * np.square(list(misses.values())).sum(0)
-            if not isinstance(kernel, Mean):
+            if not isinstance(integrand, Identity):
                 # The slope of the statistic in the tails of the output.
-                runs = group.columns[key].take(kernel.components)
+                runs = group.columns[key].take(integrand.components)
                 variance *= divide(4 * np.ptp(series[:, -1], 1), np.ptp(runs, 1)) ** 2
             tail += variance / group.size
     return tail
 
 
 def compute_peaks(
-    groups: Sequence[Group], kernel: Kernel, values: Sequence[Array], weights: Weights
+    groups: Sequence[Group],
+    integrand: Integrand,
+    values: Sequence[Array],
+    weights: Weights,
 ) -> Array:
     """Return the variance that the unseen peaks of heavy-tailed steps imply.
 
     It reads the plain steps, as a fit of the foot of a peak says nothing of its top.
     """
     peaks = np.zeros(len(values[0]))
-    if isinstance(kernel, Exceedance):
+    if isinstance(integrand, Exceedance):
         return peaks
     for group, series, weight in zip(groups, values, weights):
         last = len(group.levels) - 1
@@ -106,12 +114,12 @@ def compute_peaks(
             continue
         coarse, fine = series[:, last - 1], series[:, last]
         sizes = measure_deviations(fine - coarse)
-        if not isinstance(kernel, Mean):
+        if not isinstance(integrand, Identity):
             # Powers and products have heavy tails of their own, which surrogates follow.
             n_rows = len(group.inputs) // group.size
             columns = group.get_successes().columns
             coarse, fine = (
-                columns[level_key(level)].take(kernel.components)[:, ::n_rows]
+                columns[level_key(level)].take(integrand.components)[:, ::n_rows]
                 for level in group.levels[-2:]
             )
         peak = extrapolate_peak(fine, coarse) * sizes.max(1)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.results.report._curves import correlate_levels
 from gemseo_mlmc.results.report._document import Block, Table
 from gemseo_mlmc.results.report._error_budget import describe_blind_spot
 from gemseo_mlmc.results.report._numbers import format_count
@@ -32,11 +31,13 @@ def _describe_levels(result: Any, view: View) -> list[Block]:
     for title, counts in (("Failed", result.n_failures), ("Reused", result.n_reused)):
         if counts.any():
             columns[title] = _format(counts, ",")
-    if view.report.level_costs:
+    if view.record.level_costs:
         columns["Cost of a run"] = _format(result.level_costs, ".3g")
         columns["Cost"] = _format(result.level_costs * result.n_evaluations, ",.1f")
     text, last = "", len(names) - 1
-    values = [correlate_levels(view.answers, column, k, last) for k in range(last)]
+    values = [
+        view.answers.source.correlate_levels(column, k, last) for k in range(last)
+    ]
     if np.isfinite(values).any():
         columns["Correlation"] = _format([*values, np.nan], ".5f")
         label = view.names.label(output, index)
@@ -45,7 +46,7 @@ def _describe_levels(result: Any, view: View) -> list[Block]:
 
 
 def _describe_gain(result: Any, view: View) -> str:
-    if view.report.optimum or not (view.report.cost and view.report.level_costs):
+    if view.record.optimum or not (view.record.cost and view.record.level_costs):
         return ""
     gains = {
         name: np.nanmedian(result.gain[name]) for name in view.outputs[:_MAX_OUTPUTS]
@@ -62,15 +63,15 @@ def _describe_gain(result: Any, view: View) -> str:
 
 
 def _describe_surrogates(view: View) -> list[Block]:
-    if not view.report.q2:
+    if not view.record.q2:
         return []
-    outputs, located = view.outputs[:_MAX_OUTPUTS], locate(view.report.output_sizes)
+    outputs, located = view.outputs[:_MAX_OUTPUTS], locate(view.record.output_sizes)
     cells = [
         [
             name,
             *_format((np.nanmedian(np.take(q2, located[k])) for k in outputs), ".4f"),
         ]
-        for name, q2 in view.report.q2.items()
+        for name, q2 in view.record.q2.items()
     ]
     return [
         "Q2 is the share of the variance that a surrogate predicts at runs that it was not "
@@ -83,14 +84,14 @@ def _describe_surrogates(view: View) -> list[Block]:
 
 def list_diagnostics(result: Any, view: View) -> list[Block]:
     """Return the diagnostics of a result."""
-    report = view.report
-    title = f"Algorithm: {report.algo_name}"
-    if report.cost is not None:
+    record = view.record
+    title = f"Algorithm: {record.algo_name}"
+    if record.cost is not None:
         title += (
-            f', at the cost of {round(report.cost, 1):,.10g} runs of "{view.cost_unit}"'
+            f', at the cost of {round(record.cost, 1):,.10g} runs of "{view.cost_unit}"'
         )
-    if report.surrogate_cost:
-        title += f", of which {report.surrogate_cost:,.1f} trained the surrogates"
+    if record.surrogate_cost:
+        title += f", of which {record.surrogate_cost:,.1f} trained the surrogates"
     blocks = [
         f"{title}.",
         *_describe_levels(result, view),
@@ -98,7 +99,7 @@ def list_diagnostics(result: Any, view: View) -> list[Block]:
         *_describe_surrogates(view),
         describe_blind_spot(view),
     ]
-    if report.is_open_ended and (rates := result.rates):
+    if record.is_open_ended and (rates := result.rates):
         blocks.append(
             f"Rates by level, in powers of 2: bias {rates.bias:.2f}, "
             f"variance {rates.variance:.2f}, cost {rates.cost:.2f}."
@@ -108,8 +109,8 @@ def list_diagnostics(result: Any, view: View) -> list[Block]:
 
 def describe_failures(view: View) -> list[Block]:
     """Return the points at which runs failed, and why."""
-    report, names, cells = view.report, view.names, []
-    inputs, levels = list_components(report.run_sizes), report.level_names
+    record, names, cells = view.record, view.names, []
+    inputs, levels = list_components(record.run_sizes), record.level_names
     for level, blocks in list(zip(levels, view.answers.evidence.failed))[::-1]:
         for point in np.vstack([np.empty((0, len(inputs))), *blocks])[:_MAX_FAILURES]:
             texts = [
@@ -120,11 +121,11 @@ def describe_failures(view: View) -> list[Block]:
                 [level, ", ".join(texts + ["..."] * (len(inputs) > len(texts)))]
             )
     if not cells:
-        count = sum(report.n_failures)
+        count = sum(record.n_failures)
         return [f"{count} run(s) failed, and succeeded when tried again." * bool(count)]
     reasons = [
         [levels[k], text, f"{n:,}"]
-        for k, text, n in report.failure_reasons
+        for k, text, n in record.failure_reasons
         if k < len(levels)
     ]
     return [

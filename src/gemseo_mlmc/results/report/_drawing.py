@@ -14,11 +14,7 @@ from gemseo_mlmc.results._failure_regions import (
     locate_regions,
     measure_importance,
 )
-from gemseo_mlmc.results.report._curves import (
-    compute_distribution,
-    compute_tail,
-    get_runs,
-)
+from gemseo_mlmc.results.report._distributions import compute_distribution, compute_tail
 from gemseo_mlmc.results.report._view import View, list_components
 from gemseo_mlmc.results.report._wording import name_history
 
@@ -70,13 +66,13 @@ def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -
 
 def draw_convergence(panel: Axes, view: View) -> None:
     """Draw the tuned statistic of the first output against the cost."""
-    report = view.report
-    cost, value, _, lower, upper = np.transpose(report.history)
+    record = view.record
+    cost, value, _, lower, upper = np.transpose(record.history)
     tuned = {
-        "statistic": report.statistic,
-        "statistic_arguments": report.statistic_arguments,
+        "statistic": record.statistic,
+        "statistic_arguments": record.statistic_arguments,
     }
-    label, unit = name_history(view.names, {**report.settings, **tuned})
+    label, unit = name_history(view.names, {**record.settings, **tuned})
     panel.fill_between(cost, lower, upper, color=BLUE, alpha=0.2, label="95% interval")
     panel.plot(cost, value, "o-", color=BLUE, markersize=3, label="Estimate")
     panel.set(
@@ -96,7 +92,7 @@ def draw_pair(panel: Axes, pair: Array, xlabel: str, ylabel: str) -> None:
 
 def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     """Draw the probability of passing a threshold, on both sides of a limit."""
-    sample = view.answers.reader.get_sample(tail.limit)
+    sample = view.answers.emulator.reader.get_sample(tail.limit)
     x, (value, *bounds) = compute_tail(sample)
     limit, place = sample.tail, 0.0
     label, side = "Margin past the limits, in standard deviations", "above"
@@ -111,7 +107,7 @@ def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     shown = [value, bounds[1]]
     if not limit.has_excess:
         # The result may rest on a sample, or allow for crashes, unlike this curve.
-        ends = view.read_one(tail.request, tail.output, tail.component).figures
+        ends = view.read_one(tail.query, tail.output, tail.component).figures
         xs, ys = (
             (ends, [limit.probability] * 3)
             if limit.probability
@@ -132,8 +128,8 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
 
     The limit is cut through the most likely failing point; the runs are projected.
     """
-    answers, report = view.answers, view.report
-    sample = answers.reader.get_sample(tail.limit)
+    answers, record = view.answers, view.record
+    sample = answers.emulator.reader.get_sample(tail.limit)
     limit, coordinates = sample.tail, sample.posterior.coordinates
     found, dimension = locate_regions(sample), coordinates.space.dimension
     # With no failing point, the nearest miss tells which inputs matter.
@@ -145,11 +141,11 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
     normals = np.tile(parts[0][1], (len(ticks) ** len(axes), 1))
     normals[:, axes] = np.reshape(np.meshgrid(*[ticks] * len(axes)), (len(axes), -1)).T
     margins, grid = sample.measure(normals), get_inputs(sample, normals)
-    inputs, outputs = get_runs(answers, len(report.level_names) - 1, sample.components)
-    if report.section:
+    inputs, outputs = answers.evidence.stack(-1, sample.components)
+    if record.section:
         # The runs of an optimisation are at other designs, which have other limits.
         inputs, outputs = np.empty((0, dimension)), outputs[:0]
-    variables = list_components(report.input_sizes)
+    variables = list_components(record.input_sizes)
     names = [literal(view.names.title(*variables[axis])) for axis in axes]
     run_margins = limit.measure(outputs.T, sample.scales)[0]
     if dimension == 1:

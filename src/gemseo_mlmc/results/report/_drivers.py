@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.01
 
 def find_tail(view: View, row: Row) -> NamedTail | None:
     """Return the event behind a statistic, if it is that of a tail."""
-    tails = (tail for tail in list_tails(view.report, row.request))
+    tails = (tail for tail in list_tails(view.record, row.query))
     key = row.output, row.component
     return next((tail for tail in tails if (tail.output, tail.component) == key), None)
 
@@ -31,7 +31,7 @@ def _rank_inputs(view: View, region: FailureRegion) -> list[tuple[str, str, floa
         np.hstack(list(one.values())) for one in (region.inputs, region.importance)
     )
     uncertain = view.inputs
-    names, inputs = view.names, list_components(view.report.input_sizes)
+    names, inputs = view.names, list_components(view.record.input_sizes)
     return [
         (names.label(*inputs[k]), names.write(inputs[k][0], values[k], 4), shares[k])
         for k in np.argsort(-shares, kind="stable")

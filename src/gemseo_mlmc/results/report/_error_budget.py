@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemseo_mlmc.results._failure_regions import is_tail_study
 from gemseo_mlmc.results._meshes import MeshConvergence, describe_convergence
-from gemseo_mlmc.results.report._curves import pair_levels
 from gemseo_mlmc.results.report._document import Block, Table
 from gemseo_mlmc.results.report._numbers import (
     enumerate_words,
@@ -22,7 +20,7 @@ _MANY_POINTS = 300
 """Past this many points, what the reference can have missed is under 1% of the space."""
 
 
-class _Source(NamedTuple):
+class _Contribution(NamedTuple):
     """A source of error, with its standard error."""
 
     kind: str
@@ -37,10 +35,10 @@ class _Source(NamedTuple):
 
 def _describe_reference(view: View, row: Row) -> str:
     """Say that the reference's own error is left out, and how far the level below is."""
-    names, (output, index, column) = view.report.level_names, view.find_component(row)
+    names, (output, index, column) = view.record.level_names, view.find_component(row)
     text = f'The interval leaves out the error of "{names[-1]}" itself'
     for level in range(len(names) - 1)[::-1]:
-        pair = pair_levels(view.answers, column, level, len(names) - 1)
+        pair = view.answers.source.pair_levels(column, level, len(names) - 1)
         if pair is not None:
             gap = view.names.write(output, np.mean((pair[1] - pair[0]) ** 2) ** 0.5, 2)
             label = view.names.label(output, index)
@@ -48,32 +46,34 @@ def _describe_reference(view: View, row: Row) -> str:
     return f"{text}."
 
 
-def _list_sources(view: View, row: Row) -> list[_Source]:
+def _list_sources(view: View, row: Row) -> list[_Contribution]:
     """Return the sources of a statistic's error, the largest first."""
     estimate, k = row.answer.estimate, row.position
     budget = {name: errors[k] for name, errors in estimate.error_budget.items()}
-    sources = [_Source("runs", "the runs", budget["runs"])]
+    sources = [_Contribution("runs", "the runs", budget["runs"])]
     if "mesh" in budget or row.bias:
         error = np.hypot(budget.get("mesh", 0), row.bias)
-        sources.append(_Source("mesh", "the mesh", error))
+        sources.append(_Contribution("mesh", "the mesh", error))
     for one in view.uncertain_space.measured if "inputs" in budget else ():
         subject = enumerate_words([*map(view.names.label, dict.fromkeys(one.names))])
         error = estimate._input_errors.get(one.name, 0 * estimate.value)[k]
         label = f"the {one.n_measurements:,} measurements of {subject}"
-        sources.append(_Source("inputs", label, error, subject, one.n_measurements))
+        sources.append(
+            _Contribution("inputs", label, error, subject, one.n_measurements)
+        )
     return sorted(sources, key=lambda source: -source.error)
 
 
 def describe_error(view: View, row: Row, is_brief: bool) -> list[Block]:
     """Say what the interval of a statistic is made of, and what it leaves out."""
-    report, sources = view.report, _list_sources(view, row)
-    unit = view.names.get_unit(row.request, row.output)
+    record, sources = view.record, _list_sources(view, row)
+    unit = view.names.get_unit(row.query, row.output)
     blocks: list[Block] = []
-    if not (report.meshes or report.is_open_ended):
+    if not (record.meshes or record.is_open_ended):
         target = _describe_reference(view, row)
     elif row.bias:
         target = (
-            f'The value is that of "{report.level_names[-1]}", about '
+            f'The value is that of "{record.level_names[-1]}", about '
             f"{format_rough(row.bias, unit)} from the limit of the levels; the interval "
             "is that of the limit."
         )
@@ -102,16 +102,14 @@ def describe_error(view: View, row: Row, is_brief: bool) -> list[Block]:
 
 def describe_blind_spot(view: View) -> str:
     """Give the rule of three, as no interval can allow for what no run has shown."""
-    answers, report = view.answers, view.report
-    if answers.estimator is not None:
-        n_points = answers.estimator.get_runs(np.array([0])).shape[1]
-    else:
-        n_points = len(answers.posterior.reference)
+    source = view.answers.source
+    record = view.record
+    n_points = source.n_points
     start = f"The intervals rest on {n_points} points of the reference: they can miss"
-    if answers.estimator is None and (is_tail_study(report) or report.optimum):
+    if source.is_emulated and (record.is_tail_study or record.optimum):
         # Points that are aimed at a limit are no sample, so the rule does not apply.
         return f"{start} a way of failing that no run came near."
-    if n_points > _MANY_POINTS or report.is_open_ended:
+    if n_points > _MANY_POINTS or record.is_open_ended:
         return ""
     return (
         f"{start} a behaviour that it alone has, if that occurs in under "
@@ -125,19 +123,19 @@ def _count_runs(view: View, row: Row) -> float:
     row = view.read_one(*row.about)
     runs, *others = np.ravel(list(row.answer.estimate.error_budget.values()))
     rmse = float(np.linalg.norm([runs / 2, *others]))
-    total = view.answers.forecast(rmse, *row.request, row.select, [row.output])
-    return max(np.round(total - (view.report.cost or 0)), 1)
+    total = view.answers.forecast(rmse, *row.query, row.select, [row.output])
+    return max(np.round(total - (view.record.cost or 0)), 1)
 
 
 def converge(view: View, row: Row) -> MeshConvergence:
     """Return the statistic of a row, and of the others of its answer, on each mesh."""
-    found = describe_convergence(view.answers, *row.request, row.select, [row.output])
+    found = describe_convergence(view.answers, *row.query, row.select, [row.output])
     return found[row.output]
 
 
 def advise(view: View, row: Row) -> str:
     """Say what would most reduce the error of a statistic."""
-    report, (first, *others) = view.report, _list_sources(view, row)
+    record, (first, *others) = view.record, _list_sources(view, row)
     if not 0 < first.error < np.inf:
         return ""
     if first.kind == "inputs":
@@ -146,14 +144,14 @@ def advise(view: View, row: Row) -> str:
             "all would halve their part of the error."
         )
     if first.kind == "mesh":
-        if not report.meshes:
+        if not record.meshes:
             return "A finer level would help more than further runs."
         size = format_rough(converge(view, row).finer_size)
         return f"A finer mesh, of size about {size}, would help more than further runs."
     if (
-        not report.cost
-        or report.optimum
-        or report.n_failures[-1] * is_tail_study(report)
+        not record.cost
+        or record.optimum
+        or (record.n_failures[-1] and record.is_tail_study)
     ):
         # More of the same runs would not shrink what makes this interval wide.
         return ""

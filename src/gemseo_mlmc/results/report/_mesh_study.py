@@ -17,19 +17,19 @@ from gemseo_mlmc.results.report._wording import capitalize
 
 def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
     """Return some statistics against the mesh size, as a grid convergence study has them."""
-    if not view.report.meshes:
+    if not view.record.meshes:
         return []
-    if "thresh" in rows[0].request[1]:
+    if "thresh" in rows[0].query[1]:
         # A probability is far from linear in the mesh's error, so it seldom shows the order.
         output, index, _ = view.find_component(rows[0])
         rows = [*rows[:2], view.read(MOMENTS[0], output)[output][index]]
     (figure, panels), columns = create_panels(len(rows)), {}
     for panel, row in zip(panels, rows):
         found, k = converge(view, row), row.position
-        unit = view.names.get_unit(row.request, row.output)
+        unit = view.names.get_unit(row.query, row.output)
         title = capitalize(view.names.describe(*row.about)) + f" ({unit})" * bool(unit)
         sizes, values = found.mesh_sizes, found.values[:, k]
-        values = values.clip(0, 1) if "thresh" in row.request[1] else values
+        values = values.clip(0, 1) if "thresh" in row.query[1] else values
         panel.plot(sizes, values, "o-", color=BLUE, label="On each mesh")
         panel.plot([0, 0], row.figures[1:], "k_-", label="95% interval of the limit")
         if not row.bias:

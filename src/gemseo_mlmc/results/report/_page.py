@@ -7,8 +7,7 @@ from numbers import Real
 from typing import Any
 
 from gemseo_mlmc._messages import quote
-from gemseo_mlmc.functionals._catalog import SYSTEM, TAILS, create_functionals
-from gemseo_mlmc.results._failure_regions import is_tail_study
+from gemseo_mlmc.functionals._catalog import SYSTEM, TAILS, Query, create_functionals
 from gemseo_mlmc.results.report import _drivers, _pictures, _summary
 from gemseo_mlmc.results.report._diagnostics import describe_failures, list_diagnostics
 from gemseo_mlmc.results.report._document import (
@@ -25,13 +24,9 @@ from gemseo_mlmc.results.report._error_budget import (
 from gemseo_mlmc.results.report._mesh_study import describe_meshes
 from gemseo_mlmc.results.report._numbers import enumerate_words
 from gemseo_mlmc.results.report._provenance import describe_inputs, describe_settings
-from gemseo_mlmc.results.report._reported import describe_records
+from gemseo_mlmc.results.report._reported import describe_figures
 from gemseo_mlmc.results.report._view import MOMENTS, QUANTILES, Row, View
-from gemseo_mlmc.results.report._wording import (
-    Request,
-    describe_optimum,
-    get_request,
-)
+from gemseo_mlmc.results.report._wording import describe_optimum
 
 _MAX_ANSWERS = 3
 _MAX_DRIVERS = 5
@@ -46,21 +41,21 @@ _FRONT_LINES = 40
 
 def _ask(view: View, rows: Sequence[Row]) -> str:
     """Return the question that a study answers."""
-    names, optimum = view.names, view.report.optimum
+    names, optimum = view.names, view.record.optimum
     inputs = [names.label(name) for name in view.inputs]
     given = f"given the uncertainty of {enumerate_words(inputs)}"
     if optimum:
-        objective, *constraints = optimum["rows"]
-        goal = f'the best "{objective["label"]}"'
-        if about := get_request(objective):
-            side = "least" if objective["sign"] > 0 else "greatest"
-            goal = f"the {side}{names.describe_in_words(*about).removeprefix('the')}"
-        design = enumerate_words(list(map(names.label, optimum["design"])))
+        objective, *constraints = optimum.rows
+        goal = f'the best "{objective.label}"'
+        if objective.output:
+            side = "least" if objective.sign > 0 else "greatest"
+            goal = f"the {side}{names.describe_in_words(*objective.about).removeprefix('the')}"
+        design = enumerate_words(list(map(names.label, optimum.design)))
         goal += " within the limits" * bool(constraints)
         return f"Which values of {design} give {goal}, {given}?"
     subjects = dict.fromkeys(
         names.describe_in_words(
-            row.request,
+            row.query,
             row.output,
             None if names.is_curve(row.output) else row.component,
         )
@@ -70,14 +65,14 @@ def _ask(view: View, rows: Sequence[Row]) -> str:
     return f"What {verb} {enumerate_words(list(subjects), 3)}, {given}?"
 
 
-def _list_limits(view: View, request: Request | None) -> list[Row]:
+def _list_limits(view: View, query: Query | None) -> list[Row]:
     """Return the probability of each limit; that of a curve is to be passed anywhere."""
-    if request is None or "thresh" not in request[1]:
+    if query is None or "thresh" not in query[1]:
         return []
-    name, arguments = request
-    limited = create_functionals(name, arguments, view.report.layout)
+    name, arguments = query
+    limited = create_functionals(name, arguments, view.record.layout)
     if name != "probability" or not any(map(view.names.is_curve, limited)):
-        return view.pick(request)
+        return view.pick(query)
     rows = []
     for output in (k for k in view.outputs if k in arguments["thresh"]):
         greater = arguments.get("greater", True)
@@ -113,12 +108,12 @@ def _read_risks(risk: Any, limited: Sequence[str]) -> dict[str, float]:
 
 def _list_steps(view: View, row: Row, verdicts: Collection[str]) -> list[Block]:
     """Say what to do next."""
-    report, steps = view.report, [advise(view, row)]
-    is_aimed = is_tail_study(report) or report.optimum
+    record, steps = view.record, [advise(view, row)]
+    is_aimed = record.is_tail_study or record.optimum
     if "fails" in verdicts:
         change = (
             "Widen the bounds of the design"
-            if report.optimum
+            if record.optimum
             else "Act on what drives it"
         )
         steps.insert(0, f"A limit fails. {change}, or relax the limit.")
@@ -128,14 +123,14 @@ def _list_steps(view: View, row: Row, verdicts: Collection[str]) -> list[Block]:
         steps.insert(
             0, "No limit fails or is in doubt: the verdicts need no more runs."
         )
-    if "thresh" in row.request[1] and not is_aimed and row.upper > 2 * row.lower:
+    if "thresh" in row.query[1] and not is_aimed and row.upper > 2 * row.lower:
         steps.append(
             'The runs were not aimed at this limit: a study with statistic="probability", '
             "which can reuse them, would sharpen it for less."
         )
-    if not (report.meshes or report.is_open_ended):
+    if not (record.meshes or record.is_open_ended):
         steps.append(
-            f'Check "{report.level_names[-1]}" itself: if it is a mesh, give it and a coarser '
+            f'Check "{record.level_names[-1]}" itself: if it is a mesh, give it and a coarser '
             "one their mesh_size, and the interval will include its error."
         )
     return list(steps)
@@ -146,10 +141,8 @@ def _list_tails(view: View, rows: Sequence[Row]) -> list[Row]:
     return [
         row
         for row in (() if view.lacks_emulator else rows)
-        if row.request[0] in TAILS
-        and (
-            row.request[0] == "joint_probability" or not view.names.is_curve(row.output)
-        )
+        if row.query[0] in TAILS
+        and (row.query[0] == "joint_probability" or not view.names.is_curve(row.output))
     ]
 
 
@@ -163,11 +156,9 @@ def _create_front(
     result: Any, view: View, keys: Sequence[Row], limits: Mapping[Row, float | None]
 ) -> dict[str, list[Block]]:
     """Return the first page, given what it is about and the risk allowed for each limit."""
-    optimum, tails = view.report.optimum, _list_tails(view, keys)
-    verdicts = [row["verdict"] for row in optimum.get("rows", ())]
-    verdicts += [
-        _summary.judge_risk(k, risk).lower() for k, risk in limits.items() if risk
-    ]
+    optimum, tails = view.record.optimum, _list_tails(view, keys)
+    verdicts = [row.verdict for row in optimum.rows] if optimum else []
+    verdicts += [_summary.judge_risk(k, risk) for k, risk in limits.items() if risk]
     if view.lacks_emulator:
         drivers: list[Block] = [view.lacks_emulator]
     elif tails:
@@ -175,7 +166,7 @@ def _create_front(
     else:
         output, index, _ = view.find_component(keys[0])
         drivers = _drivers.tabulate_indices(view, output, index, _MAX_DRIVERS)
-    requests = [*view.list_requests(), *(row.request for row in limits)]
+    queries = [*view.list_queries(), *(row.query for row in limits)]
     return {
         "": [_ask(view, keys)],
         "The answer": [
@@ -185,7 +176,7 @@ def _create_front(
             ),
             *(_summary.state_verdict(view, *pair) for pair in limits.items()),
             *_summary.describe_ends(view),
-            *_summary.list_cautions(view, requests),
+            *_summary.list_cautions(view, queries),
         ],
         "What drives it": [*drivers, _summary.describe_noise(view)],
         "How sure it is": [
@@ -223,14 +214,14 @@ def _create_details(
         )
         if names.is_curve(output):
             indices.append(_pictures.picture_indices(view, output))
-    others = [one for one in view.list_requests(*QUANTILES) if one not in MOMENTS]
+    others = [one for one in view.list_queries(*QUANTILES) if one not in MOMENTS]
     return {
         "Statistics": [
-            "They are those of the design that was found." * bool(view.report.optimum),
+            "They are those of the design that was found." * bool(view.record.optimum),
             *(
                 str(_summary.state_answer(view, row))
                 for row in keys[_MAX_ANSWERS:]
-                if "thresh" in row.request[1] and not view.report.optimum
+                if "thresh" in row.query[1] and not view.record.optimum
             ),
             *_summary.tabulate(view, MOMENTS),
             *_summary.tabulate(view, others),
@@ -242,7 +233,7 @@ def _create_details(
             ),
             *_pictures.picture_outputs(view, varied or subjects),
         ],
-        "Figures as reported": describe_records(view.report.reported, result),
+        "Figures as reported": describe_figures(view.record.reported, result),
         "Where it breaks": breaks,
         "Which inputs matter": indices,
         "Mesh convergence": describe_meshes(view, keys[:_MAX_ANSWERS]),
@@ -259,7 +250,7 @@ def _create_details(
 def create_page(
     result: Any,
     title: str,
-    tail: Request | None,
+    tail: Query | None,
     outputs: str | Sequence[str],
     labels: Mapping[str, str] | None,
     risk: float | Mapping[str, float] | None,
@@ -289,5 +280,5 @@ def create_page(
     default = (
         f"Statistics of {enumerate_words([*map(view.names.label, view.outputs)], 4)}"
     )
-    title = title or ("A design under uncertainty" if view.report.optimum else default)
+    title = title or ("A design under uncertainty" if view.record.optimum else default)
     return create_html(title, front, details)

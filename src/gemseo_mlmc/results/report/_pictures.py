@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.results.report import _drawing
 from gemseo_mlmc.results.report._along_axis import draw_estimates, draw_mean
-from gemseo_mlmc.results.report._curves import hold_out, pair_levels
 from gemseo_mlmc.results.report._document import Block, Picture
 from gemseo_mlmc.results.report._drawing import literal
 from gemseo_mlmc.results.report._drivers import (
@@ -78,8 +77,8 @@ def _picture_curve(view: View, name: str) -> Picture:
     axis, label = np.array(view.names.get_axis(name)[1]), view.names.label(name)
     figure, (panel, *others) = create_panels(1 + (name in view.reach), 3.0)
     mean, low, high = (
-        view.read(request, name)[name][0].answer.estimate
-        for request in (MOMENTS[0], *QUANTILES[::2])
+        view.read(query, name)[name][0].answer.estimate
+        for query in (MOMENTS[0], *QUANTILES[::2])
     )
     draw_mean(panel, axis, mean)
     draw_estimates(panel, thin(axis), {"95% quantile": high, "5% quantile": low}, 1)
@@ -120,7 +119,7 @@ def picture_outputs(view: View, subjects: Sequence[tuple[str, int]]) -> list[Blo
     if numbers:
         figure, panels = create_panels(len(numbers))
         for panel, (name, index) in zip(panels, numbers):
-            column = locate(view.report.output_sizes)[name][index]
+            column = locate(view.record.output_sizes)[name][index]
             _drawing.draw_distribution(panel, view, int(column))
         caption = "The probability of each value or less, with its 95% band."
         pictures.insert(
@@ -163,16 +162,20 @@ def picture_measurements(view: View) -> list[Block]:
 
 def picture_runs(view: View, output: str, index: int, column: int) -> list[Block]:
     """Return the agreement of the levels and of the predictions, and the study's progress."""
-    levels, label = view.report.level_names, view.names.title(output, index)
+    levels, label = view.record.level_names, view.names.title(output, index)
     agreement, pictures = {}, []
     for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
         for other in range(len(levels) - 1, level, -1):
-            if (pair := pair_levels(view.answers, column, level, other)) is not None:
+            if (
+                pair := view.answers.source.pair_levels(column, level, other)
+            ) is not None:
                 agreement[levels[level], levels[other]] = pair
                 break
     predictions = {
         (f"Run of {levels[level]}", "Prediction"): pair
-        for level, pair in list(hold_out(view.answers, column).items())[-_MAX_LEVELS:]
+        for level, pair in list(view.answers.source.hold_out(column).items())[
+            -_MAX_LEVELS:
+        ]
     }
     captions = (
         f"Each cheap level against a costlier one, for {label}. It helps when its points "
@@ -185,7 +188,7 @@ def picture_runs(view: View, output: str, index: int, column: int) -> list[Block
             for panel, (titles, pair) in zip(panels, pairs.items()):
                 _drawing.draw_pair(panel, pair, *map(literal, titles))
             pictures.append(encode(figure, caption))
-    if len(view.report.history) > 1 and not view.report.optimum:
+    if len(view.record.history) > 1 and not view.record.optimum:
         figure, (panel,) = create_panels(1)
         _drawing.draw_convergence(panel, view)
         panel.set(title=panel.get_ylabel(), ylabel="")

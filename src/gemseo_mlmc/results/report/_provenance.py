@@ -62,14 +62,16 @@ def _describe_dependence(view: View) -> list[Block]:
 
 def _describe_design(view: View) -> list[Block]:
     """Return the design variables, which the runs cover as if they were random."""
-    if not (design := view.report.optimum.get("design")):
+    if not (view.record.optimum and view.record.section):
         return []
-    wiring, rows = view.report.section["wiring"], []
+    design = view.record.optimum.design
+    wiring = view.record.section.wiring
+    rows = []
     assert view.answers.space is not None
-    inputs = list_components(wiring["design_sizes"])
+    inputs = list_components(wiring.design_sizes)
     for (name, index), marginal in zip(inputs, view.answers.space.marginals):
         ends = marginal.compute_quantiles(np.array([1e-15, 1 - 1e-15])).round(12)
-        sign, other = wiring["tolerances"].get(name, ("", ""))
+        sign, other = wiring.tolerances.get(name, ("", ""))
         rows.append(
             [
                 view.names.title(name, index),
@@ -115,11 +117,11 @@ def _write(value: Any) -> str:
 
 def describe_settings(view: View) -> list[Block]:
     """Return the settings that were given or that matter, and the versions."""
-    report = view.report
+    record = view.record
     settings = {
-        "algo_name": report.algo_name,
-        **{k: x for k, x in zip(("budget", "rmse", "relative_rmse"), report.goal) if x},
-        **report.settings,
+        "algo_name": record.algo_name,
+        **{k: x for k, x in zip(("budget", "rmse", "relative_rmse"), record.goal) if x},
+        **record.settings,
     }
     rows = [
         [name, shorten(text, _MAX_TEXT)]
@@ -133,6 +135,6 @@ def describe_settings(view: View) -> list[Block]:
         Table(["Setting", "Value"], rows, 2),
         "The same models, settings, costs and batch size give the same runs; a study that "
         "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."
-        * bool(report.settings),
+        * bool(record.settings),
         f"Written with {versions} and Python {platform.python_version()}.",
     ]

@@ -5,20 +5,22 @@ A loaded result is computed again from its runs, so another release may give oth
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._messages import mute_warnings
+from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.functionals._optimum import Optimum
 from gemseo_mlmc.results.report._document import Block, Table
 from gemseo_mlmc.results.report._numbers import format_number
-from gemseo_mlmc.results.report._wording import Names, Request, capitalize, name_history
+from gemseo_mlmc.results.report._wording import Names, capitalize, name_history
 from gemseo_mlmc.runs._store import Store
 
-Record = dict[str, Any]
+Figures = dict[str, Any]
 """The figures of one result, as plain data; doc/store_format.rst describes them."""
 
 _EARLIER = "0.3.0 or earlier"
@@ -39,70 +41,69 @@ def get_release() -> str:
     return metadata.version("gemseo-mlmc")
 
 
-def _create_figure(name: str, component: int, numbers: Sequence[float]) -> Record:
+def _create_figure(name: str, component: int, numbers: Sequence[float]) -> Figures:
     return {"name": name, "component": component, **dict(zip(_NUMBERS, numbers))}
 
 
-def _list_optimum(optimum: Mapping[str, Any]) -> list[Record]:
+def _list_optimum(optimum: Optimum | None) -> list[Figures]:
     """Return the design, the objective and the constraints of an optimisation."""
+    if optimum is None:
+        return []
     figures = [
         _create_figure(f"Design {label}", index, [value, 0.0, value, value])
-        for name, values in optimum.get("design", {}).items()
+        for name, values in optimum.design.items()
         for index, (label, value) in enumerate(
             zip(name_columns({name: len(values)}), values)
         )
     ]
-    for row in optimum.get("rows", ()):
-        value, lower, upper = row["value"], row["lower"], row["upper"]
-        numbers = value, (upper - lower) / 4, lower, upper
-        figures.append(
-            _create_figure(f"{row['role'].title()} {row['label']}", 0, numbers)
-        )
+    for row in optimum.rows:
+        numbers = row.value, (row.upper - row.lower) / 4, row.lower, row.upper
+        figures.append(_create_figure(f"{row.role.title()} {row.label}", 0, numbers))
     return figures
 
 
-def create_record(result: Any, study: int | None = None) -> Record:
+def collect_figures(result: Any, study: int | None = None) -> Figures:
     """Return the optimum of a result, its tuned statistic, its means and its deviations."""
-    report = result._report
-    tuned = report.statistic, report.statistic_arguments
-    requests: list[Request] = [("mean", {}), ("standard_deviation", {})]
-    is_short = sum(report.output_sizes.values()) <= _MAX_TUNED
+    record = result._record
+    tuned = record.tuned
+    queries: list[Query] = [("mean", {}), ("standard_deviation", {})]
+    is_short = sum(record.output_sizes.values()) <= _MAX_TUNED
     is_joint = tuned[0] == "joint_probability" or tuned[1].get("system")
-    if tuned not in requests and (is_short or is_joint or tuned[0] == "variance"):
-        requests.insert(0, tuned)
-    figures = _list_optimum(report.optimum)
-    names = Names(report.output_sizes, axes=report.axes)
-    for request in requests:
+    if tuned not in queries and (is_short or is_joint or tuned[0] == "variance"):
+        queries.insert(0, tuned)
+    figures = _list_optimum(record.optimum)
+    names = Names(record.output_sizes, axes=record.axes)
+    for query in queries:
         with mute_warnings():
-            estimates = result.estimate(request[0], **request[1])
+            estimates = result.estimate(query[0], **query[1])
         for output, one in estimates.items():
             columns = one.value, one.standard_error, *one.compute_confidence_interval()
             for index, row in enumerate(np.transpose(columns)[:_MAX_KEPT]):
-                name = capitalize(names.describe(request, output, index))
+                name = capitalize(names.describe(query, output, index))
                 figures.append(_create_figure(name, index, row.tolist()))
     return {
         "study": study,
         "release": get_release(),
-        "algorithm": report.algo_name,
-        "cost": report.cost,
+        "algorithm": record.algo_name,
+        "cost": record.cost,
         "figures": figures,
     }
 
 
-def read_records(store: Store) -> list[Record]:
+def read_figures(store: Store) -> list[Figures]:
     """Return what a store has reported, the oldest first.
 
     Up to 0.3.0, it kept only the last optimum, and an estimate after each batch.
     """
-    records, result = store.get("reported", []), store.get("result") or {}
-    known, earlier = {record["study"] for record in records}, []
+    entries, result = store.get("reported", []), store.get("result") or {}
+    known, earlier = {entry["study"] for entry in entries}, []
     for study in store.get_studies():
         if study.number in known or not study.state.get("is_finished"):
             continue
         figures = []
         if study.settings.get("formulation"):
             if result.get("study") == study.number:
-                figures = _list_optimum(result["report"]["optimum"])
+                figures = _list_optimum(Optimum.restore(result["report"]["optimum"]))
         elif study.batches and study.batches[-1].estimate:
             sizes = store.get("problem")["output_sizes"]
             name = name_history(Names(sizes), study.settings)[0]
@@ -120,10 +121,10 @@ def read_records(store: Store) -> list[Record]:
                     "figures": figures,
                 }
             )
-    return earlier + records
+    return earlier + entries
 
 
-def _agree(figures: Sequence[Record], others: Sequence[Record]) -> bool:
+def _agree(figures: Sequence[Figures], others: Sequence[Figures]) -> bool:
     """Tell whether two results have the same figures, to a tenth of their errors."""
     if [one["name"] for one in figures] != [one["name"] for one in others]:
         return False
@@ -135,24 +136,24 @@ def _agree(figures: Sequence[Record], others: Sequence[Record]) -> bool:
     return bool(np.isclose(new, old, 1e-12, slack, equal_nan=True).all())
 
 
-def describe_records(records: Sequence[Record], result: Any = None) -> list[Block]:
+def describe_figures(entries: Sequence[Figures], result: Any = None) -> list[Block]:
     """Return the table of reported figures, each beside its later values.
 
     Args:
         records: What a store has reported.
         result: A result whose figures come last; there is no table if they are the only ones.
     """
-    shown = list(records[-_MAX_RECORDS:])
+    shown = list(entries[-_MAX_RECORDS:])
     if shown and result is not None:
-        now = create_record(result)
+        now = collect_figures(result)
         if not _agree(now["figures"], shown[-1]["figures"]):
             shown.append({**now, "release": f"{now['release']}, now"})
     if len(shown) <= (result is not None):
         return []
     groups: dict[str, list[list[str]]] = {}
-    for record in shown:
-        origin = record["release"], f"{record['algorithm']}, cost {record['cost']:.4g}"
-        for figure in record["figures"]:
+    for entry in shown:
+        origin = entry["release"], f"{entry['algorithm']}, cost {entry['cost']:.4g}"
+        for figure in entry["figures"]:
             if figure["component"] < _MAX_COMPONENTS:
                 value, lower, upper = (
                     format_number(figure[key], figure["standard_error"] / 10, 2)
@@ -163,8 +164,8 @@ def describe_records(records: Sequence[Record], result: Any = None) -> list[Bloc
                 rows.append([figure["name"] * (not rows), *origin, value, interval])
     return [
         "The store keeps these figures as they were reported."
-        + f" The last {_MAX_RECORDS} results of {len(records)} are shown."
-        * (len(records) > _MAX_RECORDS),
+        + f" The last {_MAX_RECORDS} results of {len(entries)} are shown."
+        * (len(entries) > _MAX_RECORDS),
         Table(
             ["Figure", "Release", "Study", "Value", "95% interval"],
             [row for rows in groups.values() for row in rows],

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._optimum import Optimum
 from gemseo_mlmc.results.report._document import Block, Document, Table, caution
 from gemseo_mlmc.results.report._numbers import format_answer
-from gemseo_mlmc.results.report._reported import describe_records, read_records
+from gemseo_mlmc.results.report._reported import describe_figures, read_figures
 from gemseo_mlmc.results.report._wording import Names, describe_optimum, name_history
 from gemseo_mlmc.runs._store import Store, StoredStudy
 from gemseo_mlmc.runs._table import IMPORTED
@@ -74,7 +75,7 @@ def describe_status(store: Store) -> Document:
         )
         studies = {study.number: study for study in store.get_studies()}
         study = studies.get(store.get("last_study"))
-        records = read_records(store)
+        reported = read_figures(store)
     study = study or next(reversed(studies.values()), None)
     if problem is None or study is None:
         return Document(["The store has no study yet."])
@@ -96,12 +97,12 @@ def describe_status(store: Store) -> Document:
     if seconds.any():
         columns["Time of a run"] = [format_time(x) if x else "" for x in seconds]
     is_current = is_finished and result and result.get("study") == study.number
-    report = result["report"] if is_current else {}
+    record = result["report"] if is_current else {}
     # An optimisation ends at another design than that of its last batch.
     labels = Names(
         problem["output_sizes"], problem.get("units", {}), problem.get("axes", {})
     )
-    optimum = describe_optimum(labels, report.get("optimum", {}))
+    optimum = describe_optimum(labels, Optimum.restore(record.get("optimum")))
     state = "finished" if is_finished else "under way, or was stopped"
     blocks: list[Block] = [
         f"The {study.algorithm} study is {state}.",
@@ -111,9 +112,9 @@ def describe_status(store: Store) -> Document:
         *(optimum or [_describe_estimate(study, labels)]),
         "" if is_finished else _describe_rest(study, problem, counts[2], seconds),
     ]
-    blocks += map(caution, report.get("warnings", ()))
+    blocks += map(caution, record.get("warnings", ()))
     if counts[1].any():
         blocks.append(
             "This estimate leaves the failed runs out; the report says what they change."
         )
-    return Document([*blocks, *describe_records(records)])
+    return Document([*blocks, *describe_figures(reported)])

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._optimum import Verdict
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
-from gemseo_mlmc.results._failure_regions import is_tail_study
 from gemseo_mlmc.results.report._document import (
     Block,
     Document,
@@ -31,7 +32,6 @@ from gemseo_mlmc.results.report._numbers import (
 )
 from gemseo_mlmc.results.report._view import Row, View, thin
 from gemseo_mlmc.results.report._wording import (
-    Request,
     capitalize,
     describe_optimum,
     format_odds,
@@ -49,8 +49,8 @@ _LEAST_NOISE = 0.01
 
 def state_answer(view: View, row: Row) -> Headline:
     """Return the sentence that gives a statistic; of a curve, the row is its least sure."""
-    names, (request, output, _) = view.names, row.about
-    unit, rows = names.get_unit(request, output), view.read(request, output)[output]
+    names, (query, output, _) = view.names, row.about
+    unit, rows = names.get_unit(query, output), view.read(query, output)[output]
     if not (names.is_curve(output) and len(rows) > 1):
         answer = format_answer(*row.figures, unit)
         return Headline(f"{capitalize(names.describe(*row.about))}: {answer}.")
@@ -64,17 +64,17 @@ def state_answer(view: View, row: Row) -> Headline:
     )
     error = format_rough(max(row.upper - row.value, row.value - row.lower), unit)
     return Headline(
-        f"{capitalize(names.describe(request, output, None))}: it ranges from {first} to "
+        f"{capitalize(names.describe(query, output, None))}: it ranges from {first} to "
         f"{last}, within {error} at each point (95%)."
         + (f" The runs do not bound it at {len(unknown)} points." if unknown else "")
     )
 
 
-def judge_risk(row: Row, risk: float) -> str:
+def judge_risk(row: Row, risk: float) -> Verdict:
     """Return the verdict on a probability, which takes its whole interval."""
     if row.upper <= risk:
-        return "Holds"
-    return "Fails" if row.lower > risk else "In doubt"
+        return "holds"
+    return "fails" if row.lower > risk else "in doubt"
 
 
 def state_verdict(view: View, row: Row, risk: float | None) -> Block:
@@ -86,16 +86,14 @@ def state_verdict(view: View, row: Row, risk: float | None) -> Block:
     if format_odds(row.upper) != odds:
         text += f"; at worst, in {format_odds(row.upper)}"
     if risk is None:
-        return Note(f"Limit: {text}.")
-    return Note(
-        f"{judge_risk(row, risk)}: {text}. The probability allowed is {risk:g}."
-    )
+        return Note("limit", f"{text}.")
+    return Note(judge_risk(row, risk), f"{text}. The probability allowed is {risk:g}.")
 
 
-def tabulate(view: View, requests: Sequence[Request]) -> list[Block]:
+def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
     """Return the table of some statistics, with a row for each number or point of a curve."""
-    requests = [request for request in requests if "thresh" not in request[1]]
-    columns = [view.read(request) for request in requests]
+    queries = [query for query in queries if "thresh" not in query[1]]
+    columns = [view.read(query) for query in queries]
     cells, kinds = [], set()
     for output in view.outputs:
         stops = thin(thin(np.arange(view.names.sizes[output])), _N_STOPS).tolist()
@@ -109,7 +107,7 @@ def tabulate(view: View, requests: Sequence[Request]) -> list[Block]:
                 )
     if len(kinds) == 1:
         cells = [[name, *(x.rstrip("*") for x in texts)] for name, *texts in cells]
-    titles = [f"{capitalize(name_statistic(request))} (95%)" for request in requests]
+    titles = [f"{capitalize(name_statistic(query))} (95%)" for query in queries]
     return [
         Table(["Output", *titles], cells),
         "* Read off the emulator; the others are the sample's." * (len(kinds) > 1),
@@ -129,26 +127,26 @@ def _count(counts: Sequence[int], names: Sequence[str]) -> str:
 
 def describe_runs(result: Any, view: View) -> str:
     """Say which runs the answer rests on, what they cost, and how it is got from them."""
-    report, names = view.report, result.level_names
-    counts, is_emulated = report.n_evaluations, view.key_rows[0].answer.is_emulated
+    record, names = view.record, result.level_names
+    counts, is_emulated = record.n_evaluations, view.key_rows[0].answer.is_emulated
     kind = (
         "is read off an emulator of"
         if is_emulated
         else "comes from an unbiased sample of"
     )
     parts = [_count(counts, names)] if any(counts) else []
-    if report.cost and np.count_nonzero(counts) > 1:
+    if record.cost and np.count_nonzero(counts) > 1:
         parts[0] += (
-            f' (the cost of {round(report.cost, 1):,.10g} of "{view.cost_unit}")'
+            f' (the cost of {round(record.cost, 1):,.10g} of "{view.cost_unit}")'
         )
     if result.n_reused.any():
         parts.append(f"{_count(result.n_reused.tolist(), names)} made before")
     text = f"This {kind} {', and '.join(parts)}."
-    if any(report.n_failures):
-        text += f" {_count(report.n_failures, names)} failed."
-    if report.optimum:
-        text += f" The search used {report.optimum['method']}."
-    return f"{text} {report.choice}".strip()
+    if any(record.n_failures):
+        text += f" {_count(record.n_failures, names)} failed."
+    if record.optimum:
+        text += f" The search used {record.optimum.method}."
+    return f"{text} {record.choice}".strip()
 
 
 def describe_ends(view: View) -> list[Block]:
@@ -176,13 +174,13 @@ def _describe_laws(view: View) -> str:
 
 def describe_noise(view: View) -> str:
     """Name the outputs that the emulator finds clearly noisy."""
-    answers, located = view.answers, locate(view.report.output_sizes)
-    if not (answers.has_posterior or view.key_rows[0].answer.is_emulated):
+    answers, located = view.answers, locate(view.record.output_sizes)
+    if not (answers.consults_emulator or view.key_rows[0].answer.is_emulated):
         return ""
     parts = []
     for name in view.outputs:
         if len(located[name]) <= MAX_UNREDUCED:
-            shares = answers.reader.estimate_noise(located[name])
+            shares = answers.emulator.reader.estimate_noise(located[name])
             lower = shares.compute_confidence_interval()[0]
             k = int(lower.argmax())
             if lower[k] > _LEAST_NOISE and not view.is_constant(name, k):
@@ -194,14 +192,14 @@ def describe_noise(view: View) -> str:
     )
 
 
-def list_cautions(view: View, requests: Sequence[Request]) -> list[Block]:
+def list_cautions(view: View, queries: Sequence[Query]) -> list[Block]:
     """Return the warnings about a study and about some of its statistics."""
-    rows = [row for request in requests for row in view.pick(request)]
-    texts = [*view.report.warnings, *view.list_warnings(rows)]
+    rows = [row for query in queries for row in view.pick(query)]
+    texts = [*view.record.warnings, *view.list_warnings(rows)]
     loose = [
         view.names.label(row.output, row.component)
         for row in rows
-        if "probability" in row.request[0]
+        if "probability" in row.query[0]
         and 10 * row.value < row.upper
         # An event that was never seen has its own warning.
         and (row.value or not row.answer.warnings)
@@ -217,25 +215,25 @@ def list_cautions(view: View, requests: Sequence[Request]) -> list[Block]:
 def summarize(result: Any) -> Document:
     """Return the summary of a result."""
     view = View(result._answers)
-    report, rows, requests = view.report, view.key_rows, view.list_requests()
+    record, rows, queries = view.record, view.key_rows, view.list_queries()
     shown = rows[: _MAX_LIMITS if "thresh" in view.tuned[1] else 1]
-    is_aimed = is_tail_study(report) and report.may_emulate and not view.lacks_emulator
+    is_aimed = record.is_tail_study and record.may_emulate and not view.lacks_emulator
     return Document(
         [
             *(
-                describe_optimum(view.names, report.optimum)
+                describe_optimum(view.names, record.optimum)
                 or [state_answer(view, row) for row in shown]
             ),
             f"to_dataframe() has the {len(rows) - len(shown)} other limits."
             * (len(rows) > len(shown) > 1),
-            *tabulate(view, requests),
+            *tabulate(view, queries),
             *describe_ends(view),
             describe_region(view, rows[0]) if is_aimed else "",
             describe_runs(result, view),
             *describe_error(view, rows[0], True),
             _describe_laws(view),
             describe_noise(view),
-            *list_cautions(view, requests),
+            *list_cautions(view, queries),
             advise(view, rows[0]),
         ]
     )

@@ -13,21 +13,16 @@ from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
-from gemseo_mlmc.functionals._catalog import SYSTEM
+from gemseo_mlmc.functionals._catalog import SYSTEM, Query
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.results._along_axis import estimate_reach
-from gemseo_mlmc.results._answers import Answer, Answers, Select, keep_all
-from gemseo_mlmc.results.report._wording import (
-    Names,
-    Request,
-    get_request,
-    list_worst,
-    name_statistic,
-)
+from gemseo_mlmc.results._allowances import Answer
+from gemseo_mlmc.results._answers import Answers, Select, keep_all
+from gemseo_mlmc.results._reach import estimate_reach
+from gemseo_mlmc.results.report._wording import Names, list_worst, name_statistic
 
-MOMENTS: list[Request] = [("mean", {}), ("standard_deviation", {})]
-QUANTILES: list[Request] = [("quantile", {"prob": p}) for p in (0.05, 0.5, 0.95)]
+MOMENTS: list[Query] = [("mean", {}), ("standard_deviation", {})]
+QUANTILES: list[Query] = [("quantile", {"prob": p}) for p in (0.05, 0.5, 0.95)]
 
 _JITTER = 1e-4
 """A deviation below this part of the range of the runs is the emulator's own."""
@@ -47,7 +42,7 @@ def thin(rows: Array, count: int = _MAX_POINTS) -> Array:
 class Row:
     """A statistic of one component."""
 
-    request: Request
+    query: Query
     output: str
     component: int
     answer: Answer
@@ -70,9 +65,9 @@ class Row:
         return self.value, self.lower, self.upper
 
     @property
-    def about(self) -> tuple[Request, str, int]:
+    def about(self) -> tuple[Query, str, int]:
         """The statistic, the output and the component."""
-        return self.request, self.output, self.component
+        return self.query, self.output, self.component
 
 
 class View:
@@ -90,13 +85,14 @@ class View:
         outputs: Sequence[str] = (),
         labels: Mapping[str, str] | None = None,
     ) -> None:
-        self.answers, self.report = answers, answers.report
-        report, labels = self.report, labels or {}
-        self.outputs = list(dict.fromkeys(outputs or report.output_sizes))
-        sizes = {**report.output_sizes, **report.run_sizes, **report.input_sizes}
-        axes = [name for axis in report.axes.values() for name in axis if name]
+        self.answers = answers
+        self.record = record = answers.record
+        labels = labels or {}
+        self.outputs = list(dict.fromkeys(outputs or record.output_sizes))
+        sizes = {**record.output_sizes, **record.run_sizes, **record.input_sizes}
+        axes = [name for axis in record.axes.values() for name in axis if name]
         for kind, given, known in (
-            ("output", self.outputs, report.output_sizes),
+            ("output", self.outputs, record.output_sizes),
             ("variable", labels, [*sizes, *axes]),
         ):
             for name in given:
@@ -104,24 +100,22 @@ class View:
                     raise ValueError(describe_unknown(kind, name, known))
         texts = {name: str(label) for name, label in labels.items()}
         categories = {} if answers.space is None else answers.space.labels
-        self.names = Names(sizes, report.units, report.axes, texts, categories)
-        self.tuned: Request = report.statistic, report.statistic_arguments
+        self.names = Names(sizes, record.units, record.axes, texts, categories)
+        self.tuned: Query = record.tuned
 
     @property
     def cost_unit(self) -> str:
         """The name of the level whose run is the unit of cost."""
-        return self.report.level_names[0 if self.report.is_open_ended else -1]
+        return self.record.level_names[0 if self.record.is_open_ended else -1]
 
     @property
     def lacks_emulator(self) -> str:
         """Why the runs allow no emulator; empty if they do."""
         if self.answers.space is None:
             return "This needs the distribution of the inputs, which these runs came without."
-        evidence = self.answers.evidence
-        n_runs = sum(len(x) for x, _ in (*evidence.own[-1], *evidence.imported[-1]))
-        return f"This needs at least {MIN_RUNS} runs of the reference." * (
-            n_runs < MIN_RUNS
-        )
+        if self.answers.evidence.count_runs() < MIN_RUNS:
+            return f"This needs at least {MIN_RUNS} runs of the reference."
+        return ""
 
     @property
     def uncertain_space(self) -> InputSpace:
@@ -129,71 +123,76 @@ class View:
         space = self.answers.space
         assert space is not None
         return (
-            self.answers.posterior.coordinates.space if self.report.section else space
+            self.answers.posterior.coordinates.space if self.record.section else space
         )
 
     @property
     def inputs(self) -> list[str]:
         """The names of the uncertain inputs, less the constants."""
         if self.answers.space is None:
-            return list(self.report.input_sizes)
+            return list(self.record.input_sizes)
         laws = self.uncertain_space.marginals
         return [
             name
-            for name, columns in locate(self.report.input_sizes).items()
+            for name, columns in locate(self.record.input_sizes).items()
             if any(laws[column].get_moments()[1] for column in columns)
-        ] or list(self.report.input_sizes)
+        ] or list(self.record.input_sizes)
 
-    def list_requests(self, *others: Request) -> list[Request]:
+    def list_queries(self, *others: Query) -> list[Query]:
         """Return the tuned statistic, the first two moments, and others."""
         return [self.tuned, *(one for one in (*MOMENTS, *others) if one != self.tuned)]
 
     def read(
         self,
-        request: Request,
+        query: Query,
         output: str = "",
         select: Select | None = None,
         level: float = 0.95,
     ) -> dict[str, list[Row]]:
         """Return a statistic of one output, or by default of all that are shown."""
-        select, rows = select or (keep_all if request in MOMENTS else thin), {}
+        select = select or (keep_all if query in MOMENTS else thin)
+        rows = {}
         names = dict.fromkeys([SYSTEM, *([output] if output else self.outputs)])
-        answers = self.answers.get(*request, select, names)
+        answers = self.answers.get(*query, select, names)
         for output in (name for name in names if name in answers):
-            answer, estimate = answers[output], answers[output].estimate
+            answer = answers[output]
+            estimate = answer.estimate
             bounds = estimate.compute_confidence_interval(level)
             table = [estimate.value, *bounds, estimate.standard_error, estimate.bias]
             components = select(np.arange(self.names.sizes.get(output, 1))).tolist()
             rows[output] = [
-                Row(request, output, components[i], answer, select, i, *figures)
+                Row(query, output, components[i], answer, select, i, *figures)
                 for i, figures in enumerate(np.transpose(table).tolist())
             ]
         # The verdicts of a design were given on these figures, even if long ago.
-        for told in self.report.optimum.get("rows", ()) if level == 0.95 else ():
-            for i, row in enumerate(own := rows.get(told.get("output"), [])):
-                if row.about == get_request(told):
-                    figures = {k: told[k] for k in ("value", "lower", "upper")}
-                    own[i] = replace(row, **figures)
+        for told in (
+            self.record.optimum.rows if self.record.optimum and level == 0.95 else ()
+        ):
+            for i, row in enumerate(own := rows.get(told.output, [])):
+                if row.about == told.about:
+                    own[i] = replace(
+                        row, value=told.value, lower=told.lower, upper=told.upper
+                    )
         return rows
 
     def is_constant(self, output: str, index: int) -> bool:
         """Tell whether a number is the same for all uncertain inputs, as a mass may be."""
         if self.names.is_curve(output) or self.lacks_emulator:
             return False
-        column = locate(self.report.output_sizes)[output][index]
-        extent = np.ptp(self.answers.posterior.reference[:, column])
+        column = locate(self.record.output_sizes)[output][index]
+        extent = np.ptp(self.answers.posterior.reference.outputs[:, column])
         return bool(
             self.read(MOMENTS[1], output)[output][index].value <= _JITTER * extent
         )
 
-    def read_one(self, request: Request, output: str, component: int) -> Row:
+    def read_one(self, query: Query, output: str, component: int) -> Row:
         """Return a statistic of one component, read apart from the others."""
-        return self.read(request, output, lambda rows: rows[[component]])[output][0]
+        return self.read(query, output, lambda rows: rows[[component]])[output][0]
 
-    def pick(self, request: Request) -> list[Row]:
+    def pick(self, query: Query) -> list[Row]:
         """Return a statistic of each number, and of each curve where it is least sure."""
         picked = []
-        for output, rows in self.read(request).items():
+        for output, rows in self.read(query).items():
             widths = np.nan_to_num([row.upper - row.lower for row in rows], posinf=-1)
             picked += [rows[widths.argmax()]] if self.names.is_curve(output) else rows
         return picked
@@ -201,13 +200,11 @@ class View:
     @cached_property
     def key_rows(self) -> list[Row]:
         """What the study set out to find; of a design, the constraints come first."""
-        if not (optimum := self.report.optimum):
+        if not (optimum := self.record.optimum):
             return self.pick(self.tuned) or self.pick(MOMENTS[0])
-        listed = *list_worst(self.names, optimum), optimum["rows"][0]
+        listed = *list_worst(self.names, optimum), optimum.rows[0]
         return [
-            self.read_one(*about)
-            for about in map(get_request, listed)
-            if about and about[1] in self.outputs
+            self.read_one(*row.about) for row in listed if row.output in self.outputs
         ] or sorted(
             self.pick(MOMENTS[0]), key=lambda row: self.is_constant(*row.about[1:])
         )
@@ -215,11 +212,11 @@ class View:
     @cached_property
     def reach(self) -> dict[str, Estimate]:
         """The share of the runs that get to each point, for the curves that end early."""
-        evidence, located = self.answers.evidence, locate(self.report.output_sizes)
+        located = locate(self.record.output_sizes)
         names = [
             name
             for name in self.outputs
-            for _, y in (*evidence.own[-1], *evidence.imported[-1])
+            for _, y in self.answers.evidence.list_blocks()
             if np.isnan(y[:, located[name][-1]]).any()
         ]
         shares = estimate_reach(self.answers) if names else {}
@@ -233,11 +230,11 @@ class View:
             if self.names.is_curve(output):
                 spreads = self.read(MOMENTS[1], output)[output]
                 index = int(np.nanargmax([one.value for one in spreads]))
-        return output, index, int(locate(self.report.output_sizes)[output][index])
+        return output, index, int(locate(self.record.output_sizes)[output][index])
 
     def name_column(self, column: int) -> tuple[str, int]:
         """Return the output and the index of a column."""
-        return list_components(self.report.output_sizes)[column]
+        return list_components(self.record.output_sizes)[column]
 
     def list_warnings(self, rows: Iterable[Row]) -> list[str]:
         """Return the distinct warnings about some statistics."""
@@ -260,8 +257,8 @@ def to_frame(rows: Sequence[Row]) -> DataFrame:
     """Return statistics as a table of pandas."""
 
     def describe(row: Row) -> str:
-        if "thresh" not in row.request[1]:
-            return name_statistic(row.request)
+        if "thresh" not in row.query[1]:
+            return name_statistic(row.query)
         return Names().describe(*row.about).replace(f" of {row.output} ", " ", 1)
 
     figures = "value", "standard_error", "lower", "upper", "bias"
@@ -269,7 +266,7 @@ def to_frame(rows: Sequence[Row]) -> DataFrame:
         {
             "output": row.output,
             "component": row.component,
-            "statistic": row.request[0],
+            "statistic": row.query[0],
             "description": describe(row),
             **{name: getattr(row, name) for name in figures},
             "is_emulated": row.answer.is_emulated,

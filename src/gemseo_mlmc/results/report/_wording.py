@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc.functionals._catalog import Query
+from gemseo_mlmc.functionals._optimum import MAX_FAILURE_SHARE, Finding, Optimum
 from gemseo_mlmc.results.report._document import Block, Headline, Note
 from gemseo_mlmc.results.report._numbers import (
     format_answer,
@@ -21,9 +23,6 @@ MAX_COMPONENTS = 4
 _MAX_DESIGN_VALUES = 12
 _RANKS = {"fails": 0, "in doubt": 1, "holds": 2}
 _PURE_NUMBERS = "probability", "variation_coefficient", "covariance", "index", "effect"
-
-Request = tuple[str, Mapping[str, Any]]
-"""The name of a statistic, and its arguments."""
 
 
 def capitalize(text: str) -> str:
@@ -81,24 +80,24 @@ class Names:
             return str(self.categories[name][round(value)])
         return format_rough(value, self.units.get(name, ""), n_digits)
 
-    def get_unit(self, request: Request, output: str) -> str:
+    def get_unit(self, query: Query, output: str) -> str:
         """Return the unit of a statistic."""
-        name, unit = request[0], self.units.get(output, "")
+        name, unit = query[0], self.units.get(output, "")
         if name.endswith(_PURE_NUMBERS) or not unit:
             return ""
         if name not in ("variance", "moment"):
             return unit
-        return f"{unit if unit.isalpha() else f'({unit})'}^{request[1].get('order', 2)}"
+        return f"{unit if unit.isalpha() else f'({unit})'}^{query[1].get('order', 2)}"
 
     def describe_event(
         self,
-        request: Request,
+        query: Query,
         output: str,
         index: int | None,
         verbs: Sequence[str] = ("falls to", "reaches"),
     ) -> str:
         """Return what a probability is that of; a system's is that of all its limits."""
-        name, arguments = request
+        name, arguments = query
         greater, system = arguments.get("greater", True), arguments.get("system")
         parts, index = [], None if system or name != "probability" else index
         for key in arguments["thresh"] if system else [output]:
@@ -112,25 +111,23 @@ class Names:
             parts.append(f"{self.label(key, index)} {verbs[bool(is_upper)]} {limit}")
         return (" or " if system == "any" else " and ").join(parts)
 
-    def describe(self, request: Request, output: str, index: int | None = 0) -> str:
+    def describe(self, query: Query, output: str, index: int | None = 0) -> str:
         """Return a statistic of an output, or of one of its components."""
-        if "thresh" not in request[1]:
-            return f"{name_statistic(request)} of {self.label(output, index)}"
-        event = self.describe_event(request, output, index, ("<=", ">="))
-        return f"{request[0].replace('_', ' ')} of {event}"
+        if "thresh" not in query[1]:
+            return f"{name_statistic(query)} of {self.label(output, index)}"
+        event = self.describe_event(query, output, index, ("<=", ">="))
+        return f"{query[0].replace('_', ' ')} of {event}"
 
-    def describe_in_words(
-        self, request: Request, output: str, index: int | None
-    ) -> str:
+    def describe_in_words(self, query: Query, output: str, index: int | None) -> str:
         """Return a statistic as the subject of a sentence, with no symbol."""
-        if "thresh" in request[1]:
-            return f"the probability that {self.describe_event(request, output, index)}"
-        return f"the {self.describe(request, output, index)}"
+        if "thresh" in query[1]:
+            return f"the probability that {self.describe_event(query, output, index)}"
+        return f"the {self.describe(query, output, index)}"
 
 
-def name_statistic(request: Request) -> str:
+def name_statistic(query: Query) -> str:
     """Return a statistic that is not a probability, with its arguments."""
-    words, arguments = request[0].replace("_", " "), dict(request[1])
+    words, arguments = query[0].replace("_", " "), dict(query[1])
     if "prob" in arguments:
         words = f"{100 * arguments.pop('prob'):.12g}% {words}"
     if "std_factor" in arguments:
@@ -144,11 +141,11 @@ def name_history(names: Names, settings: Mapping[str, Any]) -> tuple[str, str]:
     """Return what a study estimates after each batch, and its unit, from its settings."""
     if settings.get("formulation"):
         return "Objective", ""
-    request = settings.get("statistic", "mean"), settings.get("statistic_arguments", {})
-    name = next(k for k in names.sizes if k in request[1].get("thresh", names.sizes))
+    query = settings.get("statistic", "mean"), settings.get("statistic_arguments", {})
+    name = next(k for k in names.sizes if k in query[1].get("thresh", names.sizes))
     if settings.get("n_rows", 1) > 1:
         return f"One Sobol' index of {names.label(name, 0)}", ""
-    return capitalize(names.describe(request, name)), names.get_unit(request, name)
+    return capitalize(names.describe(query, name)), names.get_unit(query, name)
 
 
 def format_odds(probability: float) -> str:
@@ -159,63 +156,64 @@ def format_odds(probability: float) -> str:
     return "over 99% of cases" if is_near_one else f"{probability:.0%} of cases"
 
 
-def get_request(row: Mapping[str, Any]) -> tuple[Request, str, int] | None:
-    """Return what a row of an optimum is about, unless it is exact or from release 0.3.0."""
-    if "output" not in row:
-        return None
-    return (row["statistic"], row["arguments"]), row["output"], row["index"]
-
-
-def _state_row(names: Names, row: Mapping[str, Any]) -> Block:
+def _state_finding(names: Names, row: Finding) -> Block:
     """Return the objective of an optimum, or the verdict on one of its constraints."""
-    subject, unit, bound = f'"{row["label"]}"', "", "has the limit"
-    if about := get_request(row):
-        subject, unit = names.describe_in_words(*about), names.get_unit(*about[:2])
-        if not row["label"].startswith(f"{row['output']}_{row['statistic']}"):
-            subject += f' ("{row["label"]}")'
-        subject += " (the worst point of the curve)" * names.is_curve(row["output"])
-        side = "at most " if row["sign"] > 0 else "at least "
-        bound = f"must be {side * (not row['is_equality'])}".strip()
-    answer = format_answer(row["value"], row["lower"], row["upper"], unit)
-    if row["limit"] is None:
+    subject = f'"{row.label}"'
+    unit = ""
+    bound = "has the limit"
+    if row.output:
+        subject = names.describe_in_words(*row.about)
+        unit = names.get_unit(*row.about[:2])
+        if not row.label.startswith(f"{row.output}_{row.statistic}"):
+            subject += f' ("{row.label}")'
+        if names.is_curve(row.output):
+            subject += " (the worst point of the curve)"
+        bound = "must be"
+        if not row.is_equality:
+            bound += " at most" if row.sign > 0 else " at least"
+    answer = format_answer(row.value, row.lower, row.upper, unit)
+    if row.limit is None:
         return Headline(f"{capitalize(subject.removeprefix('the '))}: {answer}.")
-    limit = format_rough(row["limit"], unit, 10)
+    limit = format_rough(row.limit, unit, 10)
     return Note(
-        f"{capitalize(row['verdict'])}: {subject} {bound} {limit}. "
-        f"It is {answer}. {row['advice']}".strip()
+        row.verdict, f"{subject} {bound} {limit}. It is {answer}. {row.advice}".strip()
     )
 
 
-def list_worst(names: Names, optimum: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+def list_worst(names: Names, optimum: Optimum) -> list[Finding]:
     """Return the constraints of an optimum, the worst first; a curve has its worst point."""
-    worst: dict[Any, Mapping[str, Any]] = {}
-    rows = optimum["rows"][1:]
-    for row in sorted(rows, key=lambda x: (_RANKS[x["verdict"]], -x.get("gap", 0))):
-        is_curve = names.is_curve(row.get("output", ""))
-        worst.setdefault(row["label"].rpartition("[")[0] if is_curve else id(row), row)
+    worst: dict[str, Finding] = {}
+    rows = optimum.rows[1:]
+    for row in sorted(rows, key=lambda row: (_RANKS[row.verdict], -(row.gap or 0))):
+        is_curve = names.is_curve(row.output)
+        worst.setdefault(row.label.rpartition("[")[0] if is_curve else row.label, row)
     # The gaps of two outputs are not comparable.
     kept = [row for row in rows if row in worst.values()]
-    return sorted(kept, key=lambda row: _RANKS[row["verdict"]])
+    return sorted(kept, key=lambda row: _RANKS[row.verdict])
 
 
-def describe_optimum(names: Names, optimum: Mapping[str, Any]) -> list[Block]:
+def describe_optimum(names: Names, optimum: Optimum | None) -> list[Block]:
     """Return the design that an optimisation found, its objective and its verdicts."""
-    if not optimum:
+    if optimum is None:
         return []
-    variables, rows = [], list_worst(names, optimum)
-    for name, values in optimum["design"].items():
+    variables = []
+    for name, values in optimum.design.items():
         texts = [f"{value:.6g}" for value in values[:_MAX_DESIGN_VALUES]]
-        text = ", ".join(texts + ["..."] * (len(values) > len(texts)))
-        text = text if len(values) == 1 else f"[{text}]"
-        variables.append(f"{names.label(name)} = {text} {names.units.get(name, '')}")
-    # A message that lists constraints has them by the names of the optimisation problem.
-    message = optimum["message"]
-    if '"' in message:
+        if len(values) > len(texts):
+            texts.append("...")
+        text = texts[0] if len(values) == 1 else f"[{', '.join(texts)}]"
+        variables.append(
+            f"{names.label(name)} = {text} {names.units.get(name, '')}".strip()
+        )
+    # The optimum's own message has the constraints by their labels, not in words.
+    rows = list_worst(names, optimum)
+    message = optimum.message
+    if optimum.is_feasible and any(row.verdict == "in doubt" for row in rows):
         message = "Every estimate is within its limit, but not every interval."
-        if not optimum.get("is_feasible", True):
-            message = "No feasible design was found: this is the best one."
+    elif not optimum.is_feasible and optimum.failure_share <= MAX_FAILURE_SHARE:
+        message = "No feasible design was found: this is the best one."
     return [
-        Headline(f"Design found: {', '.join(map(str.strip, variables))}."),
-        *(_state_row(names, row) for row in (optimum["rows"][0], *rows)),
+        Headline(f"Design found: {', '.join(variables)}."),
+        *(_state_finding(names, row) for row in (optimum.rows[0], *rows)),
         message,
     ]

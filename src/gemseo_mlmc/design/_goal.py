@@ -1,0 +1,307 @@
+"""The goal of an optimisation: runs all over the designs, then where they decide the optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES
+from gemseo_mlmc.acquisition._sensitivity import Sensitivity
+from gemseo_mlmc.design._measures import Measure
+from gemseo_mlmc.design._search import Formulation, LocalProblem
+from gemseo_mlmc.design._verdicts import judge_measure, state_feasibility
+from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._link import compute_rms
+from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._section import DesignSection
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.functionals._optimum import MAX_FAILURE_SHARE, Optimum
+from gemseo_mlmc.inputs._laws import describe_space
+from gemseo_mlmc.inputs._random import create_generator, draw_net
+from gemseo_mlmc.results._sources import EmulatorSource
+from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._goal import Aim, Goal
+from gemseo_mlmc.samplers._sampler import Conclusion
+
+MAX_GLOBAL = 10
+"""With more design variables, the emulator is trusted only near its runs."""
+
+_FIRST_RADIUS = 0.15
+"""The half-width of the first trust region, over the range of a design variable."""
+
+_CHECK_SHARE = 0.08
+"""The part of the budget that goes last to the reference, at the optimum."""
+
+_LEAST_RESERVE = 2e-3
+"""In deviations of the output. A risk is sought as a quantile and judged as a probability, which
+the free points resolve less finely: without this, an active one is left in doubt."""
+
+_MAX_RESERVE = 0.04
+"""The most room, in deviations of its output, that is given up to prove that a bound holds."""
+
+
+class DesignGoal(Goal):
+    """One emulator over the design and the uncertain variables, for a whole optimisation.
+
+    Args:
+        context: The levels' inputs as one space, and their runs.
+        surrogates: The names or settings of the regressors to stack.
+        formulation: The problem.
+    """
+
+    is_local = True
+    max_planned = 1000
+
+    def __init__(
+        self, context: Context, surrogates: Sequence[Any], formulation: Formulation
+    ) -> None:
+        super().__init__(context, surrogates)
+        self._formulation = formulation
+        self._bounds = formulation.bounds
+        self._spans = np.ptp(self._bounds, axis=0)
+        self._has_trust_region = self._bounds.shape[1] > MAX_GLOBAL
+        self.growth = 0.1 if self._has_trust_region else 0.22
+        self._solution: tuple[Reader, LocalProblem, list[Array]] | None = None
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(
+            self._formulation.uncertain.sizes, self.context.hierarchy.output_sizes
+        )
+
+    def has_runs(self) -> bool:
+        # Enough runs of earlier optimisations take the place of the pilot.
+        n_imported = self.context.count_runs(imported=True)
+        return super().has_runs() or n_imported >= 2 * self.context.space.dimension + 8
+
+    def _list_measures(self) -> list[Measure]:
+        """Return the objective, and a constraint for each component of an output."""
+        objective, *constraints = self._formulation.measures
+        sizes = self._layout.outputs
+        if sizes[objective.output] > 1:
+            msg = f"The objective must be a scalar; it has size {sizes[objective.output]}."
+            raise ValueError(msg)
+        return [objective] + [
+            replace(m, index=i, label=m.label + f"[{i}]" * (sizes[m.output] > 1))
+            for m in constraints
+            for i in range(sizes[m.output])
+        ]
+
+    def _get_box(self, centre: Array, radius: float) -> Array:
+        """Return the bounds within which the emulator is trusted."""
+        if not self._has_trust_region:
+            return self._bounds
+        return (centre + np.outer([-radius, radius], self._spans)).clip(*self._bounds)
+
+    def _measure_move(self, design: Array, origin: Array) -> float:
+        """Return the largest change of a design variable, over its range."""
+        return float((np.abs(design - origin) / np.maximum(self._spans, 1e-300)).max())
+
+    def draw_pool(self, size: int) -> Array:
+        """Return designs all over the first box, with uncertain values out to their tails."""
+        formulation = self._formulation
+        box = self._get_box(self._formulation.start, _FIRST_RADIUS)
+        space = formulation.uncertain
+        count = self._bounds.shape[1]
+        unit = draw_net(
+            2 ** (size - 1).bit_length(),
+            count + space.dimension,
+            create_generator(f"{self.context.seed}/pool"),
+        )[:size]
+        values = space.from_unit(ndtr(4 * np.tanh(0.4 * ndtri(unit[:, count:])))).values
+        designs = formulation.design_space.round_vect(
+            box[0] + unit[:, :count] * (box[1] - box[0])
+        )
+        return formulation.wiring(designs, values)
+
+    def _localize(self, reader: Reader, design: Array) -> LocalProblem:
+        measures = [measure.restate(self._layout) for measure in self._list_measures()]
+        return LocalProblem(
+            self._formulation, measures, reader.posterior, self._layout, design
+        )
+
+    def _get_state(self) -> tuple[Array, float]:
+        """Return the centre of the last batch, and the radius of its box."""
+        note = self.context.table.note
+        centre = np.array(note.get("design", self._formulation.start))
+        return centre, note.get("radius", _FIRST_RADIUS)
+
+    def _solve(self, reader: Reader) -> tuple[LocalProblem, list[Array]]:
+        """Return the problem around the emulator's optimum, and the iterates that led there."""
+        if self._solution is None or self._solution[0] is not reader:
+            centre, radius = self._get_state()
+            box = self._get_box(centre, radius)
+            iterates = [centre]
+            local = self._localize(reader, centre)
+            starts = [centre]
+            first = self._formulation.start
+            if not self._has_trust_region and (first != centre).any():
+                starts.append(first)
+            for _ in range(4):
+                iterates += local.solve(starts, box)
+                move = self._measure_move(iterates[-1], local.design)
+                local = self._localize(reader, iterates[-1])
+                starts = iterates[-1:]
+                if move < 0.02:
+                    break
+            self._solution = reader, local, iterates
+        return self._solution[1:]
+
+    def estimate(self) -> Estimate:
+        local = self._solve(self.reader)[0]
+        objective = local.measures[0].get_functional(self._layout)
+        return Reader(local.section, is_quick=True).read(objective)
+
+    def _draw_near(
+        self, local: LocalProblem, size: int, radius: float, seed: str
+    ) -> Array:
+        """Return inputs near a design, and near the points of each statistic in turn."""
+        formulation = self._formulation
+        generator = create_generator(seed)
+        blocks = []
+        for approximation in local.approximations:
+            rows = generator.integers(len(approximation.normals), size=size)
+            normals = approximation.normals[rows]
+            normals += 0.4 * generator.standard_normal(normals.shape)
+            values = formulation.uncertain.from_unit(ndtr(normals)).values
+            reach = radius * self._spans
+            shifts = reach * generator.uniform(-1, 1, (size, len(reach)))
+            # Most stay near the optimum; the others tell where it may move to.
+            shifts *= (
+                0.7 if self._has_trust_region else generator.random((size, 1)) ** 2
+            )
+            designs = (local.design + shifts).clip(*self._bounds)
+            designs = formulation.design_space.round_vect(designs)
+            blocks.append(formulation.wiring(designs, values))
+        # The statistics take turns, as the first points are the candidates.
+        return np.stack(blocks, 1).reshape(len(blocks) * size, -1)
+
+    def aim(self, allowance: float) -> Aim | None:
+        context = self.context
+        if context.limit < 1:
+            return None
+        local = self._solve(self.reader)[0]
+        centre, radius = self._get_state()
+        is_at_edge = self._measure_move(local.design, centre) > 0.9 * radius
+        radius = float(np.clip(radius * (1.2 if is_at_edge else 0.6), 0.01, 0.25))
+        spare = context.limit - max(_CHECK_SHARE * (context.stop.budget or 0), 2)
+        is_check = spare < max(1, allowance / 3)
+        allowance = context.limit if is_check else min(allowance, spare)
+        size = max(N_CANDIDATES, int(3 * allowance)) // len(local.approximations) + 1
+        seed = f"{context.seed}/{len(context.table.batches)}"
+        points = self._draw_near(local, size, 0.0 if is_check else radius, seed)
+        sensitivity = self._sense(local, self.coordinates.locate(points))
+        note = {"design": local.design, "radius": radius}
+        return Aim(
+            self.reader.posterior, sensitivity, allowance, is_check=is_check, note=note
+        )
+
+    def _sense(self, local: LocalProblem, sites: Sites) -> Sensitivity:
+        """Return the sensitivity of the statistics, which take turns among some points."""
+        posterior = self.reader.posterior
+        count = len(local.approximations)
+        values = local.standardize(local.compute(local.design[None]))[0]
+        slopes = np.zeros((count, len(posterior.loadings), len(sites)))
+        for index, approximation in enumerate(local.approximations):
+            component = np.array([approximation.component])
+            # The error that matters: a small shift of a tail, or 0.3% of the objective.
+            unit = 0.03 * approximation.spread + 1e-3 * local.scales[index]
+            weight = 1.0
+            if index:
+                # A constraint that is far within its bound does not matter.
+                errors = posterior.compute_deviations(sites[index::count], component)[0]
+                slack = min(values[index], 0) / (2 * compute_rms(errors) + 20 * unit)
+                weight = np.exp(-(slack**2) / 4)
+            elif local.measures[0].statistic != "probability":
+                unit = max(unit, 3e-3 * abs(values[0]))
+            slopes[index, :, index::count] = (
+                weight * posterior.loadings[:, component] / unit
+            )
+        masses = np.full(len(sites), count / len(sites))
+        return Sensitivity(sites, masses, slopes, np.ones(count), is_relative=False)
+
+    def _settle(self, reader: Reader) -> tuple[LocalProblem, list[Array], Reader]:
+        """Move the optimum until exact readings of its constraints hold, with some room."""
+        local, iterates = self._solve(reader)
+        box = self._get_box(*self._get_state())
+        for count in range(4):
+            exact = Reader(local.section)
+            rough = local.compute(local.design[None])[0]
+            gaps = local.standardize(rough[None])[0]
+            slacks = np.zeros(len(rough))
+            for index, measure in enumerate(local.measures):
+                spread = local.approximations[index].spread
+                scale = local.scales[index]
+                if index and gaps[index] < -2 * spread - 0.05 * scale:
+                    slacks[index] = -np.inf
+                    continue
+                estimate = exact.read(measure.get_functional(self._layout))
+                local.offsets[index] += estimate.value[0] - rough[index]
+                if index and not measure.is_equality:
+                    # An interval can lean far to one side, as that of a mesh's limit does.
+                    end = estimate.compute_confidence_interval()[int(measure.sign > 0)]
+                    half = 1.2 * abs(end - estimate.value)[0]
+                    most = _MAX_RESERVE * spread + 1e-3 * scale
+                    room = max(0.3 * estimate.standard_error[0], min(half, most))
+                    local.reserves[index] = (
+                        room + _LEAST_RESERVE * spread + 1e-5 * scale
+                    )
+            slacks += (
+                local.standardize(local.compute(local.design[None]))[0] + local.reserves
+            )
+            if count == 3 or (
+                count and (slacks[1:] <= 0.15 * local.reserves[1:]).all()
+            ):
+                break
+            iterates = iterates + local.solve([local.design], box)
+            local = self._localize(reader, iterates[-1])
+        return local, iterates, exact
+
+    def conclude(self) -> Conclusion:
+        context = self.context
+        formulation = self._formulation
+        local, iterates, reader = self._settle(self.reader)
+        source = EmulatorSource(context.get_evidence(), reader)
+        rows = [
+            judge_measure(m, self._layout, source, context.spent)
+            for m in self._list_measures()
+        ]
+        for constraint in formulation.constraints:
+            rows += constraint.judge(local.design, formulation.algo_settings)
+        method = "one emulator over all the designs and the uncertain variables"
+        if self._has_trust_region:
+            method = (
+                "an emulator in a trust region that followed the design, as there are over "
+                f"{MAX_GLOBAL} design variables"
+            )
+        earlier = [
+            b.note["design"] for b in context.table.batches if "design" in b.note
+        ]
+        failure_share = source.estimate_failures()[0]
+        optimum = Optimum(
+            {
+                k: local.design[c].tolist()
+                for k, c in locate(formulation.wiring.design_sizes).items()
+            },
+            rows,
+            state_feasibility(rows, failure_share),
+            all(row.is_within for row in rows) and failure_share <= MAX_FAILURE_SHARE,
+            failure_share,
+            method,
+            local.describe_history(np.array([formulation.start, *earlier, *iterates])),
+        )
+        laws = describe_space(formulation.uncertain)
+        return Conclusion(
+            None,
+            reader=reader,
+            surrogates=self.surrogates,
+            may_emulate=True,
+            optimum=optimum,
+            section=DesignSection(formulation.wiring, local.design.tolist(), laws),
+        )

@@ -1,0 +1,133 @@
+"""The loop, driven by workers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from gemseo_mlmc._errors import ModelFailureError, StudyInterrupted
+from gemseo_mlmc._messages import warn
+from gemseo_mlmc._pulse import listen
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.execution._executors import count_workers
+from gemseo_mlmc.results._record import tabulate_runs
+from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import Runs
+from gemseo_mlmc.samplers._sampler import Sampler
+from gemseo_mlmc.study._conclusion import NoEstimateError
+from gemseo_mlmc.study._loop import Loop
+from gemseo_mlmc.study._progress import Progress
+from gemseo_mlmc.study._rereading import update_store
+
+_FEW_WORKERS = 8
+"""Up to this many workers, the rounds and so the result are those of a serial run."""
+
+
+def run_study(
+    algo_name: str,
+    sampler: Sampler,
+    fixed: Mapping[str, Array] | None = None,
+    evaluator: Evaluator | None = None,
+) -> MultilevelStatistics:
+    """Run a study to its end, or to its time limit.
+
+    Args:
+        algo_name: The name of the algorithm.
+        sampler: Its choices.
+        fixed: The values of inputs that are not uncertain.
+        evaluator: Workers that outlive the study; by default, it has its own.
+    """
+    context = sampler.context
+    settings = context.settings
+    deadline = perf_counter() + (settings.max_time or np.inf)
+    with ExitStack() as stack:
+        if evaluator is None:
+            evaluator = Evaluator(context.hierarchy, settings)
+            stack.callback(evaluator.close)
+        n_workers = settings.n_processes
+        if settings.executor is not None:
+            n_workers = count_workers(settings.executor)
+        context.n_workers = n_workers
+        if context.batch_size is None and n_workers > _FEW_WORKERS:
+            context.batch_size = 4 * n_workers
+        store = (
+            stack.enter_context(Store(settings.store, True)) if settings.store else None
+        )
+        if store is not None:
+            update_store(context, store)
+        loop = Loop(algo_name, sampler, store)
+        try:
+            _drive(loop, evaluator, fixed, deadline)
+            statistics = loop.get_result("its max_time has passed")
+        except KeyboardInterrupt:
+            raise _attach_runs(StudyInterrupted(), loop) from None
+        except NoEstimateError as error:
+            late = TimeoutError(
+                f"The max_time of {settings.max_time} s has passed. {error}"
+            )
+            raise _attach_runs(late, loop) from None
+        except ModelFailureError as error:
+            _attach_runs(error, loop)
+            raise
+    for message in statistics.warnings:
+        warn(message)
+    return statistics
+
+
+def _drive(
+    loop: Loop, evaluator: Evaluator, fixed: Mapping[str, Array] | None, deadline: float
+) -> None:
+    context, table = loop.context, loop.table
+    progress = Progress(context.stop.budget, context.settings.enable_progress_bar)
+
+    spent = 0.0
+
+    def get_error() -> float | None:
+        return next(
+            (b.estimate[1] for b in reversed(table.batches) if b.estimate), None
+        )
+
+    def record(parts: list[Runs]) -> None:
+        nonlocal spent
+        loop.record(parts)
+        spent += sum(costs[runs.key.level] * runs.attempts.sum() for runs in parts)
+        progress.update(spent, get_error())
+
+    is_late = False
+    while (asked := loop.advance()) and not is_late:
+        costs = context.costs
+        spent = context.spent - sum(costs[r.key.level] * len(r.rows) for r in asked)
+        evaluator.needs_every_level = loop.sampler.needs_whole_batches
+        evaluator.start(asked, record, costs, max(context.left, 0), fixed, (), deadline)
+        if evaluator.is_parallel and deadline == np.inf:
+            with listen(evaluator.poll):
+                for part in loop.sampler.prepare():
+                    evaluator.wait({request.key for request in part})
+        evaluator.wait()
+        is_late = perf_counter() > deadline
+    progress.update(context.spent, get_error(), is_last=True)
+
+
+def _attach_runs(error: Any, loop: Loop) -> BaseException:
+    """Give an error the runs so far, and say where they are."""
+    context = loop.context
+    error.runs = [
+        tabulate_runs(loop.table.get_runs(level), context.layout)
+        for level in range(len(context.hierarchy))
+    ]
+    count, store = sum(map(len, error.runs)), context.settings.store
+    if store:
+        advice = f'The {count} finished runs are in "{store}": the same call resumes.'
+    else:
+        advice = (
+            f"The {count} finished runs are in this exception's attribute runs, which the "
+            'setting runs takes; with store="study.db", a study can be resumed.'
+        )
+    error.args = (" ".join([*error.args, advice]),)
+    return error
