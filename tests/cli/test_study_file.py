@@ -13,7 +13,6 @@ from scipy import stats
 from gemseo_mlmc.cli._main import main
 from gemseo_mlmc.cli.study_file._formulas import Formula
 from gemseo_mlmc.cli.study_file._laws import read_law
-from gemseo_mlmc.cli.study_file._section import Section
 from gemseo_mlmc.cli.study_file._study import StudyFile
 from gemseo_mlmc.cli.study_file._toml import read_toml
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
@@ -65,7 +64,7 @@ def read(text, jobs=None, is_local=False):
 
 
 def create_law(law, **keys):
-    return Marginal(read_law(Section({"law": law, **keys}, "", Path(), ()), ("law",)))
+    return Marginal(read_law({"law": law, **keys})[1])
 
 
 @given(
@@ -192,14 +191,15 @@ def test_formulas_on_a_whole_curve_and_one_that_ends_early(text, exact):
         ("cost = 1\n", 'cost = 1\n[slurm]\ntime = "2h"', "slurm: .*whole minutes"),
         (AREA, DESIGN.replace("stress", "mass"), '"mass" is unknown'),
         ("'STRESS (\\S+)'", '"STRESS (\\S+)"', "Line 8 .* 'single quotes'"),
-        ('"normal"', "normal", "Line 4 .* A text goes in quotes"),
-        ('"normal"', "\u201cnormal\u201d", "straight quotes"),
-        ("cost = 0.1", "cost = 0,1", "decimal point"),
-        ("cost = 0.1", "cost = .1", "a digit on each side"),
-        ("cost = 0.1", "cost = 10 s", "has no unit"),
-        ("mean = 1000,", "mean = 1000", "Put a comma"),
-        ("mean = 1000,", "mean = 1000,\n", "on one line"),
-        ("[[levels]]", "[levels]", "double brackets"),
+        ('"normal"', "normal", "Line 4 is not valid TOML"),
+        ('"normal"', "\u201cnormal\u201d", "Line 4 is not valid TOML"),
+        ("cost = 0.1", "cost = 0,1", "Line 21 is not valid TOML.*\n    cost = 0,1"),
+        ("[[levels]]", "[levels]", "Line 23 is not valid TOML"),
+        ("[outputs]", "[outputs]\ntitle = 'A'", 'outputs: "title" belongs at the top'),
+        ("[outputs]", "[outputs]\nmass = 3", "outputs.mass: It must be a table"),
+        ("[limits]", "v.grid.start = 0\n[limits]", 'v.grid: The key "stop" is missing'),
+        ("cost = 1\n", "cost = 1\noutputs.stress.fil = ''", 'stress: .* mean "file"'),
+        ("cost = 1\n", "cost = 1\n[slurm]\nnodes = 2", "slurm: .*--nodes=2"),
     ],
 )
 def test_a_mistake_is_named_before_any_run(old, new, message, capsys):
@@ -212,11 +212,17 @@ def test_a_mistake_is_named_before_any_run(old, new, message, capsys):
     assert [path.name for path in Path().glob("bar*")] == ["bar.toml"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_file_saved_on_windows_is_the_same(encoding):
+def test_a_file_saved_on_windows_is_the_same():
     Path("a.toml").write_bytes(STUDY.encode())
-    Path("b.toml").write_bytes(STUDY.replace("\n", "\r\n").encode(encoding))
+    Path("b.toml").write_bytes(STUDY.replace("\n", "\r\n").encode("utf-8-sig"))
     assert read_toml(Path("b.toml")) == read_toml(Path("a.toml"))
+
+
+@pytest.mark.parametrize(("encoding", "line"), [("utf-16", 1), ("cp1252", 4)])
+def test_another_encoding_is_refused(encoding, line):
+    Path("bar.toml").write_bytes(STUDY.encode(encoding))
+    with pytest.raises(ValueError, match=f"Line {line} .* save the file as UTF-8"):
+        read_toml(Path("bar.toml"))
 
 
 def test_an_integer_gets_an_optimiser_that_takes_it_and_a_tolerance_is_no_input():

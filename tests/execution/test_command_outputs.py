@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gemseo_mlmc import Command, Curve
-from gemseo_mlmc.execution.command._readers import Reader
+from gemseo_mlmc.execution.command._readers import OutputReader
 from gemseo_mlmc.execution.command._tables import ReadError, read_number
 
 LOG = (
@@ -36,7 +36,7 @@ Index   time            i(v1)
 
 def read(folder, text, **keys):
     (folder / "stdout.log").write_text(text)
-    return [array.tolist() for array in Reader.create("y", keys).read(folder)]
+    return [array.tolist() for array in OutputReader.model_validate(keys).read(folder)]
 
 
 @pytest.mark.parametrize(

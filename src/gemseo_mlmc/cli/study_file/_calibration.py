@@ -1,59 +1,60 @@
 """The table ``[calibration]``."""
 
+# pydantic copies the default of a field for each model.
+# ruff: noqa: RUF012
+
 from __future__ import annotations
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc.algos._context import Context
 from gemseo_mlmc.calibration._observations import Observations
-from gemseo_mlmc.cli.study_file._section import (
-    FLAG,
-    NUMBERS,
-    POSITIVE,
-    TABLE,
-    TEXTS,
-    Kind,
-    Section,
-    table_of,
-)
+from gemseo_mlmc.cli.study_file._schema import AnyTable, Numbers, Strings, find_files
+from gemseo_mlmc.execution._validation import Expected, Positive, Schema
 
-_VALUES = Kind(
-    "a number, a list or a file", lambda x: type(x) in (int, float, list, str)
-)
+
+class _Calibration(Schema):
+    observations: dict[
+        str, Annotated[float | list[Any] | str, Expected("a number, a list or a file")]
+    ] = {}
+    noise: Annotated[
+        Positive | AnyTable | None, Expected("a positive number or a table")
+    ] = None
+    conditions: Annotated[
+        Strings | dict[str, Numbers | Strings],
+        Expected("a list of texts or a table of lists"),
+    ] = []
+    discrepancy: Annotated[
+        bool | Positive | dict[str, bool | Positive],
+        Expected("true, false, a positive number or a table of these"),
+    ] = False
 
 
 def read_calibration(
-    section: Section, context: Context
+    values: Any, context: Context, directory: Path
 ) -> tuple[dict[str, Any], Observations]:
     """Return the arguments of :func:`.calibrate`, and the measurements that they give."""
-    section.allow("observations", "noise", "conditions", "discrepancy")
-    arguments = section.pick(
-        noise=POSITIVE | TABLE,
-        conditions=TEXTS | table_of(NUMBERS | TEXTS, "a table of lists"),
-        discrepancy=FLAG | POSITIVE | table_of(FLAG | POSITIVE, "a table of these"),
-    )
-    given = section.open("observations")
+    table = _Calibration.model_validate(values)
     outputs = [*context.hierarchy.output_names, *context.settings.derived]
-    if not given.values:
-        section.fail(
+    if not table.observations:
+        raise ValueError(
             f'Give the "observations" of some of {quote(outputs)}, as in '
             f'observations = {{ {outputs[0]} = "tests.csv" }}.'
         )
-    sources = {}
-    for name in given:
+    for name in table.observations:
         if name not in outputs:
-            given.fail(describe_unknown("output", name, outputs))
-        sources[name] = given.find_files(given.get(name, _VALUES))
-    conditions = arguments.get("conditions", ())
-    for name in (name for name in conditions if name not in context.space.sizes):
-        section.fail(describe_unknown("input", name, context.space.sizes))
-    with section.blame():
-        observations = Observations(
-            sources,
-            arguments.get("noise"),
-            conditions,
-            context.settings.axes,
-            context.space.labels,
-        )
-    return {"observations": sources, **arguments}, observations
+            raise ValueError(describe_unknown("output", name, outputs))
+    for name in table.conditions:
+        if name not in context.space.sizes:
+            raise ValueError(describe_unknown("input", name, context.space.sizes))
+    sources = find_files(table.observations, directory)
+    observations = Observations(
+        sources,
+        table.noise,
+        table.conditions,
+        context.settings.axes,
+        context.space.labels,
+    )
+    return table.get_given() | {"observations": sources}, observations

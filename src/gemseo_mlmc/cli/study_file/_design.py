@@ -1,9 +1,12 @@
 """The table ``[design]``."""
 
+# pydantic copies the default of a field for each model.
+# ruff: noqa: RUF012
+
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import openturns as ot
@@ -11,21 +14,21 @@ from gemseo import create_design_space
 
 from gemseo_mlmc._gemseo._optimization import get_design_bounds, list_integers, optimize
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.cli.study_file._inputs import WORDS, Words
-from gemseo_mlmc.cli.study_file._laws import read_bounds
-from gemseo_mlmc.cli.study_file._limits import STATISTIC, Limits
+from gemseo_mlmc.cli.study_file._limits import Limits, Statistic
 from gemseo_mlmc.cli.study_file._outputs import Outputs
-from gemseo_mlmc.cli.study_file._section import (
-    FLAG,
-    NUMBER,
-    REQUIRED,
-    TABLE,
-    TEXT,
-    Section,
+from gemseo_mlmc.cli.study_file._schema import (
+    AnyTable,
+    Bounded,
+    Flag,
+    Variable,
+    Words,
+    refuse_top_keys,
+    within,
 )
 from gemseo_mlmc.design._scenario import MultilevelScenario
+from gemseo_mlmc.execution._validation import Expected, Number, String
 
-_SENSES = "minimize", "maximize"
+_InputName = Annotated[str, Expected("the name of an input")]
 _TOLERANCES = {"tolerance": "+", "relative_tolerance": "*"}
 _FOR_INTEGERS: dict[str, Any] = {
     "algo_name": "DIFFERENTIAL_EVOLUTION",
@@ -36,75 +39,97 @@ _FOR_INTEGERS: dict[str, Any] = {
 """The default optimiser where SLSQP is refused."""
 
 
+class _DesignVariable(Variable, Bounded):
+    minimum: Number
+    maximum: Number
+    start: Number | None = None
+    integer: Flag = False
+    tolerance: _InputName = ""
+    relative_tolerance: _InputName = ""
+
+
+class _DesignTable(Statistic):
+    minimize: String = ""
+    maximize: String = ""
+    variables: AnyTable = {}
+    optimizer: String = ""
+    optimizer_settings: AnyTable = {}
+
+
 class Design:
-    """The variables that the study chooses, and what for.
+    """The design variables, the objective and the optimiser.
 
     Args:
-        section: The table.
+        values: The table.
         inputs: The names of the uncertain inputs.
-        words: What takes the units and the labels.
+        words: The units and the labels, to which those of the variables are added.
     """
 
-    def __init__(self, section: Section, inputs: Collection[str], words: Words) -> None:
-        section.allow(
-            *_SENSES, "variables", *STATISTIC, "optimizer", "optimizer_settings"
-        )
-        self._section, self._space = section, create_design_space()
+    def __init__(
+        self, values: dict[str, Any], inputs: Collection[str], words: Words
+    ) -> None:
+        self._table = _DesignTable.model_validate(values)
+        self._space = create_design_space()
         self.laws: dict[str, Any] = {}
         """A uniform law over the range of each variable."""
         self.start: dict[str, float] = {}
         self.tolerances: dict[str, tuple[str, str]] = {}
-        variables = section.open("variables")
-        for name in variables:
-            if name in inputs:
-                variables.fail(f'"{name}" is in [inputs] too: keep one.')
-            self._add(variables.open(name), name, inputs)
-            words.read(variables.open(name), name)
-        if not self.laws:
-            variables.fail("Give one, as in height = { minimum = 80, maximum = 240 }.")
+        with within("variables"):
+            refuse_top_keys(self._table.variables)
+            if not self._table.variables:
+                raise ValueError(
+                    "Give one, as in height = { minimum = 80, maximum = 240 }."
+                )
+            for name, keys in self._table.variables.items():
+                if name in inputs:
+                    raise ValueError(f'"{name}" is in [inputs] too: keep one.')
+                with within(name):
+                    variable = _DesignVariable.model_validate(keys)
+                    self._add(name, variable, inputs)
+                words.add(variable, name)
 
-    def _try_optimizer(self, n_constraints: int) -> None:
-        """Refuse a wrong optimiser now, as ``check`` never executes the scenario."""
-        settings, start = self.optimizer, np.array([*self.start.values()], float)
-        box = np.hstack([*get_design_bounds(self._space).values()])
-        functions = (
-            (lambda i, x: float(x @ x) * (not i)),
-            (lambda i, x: 2 * x * (not i)),
-        )
-        name, kinds = settings.pop("algo_name"), ["ineq"] * n_constraints
-        with self._section.blame():
-            optimize(self._space, start, box, kinds, *functions, name, settings)
-
-    def _add(self, entry: Section, name: str, inputs: Collection[str]) -> None:
-        entry.allow("minimum", "maximum", "start", "integer", *_TOLERANCES, *WORDS)
-        low, high = read_bounds(entry, REQUIRED)
-        is_whole = entry.get("integer", FLAG, False)
-        start = entry.get("start", NUMBER, (low + high) / 2)
+    def _add(
+        self, name: str, variable: _DesignVariable, inputs: Collection[str]
+    ) -> None:
+        low, high = variable.minimum, variable.maximum
+        start = (low + high) / 2 if variable.start is None else variable.start
         if not low <= start <= high:
-            entry.fail('"start" must lie between "minimum" and "maximum".')
-        self.start[name] = start = round(start) if is_whole else float(start)
+            raise ValueError('"start" must lie between "minimum" and "maximum".')
+        self.start[name] = round(start) if variable.integer else float(start)
         self.laws[name] = ot.Uniform(float(low), float(high))
-        with entry.blame():
-            kind = {"type_": "integer"} if is_whole else {}
-            self._space.add_variable(
-                name, lower_bound=low, upper_bound=high, value=start, **kind
-            )
-        if set(entry) & set(_TOLERANCES):
-            key = entry.choose(*_TOLERANCES)
-            other = entry.get(key, TEXT._replace(words="the name of an input"))
+        kind = {"type_": "integer"} if variable.integer else {}
+        self._space.add_variable(
+            name, lower_bound=low, upper_bound=high, value=self.start[name], **kind
+        )
+        if variable.model_fields_set & set(_TOLERANCES):
+            key = variable.choose(*_TOLERANCES)
+            other = getattr(variable, key)
             if other not in inputs:
-                entry.fail(describe_unknown("input", other, inputs))
+                raise ValueError(describe_unknown("input", other, inputs))
             self.tolerances[name] = _TOLERANCES[key], other
 
     @property
     def optimizer(self) -> dict[str, Any]:
         """The arguments of the scenario's ``execute``."""
-        default = (
-            _FOR_INTEGERS if list_integers(self._space) else {"algo_name": "SLSQP"}
+        table = self._table
+        if not table.optimizer and list_integers(self._space):
+            return _FOR_INTEGERS | table.optimizer_settings
+        return {"algo_name": table.optimizer or "SLSQP"} | table.optimizer_settings
+
+    def _try_optimizer(self, n_constraints: int) -> None:
+        """Minimise |x|^2 under null constraints, so that ``check`` finds a wrong optimiser."""
+        settings = self.optimizer
+        name = settings.pop("algo_name")
+        optimize(
+            self._space,
+            np.array(list(self.start.values()), float),
+            np.hstack(list(get_design_bounds(self._space).values())),
+            ["ineq"] * n_constraints,
+            lambda index, x: 0.0 if index else float(x @ x),
+            lambda index, x: 0 * x if index else 2 * x,
+            name,
+            settings,
         )
-        name = self._section.get("optimizer", TEXT)
-        given = self._section.get("optimizer_settings", TABLE, {})
-        return ({"algo_name": name} if name else default) | given
 
     def create_scenario(
         self,
@@ -115,32 +140,30 @@ class Design:
         settings: dict[str, Any],
     ) -> MultilevelScenario:
         """Return the scenario, with the limits as its constraints."""
-        section = self._section
-        sense = section.choose(*_SENSES)
-        objective = section.get(sense, TEXT)
-        if objective not in outputs.names:
-            section.fail(describe_unknown("output", objective, outputs.names))
-        if objective in outputs.axes:
-            section.fail(
-                f'"{objective}" is a curve: make a number of it with a "formula".'
-            )
-        statistic = section.get("statistic", TEXT, "mean")
-        arguments = section.get("statistic_arguments", TABLE, {})
-        with section.blame():
+        table = self._table
+        with within("design"):
+            sense = table.choose("minimize", "maximize")
+            objective = getattr(table, sense)
+            if objective not in outputs.names:
+                raise ValueError(describe_unknown("output", objective, outputs.names))
+            if objective in outputs.axes:
+                raise ValueError(
+                    f'"{objective}" is a curve: make a number of it with a "formula".'
+                )
             scenario = MultilevelScenario(
                 levels,
                 objective,
                 self._space,
                 space,
-                statistic,
-                arguments,
+                table.statistic or "mean",
+                table.statistic_arguments,
                 self.tolerances,
                 maximize_objective=sense == "maximize",
                 **settings,
             )
+            self._try_optimizer(len(limits.constraints))
         for constraint in limits.constraints:
-            with section.wrap({}, f"limits.{constraint['output_name']}").blame():
+            with within("limits", constraint["output_name"]):
                 scenario.add_constraint(**constraint)
-        self._try_optimizer(len(limits.constraints))
         scenario.add_observable(list(outputs.readers))
         return scenario

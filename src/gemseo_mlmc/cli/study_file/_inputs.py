@@ -3,135 +3,152 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import TypeAdapter, create_model
 
 from gemseo_mlmc._interrupts import interruptible
-from gemseo_mlmc.cli.study_file._laws import (
-    LAW_KEYS,
-    read_bounds,
-    read_discrete,
-    read_law,
+from gemseo_mlmc.cli.study_file._laws import LAW_KEYS, read_law
+from gemseo_mlmc.cli.study_file._schema import (
+    Bounded,
+    Numbers,
+    StringOrList,
+    Strings,
+    Variable,
+    Words,
+    find_files,
+    refuse_top_keys,
+    within,
 )
-from gemseo_mlmc.cli.study_file._section import (
-    COUNT,
-    NUMBER,
-    NUMBERS,
-    TABLE,
-    TEXT,
-    TEXTS,
-    Section,
-    list_of,
-    table_of,
-)
+from gemseo_mlmc.execution._validation import Expected, Number
+from gemseo_mlmc.inputs._corrections import create_finite_law
 from gemseo_mlmc.inputs._declarations import Categorical, Measured
-
-WORDS = "unit", "label"
-"""The keys that any variable takes."""
 
 _KINDS = "law", "measured", "categories", "values", "value"
 _NUMERIC = re.compile(r"\s*[-+]?\.?\d[\d.,]*([eEdD][-+]?\d+)?(\s+\S+)?\s*")
+_Constant = Annotated[Number | str, Expected("a number or a text in quotes")]
 
 
-@dataclass
-class Words:
-    """How to write the variables, by name."""
-
-    units: dict[str, str] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
-
-    def read(self, section: Section, *names: str) -> None:
-        """Take the unit and the label of a table's variable, or a list for several."""
-        for key, words in zip(WORDS, (self.units, self.labels)):
-            given = section.get(key, TEXT if len(names) == 1 else TEXT | TEXTS, [])
-            texts = [given] * len(names) if isinstance(given, str) else given
-            if len(texts) not in (0, len(names)):
-                section.fail(
-                    f'"{key}" must have a text for each of the {len(names)} names.'
-                )
-            words.update({name: text for name, text in zip(names, texts) if text})
+class _Measured(Variable, Bounded):
+    measured: Annotated[
+        str | Numbers | list[Numbers], Expected("a file, a list of numbers or of rows")
+    ]
+    law: StringOrList | None = None
+    column: StringOrList | None = None
+    unit: StringOrList = ""  # type: ignore[assignment]
+    label: StringOrList = ""  # type: ignore[assignment]
 
 
-def _read_measured(section: Section) -> Measured:
-    section.allow("measured", "law", "column", "minimum", "maximum", *WORDS)
-    rows = list_of(NUMBERS, "a list of rows")
-    values = section.find_files(section.get("measured", TEXT | NUMBERS | rows))
-    bounds = read_bounds(section)
-    return Measured(
-        values,
-        bounds=None if bounds == (None, None) else bounds,
-        **section.pick(law=TEXT | TEXTS, column=TEXT | TEXTS),
-    )
+class _Categories(Variable):
+    categories: Annotated[
+        Strings | dict[str, Number],
+        Expected("a list of texts or a table, as { dry = 0.8, wet = 0.2 }"),
+    ]
 
 
-def _read_constant(section: Section, key: str) -> Any:
-    value = section.get(key, NUMBER | TEXT | NUMBERS | TABLE)
+class _Discrete(Variable):
+    values: Numbers
+    chances: Numbers | None = None
+
+    def create_law(self) -> Any:
+        size = len(self.values)
+        chances = self.chances or [1 / size] * size
+        if len(chances) != size or min(chances) < 0 or abs(sum(chances) - 1) > 1.1e-3:
+            raise ValueError(
+                '"chances" must have a probability for each value, and sum to 1.'
+            )
+        weights = np.array(chances) / sum(chances)
+        return create_finite_law(np.array(self.values, float), weights)
+
+
+class _Value(Variable):
+    value: _Constant
+
+
+def _check_constant(key: str, value: Any) -> Any:
+    """Return a constant, unless it looks like a number in quotes, a file or a law."""
     if isinstance(value, list):
-        section.fail(
+        raise ValueError(
             f'"{key}" is a list. Write {{ law = "uniform", minimum = ..., maximum = ... }} '
             "for a range, { values = [...] } for a choice, or { measured = [...] }."
         )
+    TypeAdapter(dict[str, _Constant]).validate_python({key: value}, strict=True)
     if isinstance(value, str) and _NUMERIC.fullmatch(value):
-        section.fail(
+        raise ValueError(
             f'"{key}" is the text "{value}". Write a number with no quotes, or as '
             '{ value = 9.81, unit = "m/s2" }.'
         )
     if isinstance(value, str) and re.search(r"\.(csv|tsv|txt|xlsx?)$|\(.*\)", value):
-        section.fail(
+        raise ValueError(
             f'"{key}" would be the constant text "{value}". Write {{ measured = "file.csv" }} '
             'or { law = "normal", mean = ..., std = ... }, or else { categories = [...] }.'
         )
     return value
 
 
-def _read_input(section: Section) -> Any:
-    if "measured" in section:
-        return _read_measured(section)
-    if not any(key in section for key in _KINDS):
-        section.allow(*_KINDS, *LAW_KEYS, "cov", "chances", "size", *WORDS)
-    kind = section.choose(*_KINDS)
-    if kind == "law":
-        section.get("law", TEXT)
-        law = read_law(section, ("law", "size", *WORDS))
-        return [law] * section.get("size", COUNT) if "size" in section else law
-    section.allow(kind, *["chances"] * (kind == "values"), *WORDS)
-    if kind == "values":
-        return read_discrete(section)
-    if kind == "value":
-        section.get("value", NUMBER | TEXT)
-        return _read_constant(section, "value")
-    cases = section.get(
-        kind, TEXTS | table_of(NUMBER, "a table, as { dry = 0.8, wet = 0.2 }")
-    )
-    with section.blame():
-        return Categorical(cases)
+def _read_input(values: dict[str, Any], directory: Path) -> tuple[Variable, Any]:
+    """Return the table of an input, and its law."""
+    table: Any
+    if "measured" in values:
+        table = _Measured.model_validate(values)
+        source = find_files(table.measured, directory)
+        bounds = (table.minimum, table.maximum) if table.get_given(Bounded) else None
+        return table, Measured(source, table.law, column=table.column, bounds=bounds)
+    if len(values.keys() & _KINDS) != 1:
+        # A misspelt key is the likeliest cause, so it is looked for among all the keys.
+        fields: Any = dict.fromkeys(
+            [*_KINDS, *LAW_KEYS, "chances", "size"], (Any, None)
+        )
+        schema = create_model("Input", __base__=Variable, **fields)
+        schema.model_validate(values).choose(*_KINDS)
+    if "law" in values:
+        table, law = read_law(values)
+        return table, [law] * table.size if table.size else law
+    if "values" in values:
+        table = _Discrete.model_validate(values)
+        return table, table.create_law()
+    if "value" in values:
+        table = _Value.model_validate(values)
+        return table, _check_constant("value", table.value)
+    table = _Categories.model_validate(values)
+    return table, Categorical(table.categories)
 
 
 @interruptible()
-def read_inputs(section: Section, words: Words) -> dict[Any, Any]:
+def read_inputs(
+    inputs: dict[str, Any], words: Words, directory: Path
+) -> dict[Any, Any]:
     """Return the laws, as :func:`.create_uncertain_space` takes them."""
+    if not inputs:
+        raise ValueError(
+            'Give one, as in load = { law = "normal", mean = 1000, std = 100 }.'
+        )
     laws = {}
-    for key in section:
+    for key, values in inputs.items():
         names = [name.strip() for name in key.split(",")]
-        if TABLE.test(section.values[key]):
-            entry = section.open(key)
-            if len(names) > 1 and "measured" not in entry:
-                entry.fail('Only inputs that are "measured" together can share a line.')
-            law = _read_input(entry)
-            words.read(entry, *names)
+        if isinstance(values, dict):
+            with within(key):
+                if len(names) > 1 and "measured" not in values:
+                    raise ValueError(
+                        'Only inputs that are "measured" together can share a line.'
+                    )
+                table, law = _read_input(values, directory)
+                words.add(table, *names)
         else:
-            law = _read_constant(section, key)
+            law = _check_constant(key, values)
         laws[tuple(names) if len(names) > 1 else key] = law
     return laws
 
 
-def read_correlations(section: Section) -> dict[tuple[str, str], float] | None:
-    """Return the correlation of each pair."""
-    pairs = {}
-    for first in section:
-        if not TABLE.test(section.values[first]):
-            section.refuse_top_key(first)
-            section.fail(f'"{first}" must name two inputs, as in load.area = 0.4.')
-        others = section.open(first)
-        pairs.update({(first, other): others.get(other, NUMBER) for other in others})
-    return pairs or None
+def read_correlations(table: dict[str, Any]) -> dict[tuple[str, str], float]:
+    """Return the correlation of each pair of inputs."""
+    refuse_top_keys(table)
+    for first, others in table.items():
+        if not isinstance(others, dict):
+            raise ValueError(f'"{first}" must name two inputs, as in load.area = 0.4.')
+    TypeAdapter(dict[str, dict[str, Number]]).validate_python(table, strict=True)
+    return {
+        (first, other): table[first][other] for first in table for other in table[first]
+    }

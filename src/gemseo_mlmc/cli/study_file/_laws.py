@@ -1,31 +1,25 @@
-"""Laws by the parameters that an engineer has."""
+"""The inputs that have the key ``law``, by the parameters that an engineer has."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from inspect import signature
 from typing import Any
 
-import numpy as np
 import openturns as ot
+from pydantic import create_model
 from scipy import stats
 
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.cli.study_file._section import (
-    NUMBER,
-    NUMBERS,
-    POSITIVE,
-    REQUIRED,
-    Section,
-)
-from gemseo_mlmc.inputs._corrections import create_finite_law
+from gemseo_mlmc.cli.study_file._schema import Bounded, Variable
+from gemseo_mlmc.execution._validation import Count, Number, Positive, String
 
-_BOUNDS = "minimum", "maximum"
 _POSITIVE = "std", "cov", "log_std", "shape", "scale", "alpha", "beta"
 
 _LEAST_KEPT = 1e-3
-"""Bounds that keep less of a law are more likely in another unit than meant."""
+"""Bounds that keep less probability than this are probably in the wrong unit."""
 
 
 def _create_beta(mean: float, std: float, minimum: float, maximum: float) -> Any:
@@ -109,99 +103,100 @@ def _list_keys(form: Callable[..., Any], only_needed: bool = False) -> list[str]
     return [x.name for x in arguments if x.default is x.empty or not only_needed]
 
 
-def read_bounds(section: Section, default: Any = None) -> tuple[Any, Any]:
-    """Return the keys ``minimum`` and ``maximum``, which must be in this order."""
-    low, high = (section.get(key, NUMBER, default) for key in _BOUNDS)
-    if None not in (low, high) and low >= high:
-        section.fail(f'"minimum" must be below "maximum"; got {low:g} and {high:g}.')
-    return low, high
+LAW_KEYS = [
+    "cov",
+    *(k for forms in _LAWS.values() for x in forms for k in _list_keys(x)),
+]
+"""The parameters of all these laws."""
 
 
-def _truncate(section: Section, law: Any) -> Any:
-    low, high = read_bounds(section)
+class Law(Variable):
+    """An input that has a law; a subclass adds the parameters of one family."""
+
+    law: String
+    size: Count | None = None
+
+
+@cache
+def _create_schema(name: str) -> Any:
+    """Return the model of an input whose law is one of ``_LAWS``."""
+    keys = [key for form in _LAWS[name] for key in _list_keys(form)]
+    if "std" in keys:
+        keys.append("cov")
+    positive = (*_POSITIVE, "minimum") if name == "loguniform" else _POSITIVE
+    fields: Any = {key: (Positive if key in positive else Number, None) for key in keys}
+    return create_model(name, __base__=(Law, Bounded), **fields)
+
+
+def _truncate(law: Any, low: float | None, high: float | None) -> Any:
     below = 0.0 if low is None else law.computeCDF(low)
-    if (1.0 if high is None else law.computeCDF(high)) - below < _LEAST_KEPT:
-        section.fail("The bounds leave next to nothing of this law: check their unit.")
-    if low is not None and high is not None:
-        return ot.TruncatedDistribution(law, float(low), float(high))
+    up_to_high = 1.0 if high is None else law.computeCDF(high)
+    if up_to_high - below < _LEAST_KEPT:
+        raise ValueError(
+            "The bounds leave next to nothing of this law: check their unit."
+        )
     if high is None:
-        return ot.TruncatedDistribution(law, float(low), ot.TruncatedDistribution.LOWER)
-    return ot.TruncatedDistribution(law, float(high), ot.TruncatedDistribution.UPPER)
+        return ot.TruncatedDistribution(law, low, ot.TruncatedDistribution.LOWER)
+    if low is None:
+        return ot.TruncatedDistribution(law, high, ot.TruncatedDistribution.UPPER)
+    return ot.TruncatedDistribution(law, low, high)
 
 
-def _read_family(section: Section, name: str, others: tuple[str, ...]) -> Any:
-    forms = _LAWS[name]
-    keys = dict.fromkeys(key for form in forms for key in _list_keys(form))
-    keys |= dict.fromkeys(["cov"] * ("std" in keys) + list(_BOUNDS))
-    section.allow(*keys, *others)
-    given = section.pick(**{k: POSITIVE if k in _POSITIVE else NUMBER for k in keys})
-    read_bounds(section)
+def _create_law(name: str, table: Any) -> Any:
+    """Return a law of ``_LAWS``, truncated by any bounds that are not its parameters."""
+    given = {k: float(v) for k, v in table.get_given().items() if k in LAW_KEYS}
     if "cov" in given:
-        section.choose("std", "cov")
-        if given["cov"] >= 1:
-            section.fail('"cov" is a fraction, as 0.05 for 5%. From 1 up, give "std".')
-        if not section.get("mean", NUMBER, REQUIRED):
-            section.fail('"cov" is a share of the mean, which is zero: give "std".')
-        given["std"] = given.pop("cov") * abs(given["mean"])
-    for form in forms:
-        own, needed = set(_list_keys(form)), set(_list_keys(form, True))
-        if needed <= set(given) <= own | set(_BOUNDS):
+        table.choose("std", "cov")
+        if table.cov >= 1:
+            raise ValueError(
+                '"cov" is a fraction, as 0.05 for 5%. From 1 up, give "std".'
+            )
+        if table.mean == 0:
+            raise ValueError('"cov" is a share of the mean, which is zero: give "std".')
+        given["std"] = given.pop("cov") * abs(table.mean or 0)
+    for form in _LAWS[name]:
+        own = set(_list_keys(form))
+        if set(_list_keys(form, True)) <= set(given) <= own | {"minimum", "maximum"}:
             break
     else:
-        ways = (" and ".join(f'"{k}"' for k in _list_keys(x, True)) for x in forms)
-        section.fail(f"The {name} law takes {', or else '.join(ways)}.")
-    if "mode" in given and not given["minimum"] <= given["mode"] <= given["maximum"]:
-        section.fail('"mode" must lie between "minimum" and "maximum".')
-    if name == "loguniform":
-        section.get("minimum", POSITIVE)
-    with section.blame():
-        law = form(**{key: float(given[key]) for key in given if key in own})
-    return _truncate(section, law) if set(given) - own else law
+        ways = (
+            " and ".join(f'"{k}"' for k in _list_keys(x, True)) for x in _LAWS[name]
+        )
+        raise ValueError(f"The {name} law takes {', or else '.join(ways)}.")
+    if "mode" in given and not table.minimum <= table.mode <= table.maximum:
+        raise ValueError('"mode" must lie between "minimum" and "maximum".')
+    law = form(**{key: given[key] for key in own & set(given)})
+    if set(given) <= own:
+        return law
+    return _truncate(law, given.get("minimum"), given.get("maximum"))
 
 
-def _read_scipy(section: Section, name: str, others: tuple[str, ...]) -> Any:
+def _read_scipy(name: str, values: dict[str, Any]) -> tuple[Law, Any]:
     kinds = stats.rv_continuous, stats.rv_discrete
     families = {k: v for k, v in vars(stats).items() if isinstance(v, kinds)}
     if name not in families:
-        section.fail(
-            describe_unknown("law", name, families).partition(" The choices")[0]
-        )
+        unknown = describe_unknown("law", name, families)
+        raise ValueError(unknown.partition(" The choices")[0])
     family = families[name]
     shapes = (family.shapes or "").replace(",", " ").split()
-    optional = ["loc"] + ["scale"] * isinstance(family, stats.rv_continuous)
-    section.allow(*shapes, *optional, *others)
-    values = {key: section.get(key, NUMBER, REQUIRED) for key in shapes}
-    return family(**values, **section.pick(**dict.fromkeys(optional, NUMBER)))
+    fields: Any = {**dict.fromkeys(shapes, (Number, ...)), "loc": (Number, None)}
+    if isinstance(family, stats.rv_continuous):
+        fields["scale"] = Number, None
+    table = create_model(name, __base__=Law, **fields).model_validate(values)
+    return table, family(**{key: values[key] for key in fields if key in values})
 
 
-def read_law(section: Section, others: tuple[str, ...]) -> Any:
-    """Return the law of a table that has the key ``law``, and may have some others."""
-    name = section.values["law"]
+def read_law(values: dict[str, Any]) -> tuple[Law, Any]:
+    """Return a table that has the key ``law``, and the law of one of its components."""
+    name = Law.model_validate({"law": values["law"]}).law
     if name.startswith("scipy."):
-        return _read_scipy(section, name.rpartition(".")[2], others)
+        return _read_scipy(name.rpartition(".")[2], values)
     plain = "".join(filter(str.isalpha, name.lower())).replace("gaussian", "normal")
     for start, form in _OTHER_FORMS.items():
         if plain.startswith(start):
-            section.fail(f'There is no law "{name}": write as in {form}.')
+            raise ValueError(f'There is no law "{name}": write as in {form}.')
     if plain not in _LAWS:
         hint = ' For a law of SciPy\'s, write as in "scipy.rayleigh".'
-        section.fail(describe_unknown("law", name, _LAWS) + hint)
-    return _read_family(section, plain, others)
-
-
-def read_discrete(section: Section) -> Any:
-    """Return the law of some numbers, with their chances."""
-    values = section.get("values", NUMBERS)
-    chances = section.get("chances", NUMBERS, [1 / len(values)] * len(values))
-    if (
-        len(chances) != len(values)
-        or min(chances) < 0
-        or abs(sum(chances) - 1) > 1.1e-3
-    ):
-        section.fail('"chances" must have a probability for each value, and sum to 1.')
-    return create_finite_law(np.array(values, float), np.array(chances) / sum(chances))
-
-
-LAW_KEYS = list(
-    dict.fromkeys(k for forms in _LAWS.values() for x in forms for k in _list_keys(x))
-)
+        raise ValueError(describe_unknown("law", name, _LAWS) + hint)
+    table = _create_schema(plain).model_validate(values)
+    return table, _create_law(plain, table)

@@ -1,160 +1,195 @@
 """The tables ``[[levels]]``, ``[solver]`` and ``[slurm]``."""
 
+# pydantic copies the default of a field for each model.
+# ruff: noqa: RUF012
+
 from __future__ import annotations
 
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.cli.study_file._outputs import Outputs, read_reader
-from gemseo_mlmc.cli.study_file._python import load_discipline, load_function
-from gemseo_mlmc.cli.study_file._section import (
-    FLAG,
-    NUMBER,
-    NUMBERS,
-    POSITIVE,
-    TABLE,
-    TEXT,
-    TEXTS,
-    Kind,
-    Section,
-    list_of,
-    table_of,
+from gemseo_mlmc.cli.study_file._outputs import Outputs
+from gemseo_mlmc.cli.study_file._python import (
+    StudyFileFunction,
+    load_discipline,
+    load_object,
+)
+from gemseo_mlmc.cli.study_file._schema import (
+    AnyTable,
+    Flag,
+    Numbers,
+    Strings,
+    find_files,
+    refuse_top_keys,
+    within,
 )
 from gemseo_mlmc.execution._level import Level
+from gemseo_mlmc.execution._validation import Expected, Number, Positive, Schema, String
 from gemseo_mlmc.execution.command._discipline import Command, get_runner
+from gemseo_mlmc.execution.command._readers import OutputReader
 from gemseo_mlmc.execution.command._recipe import SCRIPTS, Recipe
-from gemseo_mlmc.execution.slurm._queue import Slurm
+from gemseo_mlmc.execution.slurm._queue import Slurm, SlurmKeys
 
 _MODELS = "command", "function", "discipline"
-_PATHS = TEXT | TEXTS | Kind("", lambda x: x == []) | table_of(TEXT, "a table of paths")
-_PATHS = _PATHS._replace(words="a list of paths")
-_COMMAND = {
-    "command": TEXT | list_of(TEXT | TEXTS, "a list of commands"),
-    "templates": _PATHS,
-    "files": _PATHS,
-    "timeout": POSITIVE,
-    "delimiters": TEXTS,
-    "environment": table_of(TEXT | NUMBER, "a table of texts"),
-    "keep": FLAG,
-}
-_LEVEL = {
-    "cost": POSITIVE,
-    "mesh_size": POSITIVE,
-    "known_mean": table_of(NUMBER | NUMBERS, "a table of means"),
-    "vectorized": FLAG,
-    "accept_unconverged": FLAG,
-}
-_SHARED = *_MODELS[1:], *_COMMAND, "parameters"
-_OWN_NAME = "A value for the templates goes in parameters = { ... }."
+_Paths = Annotated[str | list[str] | dict[str, str], Expected("a list of paths")]
+_Commands = Annotated[
+    str | Annotated[list[str | Strings], Field(min_length=1)],
+    Expected("a text in quotes or a list of commands"),
+]
 
 
-def _inherit(own: Section, solver: Section) -> Section:
-    """Return a level with the keys of ``[solver]``, unless it is another kind of model."""
-    kinds = {key for key in _MODELS if key in own or key in solver}
-    if len(kinds) > 1:
-        return own
-    values = {**solver.values, **own.values}
-    for key in ("parameters", "environment"):
-        if key in solver:
-            values[key] = solver.get(key, TABLE) | own.get(key, TABLE, {})
-    return own.wrap(values, own.place)
+class _CommandKeys(Schema):
+    """The keys that are arguments of :class:`.Command`."""
+
+    command: _Commands = ""
+    templates: _Paths = ""
+    files: _Paths = ""
+    timeout: Positive | None = None
+    delimiters: Strings = []
+    environment: Annotated[dict[str, str | Number], Expected("a table of texts")] = {}
+    keep: Flag = True
 
 
-def _read_command(
-    section: Section, name: str, outputs: Outputs, parameters: Any, folder: Path
-) -> Command:
-    readers, own = dict(outputs.readers), section.open("outputs")
-    own.allow(*readers)
-    readers.update({output: read_reader(own, output) for output in own})
-    for output in (output for output, keys in readers.items() if not keys):
-        section.fail(
-            f'Nothing says where the command writes "{output}": in [outputs], give it a '
-            '"file", a "pattern", a "column" or a "json".'
-        )
-    arguments = section.pick(**_COMMAND)
-    for key in arguments.keys() & {"templates", "files"}:
-        arguments[key] = section.find_files(arguments[key])
-    with section.blame():
-        return Command(
-            **arguments,
-            outputs=readers,
-            parameters=parameters,
-            directory=section.directory,
-            folder=folder,
-            name=name,
-        )
+class _LevelKeys(Schema):
+    """The keys that are arguments of :class:`.Level`."""
+
+    cost: Positive | None = None
+    mesh_size: Positive | None = None
+    known_mean: Annotated[
+        dict[str, Number | Numbers], Expected("a table of means")
+    ] = {}
+    vectorized: Flag = False
+    accept_unconverged: Flag | None = None
 
 
-def _read_level(
-    own: Section,
-    solver: Section,
-    name: str,
-    inputs: Sequence[str],
-    outputs: Outputs,
-    folder: Path,
-) -> Level:
-    own.allow("name", *_SHARED, *_LEVEL, "outputs", advice=_OWN_NAME)
-    section = _inherit(own, solver)
-    kind, options = section.choose(*_MODELS), section.pick(**_LEVEL)
-    parameters = section.get("parameters", TABLE, {})
-    if both := sorted(parameters.keys() & set(inputs)):
-        own.fail(f'"{both[0]}" is both an input and a parameter: keep one.')
-    if kind != "command":
-        for key in section.values.keys() & {*_COMMAND, "outputs"}:
-            section.refuse_top_key(key)
-            section.fail(
-                f'"{key}" goes with a "command", and this level has a "{kind}".'
+class _Solver(_CommandKeys):
+    """The keys that the levels may share."""
+
+    advice = "A value for the templates goes in parameters = { ... }."
+
+    function: String = ""
+    discipline: String = ""
+    parameters: AnyTable = {}
+
+
+class _LevelTable(_Solver, _LevelKeys):
+    """One table of ``[[levels]]``."""
+
+    name: String = ""
+    outputs: dict[str, OutputReader] = {}
+
+    def inherit(self, solver: _Solver) -> _LevelTable:
+        """Return the level with the keys of ``[solver]``, if both have one kind of model."""
+        keys = solver.get_given() | self.get_given()
+        if len(keys.keys() & _MODELS) > 1:
+            return self
+        for key in solver.model_fields_set & {"parameters", "environment"}:
+            keys[key] = getattr(solver, key) | getattr(self, key)
+        return self.model_copy(update=keys)
+
+
+def _list_readers(table: _LevelTable, outputs: Outputs) -> dict[str, dict[str, Any]]:
+    """Return the keys that say where the command of a level writes each output."""
+    own = {name: reader.get_given() for name, reader in table.outputs.items()}
+    readers = outputs.readers | own
+    for name, keys in readers.items():
+        if name not in outputs.readers:
+            raise ValueError(describe_unknown("output", name, outputs.readers))
+        if not keys:
+            raise ValueError(
+                f'Nothing says where the command writes "{name}": in [outputs], give it a '
+                '"file", a "pattern", a "column" or a "json".'
             )
+    return readers
+
+
+def _create_model(
+    table: _LevelTable, name: str, inputs: Sequence[str], outputs: Outputs, folder: Path
+) -> Any:
+    """Return the discipline of a level; paths start beside the folder of the runs."""
+    directory = folder.parent
+    kind = table.choose(*_MODELS)
+    if both := sorted(table.parameters.keys() & set(inputs)):
+        raise ValueError(f'"{both[0]}" is both an input and a parameter: keep one.')
+    arguments = table.get_given(_CommandKeys)
+    if kind != "command" and (arguments or table.outputs):
+        refuse_top_keys(arguments)
+        key = next(iter(arguments), "outputs")
+        raise ValueError(
+            f'"{key}" goes with a "command", and this level has a "{kind}".'
+        )
     if kind == "discipline":
-        return Level(load_discipline(section, parameters), name=name, **options)
-    if options.get("vectorized"):
-        section.fail('"vectorized" goes with a "discipline".')
-    parameters = section.pick(mesh_size=POSITIVE) | parameters
-    model = (
-        _read_command(section, name, outputs, parameters, folder)
-        if kind == "command"
-        else load_function(section, inputs, list(outputs.readers), parameters)
+        return load_discipline(table.discipline, table.parameters, directory)
+    if table.vectorized:
+        raise ValueError('"vectorized" goes with a "discipline".')
+    parameters = table.parameters
+    if table.mesh_size:
+        parameters = {"mesh_size": table.mesh_size} | parameters
+    if kind == "function":
+        function, source = load_object(kind, table.function, directory)
+        names = list(outputs.readers)
+        return StudyFileFunction(function, inputs, names, parameters, source)
+    for key in arguments.keys() & {"templates", "files"}:
+        arguments[key] = find_files(arguments[key], directory)
+    return Command(
+        **arguments,
+        outputs=_list_readers(table, outputs),
+        parameters=parameters,
+        directory=directory,
+        folder=folder,
+        name=name,
     )
-    # A misspelt parameter would leave this level the same as the others.
-    used = list(model.io.input_grammar)
-    for key in (key for key in own.get("parameters", TABLE, {}) if key not in used):
-        hint = "".join(f' Did you mean "{x}"?' for x in get_close_matches(key, used, 1))
-        own.fail(f'The {kind} does not use the parameter "{key}".{hint}')
-    return Level(model, name=name, **options)
+
+
+def _check_parameters(table: _LevelTable, kind: str, used: list[str]) -> None:
+    """Refuse a misspelt parameter, which would leave a level the same as the others."""
+    for key in table.parameters:
+        if key not in used and kind != "discipline":
+            near = get_close_matches(key, used, 1)
+            hint = f' Did you mean "{near[0]}"?' if near else ""
+            raise ValueError(f'The {kind} does not use the parameter "{key}".{hint}')
 
 
 def read_levels(
-    top: Section, inputs: Sequence[str], outputs: Outputs, folder: Path
+    tables: Sequence[dict[str, Any]],
+    shared: dict[str, Any],
+    inputs: Sequence[str],
+    outputs: Outputs,
+    folder: Path,
 ) -> list[Level]:
     """Return the levels, from the cheapest to the reference.
 
     Args:
-        top: The file.
+        tables: The tables ``[[levels]]``.
+        shared: The table ``[solver]``.
         inputs: The names of the inputs that the levels get.
         outputs: The outputs.
-        folder: Where commands keep their runs.
+        folder: Where commands keep their runs, beside the study file.
     """
-    solver = top.open("solver")
-    solver.allow(*_SHARED, advice=_OWN_NAME)
-    solver.pick(**_COMMAND)
-    tables = top.get("levels", list_of(TABLE, "tables that each start with [[levels]]"))
-    if not (tables or solver.values):
-        top.fail('There is no level: add [[levels]], with a "command".')
+    if not (tables or shared):
+        raise ValueError('There is no level: add [[levels]], with a "command".')
+    with within("solver"):
+        solver = _Solver.model_validate(shared)
     levels: list[Level] = []
     for index, values in enumerate(tables or [{"name": "solver"}]):
-        section = top.wrap(values, f"[[levels]] number {index + 1}")
-        name = section.get("name", TEXT) or f"level {index}"
-        if name in [level.name for level in levels]:
-            section.fail(f'Another level has the name "{name}".')
-        if "name" in section:
-            section.place = f'the level "{name}"'
-        levels.append(_read_level(section, solver, name, inputs, outputs, folder))
+        name = values.get("name") or f"level {index}"
+        place = f"[[levels]] number {index + 1}"
+        with within(f'the level "{name}"' if "name" in values else place):
+            own = _LevelTable.model_validate(values)
+            if name in [level.name for level in levels]:
+                raise ValueError(f'Another level has the name "{name}".')
+            table = own.inherit(solver)
+            model = _create_model(table, name, inputs, outputs, folder)
+            _check_parameters(own, table.choose(*_MODELS), list(model.io.input_grammar))
+            levels.append(Level(model, name=name, **table.get_given(_LevelKeys)))
     if len(levels) == 1 and levels[0].cost is None:
         # A lone level is the unit of the budget, and needs no timing.
         return [replace(levels[0], cost=1.0)]
@@ -170,7 +205,8 @@ def _find_obstacle(recipe: Recipe, directory: Path) -> str:
             is_left_out = is_script and recipe.parts.keys().isdisjoint(parts)
             if is_left_out and os.path.isfile(directory / path):
                 return f'A run has a folder of its own: add "{path}" to "files".'
-        name, folders = program.source, recipe.environment.get("PATH")
+        name = program.source
+        folders = recipe.environment.get("PATH")
         if program.names or os.path.dirname(name) or shutil.which(name, path=folders):
             continue
         advice = "Install it, or give its whole path."
@@ -191,23 +227,25 @@ def check_programs(levels: Sequence[Level], directory: Path) -> None:
             raise ValueError(msg)
 
 
-def read_slurm(section: Section, names: Sequence[str], jobs: int | None) -> Slurm:
-    """Return the queue, given the names of the levels."""
-    for name in set(section) & set(names):
-        section.fail(f"Write the table of this level as [slurm.levels.{name}].")
-    section.allow(*(field.name for field in fields(Slurm)))
-    by_level = section.open("levels")
-    for name in (name for name in by_level if name not in names):
-        by_level.fail(describe_unknown("level", name, names))
+def _quote_time(table: Any) -> Any:
+    """Return a table with its time limit as a text: TOML reads 02:30:00 as a time of day."""
+    if isinstance(table, dict) and "time" in table:
+        return table | {"time": str(table["time"])}
+    return table
 
-    def read(table: Section) -> dict[str, Any]:
-        # With no quotes, 02:30:00 is a time of day in TOML.
-        time = {"time": str(table.values["time"])} if "time" in table else {}
-        return table.values | time
 
-    values = read(section)
-    values["levels"] = {name: read(by_level.open(name)) for name in by_level}
+def read_slurm(values: dict[str, Any], names: Sequence[str], jobs: int | None) -> Slurm:
+    """Return the queue, given the names of the levels and any other number of jobs."""
+    if misplaced := sorted(values.keys() & names):
+        raise ValueError(
+            f"Write the table of this level as [slurm.levels.{misplaced[0]}]."
+        )
+    values = dict(_quote_time(values))
+    if isinstance(by_level := values.get("levels"), dict):
+        values["levels"] = {name: _quote_time(one) for name, one in by_level.items()}
     if jobs:
         values["jobs"] = jobs
-    with section.blame():
-        return Slurm(**values)
+    for name in SlurmKeys.model_validate(values).levels:
+        if name not in names:
+            raise ValueError(describe_unknown("level", name, names))
+    return Slurm(**values)

@@ -1,18 +1,42 @@
 """The table ``[limits]``."""
 
+# pydantic copies the default of a field for each model.
+# ruff: noqa: RUF012
+
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from gemseo_mlmc._messages import describe_unknown
-from gemseo_mlmc.cli.study_file._inputs import Words
-from gemseo_mlmc.cli.study_file._laws import read_bounds
 from gemseo_mlmc.cli.study_file._outputs import Outputs
-from gemseo_mlmc.cli.study_file._section import CHANCE, TABLE, TEXT, Section
+from gemseo_mlmc.cli.study_file._schema import AnyTable, Bounded, Words, within
+from gemseo_mlmc.execution._validation import Expected, Schema, String
 from gemseo_mlmc.functionals._catalog import SYSTEM
 
-STATISTIC = {"statistic": TEXT, "statistic_arguments": TABLE}
+_Risk = Annotated[float, Field(gt=0, lt=1), Expected("a probability between 0 and 1")]
+
+
+class Statistic(Schema):
+    """The keys that name a statistic."""
+
+    statistic: String | None = None
+    statistic_arguments: AnyTable = {}
+
+
+class _Limit(Statistic, Bounded):
+    """The limit on one output."""
+
+    risk: _Risk | None = None
+
+
+class _Shared(Schema):
+    """The keys that concern all the limits."""
+
+    risk: _Risk | None = None
+    system: String | None = None
 
 
 @dataclass
@@ -32,99 +56,122 @@ class Limits:
     @property
     def arguments(self) -> dict[str, Any]:
         """The arguments of the probability; empty if there is no limit."""
-        system = {"system": self.system} if self.system else {}
-        events = {"thresh": self.thresh, "greater": self.greater, **system}
-        return events if self.thresh else {}
+        if not self.thresh:
+            return {}
+        events = {"thresh": self.thresh, "greater": self.greater}
+        return {**events, "system": self.system} if self.system else events
+
+    def add_event(
+        self, output: str, threshold: float, greater: bool, risk: float | None
+    ) -> None:
+        """Add the event that an output passes a threshold, and any bound on its chance."""
+        self.thresh[output] = float(threshold)
+        self.greater[output] = greater
+        if risk:
+            self.risks[SYSTEM if self.system else output] = risk
+            arguments = {"value": risk, "thresh": threshold, "greater": greater}
+            self.constraints.append(
+                {"output_name": output, "statistic_name": "probability", **arguments}
+            )
 
 
 def _find_event(
-    entry: Section, name: str, outputs: Outputs, words: Words
-) -> tuple[str, float, bool]:
-    """Return an output, a threshold, and whether to fail is to be above it.
+    limit: _Limit, name: str, outputs: Outputs, words: Words
+) -> tuple[str, Any, bool]:
+    """Return an output, a threshold, and whether a failure is a value above it.
 
-    A curve fails if it does anywhere, and a band if it does on either side: each needs an
-    output of its own.
+    A curve fails if any of its points does, and a band if either bound is passed. Each of
+    these is an event on a derived output, which is added here.
     """
-    low, high = read_bounds(entry)
-    is_curve, label = name in outputs.axes, words.labels.get(name, name)
+    low, high = limit.minimum, limit.maximum
+    is_curve = name in outputs.axes
+    label = words.labels.get(name, name)
+    greater = high is not None
+    threshold = high if greater else low
     if low is not None and high is not None:
         middle = (low + high) / 2
-        suffix, formula = "deviation", f"max(abs({name} - {middle!r}))"
-        label = f"{'largest ' * is_curve}distance of {label} from {middle:.12g}"
-        event = float(f"{high - middle:.12g}"), True
+        threshold = float(f"{high - middle:.12g}")
+        suffix = "deviation"
+        formula = f"max(abs({name} - {middle!r}))"
+        distance = "largest distance" if is_curve else "distance"
+        label = f"{distance} of {label} from {middle:.12g}"
+    elif is_curve:
+        suffix = "max" if greater else "min"
+        formula = f"{suffix}({name})"
+        label = f"highest {label}" if greater else f"lowest {label}"
     else:
-        event = (low, False) if high is None else (high, True)
-        if not is_curve:
-            return name, *event
-        suffix = "max" if event[1] else "min"
-        formula, label = (
-            f"{suffix}({name})",
-            f"{'highest' if event[1] else 'lowest'} {label}",
-        )
-    new = f"{name}_{suffix}"
-    while new in outputs.names:
-        new += "_"
-    outputs.derive(entry, new, formula)
-    words.labels[new] = label
+        return name, threshold, greater
+    derived = f"{name}_{suffix}"
+    while derived in outputs.names:
+        derived += "_"
+    outputs.derive(derived, formula)
+    words.labels[derived] = label
     if name in words.units:
-        words.units[new] = words.units[name]
-    return new, *event
+        words.units[derived] = words.units[name]
+    return derived, threshold, greater
 
 
-def _bound_statistic(entry: Section, name: str) -> list[dict[str, Any]]:
-    entry.allow("minimum", "maximum", *STATISTIC)
+def _bound_statistic(limit: _Limit, name: str) -> list[dict[str, Any]]:
+    """Return a constraint of a design for each bound on a statistic."""
+    if limit.risk:
+        raise ValueError('Give "risk" or "statistic", not both.')
     return [
         {
             "output_name": name,
-            "statistic_name": entry.get("statistic", TEXT),
+            "statistic_name": limit.statistic,
             "value": bound,
             "positive": is_minimum,
-            **entry.get("statistic_arguments", TABLE, {}),
+            **limit.statistic_arguments,
         }
-        for bound, is_minimum in zip(read_bounds(entry), (True, False))
+        for bound, is_minimum in ((limit.minimum, True), (limit.maximum, False))
         if bound is not None
     ]
 
 
+def _read_shared(values: dict[str, Any], names: list[str], is_design: bool) -> _Shared:
+    if bare := [name for name in names if name in values]:
+        raise ValueError(
+            f"Say which side is allowed, as in {bare[0]} = {{ maximum = ... }}."
+        )
+    shared = _Shared.model_validate(values)
+    if shared.system not in (None, "any", "all"):
+        raise ValueError(describe_unknown("system", shared.system, ("any", "all")))
+    if shared.system and is_design:
+        raise ValueError('A design bounds each limit apart: leave "system" out.')
+    return shared
+
+
 def read_limits(
-    section: Section, outputs: Outputs, words: Words, is_design: bool
+    values: dict[str, Any], outputs: Outputs, words: Words, is_design: bool
 ) -> Limits:
     """Return the limits, and add the outputs that they need."""
-    limits, names = Limits(), outputs.names
-    shared = {k: v for k, v in section.values.items() if not TABLE.test(v)}
-    for name in shared.keys() & set(names):
-        section.fail(f"Say which side is allowed, as in {name} = {{ maximum = ... }}.")
-    common = section.wrap(shared, section.place)
-    common.allow("risk", "system", *names)
-    risk, limits.system = common.get("risk", CHANCE), common.get("system", TEXT)
-    if limits.system not in (None, "any", "all"):
-        section.fail(describe_unknown("system", limits.system, ("any", "all")))
-    if limits.system and is_design:
-        section.fail('A design bounds each limit apart: leave "system" out.')
-    for name in (name for name in section if name not in shared):
+    names = outputs.names
+    tables = {key: value for key, value in values.items() if isinstance(value, dict)}
+    others = {key: value for key, value in values.items() if key not in tables}
+    shared = _read_shared(others, names, is_design)
+    if others and not tables:
+        raise ValueError(f"Give a limit, as in {names[0]} = {{ maximum = ... }}.")
+    limits = Limits(system=shared.system)
+    for name, table in tables.items():
         if name not in names:
-            section.fail(describe_unknown("output", name, names))
-        entry = section.open(name)
-        entry.allow("minimum", "maximum", "risk", *STATISTIC)
-        if read_bounds(entry) == (None, None):
-            entry.fail('Give "maximum", "minimum" or both.')
-        if entry.pick(**STATISTIC):
-            if not is_design:
-                entry.fail('Only a [design] can bound a "statistic".')
-            limits.constraints += _bound_statistic(entry, name)
-            continue
-        if limits.system and "risk" in entry:
-            entry.fail('A system has one "risk": put it on a line of its own.')
-        output, thresh, greater = _find_event(entry, name, outputs, words)
-        limits.thresh[output], limits.greater[output] = float(thresh), greater
-        if own := entry.get("risk", CHANCE, risk):
-            limits.risks[SYSTEM if limits.system else output] = own
-            arguments = {"value": own, "thresh": thresh, "greater": greater}
-            limits.constraints.append(
-                {"output_name": output, "statistic_name": "probability", **arguments}
-            )
-        elif is_design:
-            entry.fail('A design needs the "risk" that is allowed, or a "statistic".')
-    if shared and not (limits.thresh or limits.constraints):
-        section.fail(f"Give a limit, as in {names[0]} = {{ maximum = ... }}.")
+            raise ValueError(describe_unknown("output", name, names))
+        with within(name):
+            limit = _Limit.model_validate(table)
+            if not limit.get_given(Bounded):
+                raise ValueError('Give "maximum", "minimum" or both.')
+            if limit.get_given(Statistic):
+                if not is_design:
+                    raise ValueError('Only a [design] can bound a "statistic".')
+                limits.constraints += _bound_statistic(limit, name)
+                continue
+            if shared.system and limit.risk:
+                raise ValueError(
+                    'A system has one "risk": put it on a line of its own.'
+                )
+            risk = limit.risk or shared.risk
+            if is_design and not risk:
+                raise ValueError(
+                    'A design needs the "risk" that is allowed, or a "statistic".'
+                )
+            limits.add_event(*_find_event(limit, name, outputs, words), risk)
     return limits

@@ -1,118 +1,143 @@
 """The table ``[outputs]``."""
 
+# pydantic copies the default of a field for each model.
+# ruff: noqa: RUF012
+
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import fields
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from gemseo_mlmc.cli.study_file._formulas import Formula
-from gemseo_mlmc.cli.study_file._inputs import WORDS, Words
-from gemseo_mlmc.cli.study_file._section import (
-    COUNT,
-    FLAG,
-    NUMBER,
-    NUMBERS,
-    POSITIVE,
-    REQUIRED,
-    TABLE,
-    TEXT,
-    Section,
+from gemseo_mlmc.cli.study_file._schema import (
+    AnyTable,
+    Flag,
+    Numbers,
+    Variable,
+    Words,
+    refuse_top_keys,
+    within,
 )
-from gemseo_mlmc.execution.command._readers import Reader
+from gemseo_mlmc.execution._validation import Count, Expected, Number, String
+from gemseo_mlmc.execution.command._readers import OutputReader
 from gemseo_mlmc.functionals._curves import read_axis
 
-_READER_KEYS = [field.name for field in fields(Reader)]
+
+class _ListedGrid(Variable):
+    """A grid that is given by its points."""
+
+    name: String = ""
+    values: Numbers = []
+
+    def list_points(self) -> Any:
+        return self.values
 
 
-def read_reader(section: Section, name: str, *others: str) -> dict[str, Any]:
-    """Return the keys that say where a command writes an output."""
-    if TEXT.test(section.values[name]):
-        section.refuse_top_key(name)
-        section = section.wrap({name: {"pattern": section.values[name]}}, section.place)
-    entry = section.open(name)
-    entry.allow(*_READER_KEYS, *others)
-    keys = {key: entry.values[key] for key in _READER_KEYS if key in entry}
-    with entry.blame():
-        Reader.create(name, keys)
-    return keys
+class _RegularGrid(_ListedGrid):
+    """A grid whose points have equal steps, or equal ratios."""
+
+    start: Number
+    stop: Number
+    points: Count = 51
+    log: Flag = False
+
+    def list_points(self) -> Any:
+        if self.start >= self.stop:
+            raise ValueError('"start" must be below "stop".')
+        if not self.log:
+            return np.linspace(self.start, self.stop, self.points)
+        if self.start <= 0:
+            raise ValueError(f'"start" must be a positive number; got {self.start}.')
+        return np.geomspace(self.start, self.stop, self.points)
+
+
+class _Derived(Variable):
+    """An output that is a formula of the others."""
+
+    formula: String = ""
+    report: Flag = True
+
+
+class _Computed(OutputReader, _Derived):
+    """An output that the levels give."""
+
+    grid: (
+        Annotated[AnyTable | Numbers, Expected("a table or a list of numbers")] | None
+    ) = None
 
 
 class Outputs:
     """The outputs of a study.
 
     Args:
-        section: Their table.
+        tables: The table of each output, or its pattern.
         inputs: The names of the inputs.
-        words: What takes their units and labels.
+        words: The units and the labels, to which those of the outputs are added.
     """
 
-    def __init__(self, section: Section, inputs: Collection[str], words: Words) -> None:
+    def __init__(
+        self, tables: dict[str, Any], inputs: Collection[str], words: Words
+    ) -> None:
         self.readers: dict[str, dict[str, Any]] = {}
         """Where a command writes each output that the levels give."""
         self.axes: dict[str, Any] = {}
         self.derived: dict[str, Formula] = {}
         self.shown: list[str] = []
         """The outputs of the report, in their order."""
-        self._inputs, self._words = inputs, words
+        self._inputs = inputs
+        self._words = words
+        refuse_top_keys(tables)
         formulas = {}
-        for name, value in section.values.items():
+        for name, values in tables.items():
             if name in inputs:
-                section.fail(f'"{name}" is an input too: rename one.')
-            entry = section.wrap({}, "") if TEXT.test(value) else section.open(name)
-            if "formula" in entry:
-                entry.allow("formula", "report", *WORDS)
-                formulas[name] = entry
-            else:
-                others = "grid", "formula", "report", *WORDS
-                self.readers[name] = read_reader(section, name, *others)
-            if "grid" in entry:
-                self.axes[name] = self._read_grid(entry, name)
-            elif "axis" in entry:
-                entry.fail(
-                    'A curve needs the "grid" on which its runs are compared, as in '
-                    'grid = { name = "time", start = 0, stop = 1, points = 51 }.'
-                )
-            words.read(entry, name)
-            self.shown += [name] * entry.get("report", FLAG, True)
+                raise ValueError(f'"{name}" is an input too: rename one.')
+            with within(name):
+                if isinstance(values, dict) and "formula" in values:
+                    table = formulas[name] = _Derived.model_validate(values)
+                else:
+                    table = _Computed.model_validate(values)
+                    self._add_computed(name, table)
+            words.add(table, name)
+            if table.report:
+                self.shown.append(name)
         if not self.readers:
-            section.fail(
+            raise ValueError(
                 "Name what the levels compute, as in "
                 "stress = { file = \"job.out\", pattern = 'STRESS =\\s*(\\S+)' }."
             )
-        for name, entry in formulas.items():
-            self.derive(entry, name, entry.get("formula", TEXT))
+        for name, table in formulas.items():
+            with within(name):
+                self.derive(name, table.formula)
 
     @property
     def names(self) -> list[str]:
         """The names of all the outputs."""
         return [*self.readers, *self.derived]
 
-    def derive(self, section: Section, name: str, formula: str) -> None:
-        """Add an output that is a formula, with the table to blame for its mistakes."""
+    def derive(self, name: str, formula: str) -> None:
+        """Add an output that is a formula."""
         names = [*self._inputs, *self.readers]
-        with section.blame():
-            self.derived[name] = Formula(formula, names, self.axes, self.derived)
+        self.derived[name] = Formula(formula, names, self.axes, self.derived)
 
-    def _read_grid(self, entry: Section, output: str) -> dict[str, list[float]]:
-        given = entry.get("grid", TABLE | NUMBERS)
-        values = given if TABLE.test(given) else {"values": given}
-        grid = entry.wrap(values, f"{entry.place}.grid")
-        span = () if "values" in grid else ("start", "stop", "points", "log")
-        grid.allow(*span, "values", "name", *WORDS)
-        points = grid.get("values", NUMBERS)
-        if points is None:
-            is_log = grid.get("log", FLAG, False)
-            ends = [
-                grid.get(k, POSITIVE if is_log else NUMBER, REQUIRED) for k in span[:2]
-            ]
-            if ends[0] >= ends[1]:
-                grid.fail('"start" must be below "stop".')
-            spread: Any = np.geomspace if is_log else np.linspace
-            points = spread(*ends, grid.get("points", COUNT, 51))
-        name = grid.get("name", TEXT, REQUIRED if set(WORDS) & set(grid) else "")
-        self._words.read(grid, name)
-        with grid.blame():
-            return read_axis(output, {name: points})
+    def _add_computed(self, name: str, table: _Computed) -> None:
+        self.readers[name] = table.get_given(OutputReader)
+        if table.grid is not None:
+            values = (
+                table.grid if isinstance(table.grid, dict) else {"values": table.grid}
+            )
+            schema = _ListedGrid if "values" in values else _RegularGrid
+            with within("grid"):
+                grid = schema.model_validate(values)
+                if grid.get_given(Variable) and not grid.name:
+                    raise ValueError(
+                        'The key "name" is missing: a unit or a label needs it.'
+                    )
+                self.axes[name] = read_axis(name, {grid.name: grid.list_points()})
+            self._words.add(grid, grid.name)
+        elif table.axis is not None:
+            raise ValueError(
+                'A curve needs the "grid" on which its runs are compared, as in '
+                'grid = { name = "time", start = 0, stop = 1, points = 51 }.'
+            )

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from hashlib import sha256
 from importlib import import_module
 from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from gemseo.core.discipline.base_discipline import BaseDiscipline
 
 from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc._messages import describe_unknown, quote
-from gemseo_mlmc.cli.study_file._section import TEXT, Section
+from gemseo_mlmc.cli.study_file._schema import find_files
 from gemseo_mlmc.functionals._curves import has_curves
 
 
@@ -25,9 +26,9 @@ class StudyFileFunction(Discipline):
     """A function as a discipline, so that a store notices other parameters or code.
 
     Args:
-        function: It takes inputs by name; or else, as in Python, one array with a row.
+        function: The function. It takes the inputs by name, or one array of shape (1, d).
         inputs: The names of the study's inputs.
-        outputs: Those of its outputs.
+        outputs: The names of the function's outputs.
         parameters: The values of other arguments.
         source: The name of the function, and a hash of its file.
     """
@@ -55,12 +56,14 @@ class StudyFileFunction(Discipline):
             and one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
         ]
         is_named = self.takes_labels = bool(set(arguments) & set(inputs)) or not missing
-        for name in missing[0 if is_named else 1 :]:
-            unknown = describe_unknown("argument", name, known)
+        # If no input is named, the first missing argument is the array.
+        if unfilled := missing if is_named else missing[1:]:
+            unknown = describe_unknown("argument", unfilled[0], known)
             msg = f"The function needs what is neither an input nor a parameter. {unknown}"
             raise ValueError(msg)
         takes_any = any(one.kind is one.VAR_KEYWORD for one in arguments.values())
-        self._function, self._outputs = function, outputs
+        self._function = function
+        self._outputs = outputs
         self._columns = () if is_named else inputs
         self._named = [
             name
@@ -96,51 +99,44 @@ def _to_array(value: Any) -> Any:
     return np.ravel(value)
 
 
-def _load(section: Section, key: str) -> tuple[Any, dict[str, str]]:
-    """Return the object that a key names, with that name and a hash of its file."""
-    text = section.get(key, TEXT)
+def load_object(key: str, text: str, directory: Path) -> tuple[Any, dict[str, str]]:
+    """Return the object that the value of a key names, and a hash of its file by that name."""
     where, _, name = text.rpartition(":")
     if not where:
-        section.fail(f'"{key}" must be written as "model.py:name" or "package:name".')
-    path = section.find_file(where) if where.endswith(".py") else None
-    folder = str(path.parent if path else section.directory)
-    # The code may import its neighbours, here and in the workers.
-    sys.path += [folder] * (folder not in sys.path)
+        raise ValueError(
+            f'"{key}" must be written as "model.py:name" or "package:name".'
+        )
+    path = find_files(where, directory) if where.endswith(".py") else None
+    folder = str(path.parent if path else directory)
+    if folder not in sys.path:
+        # The code may import its neighbours, here and in the workers.
+        sys.path.append(folder)
     try:
-        # What no module holds is sent to the workers whole.
+        # The objects of a script belong to no module, so workers get them by value.
         names = runpy.run_path(str(path)) if path else vars(import_module(where))
     except (Exception, SystemExit) as error:
-        section.fail(f'"{where}" cannot be loaded: {type(error).__name__}: {error}')
+        msg = f'"{where}" cannot be loaded: {type(error).__name__}: {error}'
+        raise ValueError(msg) from None
     if name not in names:
         public = [k for k in names if not k.startswith("_")]
-        section.fail(f'In "{where}": {describe_unknown("name", name, public)}')
+        raise ValueError(f'In "{where}": {describe_unknown("name", name, public)}')
     return names[name], {text: sha256(path.read_bytes()).hexdigest() if path else ""}
 
 
-def load_function(
-    section: Section,
-    inputs: Sequence[str],
-    outputs: Sequence[str],
-    parameters: Mapping[str, Any],
+def load_discipline(
+    name: str, parameters: Mapping[str, Any], directory: Path
 ) -> BaseDiscipline:
-    """Return the model of a level that has the key ``function``."""
-    function, source = _load(section, "function")
-    with section.blame():
-        return StudyFileFunction(function, inputs, outputs, parameters, source)
-
-
-def load_discipline(section: Section, parameters: Mapping[str, Any]) -> BaseDiscipline:
     """Return the model of a level that has the key ``discipline``."""
-    name = section.get("discipline", TEXT)
-    model = _load(section, "discipline")[0] if ":" in name else None
+    model = load_object("discipline", name, directory)[0] if ":" in name else None
     if isinstance(model, BaseDiscipline):
         if parameters:
-            section.fail(f'"{name}" is built already, and takes no "parameters".')
+            raise ValueError(f'"{name}" is built already, and takes no "parameters".')
         return model
     try:
         model = model(**parameters) if model else create_discipline(name, **parameters)
     except Exception as error:
-        section.fail(f'"{name}" cannot be built: {type(error).__name__}: {error}')
+        msg = f'"{name}" cannot be built: {type(error).__name__}: {error}'
+        raise ValueError(msg) from None
     if not isinstance(model, BaseDiscipline):
-        section.fail(f'"{name}" gives no GEMSEO discipline: is it a "function"?')
+        raise ValueError(f'"{name}" gives no GEMSEO discipline: is it a "function"?')
     return model

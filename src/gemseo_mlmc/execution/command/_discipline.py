@@ -1,21 +1,42 @@
-"""The discipline."""
+"""The discipline that runs an outside program."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from gemseo.core.discipline import Discipline
+from pydantic import Field
 
-from gemseo_mlmc.execution.command._readers import Reader
+from gemseo_mlmc.execution._validation import Expected, Schema, locate_errors
+from gemseo_mlmc.execution.command._readers import OutputReader
 from gemseo_mlmc.execution.command._recipe import Commands, PathLike, Paths, Recipe
 from gemseo_mlmc.execution.command._runner import Runner
 from gemseo_mlmc.functionals._curves import Curve
+
+_Mark = Annotated[str, Field(min_length=1)]
+
+
+class _Arguments(Schema):
+    """The arguments of :class:`Command` that its recipe does not check."""
+
+    outputs: Annotated[
+        Mapping[str, Any],
+        Field(min_length=1),
+        Expected('a dictionary that says where each output is, as {"y": "Y = (.*)"}'),
+    ]
+    timeout: Annotated[
+        float | None, Field(gt=0, lt=1e9), Expected("a positive number of seconds")
+    ]
+    delimiters: Annotated[
+        tuple[_Mark, _Mark],
+        Field(strict=False),
+        Expected('two texts, such as ["<<", ">>"]'),
+    ]
 
 
 class Command(Discipline):
@@ -63,7 +84,14 @@ class Command(Discipline):
         keep: bool = True,
         name: str = "",
     ) -> None:
-        _check_arguments(outputs, timeout, delimiters)
+        with locate_errors():
+            _Arguments.model_validate(
+                {"outputs": outputs, "timeout": timeout, "delimiters": delimiters}
+            )
+        readers = {}
+        for output, keys in outputs.items():
+            with locate_errors(f'the output "{output}"'):
+                readers[output] = OutputReader.model_validate(keys)
         directory = Path(os.path.abspath(directory))
         root = Path(os.path.abspath(directory / folder))
         marks = delimiters[0], delimiters[1]
@@ -72,7 +100,6 @@ class Command(Discipline):
         )
         super().__init__(name or Path(recipe.commands[-1][0].source).name)
         self.cache = None
-        readers = {key: Reader.create(key, one) for key, one in outputs.items()}
         self._runner = Runner(recipe, readers, root, self.name, timeout, keep)
         names = self._runner.names
         if both := sorted(set(names) & set(outputs)):
@@ -110,24 +137,3 @@ def create_outputs(readings: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
         name: Curve(*arrays) if len(arrays) > 1 else np.array(arrays[0])
         for name, arrays in readings.items()
     }
-
-
-def _check_arguments(outputs: Any, timeout: Any, delimiters: Any) -> None:
-    if not (isinstance(outputs, Mapping) and outputs):
-        msg = (
-            "outputs must say where each output is, as "
-            f'{{"stress": {{"file": "job.out", "pattern": ...}}}}; got {outputs!r}.'
-        )
-        raise ValueError(msg)
-    if not (
-        timeout is None or (isinstance(timeout, Real) and 0 < float(timeout) < 1e9)
-    ):
-        msg = f"timeout must be a positive number of seconds; got {timeout!r}."
-        raise ValueError(msg)
-    if not (
-        isinstance(delimiters, (list, tuple))
-        and len(delimiters) == 2
-        and all(isinstance(mark, str) and mark for mark in delimiters)
-    ):
-        msg = f'delimiters must be two texts, such as ["<<", ">>"]; got {delimiters!r}.'
-        raise ValueError(msg)

@@ -4,85 +4,76 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.execution._validation import Expected, Schema, String
 from gemseo_mlmc.execution.command._tables import ReadError, read_columns, read_number
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
+STDOUT = "stdout.log"
+STDERR = "stderr.log"
 
 _MATCHES = {"first": 0, "last": -1, "all": slice(None)}
-_TYPES = {"match": (str, int), "column": (str, int), "axis": (str, int), "row": (int,)}
+_NameOrIndex = Annotated[str | int, Expected("a text or an integer")]
 
 
-@dataclass(frozen=True)
-class Reader:
-    """The keys of an output, which :class:`.Command` describes."""
+class OutputReader(Schema):
+    """The keys of an output, which :class:`.Command` describes; a text is its pattern."""
 
-    file: str = STDOUT
-    after: str | None = None
-    pattern: str | None = None
-    match: str | int | None = None
-    column: str | int | None = None
-    row: int | None = None
-    json: str | None = None
-    axis: str | int | None = None
+    file: String = STDOUT
+    after: String | None = None
+    pattern: String | None = None
+    match: _NameOrIndex | None = None
+    column: _NameOrIndex | None = None
+    row: Annotated[int, Expected("an integer")] | None = None
+    json_path: String | None = Field(None, alias="json")
+    axis: _NameOrIndex | None = None
 
-    @staticmethod
-    def create(name: str, keys: str | Mapping[str, Any]) -> Reader:
-        """Return the reader of an output, from its keys or its pattern alone."""
-        try:
-            return Reader(**_check_keys(keys))
-        except (ValueError, re.error) as error:
-            msg = f'The output "{name}" cannot be read. {str(error).rstrip(".")}.'
-            raise ValueError(msg) from None
+    @model_validator(mode="before")
+    @classmethod
+    def _name_pattern(cls, keys: Any) -> Any:
+        return {"pattern": keys} if isinstance(keys, str) else keys
 
-    def __post_init__(self) -> None:
-        has_column, has_json = self.column is not None, self.json is not None
-        for is_wrong, msg in (
-            (
-                has_json and (has_column or self.pattern is not None),
-                'Give "json" without "pattern" or "column".',
-            ),
-            (
-                self.match is not None and (self.pattern is None or has_column),
-                '"match" goes with a "pattern" that has no "column".',
-            ),
-            (
-                self.row is not None and (not has_column or self.axis is not None),
-                '"row" goes with a "column" that has no "axis".',
-            ),
-            (
-                self.axis is not None and not (has_column or has_json),
-                '"axis" goes with "column" or "json".',
-            ),
-            (
-                Path(self.file).is_absolute() or ".." in Path(self.file).parts,
-                f'Its file "{self.file}" must be in the folder of the run.',
-            ),
-        ):
-            if is_wrong:
-                raise ValueError(msg)
+    @model_validator(mode="after")
+    def _check_combination(self) -> OutputReader:
+        has_column = self.column is not None
+        has_json = self.json_path is not None
+        if has_json and (has_column or self.pattern is not None):
+            raise ValueError('Give "json" without "pattern" or "column".')
+        if self.match is not None and (self.pattern is None or has_column):
+            raise ValueError('"match" goes with a "pattern" that has no "column".')
+        if self.row is not None and (not has_column or self.axis is not None):
+            raise ValueError('"row" goes with a "column" that has no "axis".')
+        if self.axis is not None and not (has_column or has_json):
+            raise ValueError('"axis" goes with "column" or "json".')
+        if Path(self.file).is_absolute() or ".." in Path(self.file).parts:
+            raise ValueError(
+                f'Its file "{self.file}" must be in the folder of the run.'
+            )
         if isinstance(self.match, str) and self.match not in _MATCHES:
             raise ValueError(describe_unknown("match", self.match, _MATCHES))
-        re.compile(self.after or "")
-        pattern = re.compile(self.pattern or "")
+        try:
+            re.compile(self.after or "")
+            pattern = re.compile(self.pattern or "")
+        except re.error as error:
+            raise ValueError(f"Its pattern is not valid: {error}.") from None
         groups = [*pattern.groupindex, *range(pattern.groups)]
-        for column in self._columns if self.pattern is not None and has_column else ():
-            if column not in groups:
-                msg = f"Its pattern has no group {column!r}; they are {groups}."
-                raise ValueError(msg)
+        for column in self._list_columns():
+            if self.pattern is not None and column not in groups:
+                raise ValueError(
+                    f"Its pattern has no group {column!r}; they are {groups}."
+                )
+        return self
 
-    @property
-    def _columns(self) -> list[Any]:
-        return [key for key in (self.axis, self.column, self.json) if key is not None]
+    def _list_columns(self) -> list[Any]:
+        keys = self.axis, self.column, self.json_path
+        return [key for key in keys if key is not None]
 
     def read(self, folder: Path) -> list[Array]:
         """Return the values, after their abscissas if the output is a curve."""
@@ -92,9 +83,9 @@ class Reader:
             raise ReadError(str(error.strerror).lower()) from None
         if self.after is not None:
             text = text[_find_all(self.after, text)[-1].end() :]
-        if self.json is not None:
+        if self.json_path is not None:
             document = _load_json(text)
-            arrays = [_look_up(document, str(key)) for key in self._columns]
+            arrays = [_look_up(document, str(key)) for key in self._list_columns()]
         elif self.column is not None:
             rows = _pick(self._tabulate(text), self.row, "rows")
             arrays = [list(map(read_number, cells)) for cells in zip(*rows)]
@@ -118,26 +109,11 @@ class Reader:
 
     def _tabulate(self, text: str) -> list[list[str]]:
         if self.pattern is None:
-            return read_columns(text, self._columns)
-        groups = [key if isinstance(key, str) else key + 1 for key in self._columns]
+            return read_columns(text, self._list_columns())
+        groups = [
+            key if isinstance(key, str) else key + 1 for key in self._list_columns()
+        ]
         return [[m[group] for group in groups] for m in _find_all(self.pattern, text)]
-
-
-def _check_keys(keys: str | Mapping[str, Any]) -> Mapping[str, Any]:
-    if isinstance(keys, str):
-        return {"pattern": keys}
-    if not isinstance(keys, Mapping):
-        msg = f"Give a pattern, or keys such as file and pattern; got {keys!r}."
-        raise ValueError(msg)
-    known = [field.name for field in fields(Reader)]
-    for key, value in keys.items():
-        if key not in known:
-            raise ValueError(describe_unknown("key", key, known))
-        if type(value) not in (types := _TYPES.get(key, (str,))):
-            kinds = " or ".join("a text" if t is str else "an integer" for t in types)
-            msg = f'"{key}" must be {kinds}; got {value!r}.'
-            raise ValueError(msg)
-    return keys
 
 
 def _find_all(pattern: str, text: str) -> list[re.Match[str]]:

@@ -9,7 +9,6 @@ import shutil
 import signal
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from itertools import count, takewhile
 from pathlib import Path
 from subprocess import TimeoutExpired
@@ -21,7 +20,7 @@ import numpy as np
 from gemseo_mlmc._errors import RunError
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._programs import read_tail, run_program, start_guard
-from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, Reader
+from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, OutputReader
 from gemseo_mlmc.execution.command._recipe import Recipe, fingerprint
 from gemseo_mlmc.execution.command._tables import ReadError
 
@@ -39,7 +38,7 @@ class Runner:
     def __init__(
         self,
         recipe: Recipe,
-        readers: Mapping[str, Reader],
+        readers: Mapping[str, OutputReader],
         folder: Path,
         name: str,
         timeout: float | None,
@@ -63,7 +62,10 @@ class Runner:
         Args:
             axes: For each of these outputs, its axis if it has one.
         """
-        readers = [(k, asdict(self._readers[k]), _to_plain(v)) for k, v in axes.items()]
+        readers = [
+            (name, self._readers[name].model_dump(by_alias=True), _to_plain(axis))
+            for name, axis in axes.items()
+        ]
         return {"recipe": dict(self.recipe.parts), "readers": fingerprint(readers)}
 
     def run(self, inputs: Mapping[str, Any]) -> Readings:

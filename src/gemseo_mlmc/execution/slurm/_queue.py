@@ -9,9 +9,12 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Annotated, Any
 
-from gemseo_mlmc._messages import LOGGER, describe_unknown
+from pydantic import AfterValidator, Field
+
+from gemseo_mlmc._messages import LOGGER
+from gemseo_mlmc.execution._validation import Count, Expected, Schema, locate_errors
 
 _FLAGS = {
     "partition": "--partition",
@@ -19,11 +22,60 @@ _FLAGS = {
     "cores": "--cpus-per-task",
     "memory": "--mem",
 }
-_LISTS = "options", "setup"
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
-_MEMORY = re.compile(r"\d+([KMGT]B?)?", re.IGNORECASE)
 _PATIENCE = 120
 """The seconds that ``squeue`` may take to answer."""
+
+
+def _matching(pattern: str) -> AfterValidator:
+    """Return the check that a value, as ``sbatch`` will get it, matches a pattern."""
+
+    def check(value: Any) -> None:
+        if not re.fullmatch(pattern, str(value)):
+            raise ValueError
+
+    return AfterValidator(check)
+
+
+def _check_first_option(options: str | Sequence[str]) -> None:
+    """Check that a list starts with an option; later items may be values."""
+    if options and not options[0].startswith("-"):
+        raise ValueError
+
+
+class _Resources(Schema):
+    """The arguments of :class:`Slurm` of which a level may have its own."""
+
+    partition: Annotated[str | None, Expected("a name")] = None
+    time: (
+        Annotated[
+            Any, _matching(_TIME.pattern), Expected('whole minutes, or as "2:30:00"')
+        ]
+        | None
+    ) = None
+    cores: Count | None = None
+    memory: (
+        Annotated[
+            Any, _matching(r"(?i)\d+([KMGT]B?)?"), Expected('megabytes, or as "16G"')
+        ]
+        | None
+    ) = None
+    options: Annotated[
+        str | Sequence[str],
+        AfterValidator(_check_first_option),
+        Expected('a list, as ["--account=a"]'),
+    ] = ()
+    setup: Annotated[str | Sequence[str], Expected("a list of lines")] = ()
+
+
+class SlurmKeys(_Resources):
+    """The types of the arguments of :class:`Slurm`, which are the keys of ``[slurm]``."""
+
+    levels: Mapping[str, _Resources] = {}
+    jobs: Count = 1
+    pack_time: Annotated[
+        float, Field(ge=0, lt=math.inf), Expected("a number of seconds")
+    ] = 0
 
 
 @dataclass(frozen=True)
@@ -58,56 +110,16 @@ class Slurm:
     """Runs of fewer seconds share a job, which then lasts about as long."""
 
     def __post_init__(self) -> None:
-        def is_count(value: Any) -> bool:
-            return type(value) is int and value > 0
-
-        for key in _LISTS:
-            lines = getattr(self, key)
-            object.__setattr__(self, key, [lines] if isinstance(lines, str) else lines)
-        rules = {
-            "partition": (isinstance(self.partition, str), "a name"),
-            "time": (_TIME.fullmatch(str(self.time)), 'whole minutes, or as "2:30:00"'),
-            "cores": (is_count(self.cores), "a positive integer"),
-            "memory": (_MEMORY.fullmatch(str(self.memory)), 'megabytes, or as "16G"'),
-            "options": (_are_texts(self.options, "-"), 'a list, as ["--account=a"]'),
-            "setup": (_are_texts(self.setup), "a list of lines"),
-            "levels": (
-                isinstance(self.levels, Mapping)
-                and all(isinstance(one, Mapping) for one in self.levels.values()),
-                'a dictionary, as {"fine": {"cores": 8}}',
-            ),
-            "jobs": (is_count(self.jobs), "a positive integer"),
-            "pack_time": (
-                isinstance(self.pack_time, (int, float))
-                and 0 <= self.pack_time < math.inf,
-                "a number of seconds",
-            ),
-        }
-        for key, (is_valid, form) in rules.items():
-            value = getattr(self, key)
-            if not (is_valid or (value is None and key in _FLAGS)):
-                msg = f'Slurm\'s "{key}" must be {form}; got {value!r}.'
-                raise ValueError(msg)
-        for name in self.levels:
-            select_level(self, name)
-
-
-def _are_texts(lines: Any, start: str = "") -> bool:
-    return (
-        isinstance(lines, (list, tuple))
-        and all(isinstance(line, str) for line in lines)
-        and all(line.startswith(start) for line in lines[:1])
-    )
+        with locate_errors("Slurm"):
+            SlurmKeys.model_validate(vars(self))
+        for key in ("options", "setup"):
+            if isinstance(line := getattr(self, key), str):
+                object.__setattr__(self, key, [line])
 
 
 def select_level(slurm: Slurm, name: str) -> Slurm:
     """Return what the jobs of a level ask for."""
     values = slurm.levels.get(name, {})
-    for key in values:
-        if key not in (*_FLAGS, *_LISTS):
-            unknown = describe_unknown("key", key, [*_FLAGS, *_LISTS])
-            msg = f'In what the level "{name}" asks of Slurm: {unknown}'
-            raise ValueError(msg)
     own = replace(slurm, levels={}, **{"options": (), "setup": (), **values})
     return replace(
         own, options=[*slurm.options, *own.options], setup=[*slurm.setup, *own.setup]
