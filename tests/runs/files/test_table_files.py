@@ -13,6 +13,7 @@ from support import assert_same, create_space
 
 from gemseo_mlmc import MultilevelWarning, Study, estimate_from_data
 from gemseo_mlmc._gemseo import IODataset
+from gemseo_mlmc.runs.files._files import _decode
 
 X = np.random.default_rng(0).random(12).round(4)
 CLEAN = pd.DataFrame({"a": X, "y": (4000 * X - 900).round(2)})
@@ -220,3 +221,10 @@ def test_a_study_is_told_a_file(save):
     assert_same(first.statistics, second.statistics)
     with pytest.raises(ValueError, match="not a random sample"):
         estimate_from_data(runs, ["a", "b"], "y")
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 5, 40])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_few_symbols_among_numbers_keep_their_encoding(encoding, n_rows):
+    text = "T (\u00b0C)\t\u03c3\ty\r\n" + "-1.4\t-0.50666428\t0.3\r\n" * n_rows
+    assert _decode(text.encode(encoding), "table") == text

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import json
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.runs.files._aligned import split_aligned
@@ -25,13 +25,10 @@ MAX_FILE_SIZE = 10**8
 """In bytes, once unpacked. Its cells take about twenty times as much memory."""
 
 _SEPARATORS = ",;\t| "
-_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "utf_16_le"]
+"""In order of preference; the last is UTF-16 with no byte order mark."""
 
 
 def _check_size(size: int, label: str) -> None:
@@ -44,22 +41,24 @@ def _check_size(size: int, label: str) -> None:
 
 
 def _decode(content: bytes, label: str) -> str:
-    marked = [v for k, v in _BYTE_ORDER_MARKS.items() if content.startswith(k)]
-    start = content[:200]
-    if marked:
-        text = content.decode(marked[0], errors="replace")
-    elif start[1::2].count(0) > len(start) / 4:
-        text = content.decode("utf-16-le", errors="replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")
-    if len(re.findall("[\x00-\x08]", text[:200])) > 4:
-        msg = f"The {label} is not a CSV, TSV or Excel file: it holds binary data."
-        raise ValueError(msg)
-    # Before Python 3.11, the csv module refuses NUL.
-    return text.replace("\x00", "\ufffd").rstrip("\x1a")
+    """Return the text of a file, in the first of the encodings that gives no NUL."""
+    # The library's own ranking is for prose: it takes some tables in UTF-8 for cp1252.
+    matches = from_bytes(
+        content,
+        threshold=float("inf"),
+        cp_isolation=_ENCODINGS,
+        preemptive_behaviour=False,
+    )
+    possible = {name for match in matches for name in match.could_be_from_charset}
+    for name in _ENCODINGS:
+        if name in possible and "\0" not in (text := content.decode(name)):
+            # DOS ends a file with Ctrl-Z.
+            return text.removeprefix("\ufeff").rstrip("\x1a")
+    msg = (
+        f"The {label} is not a CSV, TSV or Excel file: it holds binary data, or text in an "
+        "unknown encoding. Save it as CSV in UTF-8."
+    )
+    raise ValueError(msg)
 
 
 def _split(
