@@ -20,6 +20,7 @@ from gemseo_mlmc.results.report._summary import (
     state_verdict,
 )
 from gemseo_mlmc.results.report._view import View
+from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs.files._export import check_destination
 from gemseo_mlmc.study._conclusion import describe_unfinished
@@ -32,14 +33,12 @@ def _advise_restart(store: Path) -> Iterator[None]:
     """Give the refusal of a store the advice that suits one named after its study file."""
     try:
         yield
-    except StoreError as error:
-        reason, is_refusal, _ = str(error).partition(" Use another file;")
-        if not is_refusal:
-            raise
+    except StoreMismatchError as error:
         old = f"{store.stem}_old.db"
         msg = (
-            f'{reason} Undo the change, or rename the store to "{old}" to start again. If '
-            f'its runs still hold, runs = "{old}" at the top of the file then imports them.'
+            f'{error.reason} Undo the change, or rename the store to "{old}" to start '
+            f'again. If its runs still hold, runs = "{old}" at the top of the file then '
+            "imports them."
         )
         raise StoreError(msg) from None
 

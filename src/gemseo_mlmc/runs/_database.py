@@ -7,14 +7,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from gemseo_mlmc._errors import StoreError
-from gemseo_mlmc.runs._lock import WriterLock
 
 FORMAT_VERSION = 2
 APPLICATION_ID = 0x4D4C4D43
 """The letters MLMC."""
 
 _IN_USE = "is in use by another writer: wait for it, or use another file."
+
+
+class StoreMismatchError(StoreError):
+    """A store was made for another problem; the arguments are its path and that problem."""
+
+    @property
+    def reason(self) -> str:
+        """The sentence that says what differs, with no advice."""
+        return f'The store "{self.args[0]}" was made for {self.args[1]}.'
+
+    def __str__(self) -> str:
+        return (
+            f"{self.reason} Use another file; if its runs still hold for these levels, "
+            f'runs="{self.args[0]}" imports them.'
+        )
 
 
 def is_store(path: Path) -> bool:
@@ -35,7 +51,7 @@ class Database:
 
     def __init__(self, path: str | Path, writable: bool, check: bool = True) -> None:
         self.path = Path(path)
-        self._lock: WriterLock | None = None
+        self._lock = FileLock(f"{self.path.resolve()}.lock", 0, thread_local=False)
         self._connections: list[sqlite3.Connection] = []
         self.version = 0
         """The format of the file; zero while it is empty."""
@@ -75,9 +91,16 @@ class Database:
             raise self._fail(reason) from error
 
     def _take_lock(self) -> None:
+        """Become the only writer, until the store is closed or this process dies.
+
+        SQLite's own lock would not do: POSIX drops it when the process closes any
+        descriptor of the file, as a copy of its folder does.
+        """
         try:
-            self._lock = WriterLock(Path(f"{self.path.resolve()}.lock"))
-        except BlockingIOError:
+            # filelock would create a folder whose name is mistyped.
+            self.path.parent.stat()
+            self._lock.acquire()
+        except Timeout:
             raise self._fail(_IN_USE) from None
         except OSError as error:
             reason = f"cannot be opened ({error.strerror}): check its folder and permissions."
@@ -139,6 +162,7 @@ class Database:
         """Close the file and free the lock."""
         while self._connections:
             self._connections.pop().close()
-        if self._lock is not None:
+        if self._lock.is_locked:
+            with suppress(OSError):
+                Path(self._lock.lock_file).unlink()
             self._lock.release()
-        self._lock = None

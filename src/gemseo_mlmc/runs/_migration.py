@@ -1,14 +1,15 @@
-"""Reading format 1, of releases 0.1.0 and 0.2.0, into the terms of today's store.
+"""The migration of stores in older formats.
 
-It kept the finished runs alone, as blobs, and found the others by running its algorithm
-again. Each of its studies becomes one batch, which asks for every run of its streams up
-to the last that was made.
+Format 1, of releases 0.1.0 and 0.2.0, kept only the finished runs, as blobs, and found the
+pending ones by replaying its algorithm. Each of its studies becomes one batch, which asks
+for every run of its streams up to the last one that was made.
 """
 
 from __future__ import annotations
 
 import json
 import sqlite3
+from dataclasses import dataclass, field
 from io import BytesIO
 from typing import Any
 
@@ -16,10 +17,20 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Key
-from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey
+from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey, StoredStudy
 
 _KINDS: dict[str, Any] = {"f": "level", "g": "surrogate", "t": "shadow"}
 _ENSEMBLES = ("MFMC", "W-RDiff", "ACV", "MLBLUE")
+
+
+@dataclass
+class Contents:
+    """What a store holds, in the terms of the current format."""
+
+    meta: dict[str, Any] = field(default_factory=dict)
+    runs: list[Runs] = field(default_factory=list)
+    studies: list[StoredStudy] = field(default_factory=list)
+    arrays: dict[str, Array] = field(default_factory=dict)
 
 
 def _read_runs(database: sqlite3.Connection) -> list[Runs]:
@@ -46,7 +57,7 @@ def _read_runs(database: sqlite3.Connection) -> list[Runs]:
 
 
 def _is_drawn_by(origin: str, algorithm: str, settings: dict[str, Any]) -> bool:
-    """Tell a study's streams from those of the others in its store."""
+    """Tell whether a stream belongs to a study, rather than to another in its store."""
     seed, kind, name = origin.split("/")[:3]
     if seed != str(settings["seed"]):
         return False
@@ -78,17 +89,14 @@ def _convert_result(result: dict[str, Any]) -> dict[str, Any]:
     return {"report": result["report"], "estimator": estimator, "sizes": result["used"]}
 
 
-def read(
-    database: sqlite3.Connection,
-) -> tuple[dict[str, Any], list[Runs], list[tuple[Any, ...]], dict[str, Array]]:
-    """Return the metadata, the runs, the fields of the studies, and the arrays."""
+def _read_format_1(database: sqlite3.Connection) -> Contents:
     old = {k: json.loads(text) for k, text in database.execute("SELECT * FROM meta")}
     runs = _read_runs(database)
     meta: dict[str, Any] = {"was_format_1": True}
     if "problem" in old:
         meta["problem"] = old["problem"]
     result = old.get("result")
-    studies: list[tuple[Any, ...]] = []
+    studies: list[StoredStudy] = []
     for name, study in old.items():
         if not name.startswith("study/"):
             continue
@@ -109,7 +117,8 @@ def read(
             state = {"batch_size": study["batch_size"], "is_finished": cost is not None}
             # An unfinished study's cost is unknown, but within its budget.
             batch = Batch(own, {}, cost or 0.0, history[-1][1:] if history else None)
-            studies.append((algorithm, settings, goal, state, [batch] if own else []))
+            batches = [batch] if own else []
+            studies.append(StoredStudy(algorithm, settings, goal, state, batches))
     if result:
         meta["result"] = {
             "study": None,
@@ -120,4 +129,14 @@ def read(
         name: np.load(BytesIO(data), allow_pickle=False)
         for name, data in database.execute("SELECT * FROM arrays")
     }
-    return meta, runs, studies, arrays
+    return Contents(meta, runs, studies, arrays)
+
+
+def extract_contents(database: sqlite3.Connection, version: int) -> Contents:
+    """Return the contents of an older store, and drop its tables; version 0 is empty."""
+    if version == 0:
+        return Contents()
+    contents = _read_format_1(database)
+    for name in ("meta", "runs", "arrays"):
+        database.execute(f"DROP TABLE {name}")
+    return contents

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from io import BytesIO
 from itertools import chain, repeat
 from pathlib import Path
@@ -15,9 +14,10 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.runs import _format_1
 from gemseo_mlmc.runs._database import APPLICATION_ID, FORMAT_VERSION, Database
+from gemseo_mlmc.runs._migration import extract_contents
 from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey
+from gemseo_mlmc.runs._table import StoredStudy as StoredStudy
 
 _MAX_COLUMNS = 500
 """Wider inputs or outputs are packed into one value: SQLite allows 2,000 columns."""
@@ -58,20 +58,8 @@ def to_json(value: Any) -> str:
     return json.dumps(value, default=lambda item: np.asarray(item).tolist())
 
 
-@dataclass
-class StoredStudy:
-    """One algorithm, with one set of settings, towards one goal."""
-
-    algorithm: str
-    settings: dict[str, Any]
-    goal: list[Any]
-    state: dict[str, Any] = field(default_factory=dict)
-    batches: list[Batch] = field(default_factory=list)
-    number: int | None = None
-
-
 class Store:
-    """An open store. One of format 1 is read from a copy, and migrated by a write.
+    """An open store. An older format is read from a migrated copy, until a write.
 
     Args:
         path: The file.
@@ -111,27 +99,22 @@ class Store:
         return self._connection.execute(statement, values)
 
     def _upgrade(self) -> None:
-        """Create the tables, with what format 1 had, in one transaction."""
+        """Create the tables, with the contents of an older format, in one transaction."""
         self._execute("BEGIN IMMEDIATE")
         with self._connection:
-            is_old = self._database.version == 1
-            if is_old:
-                meta, runs, studies, arrays = _format_1.read(self._connection)
-                for name in ("meta", "runs", "arrays"):
-                    self._execute(f"DROP TABLE {name}")
+            old = extract_contents(self._connection, self._database.version)
             for statement in _SCHEMA.split(";"):
                 self._execute(statement)
-            if is_old:
-                for key, value in meta.items():
-                    self.put(key, value)
-                self.put_runs(runs)
-                for fields in studies:
-                    self.put_study(StoredStudy(*fields), 0)
-                self.put_arrays(arrays)
+            for key, value in old.meta.items():
+                self.put(key, value)
+            self.put_runs(old.runs)
+            for study in old.studies:
+                self.put_study(study, 0)
+            self.put_arrays(old.arrays)
 
     @contextmanager
     def write(self) -> Iterator[None]:
-        """Make the writes that follow all or nothing."""
+        """Open a transaction for writing, after any migration of the file."""
         database = self._database
         with database.explain():
             if self.needs_migration:
@@ -144,7 +127,7 @@ class Store:
 
     @contextmanager
     def read(self) -> Iterator[None]:
-        """Make the reads that follow see one state, whatever a writer does."""
+        """Open a transaction for reading, which sees one state whatever a writer does."""
         with self._database.explain(), self._connection:
             self._execute("BEGIN")
             yield
@@ -178,7 +161,7 @@ class Store:
         self.put("columns", columns)
 
     def replace_outputs(self, problem: Any, parts: Iterable[Runs]) -> None:
-        """Write all the rows again for other outputs, and drop what the old ones gave."""
+        """Write all the rows again with other outputs, and drop the stored results."""
         batches = self._execute("SELECT batch, number FROM run_rows").fetchall()
         # SQLite before 3.35 cannot drop a column.
         self._execute("DROP TABLE run_rows")
@@ -214,10 +197,10 @@ class Store:
 
     def get_studies(self) -> list[StoredStudy]:
         """Return the studies, with their batches."""
-        studies = {
-            number: StoredStudy(name, *map(json.loads, texts), [], number)  # type: ignore[call-arg]
-            for number, name, *texts in self._execute("SELECT * FROM studies")
-        }
+        studies = {}
+        for number, name, *texts in self._execute("SELECT * FROM studies"):
+            settings, goal, state = map(json.loads, texts)
+            studies[number] = StoredStudy(name, settings, goal, state, number=number)
         query = "SELECT * FROM batches ORDER BY study, number"
         for study, _, text, note, cost, estimate in self._execute(query):
             stops = {SeriesKey(*key): stop for *key, stop in json.loads(text)}
@@ -295,27 +278,27 @@ class Store:
     def _get_series(self, key: SeriesKey, start: int, columns: Any) -> list[Runs]:
         """Return the rows of a series, if it has some.
 
-        The time goes into making Python objects: so one query reads the values, and
-        positions and attempts are read only where they are not the usual ones.
+        Most of the time goes into creating Python objects. So positions are read only if
+        the series has gaps, and attempts only for the rows that were not done at once.
         """
         where = f"number BETWEEN {start} AND {start + _SPAN - 1}"
-        inputs, outputs = columns["inputs"], columns["outputs"] * (not key.has_jacobian)
+        inputs = columns["inputs"]
+        outputs = [] if key.has_jacobian else columns["outputs"]
         cells = self._get_cells(["duration", *inputs, *outputs], where)
         if not len(cells):
             return []
-        rows, attempts = np.arange(len(cells)), np.ones(len(cells), dtype=int)
+        rows = np.arange(len(cells))
         query = f"SELECT max(number) - {start} FROM run_rows WHERE {where}"
         if self._execute(query).fetchone()[0] >= len(cells):
             rows = self._get_cells(["number"], where)[:, 0].astype(int) - start
         query = (
-            f"SELECT number - {start}, attempts, failure FROM run_rows WHERE {where}"
+            f"SELECT number - {start}, attempts, failure FROM run_rows WHERE {where} "
+            "AND (attempts != 1 OR status = 'failed')"
         )
-        odd = self._execute(
-            f"{query} AND (attempts != 1 OR status = 'failed')"
-        ).fetchall()
-        attempts[np.searchsorted(rows, [row[0] for row in odd])] = [
-            row[1] for row in odd
-        ]
+        unusual = self._execute(query).fetchall()
+        attempts = np.ones(len(cells), dtype=int)
+        indices = np.searchsorted(rows, [row for row, _, _ in unusual])
+        attempts[indices] = [count for _, count, _ in unusual]
         _, x, y = np.hsplit(cells, [1, 1 + len(inputs)])
         runs = Runs(
             key,
@@ -324,19 +307,19 @@ class Store:
             y if outputs else self._unpack("outputs", where),
             cells[:, 0],
             attempts,
-            {row: reason for row, _, reason in odd if reason is not None},
+            {row: reason for row, _, reason in unusual if reason is not None},
         )
         return [runs]
 
     def get_table(self) -> RunTable:
         """Return all the rows."""
-        table, columns = RunTable(), self.get("columns")
+        table = RunTable()
+        columns = self.get("columns")
         for number, origin, level, _ in self._execute(
             "SELECT * FROM series"
         ).fetchall():
-            table.add(
-                self._get_series(SeriesKey(origin, level), number * _SPAN, columns)
-            )
+            key = SeriesKey(origin, level)
+            table.add(self._get_series(key, number * _SPAN, columns))
         return table
 
     def count_runs(self) -> list[tuple[SeriesKey, str, int, float]]:

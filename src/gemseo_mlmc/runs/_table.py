@@ -99,6 +99,18 @@ class Batch:
     """Once it is run: the first estimate, its standard error and its bounds."""
 
 
+@dataclass
+class StoredStudy:
+    """One algorithm, with one set of settings, towards one goal."""
+
+    algorithm: str
+    settings: dict[str, Any]
+    goal: list[Any]
+    state: dict[str, Any] = field(default_factory=dict)
+    batches: list[Batch] = field(default_factory=list)
+    number: int | None = None
+
+
 @dataclass(frozen=True)
 class Runs:
     """Rows of one series; those with no attempt are asked, and have no outputs."""

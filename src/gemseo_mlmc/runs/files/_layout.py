@@ -228,7 +228,7 @@ def _read_headed(
     return columns, body, [] if is_known else [rows[2][0]]
 
 
-def tabulate(
+def create_frame(
     rows: Sequence[Row],
     separator: str,
     label: str,

@@ -17,7 +17,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs.files._files import read_rows
 from gemseo_mlmc.runs.files._labels import Labels, read_labels
-from gemseo_mlmc.runs.files._layout import tabulate
+from gemseo_mlmc.runs.files._layout import create_frame
 from gemseo_mlmc.runs.files._names import COMMENT, Headers, tidy
 from gemseo_mlmc.runs.files._numbers import (
     CellError,
@@ -106,7 +106,7 @@ class Table:
             path = Path(data).expanduser()
             label = f'{label} (file "{path}")'
             rows, self._separator = read_rows(path, label, self._expected)
-            data, left_out = tabulate(
+            data, left_out = create_frame(
                 rows, self._separator, label, self._expected, words
             )
         if not isinstance(data, pd.DataFrame):
