@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 
 from gemseo_mlmc._gemseo import reduce_for_worker
-from gemseo_mlmc.execution._models import Model
+from gemseo_mlmc.execution._models import LevelModel
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -17,7 +17,7 @@ class _Pickler(cloudpickle.Pickler):
         return reduce_for_worker(obj) or super().reducer_override(obj)
 
 
-def dump_model(model: Model) -> bytes:
+def dump_model(model: LevelModel) -> bytes:
     """Return a model as bytes that another process can load."""
     buffer = BytesIO()
     try:
@@ -28,7 +28,7 @@ def dump_model(model: Model) -> bytes:
     return buffer.getvalue()
 
 
-def load_model(payload: bytes | Model) -> Model:
+def load_model(payload: bytes | LevelModel) -> LevelModel:
     """Return a model that shares no discipline with another worker's."""
     if isinstance(payload, bytes):
         return cloudpickle.loads(payload)

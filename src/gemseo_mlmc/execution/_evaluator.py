@@ -36,7 +36,7 @@ _LONG_RUN = 0.25
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Pending:
     """Rows of a series that remain to be run."""
 
     key: SeriesKey
@@ -44,7 +44,7 @@ class _Job:
     inputs: Array
     attempt: int = 1
 
-    def __getitem__(self, part: Any) -> _Job:
+    def __getitem__(self, part: Any) -> _Pending:
         return replace(self, rows=self.rows[part], inputs=self.inputs[part])
 
 
@@ -105,8 +105,8 @@ class Evaluator:
         self._paces: dict[int, float] = {}
         self._n_runs: Counter[int] = Counter()
         self._n_failures: Counter[int] = Counter()
-        self._queue: deque[_Job] = deque()
-        self._running: dict[int, _Job] = {}
+        self._queue: deque[_Pending] = deque()
+        self._running: dict[int, _Pending] = {}
         self._tickets = count()
         self._error: Exception | None = None
         self._last_poll = 0.0
@@ -154,7 +154,7 @@ class Evaluator:
     def wait(self, keys: Container[SeriesKey] | None = None) -> None:
         """Make all the runs, or return as soon as those of some series are made."""
 
-        def is_due(job: _Job) -> bool:
+        def is_due(job: _Pending) -> bool:
             return keys is None or job.key in keys
 
         while not self._error and any(
@@ -186,7 +186,7 @@ class Evaluator:
             self._error = error
         self._last_poll = perf_counter()
 
-    def _is_long(self, job: _Job) -> bool:
+    def _is_long(self, job: _Pending) -> bool:
         """Tell whether a job keeps its place: a level's first run, or long runs."""
         pace = self._paces.get(job.key.level)
         return len(job.rows) == 1 if pace is None else pace > _LONG_RUN
@@ -208,7 +208,7 @@ class Evaluator:
                 self._gather(block=False)
                 deadline = perf_counter() + _FEED_PERIOD
 
-    def _create_task(self, job: _Job) -> Task:
+    def _create_task(self, job: _Pending) -> Task:
         return Task(
             job.key.level,
             job.inputs,
@@ -234,18 +234,18 @@ class Evaluator:
             if finished:
                 self._record(finished)
 
-    def _order(self, work: Sequence[Runs], costs: Array) -> deque[_Job]:
+    def _order(self, work: Sequence[Runs], costs: Array) -> deque[_Pending]:
         """Put first one run of each untried level, then the longest runs."""
         trials, jobs = {}, []
         for runs in sorted(work, key=lambda runs: -costs[runs.key.level]):
-            job, level = _Job(runs.key, runs.rows, runs.inputs), runs.key.level
+            job, level = _Pending(runs.key, runs.rows, runs.inputs), runs.key.level
             if level not in self._paces and level not in trials:
                 trials[level], job = job[:1], job[1:]
             if len(job.rows):
                 jobs.append(job)
         return deque([*reversed(trials.values()), *jobs])
 
-    def _cut(self) -> _Job:
+    def _cut(self) -> _Pending:
         """Take from the queue the runs of one task."""
         job = self._queue.popleft()
         level = job.key.level
@@ -261,7 +261,7 @@ class Evaluator:
             self._queue.appendleft(job[size:])
         return job[:size]
 
-    def _count_runs(self, job: _Job) -> int:
+    def _count_runs(self, job: _Pending) -> int:
         """Return how many runs make about one time slice."""
         level = job.key.level
         size = -(-len(job.rows) // self._workers.capacity)
@@ -272,7 +272,7 @@ class Evaluator:
             size = min(size, _PROBATION - self._n_runs[level])
         return size
 
-    def _receive(self, job: _Job, results: Results) -> None:
+    def _receive(self, job: _Pending, results: Results) -> None:
         level, n_done = job.key.level, len(results.durations)
         is_interrupted = isinstance(results.cause, KeyboardInterrupt)
         if n_done:
@@ -296,7 +296,7 @@ class Evaluator:
         if results.is_cut_short:
             self._hierarchy.accept_unconverged(level)
 
-    def _sort_out(self, job: _Job, results: Results, cost: float) -> Runs:
+    def _sort_out(self, job: _Pending, results: Results, cost: float) -> Runs:
         """Return the runs that are final, and queue the failures to try again."""
         hierarchy, rows = self._hierarchy, job.rows[: len(results.durations)]
         outputs = hierarchy.add_derived(job.inputs[: len(rows)], results.outputs)

@@ -15,7 +15,7 @@ from uuid import uuid4
 from gemseo_mlmc._messages import LOGGER
 from gemseo_mlmc.execution._copies import dump_model, load_model
 from gemseo_mlmc.execution._dask import count_tasks, find_client, list_threads
-from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._models import LevelModel, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._processes import ProcessWorkers
 from gemseo_mlmc.execution._programs import kill_programs, set_owner
@@ -53,7 +53,7 @@ class SerialWorker:
 
     capacity = 1
 
-    def __init__(self, models: Sequence[Model]) -> None:
+    def __init__(self, models: Sequence[LevelModel]) -> None:
         self._models = models
         self._ended: list[tuple[Any, Results]] = []
 
@@ -71,7 +71,7 @@ class SerialWorker:
 def _run_remotely(
     token: str,
     task: Task,
-    payload: bytes | Model | None,
+    payload: bytes | LevelModel | None,
     timeout: float | None,
     parent: int,
 ) -> Results | None:
@@ -121,7 +121,7 @@ def count_workers(executor: Any) -> int:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Submission:
     """A task, and what has happened to it."""
 
     ticket: Any
@@ -136,16 +136,18 @@ class _Job:
 class ExecutorWorkers:
     """The workers of an executor or of a Dask client, which stays the user's."""
 
-    def __init__(self, models: Sequence[Model], executor: Any, timeout: float | None):
+    def __init__(
+        self, models: Sequence[LevelModel], executor: Any, timeout: float | None
+    ):
         self._models = models
         self._timeout = timeout
         self._is_dask = find_client(executor) is not None
         is_client = hasattr(executor, "get_executor")
         self._executor = executor.get_executor() if is_client else executor
         self._token = uuid4().hex
-        self._payloads: dict[int, bytes | Model] = {}
-        self._running: dict[futures.Future[Any], _Job] = {}
-        self._waiting: deque[_Job] = deque()
+        self._payloads: dict[int, bytes | LevelModel] = {}
+        self._running: dict[futures.Future[Any], _Submission] = {}
+        self._waiting: deque[_Submission] = deque()
         self._relief: ProcessWorkers | None = None
         self._durations: deque[float] = deque(maxlen=16)
         self._last_resize = -_RESIZE_PERIOD
@@ -163,7 +165,7 @@ class ExecutorWorkers:
         self._last_resize = monotonic()
 
     def submit(self, ticket: Any, task: Task) -> None:
-        self._waiting.append(_Job(ticket, task))
+        self._waiting.append(_Submission(ticket, task))
         self._release()
 
     def _release(self) -> None:
@@ -178,7 +180,7 @@ class ExecutorWorkers:
                 return
             self._send(self._waiting.popleft())
 
-    def _send(self, job: _Job) -> None:
+    def _send(self, job: _Submission) -> None:
         task = job.task
         if self._relief is not None:
             self._relief.submit(job.ticket, task)
@@ -206,7 +208,7 @@ class ExecutorWorkers:
         else:
             self._running[future] = job
 
-    def _relieve(self, job: _Job) -> None:
+    def _relieve(self, job: _Submission) -> None:
         """Go on without an executor that a crash has broken for good."""
         if self._relief is None:
             LOGGER.warning("A crash broke the executor: local processes take over.")
@@ -226,7 +228,7 @@ class ExecutorWorkers:
         self._resize()
         return ended
 
-    def _read(self, future: futures.Future[Any], job: _Job) -> Results | None:
+    def _read(self, future: futures.Future[Any], job: _Submission) -> Results | None:
         """Return the outcome of a task, or have it sent again."""
         try:
             results = future.result()

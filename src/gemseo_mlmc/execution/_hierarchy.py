@@ -16,7 +16,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._convergence import is_residual
 from gemseo_mlmc.execution._identity import compare_levels, describe_level
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.execution._models import Model
+from gemseo_mlmc.execution._models import LevelModel
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
 from gemseo_mlmc.execution.command._discipline import get_runner
@@ -86,7 +86,7 @@ class Hierarchy:
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
-        self.models: list[Model] = []
+        self.models: list[LevelModel] = []
         self._descriptions: list[dict[str, Any]] = []
         self._given = {*input_sizes, *fixed_names}
         self._first_reporter = ""
@@ -187,7 +187,7 @@ class Hierarchy:
             self.output_names if isinstance(model, BaseDiscipline) else self._wanted
         )
         self.models.append(
-            Model(
+            LevelModel(
                 level,
                 name,
                 self.input_sizes,

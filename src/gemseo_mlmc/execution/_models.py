@@ -78,7 +78,7 @@ class Results:
         return {**self.__dict__, "cause": None}
 
 
-class Model:
+class LevelModel:
     """A level's model, seen as a function of arrays.
 
     Args:

@@ -20,7 +20,7 @@ from typing import Any
 import psutil
 
 from gemseo_mlmc.execution._copies import dump_model, load_model
-from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._models import LevelModel, Results, Task
 from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._programs import kill_tree
 from gemseo_mlmc.execution._seeds import create_worker_seed, seed_process
@@ -55,7 +55,7 @@ def _watch(parent: int) -> None:
 
 
 def _serve(
-    connection: Connection, parent: int, models: dict[int, Model], seed: int
+    connection: Connection, parent: int, models: dict[int, LevelModel], seed: int
 ) -> None:
     # Ctrl-C is for the parent, which records what has finished and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -83,7 +83,7 @@ def _serve(
 class _Worker:
     """A process, and the task that it is on."""
 
-    def __init__(self, models: Sequence[Model]) -> None:
+    def __init__(self, models: Sequence[LevelModel]) -> None:
         # A fork inherits the models, even those that cannot be pickled.
         is_fork = multiprocessing.get_start_method() == "fork"
         inherited = dict(enumerate(models)) if is_fork else {}
@@ -109,7 +109,9 @@ class ProcessWorkers:
         timeout: The time limit of a run, in seconds.
     """
 
-    def __init__(self, models: Sequence[Model], capacity: int, timeout: float | None):
+    def __init__(
+        self, models: Sequence[LevelModel], capacity: int, timeout: float | None
+    ):
         self.capacity = capacity
         self._models = models
         self._timeout = timeout

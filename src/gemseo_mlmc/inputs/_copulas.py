@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._mixture import NormalMixture
 
 _EDGE = 2.0**-53
 _MAX_STEPS = 60
@@ -56,13 +56,8 @@ def _invert(levels: Array, weights: Array, means: Array, deviations: Array) -> A
     return x
 
 
-@dataclass(frozen=True, eq=False)
-class MixtureCopula:
-    """The copula of a mixture of normal laws; each array has a row for each component."""
-
-    weights: Array
-    means: Array
-    covariances: Array
+class MixtureCopula(NormalMixture):
+    """The copula of a mixture of normal laws."""
 
     @classmethod
     def create_normal(cls, correlation: Array) -> MixtureCopula:
@@ -123,7 +118,7 @@ class MixtureCopula:
 
     def couple(self, unit: Array, inverse: bool) -> Array:
         """Apply the Rosenblatt transformation to points, a row each, or its inverse."""
-        roots = np.linalg.cholesky(self.covariances)
+        roots = self.roots
         if len(roots) == 1:
             matrix = roots[0] if inverse else np.linalg.inv(roots[0])
             return ndtr(np.einsum("ij,nj->ni", matrix, ndtri(unit)))
@@ -149,19 +144,12 @@ class MixtureCopula:
             [_invert(x, *self._get_marginal(i)) for i, x in enumerate(levels.T)]
         )
 
-    def compute_log_terms(self, x: Array) -> Array:
-        """Return each component's weighted log density, a row, up to one constant."""
-        roots = np.linalg.cholesky(self.covariances)
-        z = (x - self.means[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
-        sizes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
-        return (np.log(self.weights) - sizes)[:, None] - (z**2).sum(2) / 2
-
     def compute_log_density(self, levels: Array) -> Array:
         """Return the copula's log density at points, a row each."""
         x = self.locate(levels)
-        logs = np.logaddexp.reduce(self.compute_log_terms(x))
+        logs = self.compute_log_pdf(x)
         for i in range(x.shape[1]):
-            logs -= np.logaddexp.reduce(self.select([i]).compute_log_terms(x[:, [i]]))
+            logs -= self.select([i]).compute_log_pdf(x[:, [i]])
         return logs
 
 

@@ -98,7 +98,7 @@ def _pareto(z: Array, shape: Array, is_density: bool) -> Array:
     return -xi * near - hazard if is_density else -np.expm1(-hazard)
 
 
-class Family(NamedTuple):
+class LawFamily(NamedTuple):
     """A family of laws."""
 
     title: str
@@ -120,24 +120,26 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "normal": Family("normal", _normal),
-    "lognormal": Family("lognormal", _normal, True),
-    "weibull": Family("Weibull", _gumbel_min, True),
-    "gumbel": Family("Gumbel", _gumbel),
-    "gumbel_min": Family("mirrored Gumbel", _gumbel_min),
-    "gamma": Family("gamma", None),
-    "two_normals": Family("two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)),
+    "normal": LawFamily("normal", _normal),
+    "lognormal": LawFamily("lognormal", _normal, True),
+    "weibull": LawFamily("Weibull", _gumbel_min, True),
+    "gumbel": LawFamily("Gumbel", _gumbel),
+    "gumbel_min": LawFamily("mirrored Gumbel", _gumbel_min),
+    "gamma": LawFamily("gamma", None),
+    "two_normals": LawFamily(
+        "two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)
+    ),
 }
 
-PARETO = Family("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
+PARETO = LawFamily("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
 """The law of the excesses over a threshold (Pickands, 1975)."""
 
 
 @dataclass(frozen=True)
-class Fit:
+class StandardizedFamily:
     """The posterior of a family, truncated to some bounds, given measurements."""
 
-    family: Family
+    family: LawFamily
     bounds: tuple[float, float]
 
     centre: float
@@ -179,7 +181,7 @@ class Fit:
 class Particles:
     """A weighted sample of the posterior of a family's parameters."""
 
-    fit: Fit
+    family: StandardizedFamily
     parameters: Array
     weights: Array
     log_evidence: float
@@ -195,7 +197,7 @@ class Particles:
         chosen = self.parameters[
             order[self.weights[order].cumsum().searchsorted(steps)]
         ]
-        return lambda x: self.fit.evaluate(chosen, x, False)
+        return lambda x: self.family.evaluate(chosen, x, False)
 
 
 @cache
@@ -216,7 +218,7 @@ def _temper(log_weights: Array) -> tuple[Array, bool]:
 
 
 def sample_posterior(
-    family: Family, values: Array, bounds: tuple[float, float]
+    family: LawFamily, values: Array, bounds: tuple[float, float]
 ) -> Particles:
     """Return the posterior of a family, by adaptive importance sampling.
 
@@ -225,7 +227,7 @@ def sample_posterior(
     """
     y = np.log(values) if family.is_logarithmic else values
     centre, spread = (0.0, y.mean()) if family is PARETO else (y.mean(), y.std())
-    fit = Fit(family, bounds, centre, spread)
+    standardized = StandardizedFamily(family, bounds, centre, spread)
     groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
     x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
     counts *= 1 - _DISCOUNT / len(values) * (family is not PARETO)
@@ -238,7 +240,7 @@ def sample_posterior(
     n_settled = 0
     for _ in range(_N_ADAPTATIONS):
         points = mean + steps @ root.T
-        log_likelihoods = fit.evaluate(points * prior, x, True) @ counts
+        log_likelihoods = standardized.evaluate(points * prior, x, True) @ counts
         log_weights = (
             np.nan_to_num(log_likelihoods, nan=-1e300, neginf=-1e300)
             + _normal(points, points, True).sum(1)
@@ -253,4 +255,6 @@ def sample_posterior(
         covariance = (points - mean).T * weights @ (points - mean)
         root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(prior)))
     log_evidence = logsumexp(log_weights) - np.log(_N_PARTICLES)
-    return Particles(fit, points * prior, softmax(log_weights), float(log_evidence))
+    return Particles(
+        standardized, points * prior, softmax(log_weights), float(log_evidence)
+    )

@@ -27,7 +27,7 @@ _MAX_KNOTS = 200
 _MIN_TAIL = 6
 """A tail that is fitted to fewer measurements has wild draws."""
 
-Bounds = tuple[float, float]
+Support = tuple[float, float]
 Distributions = Callable[[Array], Array]
 """Some distribution functions: it maps values to a row of levels for each."""
 
@@ -45,7 +45,7 @@ class LawDraws:
         """Return the distribution functions at some values, one row a law."""
         return np.vstack([part(values) for part in self.parts])
 
-    def compute_quantiles(self, scores: Array, values: Array, bounds: Bounds) -> Array:
+    def compute_quantiles(self, scores: Array, values: Array, bounds: Support) -> Array:
         """Return the quantiles of the laws' mixture at some normal scores.
 
         The mixture's scores are interpolated on a grid, which starts from the measured
@@ -71,7 +71,7 @@ class LawDraws:
         return quantiles
 
 
-def _spread_ties(values: Array, bounds: Bounds) -> Array:
+def _spread_ties(values: Array, bounds: Support) -> Array:
     """Return the sorted values, with equal ones spread over what was rounded to them."""
     distinct, counts = np.unique(values, return_counts=True)
     half = np.diff(distinct).min() / 2
@@ -106,7 +106,7 @@ def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distrib
     return lambda x: 1 - draws(measure(x, knot))[order]
 
 
-def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
+def _draw_empirical(values: Array, bounds: Support, size: int) -> Distributions:
     """Return laws of no family, from sorted values.
 
     The levels of the order statistics are those of a uniform sample, whatever the law (Hill,
@@ -141,7 +141,7 @@ def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
     return compute_levels
 
 
-def draw_laws(values: Array, families: Sequence[str], bounds: Bounds) -> LawDraws:
+def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDraws:
     """Return ``N_DRAWS`` laws from the posterior.
 
     Args:

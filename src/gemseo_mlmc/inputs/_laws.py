@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -108,7 +109,7 @@ def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
 def _describe_copula(copula: Any) -> dict[str, Any]:
     mixture = MixtureCopula.from_openturns(copula)
     if mixture and len(mixture.weights) > 1:
-        return vars(mixture)
+        return asdict(mixture)
     try:
         entry = _parametrize(copula)
         if str(_build(entry)) == str(_unwrap(copula)):

@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._families import FAMILIES
-from gemseo_mlmc.inputs._law_posterior import EMPIRICAL, Bounds, LawDraws, draw_laws
+from gemseo_mlmc.inputs._law_posterior import EMPIRICAL, LawDraws, Support, draw_laws
 
 SCORES = np.linspace(-7, 7, 449)
 """The normal scores of the quantiles in a table."""
@@ -234,14 +234,14 @@ def _warn_of_steps(name: str, values: Array) -> None:
         )
 
 
-def _to_bounds(bounds: Sequence[float | None]) -> Bounds:
+def _to_bounds(bounds: Sequence[float | None]) -> Support:
     low, high = bounds
     return -np.inf if low is None else float(low), np.inf if high is None else float(
         high
     )
 
 
-def _read_bounds(name: str, values: Array, bounds: Any) -> Bounds:
+def _read_bounds(name: str, values: Array, bounds: Any) -> Support:
     if bounds is None:
         bounds = 0 if values.min() >= 0 else None, 0 if values.max() <= 0 else None
     try:

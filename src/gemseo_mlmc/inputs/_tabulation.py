@@ -1,6 +1,7 @@
-"""Quantile functions as tables, for the millions of free points at which an emulator is read.
+"""Quantile functions as splines, for the millions of points at which an emulator is read.
 
-Many laws find each quantile with a root finder, which would take minutes.
+Many laws find each quantile with a root finder, which would take minutes. A spline only
+speeds up its law, to which it falls back; the points of the runs never come from one.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ _TOLERANCE = 1e-6
 """The error that is allowed between two nodes, over the law's scale there."""
 
 
-class _TabulatedMarginal(Marginal):
+class _SplineMarginal(Marginal):
     """A law whose quantiles are a spline of the normal score, wherever that is accurate."""
 
     def __init__(self, marginal: Marginal) -> None:
@@ -34,9 +35,8 @@ class _TabulatedMarginal(Marginal):
         )
         spline = CubicSpline(_SCORES[::2], values[::2])
         slopes = np.diff(values[::2]) / np.diff(_SCORES[::2])
-        return spline, np.abs(spline(_SCORES[1::2]) - values[1::2]) <= _TOLERANCE * (
-            slopes + np.median(slopes)
-        )
+        errors = np.abs(spline(_SCORES[1::2]) - values[1::2])
+        return spline, errors <= _TOLERANCE * (slopes + np.median(slopes))
 
     def compute_quantiles(self, levels: Array) -> Array:
         if len(levels) < len(_SCORES) / 4:
@@ -58,7 +58,7 @@ def tabulate(space: InputSpace) -> InputSpace:
         if marginal.is_discrete
         or marginal.is_measured
         or marginal.family in ("Uniform", "Normal", "LogNormal")
-        else _TabulatedMarginal(marginal)
+        else _SplineMarginal(marginal)
         for marginal in space.marginals
     ]
     return quick

@@ -18,8 +18,8 @@ _MIN_NOISY_RATE = 0.5
 _MAX_RATE = 50
 """A faster decay leaves nothing that a float can hold."""
 
-_N_ITERATIONS = 20
-"""Those that find the order if the meshes are refined by unequal ratios."""
+_OBSERVED_ORDERS = 0.1, 8.0
+"""The range of the orders that three meshes are taken to show."""
 
 
 @dataclass(frozen=True)
@@ -37,32 +37,61 @@ class Rates:
 
 
 def _fit_slope(values: Array, weights: Array | float, places: Array) -> Array:
-    """Return the slope of ``log2(values)`` in their places, a row each; 0 if there is none."""
+    """Return the weighted least-squares slope of ``log2(values)`` against ``places``.
+
+    The values are shaped (len(places), m). A column with under two positive values gets 0.
+    """
     weights = (values > 0) * weights
     logs = np.log2(np.where(values > 0, values, 1.0))
     places = places[:, None] - divide(places @ weights, weights.sum(0))
     return divide((weights * places * logs).sum(0), (weights * places**2).sum(0))
 
 
-def _fit_orders(steps: Array, variances: Array, halvings: Array) -> Array:
-    """Return the order at which steps shrink, given how often each level has halved the mesh."""
+def _fit_orders(
+    steps: Array, variances: Array, halvings: Array, n_iterations: int = 20
+) -> Array:
+    """Return the order p of each component, under the model error = c h^p.
+
+    Between the meshes h = 2^-a and 2^-b, the step is 2 c 2^(-p (a + b) / 2) times
+    sinh(p (b - a) log(2) / 2). So log2(step / sinh) has the slope -p against (a + b) / 2.
+
+    Args:
+        steps: The absolute differences between successive meshes, shaped (k - 1, m).
+        variances: The variances of these steps.
+        halvings: The value of -log2(h) for each of the k meshes.
+        n_iterations: The number of fixed-point iterations, which unequal ratios need.
+    """
     # A step that is lost in its own noise says little of the order.
     weights = divide(steps**2, steps**2 + 25 * variances)
-    lengths, orders = np.diff(halvings)[:, None], np.ones(steps.shape[1])
+    lengths = np.diff(halvings)[:, None]
     middles = halvings[1:] - lengths[:, 0] / 2
-    # A step is a power of the size at its middle, times a factor that its length sets.
-    for _ in range(_N_ITERATIONS if np.ptp(lengths) else 1):
+    orders = np.ones(steps.shape[1])
+    for _ in range(n_iterations if np.ptp(lengths) else 1):
         factors = np.sinh(np.log(2) / 2 * lengths * orders.clip(1e-6, _MAX_RATE))
         orders = -_fit_slope(steps / factors, weights, middles)
     return orders
+
+
+def observe_order(sizes: Sequence[float] | Array, ratios: Array | float) -> Array:
+    """Return the observed order of convergence of three meshes; 0 if they do not converge.
+
+    Args:
+        sizes: The three mesh sizes, from the coarsest.
+        ratios: The first step over the second, in any shape, which the result has too.
+    """
+    first = np.clip(np.ravel(ratios), 0, 1e100)
+    steps = np.array([first, np.ones(len(first))])
+    orders = _fit_orders(steps, np.zeros_like(steps), -np.log2(sizes), 100)
+    least, most = _OBSERVED_ORDERS
+    return np.where(orders < least, 0, orders.clip(max=most)).reshape(np.shape(ratios))
 
 
 def estimate_bias(error: ErrorBudget, sizes: Sequence[float] = ()) -> Array:
     """Return the distance from the last level to the limit, by Richardson's formula.
 
     Args:
-        error: That of a telescoping estimator.
-        sizes: Those of the finest meshes; by default, each level halves the one before.
+        error: The error budget of a telescoping estimator.
+        sizes: The sizes of the finest meshes; by default, each is half the one before.
     """
     count = len(sizes) or len(error.group_values)
     halvings = -np.log2(sizes) if sizes else np.arange(count)
@@ -73,7 +102,7 @@ def estimate_bias(error: ErrorBudget, sizes: Sequence[float] = ()) -> Array:
     orders = _fit_orders(steps, variances, halvings).clip(slowest, _MAX_RATE)
     # The error of each of the last three levels, over that of the last.
     errors = 2 ** np.outer(halvings[-1] - halvings[-3:], orders)
-    # The last step may be small by chance: the one before has its say too.
+    # The last step may be small by chance: the step before gives a second estimate.
     return (steps[-2:] / -np.diff(errors, axis=0)).max(0)
 
 

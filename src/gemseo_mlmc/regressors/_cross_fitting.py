@@ -1,9 +1,15 @@
-"""Surrogates that are trained on the estimator's own runs, fold by fold."""
+"""Cross-fitting: surrogates that are trained on the estimator's own runs.
+
+Point i of a stream is in the fold i % 4, and is predicted by surrogates that were trained
+on the three other folds. A control variate is then independent of the point that it corrects.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,19 +37,33 @@ from gemseo_mlmc.regressors._rotation import (
 )
 
 N_SURROGATE_FOLDS = 4
-"""It divides the number of nets, so that each net has one surrogate."""
+"""A divisor of the number of nets, so that each net has one surrogate."""
+
 _MAX_TRAINING_POINTS = 8192
 _ONE = np.ones((1, 1))
 
 
-class Fold:
-    """The surrogates that one fold is predicted by, and has had no part in."""
+class TrainingSet(NamedTuple):
+    """Runs of a level, as scores on a fold's principal components, shaped (n, n_scores)."""
+
+    points: Points
+    scores: Array
+
+    below: Array | None
+    """The scores of the previous level at these points; the first level has none."""
+
+
+class Fold(ABC):
+    """The surrogates that predict one fold, and are trained on the others."""
+
+    max_size = _MAX_TRAINING_POINTS
+    """The most runs of a group, and the most other runs, that train a surrogate."""
 
     def __init__(self, index: int, groups: Sequence[Group]) -> None:
         self._index = index
         samples = [
             group.columns[level_key(group.levels[-1])].scores[
-                self.get_rows(group)[:N_SAMPLE_ROWS]
+                self._get_rows(group)[:N_SAMPLE_ROWS]
             ]
             for group in groups
         ]
@@ -51,34 +71,113 @@ class Fold:
         self.reduction = Reduction.fit(samples[:1] + steps)
         self.n_scores = self.reduction.encode(samples[0][:1]).shape[1]
 
-    def get_rows(self, group: Group) -> Array:
-        """Return the points of a group that it may be trained on."""
+    def _get_rows(self, group: Group) -> Array:
+        """Return the rows of a group that are in the other folds."""
         is_seen = group.indices % N_SURROGATE_FOLDS != self._index
         return np.flatnonzero(is_seen)[:_MAX_TRAINING_POINTS]
 
-    def get_scores(self, group: Group, rows: Array) -> list[Array]:
-        """Return those of a group's last level, after those of the level before."""
-        columns = (group.columns[level_key(level)] for level in group.levels[-2:])
-        return [self.reduction.encode(column.scores[rows]) for column in columns]
+    def train(self, group: Group, stream: Stream, others: Data | None) -> None:
+        """Fit the last level of a group, on its points and on any other runs of that level."""
+        *previous, level = group.levels[-2:]
+        rows = self._get_rows(group)[: self.max_size]
+        indices = group.indices[rows]
+        points = stream.get_rows(indices.max(initial=0) + 1)[indices]
+
+        def encode(level: int) -> Array:
+            return self.reduction.encode(group.columns[level_key(level)].scores[rows])
+
+        below = encode(previous[0]) if previous else None
+        sets = [TrainingSet(points, encode(level), below)]
+        if others is not None:
+            points, outputs = thin_data(others, self.max_size)
+            # At these points, the previous level is known by its surrogate alone.
+            below = self.predict(points, previous)[0] if previous else None
+            sets.append(TrainingSet(points, self.reduction.encode(outputs), below))
+        self._fit(level, sets)
+
+    @abstractmethod
+    def _fit(self, level: int, sets: list[TrainingSet]) -> None:
+        """Fit a level; the runs of its group are the first set."""
+
+    @abstractmethod
+    def predict(self, points: Points, levels: Sequence[int]) -> list[Array]:
+        """Return the scores of each of some levels, shaped (n, n_scores)."""
 
 
-def interleave(folds: Sequence[Fold], scores: Sequence[Array]) -> Column:
-    """Return the column whose points are dealt from the scores of each fold."""
+def _interleave(folds: Sequence[Fold], scores: Sequence[Array]) -> Column:
+    """Return the column whose point i comes from the scores of the fold i % 4."""
     parts = [fold.reduction.to_column(own) for fold, own in zip(folds, scores)]
     bases = [part.basis for part in parts if part.basis is not None]
     # Each fold has its own principal components, so its own block of scores.
     widths = [part.scores.shape[1] for part in parts]
-    starts = np.cumsum([0, *widths]) * bool(bases)
+    starts = np.cumsum([0, *widths]) if bases else np.zeros(len(parts) + 1, int)
     table = np.zeros((sum(map(len, scores)), starts[-1] or widths[0]))
     for i, part in enumerate(parts):
         table[i::N_SURROGATE_FOLDS, starts[i] : starts[i] + widths[i]] = part.scores
     return Column(table, np.vstack(bases) if bases else None)
 
 
-class _Series:
-    """The surrogates of one score along a chain: each is the last, plus an expansion.
+FoldT = TypeVar("FoldT", bound=Fold)
 
-    They are written in the functions learnt on the first level, which has the most runs.
+
+class CrossFit(ABC, Generic[FoldT]):
+    """A surrogate for each level of a chain and each fold of its stream.
+
+    Args:
+        stream: The stream of the groups.
+        others: Runs of some levels at other points, which train every fold.
+    """
+
+    def __init__(self, stream: Stream, others: Mapping[int, Data]) -> None:
+        self._stream = stream
+        self._others = others
+        self._folds: list[FoldT] = []
+        self.sizes: dict[int, int] = {}
+        """The number of points of each level that is fitted."""
+        self.moments: dict[Key, Moments] = {}
+        """The exact moments of the surrogates that have some."""
+
+    @abstractmethod
+    def _create_fold(self, index: int, groups: Sequence[Group]) -> FoldT:
+        """Return a fold that is not trained."""
+
+    def train(self, groups: Sequence[Group]) -> None:
+        """Fit the levels that are not yet fitted.
+
+        Args:
+            groups: The first of the chain's nested groups. Wide outputs need them all
+                at once, for their principal components.
+        """
+        if not self._folds:
+            self._folds = [
+                self._create_fold(i, groups) for i in range(N_SURROGATE_FOLDS)
+            ]
+        for group in groups[len(self.sizes) :]:
+            level = group.levels[-1]
+            for fold in self._folds:
+                fold.train(group, self._stream, self._others.get(level))
+            self.sizes[level] = group.size
+
+    def predict(
+        self, stream: Stream, size: int, keys: Sequence[Key]
+    ) -> dict[Key, Column]:
+        """Return columns at the first points of a stream."""
+        points = stream.get_rows(size)
+        levels = [key.level for key in keys]
+        by_fold = [
+            fold.predict(points[index::N_SURROGATE_FOLDS], levels)
+            for index, fold in enumerate(self._folds)
+        ]
+        return {
+            key: _interleave(self._folds, scores)
+            for key, scores in zip(keys, zip(*by_fold))
+        }
+
+
+class _Series:
+    """The surrogates of one score: each level's is the previous one's plus an expansion.
+
+    All use the rotation that was learnt on the first level, which has the most runs.
     """
 
     def __init__(self, basis: Basis, previous: _Series | None) -> None:
@@ -99,11 +198,11 @@ class _Series:
         self._hints[level] = fit.expansion.terms
 
     def extend(self, level: int, table: Array, outputs: Array, parent: Array) -> None:
-        """Fit the next level, given the last one's outputs at the same points."""
+        """Fit the next level, given the previous level's outputs at the same points."""
         table = self.rotation.apply(table)
         below, lower = list(self.expansions.items())[-1]
         base = float(centre(outputs - parent).var() < centre(outputs).var())
-        # Successive steps often have one shape, which the cheaper one has learnt.
+        # Successive steps are often proportional, so the previous one is a regressor.
         extras = parent, self._change.evaluate(table)[:, 0]
         hints = self._old_hints.get(level) or self._hints[below]
         fit = fit_pce(self._basis, table, outputs - base * parent, hints, extras)
@@ -120,11 +219,15 @@ class _Series:
         self._hints[level] = fit.expansion.terms
 
 
-class _Fold(Fold):
+class _ExpansionFold(Fold):
     """A fold whose surrogates are expansions."""
 
     def __init__(
-        self, basis: Basis, index: int, groups: Sequence[Group], previous: _Fold | None
+        self,
+        basis: Basis,
+        index: int,
+        groups: Sequence[Group],
+        previous: _ExpansionFold | None,
     ) -> None:
         super().__init__(index, groups)
         self._basis = basis
@@ -135,25 +238,13 @@ class _Fold(Fold):
             _Series(basis, earlier.get(score)) for score in range(self.n_scores)
         ]
 
-    def train(self, group: Group, points: Points, others: Data | None) -> None:
-        """Fit the last level of a group, given the points of its stream.
-
-        At the points of other runs, the level before is known by its surrogate alone.
-        """
-        rows, level = self.get_rows(group), group.levels[-1]
-        table = self._basis.tabulate(points[group.indices[rows]])
-        outputs = self.get_scores(group, rows)
-        if others is not None:
-            x, y = thin_data(others, _MAX_TRAINING_POINTS)
-            more = self._basis.tabulate(x)
-            below = [self.predict(k, more) for k in group.levels[-2:-1]]
-            blocks = [*below, self.reduction.encode(y)]
-            outputs = [np.vstack(pair) for pair in zip(outputs, blocks)]
-            table = np.hstack([table, more])
-        *parents, scores = (block.T for block in outputs)
+    def _fit(self, level: int, sets: list[TrainingSet]) -> None:
+        table = np.hstack([self._basis.tabulate(one.points) for one in sets])
+        scores = np.vstack([one.scores for one in sets]).T
+        below = [one.below for one in sets if one.below is not None]
         for index, series in enumerate(self._series):
-            if parents:
-                series.extend(level, table, scores[index], parents[0][index])
+            if below:
+                series.extend(level, table, scores[index], np.vstack(below)[:, index])
             else:
                 series.start(level, table, scores[index])
 
@@ -167,26 +258,26 @@ class _Fold(Fold):
             np.hstack([part.unseen for part in parts]),
         )
 
-    def predict(self, level: int, table: Array) -> Array:
-        """Return the scores of a level's surrogate at the points of a table."""
-        return np.hstack(
-            [
-                series.expansions[level].evaluate(series.rotation.apply(table))
-                for series in self._series
-            ]
-        )
+    def predict(self, points: Points, levels: Sequence[int]) -> list[Array]:
+        scores = np.empty((len(levels), len(points), self.n_scores))
+        start = 0
+        for table in self._basis.tabulate_blocks(points):
+            rows = slice(start, start + table.shape[1])
+            for column, series in enumerate(self._series):
+                rotated = series.rotation.apply(table)
+                for own, level in zip(scores, levels):
+                    own[rows, column] = series.expansions[level].evaluate(rotated)[:, 0]
+            start = rows.stop
+        return list(scores)
 
 
-class CrossFittedSurrogates:
-    """A surrogate for each level of a chain and each fold of its stream.
-
-    A point is always predicted by surrogates whose functions, terms, coefficients and
-    principal components all come from the other folds.
+class CrossFittedSurrogates(CrossFit[_ExpansionFold]):
+    """Cross-fitted sparse polynomial chaos expansions, whose moments are exact.
 
     Args:
         basis: The univariate polynomials.
         stream: The stream of the groups.
-        previous: An earlier training, whose functions and terms are tried first.
+        previous: An earlier training, whose rotations and terms are tried first.
         others: Runs of some levels at other points, which train every fold.
     """
 
@@ -197,33 +288,20 @@ class CrossFittedSurrogates:
         previous: CrossFittedSurrogates | None,
         others: Mapping[int, Data],
     ) -> None:
+        super().__init__(stream, others)
         self._basis = basis
-        self._stream = stream
-        self._others = others
-        self._earlier: dict[int, _Fold] = dict(
+        self._earlier: dict[int, _ExpansionFold] = dict(
             enumerate(previous._folds if previous else ())
         )
-        self._folds: list[_Fold] = []
-        self.sizes: dict[int, int] = {}
-        """The number of points of each level that is fitted."""
-        self.moments: dict[Key, Moments] = {}
+
+    def _create_fold(self, index: int, groups: Sequence[Group]) -> _ExpansionFold:
+        return _ExpansionFold(
+            self._basis, index, groups, self._earlier.pop(index, None)
+        )
 
     def train(self, groups: Sequence[Group]) -> None:
-        """Fit the levels that are not yet fitted.
-
-        Args:
-            groups: The first of the chain's nested groups. Wide outputs need them all
-                at once, for their principal components.
-        """
-        self._folds = self._folds or [
-            _Fold(self._basis, i, groups, self._earlier.pop(i, None))
-            for i in range(N_SURROGATE_FOLDS)
-        ]
-        for group in groups[len(self.sizes) :]:
-            level = group.levels[-1]
-            points = self._stream.get_rows(group.indices[-1] + 1)
-            for fold in self._folds:
-                fold.train(group, points, self._others.get(level))
+        super().train(groups)
+        for level in list(self.sizes)[len(self.moments) :]:
             parts = [fold.get_moments(level) for fold in self._folds]
             parts *= N_FOLDS // N_SURROGATE_FOLDS
             self.moments[surrogate_key(level)] = Moments(
@@ -231,21 +309,3 @@ class CrossFittedSurrogates:
                 np.vstack([np.asarray(part.variance) for part in parts]),
                 np.mean([np.asarray(part.unseen) for part in parts], axis=0),
             )
-            self.sizes[level] = group.size
-
-    def predict(
-        self, stream: Stream, size: int, keys: Sequence[Key]
-    ) -> dict[Key, Column]:
-        return {key: self._predict(stream.get_rows(size), key.level) for key in keys}
-
-    def _predict(self, points: Points, level: int) -> Column:
-        step = len(self._folds)
-        # A block holds as many points of each fold.
-        blocks = [
-            [
-                fold.predict(level, np.ascontiguousarray(table[:, i::step]))
-                for i, fold in enumerate(self._folds)
-            ]
-            for table in self._basis.tabulate_blocks(points)
-        ]
-        return interleave(self._folds, list(map(np.vstack, zip(*blocks))))

@@ -38,7 +38,7 @@ _KEEP = 3.0
 
 
 @dataclass(frozen=True)
-class Fit:
+class ExpansionFit:
     """A scalar expansion, and how well it fits."""
 
     expansion: Expansion
@@ -51,7 +51,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class _Model:
+class _LeastSquares:
     """A least-squares solution; a negative term ``(-1 - i,)`` is the extra ``i``."""
 
     terms: list[Term]
@@ -94,7 +94,7 @@ def _solve(
     outputs: Array,
     entries: Array,
     n_old: int,
-) -> _Model:
+) -> _LeastSquares:
     """Fit the terms, less those whose squared t statistic is under their bar."""
     bars = np.where(np.arange(len(terms)) < n_old, _KEEP, entries)
     size = len(outputs)
@@ -126,7 +126,7 @@ def _solve(
     is_polynomial = [not terms[i] or terms[i][0] >= 0 for i in active]
     trace = (inverse**2).sum(0)[is_polynomial].sum()
     error *= size / max(size - len(active), 0.5) * (1 + trace)
-    return _Model(
+    return _LeastSquares(
         [terms[i] for i in active],
         rows,
         gram[np.ix_(active, active)],
@@ -153,11 +153,11 @@ class _Search:
         self._factors = self._single[self._usable]
         self._squares = self._factors**2
 
-    def start(self) -> _Model:
+    def start(self) -> _LeastSquares:
         ones = np.ones((1, len(self._outputs)))
         return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1), 1)
 
-    def add(self, model: _Model, candidates: dict[Term, float]) -> _Model:
+    def add(self, model: _LeastSquares, candidates: dict[Term, float]) -> _LeastSquares:
         """Return the model with those of the candidates that pass their bar."""
         extras = [term for term in candidates if term[0] < 0]
         polynomials = [term for term in candidates if term[0] >= 0]
@@ -177,7 +177,9 @@ class _Search:
         bars = np.append(model.bars, [candidates[term] for term in new])
         return _solve(model.terms + new, rows, gram, self._outputs, bars, old)
 
-    def _rate(self, model: _Model, hints: Sequence[Term]) -> tuple[list[Term], Array]:
+    def _rate(
+        self, model: _LeastSquares, hints: Sequence[Term]
+    ) -> tuple[list[Term], Array]:
         """Return the parents, and the prior odds of each parent times each factor."""
         basis = self._basis
         noise = float(np.mean(model.residuals**2))
@@ -207,7 +209,7 @@ class _Search:
         return kept, odds / max(odds.sum(), 1e-300)
 
     def propose(
-        self, model: _Model, hints: Sequence[Term], count: int
+        self, model: _LeastSquares, hints: Sequence[Term], count: int
     ) -> dict[Term, float]:
         """Return the most promising terms, each with the bar that it must pass."""
         pulse()
@@ -234,7 +236,7 @@ class _Search:
                 candidates.setdefault(term, bars[parent, factor])
         return candidates
 
-    def gauge_unseen(self, model: _Model) -> float:
+    def gauge_unseen(self, model: _LeastSquares) -> float:
         """Return the root mean square of what the fit misses in the far corners.
 
         A good fit is wrong mostly where there was no point, and neither its residuals
@@ -279,7 +281,7 @@ def fit_pce(
     hints: Sequence[Term] = (),
     extras: Sequence[Array] = (),
     max_terms: int = MAX_TERMS,
-) -> Fit:
+) -> ExpansionFit:
     """Fit a scalar output.
 
     Args:
@@ -297,7 +299,7 @@ def fit_pce(
     slopes = np.zeros(len(extras))
     if size < 3 or not len(basis.degrees) or scales[0] <= 4e-16 * abs(means[0]):
         constant = Expansion([()], means[:1, None], np.zeros((1, 1)))
-        return Fit(constant, slopes, scales[0] ** 2)
+        return ExpansionFit(constant, slopes, scales[0] ** 2)
     series = (series - means[:, None]) / np.where(scales > 0, scales, 1)[:, None]
     search = _Search(basis, table, series[0], series[1:])
     hints = [term for term in hints if term]
@@ -351,7 +353,7 @@ def fit_pce(
     unseen = np.full((1, 1), search.gauge_unseen(best) * scales[0])
     terms = sorted(found, key=lambda term: -abs(found[term]))
     coefficients = np.array([intercept, *(found[term] for term in terms)])
-    return Fit(
+    return ExpansionFit(
         Expansion([(), *terms], coefficients[:, None], unseen),
         slopes,
         best.error * scales[0] ** 2,

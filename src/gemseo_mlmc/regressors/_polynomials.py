@@ -26,7 +26,7 @@ _BLOCK_VALUES = 2**18
 
 
 @dataclass(frozen=True)
-class _Family:
+class _Polynomials:
     """The polynomials of one variable."""
 
     germ: str
@@ -52,7 +52,7 @@ def _read(factory: ot.OrthogonalUniVariatePolynomialFactory, degree: int) -> Arr
     return np.array(rows).reshape(degree, 3)
 
 
-def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
+def _create_native_family(marginal: Marginal, degree: int) -> _Polynomials | None:
     """Return the polynomials of the variable itself, if they are sound."""
     law = marginal.distribution
     if marginal.is_discrete:
@@ -71,12 +71,12 @@ def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
         nodes = marginal.compute_quantiles(ndtr(normal))
         weights = np.exp(-(normal**2) / 2)
     if degree < 1:
-        return _Family("value", np.empty((0, 3)))
+        return _Polynomials("value", np.empty((0, 3)))
     factory = ot.StandardDistributionPolynomialFactory(law)
     measure = factory.getMeasure()
     scale = measure.getStandardDeviation()[0] / law.getStandardDeviation()[0]
     shift = measure.getMean()[0] - scale * law.getMean()[0]
-    family = _Family("value", _read(factory, degree), shift, scale)
+    family = _Polynomials("value", _read(factory, degree), shift, scale)
     # The exact moments rest on orthonormality: keep the degrees that have it.
     table = np.ones((degree + 1, len(nodes)))
     family.evaluate(nodes, nodes, table[1:])
@@ -84,7 +84,9 @@ def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
     is_sound = np.logical_and.accumulate(np.tril(defects).max(1) < 1e-6)
     kept = int(is_sound.sum()) - 1
     return (
-        _Family("value", family.recurrence[:kept], shift, scale) if kept > 0 else None
+        _Polynomials("value", family.recurrence[:kept], shift, scale)
+        if kept > 0
+        else None
     )
 
 
@@ -92,12 +94,12 @@ _NATIVE_FAMILIES = ("Beta", "Triangular", "TruncatedDistribution", "TruncatedNor
 """Other laws go through a normal variable, as polynomials fit long tails badly."""
 
 
-def _create_family(marginal: Marginal, is_coupled: bool, degree: int) -> _Family:
+def _create_family(marginal: Marginal, is_coupled: bool, degree: int) -> _Polynomials:
     low = min(degree, _UNBOUNDED_DEGREE)
     native = None if is_coupled else _create_native_family(marginal, low)
     if native is None and marginal.is_bounded:
-        return _Family("uniform", _read(ot.LegendreFactory(), degree))
-    return native or _Family(
+        return _Polynomials("uniform", _read(ot.LegendreFactory(), degree))
+    return native or _Polynomials(
         "normal", _read(ot.HermiteFactory(), low + N_SPARE_DEGREES)
     )
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.regressors._pce import Fit, fit_pce
+from gemseo_mlmc.regressors._pce import ExpansionFit, fit_pce
 from gemseo_mlmc.regressors._polynomials import (
     Basis,
     Expansion,
@@ -167,7 +167,7 @@ def fit_rotated_pce(
     outputs: Array,
     hints: Sequence[Term],
     rotation: Rotation,
-) -> tuple[Fit, Rotation]:
+) -> tuple[ExpansionFit, Rotation]:
     """Fit a scalar output, and the univariate functions that it is written in.
 
     Args:

@@ -158,7 +158,7 @@ def _check_parameters(table: _LevelTable, kind: str, used: list[str]) -> None:
             raise ValueError(f'The {kind} does not use the parameter "{key}".{hint}')
 
 
-def read_levels(
+def create_levels(
     tables: Sequence[dict[str, Any]],
     shared: dict[str, Any],
     inputs: Sequence[str],

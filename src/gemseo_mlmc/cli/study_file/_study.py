@@ -19,7 +19,7 @@ from gemseo_mlmc.calibration._observations import Observations
 from gemseo_mlmc.cli.study_file._calibration import read_calibration
 from gemseo_mlmc.cli.study_file._design import Design
 from gemseo_mlmc.cli.study_file._inputs import read_correlations, read_inputs
-from gemseo_mlmc.cli.study_file._levels import read_levels, read_slurm
+from gemseo_mlmc.cli.study_file._levels import create_levels, read_slurm
 from gemseo_mlmc.cli.study_file._limits import Statistic, read_limits
 from gemseo_mlmc.cli.study_file._outputs import Outputs
 from gemseo_mlmc.cli.study_file._schema import (
@@ -112,7 +112,9 @@ class StudyFile:
             self.limits = read_limits(
                 top.limits, outputs, self.words, bool(self.design)
             )
-        self.levels = read_levels(top.levels, top.solver, inputs, outputs, self.folder)
+        self.levels = create_levels(
+            top.levels, top.solver, inputs, outputs, self.folder
+        )
         self._check_use(top)
         self.settings = self._read_settings(top, jobs, is_local)
         with within():

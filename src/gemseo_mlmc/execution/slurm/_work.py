@@ -11,14 +11,16 @@ import numpy as np
 from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc.execution._copies import dump_model, load_model
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.execution._models import Model, Results, Task
+from gemseo_mlmc.execution._models import LevelModel, Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
 from gemseo_mlmc.execution._seeds import seed_process
 from gemseo_mlmc.execution.command._discipline import Command, create_outputs
 from gemseo_mlmc.execution.slurm._node import Line, Work, run_commands
 
 
-def create_work(level: Level, model: Model, task: Task, timeout: float | None) -> Work:
+def create_work(
+    level: Level, model: LevelModel, task: Task, timeout: float | None
+) -> Work:
     """Return what a node calls to make the runs of a task."""
     command = level.model
     if type(command) is Command and model.runner:
@@ -60,7 +62,7 @@ def _run_model(payload: bytes, whole: Task, timeout: float | None) -> Iterator[L
     workers.close()
 
 
-def read_lines(model: Model, lines: Sequence[Line]) -> Results:
+def read_lines(model: LevelModel, lines: Sequence[Line]) -> Results:
     """Return the results of one run, or of the first of some successes."""
     first = lines[0]
     if "error" in first:
