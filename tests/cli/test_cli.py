@@ -13,8 +13,6 @@ from support import create_space, few_runs, run
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc.cli._main import main
 
-pytestmark = pytest.mark.rough
-
 DATA = Path(__file__).parents[1] / "data"
 
 

@@ -14,8 +14,6 @@ from slurm_cluster import MISSING, start_cluster
 from gemseo_mlmc import load_statistics
 from gemseo_mlmc.cli._main import main
 
-pytestmark = pytest.mark.rough
-
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SUM = """
 [inputs]

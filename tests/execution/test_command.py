@@ -187,7 +187,6 @@ def test_a_retry_runs_again_and_a_corrected_pattern_does_not(here):
     assert count_calls(here) == 2
 
 
-@pytest.mark.rough
 @pytest.mark.parametrize("algo_name", ["MLMC", "Auto"])
 def test_a_store_takes_added_and_corrected_outputs_with_no_run(here, algo_name):
     first = study({"y": Z}, algo_name=algo_name)

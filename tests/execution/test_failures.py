@@ -1,7 +1,9 @@
 import time
+from functools import partial
 
 import numpy as np
 import pytest
+from sampled_auto import run_sample
 from support import (
     MEAN,
     SAMPLED,
@@ -14,7 +16,6 @@ from support import (
     few_runs,
     kink,
     run,
-    sample_only,
     skipped_points,
 )
 
@@ -25,8 +26,6 @@ from gemseo_mlmc import (
     estimate_from_data,
     load_statistics,
 )
-
-pytestmark = pytest.mark.rough
 
 
 def failing(value):
@@ -39,6 +38,12 @@ def failing(value):
         return model
 
     return wrap
+
+
+def list_studies(*algo_names):
+    """Return the parameters of some algorithms and of Auto's sample, with a budget each."""
+    named = [pytest.param(partial(run, algo_name=x), 200, id=x) for x in algo_names]
+    return [*named, pytest.param(run_sample, SAMPLED, id="Auto")]
 
 
 each_failure = pytest.mark.parametrize(
@@ -61,14 +66,14 @@ def test_raise_names_the_point_and_keeps_the_runs(value, reason):
 
 
 @each_failure
-@pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "ACV-MF", "Auto"])
+@pytest.mark.parametrize(
+    ("study", "budget"), list_studies("MLMC", "MLMC-MLCV", "MLBLUE", "ACV-MF")
+)
 @crashes
-@sample_only
-def test_skip_estimates_where_the_models_succeed(value, reason, algo_name):
-    budget = SAMPLED if algo_name == "Auto" else 200
+def test_skip_estimates_where_the_models_succeed(value, reason, study, budget):
     levels = create_levels(lambda f: Counter(failing(value)(f)))
     with pytest.warns(MultilevelWarning, match="only where the models succeed"):
-        result = run(levels, algo_name=algo_name, budget=budget, on_failure="skip")
+        result = study(levels, budget=budget, on_failure="skip")
     assert_near(result.estimate("mean")["y"], 0.5 + 0.9, 0.03)
     assert_near(result.estimate("variance")["y"], (1 + 1.8**2) / 12, 0.03)
     assert_near(result.estimate("median")["y"], 1.4, 0.1)
@@ -124,20 +129,18 @@ def test_time_limit():
     assert result.n_failures[0] == (points[:, 1] > 0.8).sum() > 0
 
 
-@pytest.mark.parametrize("algo_name", ["MLMC", "MLMC-MLCV", "MLBLUE", "Auto"])
+@pytest.mark.parametrize(
+    ("study", "budget"), list_studies("MLMC", "MLMC-MLCV", "MLBLUE")
+)
 @crashes
 @skipped_points
-@sample_only
-def test_skip_when_only_the_reference_fails(algo_name, tmp_path):
+def test_skip_when_only_the_reference_fails(study, budget, tmp_path):
     levels = [
         Level(lambda x: x[:, 0] + 0.01 * x[:, 1], 0.01),
         Level(lambda x: np.where(x[:, 0] > 0.8, np.nan, x[:, 0]), 1),
     ]
     store = tmp_path / "study.db"
-    budget = SAMPLED if algo_name == "Auto" else 200
-    result = run(
-        levels, algo_name=algo_name, budget=budget, on_failure="skip", store=store
-    )
+    result = study(levels, budget=budget, on_failure="skip", store=store)
     assert_near(result.estimate("mean")["y"], 0.4, 0.025)
     assert_near(result.estimate("median")["y"], 0.4, 0.06)
     assert_same(load_statistics(store), result)

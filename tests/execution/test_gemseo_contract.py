@@ -41,10 +41,7 @@ SPACE = create_space("u")
 ONE = {"x": np.ones(1)}
 
 # Small budgets keep these tests quick, and the error bars are not their subject.
-pytestmark = [
-    pytest.mark.rough,
-    pytest.mark.filterwarnings("ignore:The runs are too few"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The runs are too few")
 
 
 def analytic(**expressions):

@@ -14,8 +14,6 @@ from support import Formula, create_space, exact_fit, few_runs, run, thin_tail
 
 from gemseo_mlmc import Level, MultilevelWarning, load_statistics
 
-pytestmark = pytest.mark.rough
-
 
 def run_in_terminal(function):
     """Return the exit code of a function that has a process group to itself."""

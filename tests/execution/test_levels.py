@@ -20,14 +20,11 @@ from support import (
     few_runs,
     one_value,
     run,
-    sample_only,
 )
 
 from gemseo_mlmc import Level, MultilevelWarning
 from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.problems import create_bracket_problem
-
-pytestmark = pytest.mark.rough
 
 
 def test_disciplines_take_what_they_need_and_are_left_alone():
@@ -89,7 +86,6 @@ def test_costs_are_measured_past_set_up_and_cache():
 
 @pytest.mark.parametrize("algo_name", ["Auto", "CV"])
 @pytest.mark.parametrize("copula", ["normal", "clayton"])
-@sample_only
 def test_copula(algo_name, copula):
     space = create_space()
     if copula == "normal":

@@ -16,8 +16,6 @@ from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
 
-pytestmark = pytest.mark.rough
-
 
 def sample(model, **settings):
     return run([Level(model, 1)], **{"algo_name": "MC", "budget": 100, **settings})

@@ -6,12 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import SAMPLED, Counter, assert_same, create_levels, run, sample_only
+from sampled_auto import run_sample
+from support import SAMPLED, Counter, assert_same, create_levels
 
 from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
-
-pytestmark = pytest.mark.rough
 
 PILOT = {"n_initial_samples": 16}
 
@@ -40,15 +39,15 @@ def create_waiting_levels(training, then=lambda y: y):
     return [*cheap, Level(model, 1, name="fine")]
 
 
-@sample_only
 def test_training_begins_before_the_round_ends(training):
     with ThreadPoolExecutor(32) as executor:
         levels = create_waiting_levels(training)
-        result = run(levels, budget=SAMPLED, executor=executor, batch_size=32, **PILOT)
-    assert_same(result, run(budget=SAMPLED, batch_size=32, **PILOT))
+        result = run_sample(
+            levels, budget=SAMPLED, executor=executor, batch_size=32, **PILOT
+        )
+    assert_same(result, run_sample(budget=SAMPLED, batch_size=32, **PILOT))
 
 
-@sample_only
 def test_failure_during_a_training_loses_no_run(training, tmp_path):
     settings = {
         "budget": SAMPLED,
@@ -61,20 +60,19 @@ def test_failure_during_a_training_loses_no_run(training, tmp_path):
         ThreadPoolExecutor(32) as executor,
         pytest.raises(ModelFailureError, match="an output is NaN") as error,
     ):
-        run(levels, executor=executor, **settings)
+        run_sample(levels, executor=executor, **settings)
     assert len(error.value.runs[0]) == 16
     levels = create_waiting_levels(training)
     levels[0] = Level(Counter(levels[0].model), levels[0].cost)
-    result = run(levels, **settings)
-    assert_same(result, run(budget=SAMPLED, batch_size=32, **PILOT))
+    result = run_sample(levels, **settings)
+    assert_same(result, run_sample(budget=SAMPLED, batch_size=32, **PILOT))
     assert levels[0].model.count == result.n_evaluations[0] - 16
 
 
-@sample_only
 def test_ctrl_c_during_a_training_keeps_the_runs(monkeypatch):
     monkeypatch.setattr(
         CrossFittedSurrogates, "train", lambda *_: signal.raise_signal(signal.SIGINT)
     )
     with pytest.raises(KeyboardInterrupt) as error:
-        run(budget=SAMPLED, n_processes=2, **PILOT)
+        run_sample(budget=SAMPLED, n_processes=2, **PILOT)
     assert len(error.value.runs[0]) == 16

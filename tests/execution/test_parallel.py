@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from multiprocessing.synchronize import SemLock
 
 import dask
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 from distributed import Client, Future, LocalCluster, get_worker
 from gemseo_api import DiscFromExe
+from sampled_auto import run_sample
 from support import (
     SAMPLED,
     Formula,
@@ -22,15 +24,12 @@ from support import (
     few_runs,
     kink,
     run,
-    sample_only,
     skipped_points,
 )
 
 from gemseo_mlmc import Level, ModelFailureError
 from gemseo_mlmc.execution import _processes
 from gemseo_mlmc.execution._executors import ExecutorWorkers, count_workers
-
-pytestmark = pytest.mark.rough
 
 
 def crash(x):
@@ -40,15 +39,19 @@ def crash(x):
 
 
 @pytest.mark.parametrize(
-    ("algo_name", "budget"), [("MLMC-MLCV", 100), ("Auto", 8), ("Auto", SAMPLED)]
+    "study",
+    [
+        partial(run, algo_name="MLMC-MLCV", budget=100),
+        partial(run, budget=8),
+        partial(run_sample, budget=SAMPLED),
+    ],
+    ids=["MLMC-MLCV", "emulator", "sample"],
 )
-@sample_only
-def test_processes_give_the_serial_result(algo_name, budget):
-    settings = {"algo_name": algo_name, "budget": budget}
-    expected = run(**settings)
-    assert_same(run(n_processes=3, **settings), expected)
+def test_processes_give_the_serial_result(study):
+    expected = study()
+    assert_same(study(n_processes=3), expected)
     with ProcessPoolExecutor(2) as executor:
-        assert_same(run(executor=executor, **settings), expected)
+        assert_same(study(executor=executor), expected)
 
 
 def test_threads_share_no_discipline_and_get_it_once():
@@ -221,10 +224,17 @@ def test_an_adaptive_cluster_grows_from_nothing(vectorized):
 
 
 @few_runs
-def test_more_processes_than_one_wait_can_take(monkeypatch):
-    monkeypatch.setattr(_processes, "_MAX_HANDLES", 2)
+def test_more_processes_than_levels():
     settings = {"algo_name": "MLMC", "budget": 60}
     assert_same(run(n_processes=5, **settings), run(**settings))
+
+
+def test_more_connections_than_one_wait_can_take():
+    readers, writers = zip(*(multiprocessing.Pipe(False) for _ in range(130)))
+    assert not _processes._wait(readers, 0.01)
+    for index in (0, 60, 129):
+        writers[index].send(None)
+    assert _processes._wait(readers, 1) == [readers[0], readers[60], readers[129]]
 
 
 @few_runs

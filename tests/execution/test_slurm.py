@@ -38,7 +38,6 @@ def new_jobs(cluster, tmp_path, monkeypatch):
     """Move to a new folder, and give a function that lists the jobs submitted since."""
     (tmp_path / "a 100% study").mkdir()
     monkeypatch.chdir(tmp_path / "a 100% study")
-    monkeypatch.setattr(_workers, "_POLL_PERIODS", (0.5, 0.5))
     last = max((int(number) for (number,) in list_jobs("%i")), default=0)
     yield lambda *fields: [
         row[1:] for row in list_jobs("%i", *fields) if int(row[0]) > last

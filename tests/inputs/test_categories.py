@@ -20,7 +20,6 @@ from gemseo_mlmc import (
 from gemseo_mlmc.cli._main import main
 from gemseo_mlmc.inputs._space import InputSpace
 
-pytestmark = pytest.mark.rough
 # A table could take these for a total, a missing value and a formula.
 CHANCES = {"max": 0.25, "none": 0.5, "-é": 0.25}
 OFFSETS = dict(zip(CHANCES, (10.0, 0.0, 2.0)))

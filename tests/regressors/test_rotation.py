@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sampled_auto import run_sample
 from scipy.stats import ortho_group
-from support import SAMPLED, assert_near, create_space, one_value, run, sample_only
+from support import SAMPLED, assert_near, create_space, one_value, run
 
 from gemseo_mlmc import Level
 from gemseo_mlmc.inputs._space import InputSpace
@@ -75,7 +76,6 @@ def test_nothing_is_learnt_from_noise():
         assert not rotation[1].matrices
 
 
-@sample_only
 def test_wide_output_of_products():
     """Its principal components are each written in their own functions."""
     mix = np.linspace(0, 1, 20)
@@ -83,7 +83,7 @@ def test_wide_output_of_products():
     def field(x):
         return np.outer(bumps(x), mix) + np.outer((2 * x).prod(1), 1 - mix)
 
-    result = run([Level(field, 1)], create_space("abc"), budget=SAMPLED)
+    result = run_sample([Level(field, 1)], create_space("abc"), budget=SAMPLED)
     variance = mix**2 * (1.5**3 - 1) + (1 - mix) ** 2 * ((4 / 3) ** 3 - 1)
     assert_near(result.estimate("mean")["y"], 1.0, 0.005)
     assert_near(result.estimate("variance")["y"], variance, 0.05)

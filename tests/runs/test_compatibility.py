@@ -73,7 +73,6 @@ def with_holes(function):
     ],
 )
 @pytest.mark.filterwarnings("ignore::gemseo_mlmc.MultilevelWarning")
-@pytest.mark.rough
 def test_finished_study_keeps_its_figures_then_extends(name, wrap, settings, tmp_path):
     store = copy(f"release_0_2_0/{name}.db", tmp_path)
     expected = json.loads((DATA / "release_0_2_0/figures.json").read_text())[name]
@@ -112,7 +111,6 @@ def simulate(runs):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The runs are too few")
-@pytest.mark.rough
 def test_jobs_that_release_0_2_0_asked_for_can_be_told(name, algo_name, tmp_path):
     store = copy(f"release_0_2_0/asked_{name}.db", tmp_path)
     jobs = simulate(pd.read_csv(DATA / f"release_0_2_0/asked_{name}.csv"))
@@ -139,7 +137,6 @@ def test_jobs_that_release_0_2_0_asked_for_can_be_told(name, algo_name, tmp_path
     )
 
 
-@pytest.mark.rough
 def test_half_told_study_of_release_0_1_0_goes_on(tmp_path):
     study = Study(
         [0.05, 1],

@@ -15,10 +15,7 @@ from support import Counter, assert_near, assert_same, create_levels, create_spa
 
 from gemseo_mlmc import Study, load_statistics
 
-pytestmark = [
-    pytest.mark.rough,
-    pytest.mark.filterwarnings("ignore:The runs are too few"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The runs are too few")
 HERE = Path(__file__).parents[1]
 FIGURES = {
     "mean": [1.5484394686370748, 0.07048527723419407],

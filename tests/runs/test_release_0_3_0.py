@@ -19,10 +19,7 @@ from support import assert_near
 from gemseo_mlmc import load_statistics
 from gemseo_mlmc.cli._main import main
 
-pytestmark = [
-    pytest.mark.rough,
-    pytest.mark.filterwarnings("ignore::gemseo_mlmc.MultilevelWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::gemseo_mlmc.MultilevelWarning")
 
 FOLDER = Path(__file__).parents[1] / "data" / "release_0_3_0"
 FIGURES = json.loads((FOLDER / "figures.json").read_text())

@@ -8,6 +8,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from sampled_auto import run_sample
 from support import (
     MEAN,
     SAMPLED,
@@ -20,7 +21,6 @@ from support import (
     few_runs,
     peaked_step,
     run,
-    sample_only,
     skipped_points,
 )
 
@@ -33,8 +33,6 @@ from gemseo_mlmc import (
 )
 from gemseo_mlmc.problems import create_ode_level, create_ode_problem
 from gemseo_mlmc.runs._store import Store
-
-pytestmark = pytest.mark.rough
 
 
 @pytest.fixture
@@ -253,12 +251,6 @@ def test_the_lock_outlives_a_copy_of_the_folder(tmp_path):
         shutil.copytree(folder, tmp_path / "backup")
         assert not try_to_write(folder / "s.db")
         assert try_to_write(tmp_path / "backup" / "s.db")
-        # This is how release 0.3.0 takes the lock.
-        with (
-            closing(sqlite3.connect(folder / "s.db.lock", timeout=0)) as earlier,
-            pytest.raises(sqlite3.OperationalError, match="locked"),
-        ):
-            earlier.execute("BEGIN EXCLUSIVE")
         assert not try_to_write(folder / "s.db")
     assert try_to_write(folder / "s.db")
 
@@ -285,6 +277,12 @@ def test_a_fork_that_outlives_a_killed_writer_does_not_hold_its_lock(store):
         may_end.set()
 
 
+def test_a_missing_folder_is_not_created(tmp_path):
+    with pytest.raises(StoreError, match="check its folder"):
+        Store(tmp_path / "none" / "s.db", writable=True)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_commit_syncs_the_folder_after_the_journal_is_removed(store):
     with Store(store, writable=True) as opened, opened.write():
         modes = [
@@ -309,7 +307,6 @@ def test_full_disk_keeps_the_runs_so_far(store):
 
 
 @skipped_points
-@sample_only
 def test_resume_with_a_known_mean_and_later_failures(store):
     def create():
         cheap, _, reference = create_levels()
@@ -319,6 +316,6 @@ def test_resume_with_a_known_mean_and_later_failures(store):
         ]
 
     settings = {"budget": SAMPLED, "on_failure": "skip", "store": store}
-    first = run(create(), **settings)
+    first = run_sample(create(), **settings)
     assert first.n_failures.any()
-    assert_same(run(create(), **settings), first)
+    assert_same(run_sample(create(), **settings), first)

@@ -26,8 +26,6 @@ from gemseo_mlmc.inputs._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.runs import _store
 
-pytestmark = pytest.mark.rough
-
 
 def query(store, text):
     with closing(sqlite3.connect(store)) as database:
@@ -57,13 +55,20 @@ def test_a_batch_is_written_before_it_is_run(tmp_path):
     assert runs.y.mean() == pytest.approx(result.compute_mean()["y"][0])
 
 
-def test_awkward_names_wide_outputs_and_split_arrays(tmp_path, monkeypatch):
-    monkeypatch.setattr(_store, "_MAX_PART", 1000)
+def test_a_large_array_is_split(tmp_path):
+    array = np.arange(_store._MAX_PART // 8 + 1)
+    with _store.Store(tmp_path / "s.db", writable=True) as store:
+        # Until its first write, a store is a temporary copy, which is never synced.
+        store.put_arrays({"large": array})
+        assert store._execute("SELECT max(part) FROM arrays").fetchone() == (1,)
+        assert np.array_equal(store.get_arrays()["large"], array)
+
+
+def test_awkward_names_and_wide_outputs(tmp_path):
     space, store = create_space(["status", "Status", 'a "b"']), tmp_path / "s.db"
     levels = create_levels(lambda f: lambda x: f(x)[:, None] + np.arange(600))
     result = run(levels, space, algo_name="MLMC-CV[0]", budget=100, store=store)
     assert_same(load_statistics(store), result)
-    assert query(store, "SELECT max(part) AS n FROM arrays").n[0] > 1
     assert query(store, 'SELECT min("a ""b""") AS x FROM runs').x[0] > 0
 
 
