@@ -47,7 +47,8 @@ def list_parts(owner: Any) -> list[BaseDiscipline]:
 
 def list_disciplines(discipline: BaseDiscipline) -> list[BaseDiscipline]:
     """Return a discipline, then all that it is made of, at any depth."""
-    found, seen = [discipline], {id(discipline)}
+    found = [discipline]
+    seen = {id(discipline)}
     for owner in found:
         for part in list_parts(owner):
             if id(part) not in seen:

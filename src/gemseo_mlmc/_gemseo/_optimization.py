@@ -175,7 +175,7 @@ def publish_history(
         x_0_as_dict=split(designs[0]),
         x_opt=designs[-1],
         x_opt_as_dict=split(designs[-1]),
-        objective_name=names[0].removeprefix("-" * is_restored),
+        objective_name=names[0].removeprefix("-") if is_restored else names[0],
         f_opt=float(-values[-1, 0] if is_negated else values[-1, 0]),
         optimum_index=database.get_iteration(designs[-1]) - 1,
         n_obj_call=len(designs),

@@ -73,7 +73,8 @@ def get_marginals(space: Any) -> dict[str, list[Any]]:
     for name in space.uncertain_variables if IS_GEMSEO_6 else space:
         if IS_GEMSEO_6:
             definitions = space._ParameterSpace__uncertain_variables_to_definitions
-            law, given = space.distributions[name], definitions[name]["distribution"]
+            law = space.distributions[name]
+            given = definitions[name]["distribution"]
         else:
             variable = space.variables[name]
             law, given = variable.distribution, variable.distribution_settings

@@ -21,7 +21,7 @@ from gemseo_mlmc.study._imported import read_imported
 from gemseo_mlmc.study._loop import Loop
 
 _COST_FACTOR = 3.0
-"""A level whose time is further than this from what its cost says is worth a warning."""
+"""A warning is given if a level's time and its declared cost differ by this factor."""
 
 
 def _title(study: StudyFile, name: str) -> str:
@@ -30,7 +30,7 @@ def _title(study: StudyFile, name: str) -> str:
 
 
 def _find_center(study: StudyFile) -> Array:
-    """Return the medians, the likeliest case of each category, and a design's start."""
+    """Return the medians, the mode of each category, and the start of each design variable."""
     space = study.context.space
     start = study.design.start if study.design else {}
     return np.array(
@@ -45,9 +45,11 @@ def _find_center(study: StudyFile) -> Array:
 
 
 def _describe_inputs(study: StudyFile, center: Array) -> list[Block]:
-    space, rows = InputSpace(study.space), []
+    space = InputSpace(study.space)
+    rows = []
     centers = dict(zip(name_columns(study.context.space.sizes), center))
-    for name in study.design.start if study.design else ():
+    design_names = study.design.start if study.design else ()
+    for name in design_names:
         rows.append([_title(study, name), f"{centers[name]:.5g}", "", "", ""])
     for name, law in zip(name_columns(space.sizes), space.marginals):
         if law.category:
@@ -55,7 +57,7 @@ def _describe_inputs(study: StudyFile, center: Array) -> list[Block]:
         else:
             low, median, high = law.compute_quantiles(np.array([0.005, 0.5, 0.995]))
             cells = [f"{x:.5g}" for x in (median, *law.get_moments())]
-            cells.append(f"{low:.4g} to {high:.4g}" * bool(low < high))
+            cells.append(f"{low:.4g} to {high:.4g}" if low < high else "")
         rows.append([_title(study, name), *cells])
     return [
         Table(["Input", "Checked at", "Mean", "Deviation", "99% lie within"], rows),
@@ -87,7 +89,9 @@ def _describe_values(values: Array) -> str:
     if len(values) == 1:
         return f"{values[0]:.6g}"
     known = values[~np.isnan(values)]
-    count = f"{len(known)} of " * (len(known) < len(values)) + str(len(values))
+    count = (
+        f"{len(known)} of {len(values)}" if len(known) < len(values) else len(values)
+    )
     return f"{count} values, {known.min():.4g} to {known.max():.4g}"
 
 
@@ -107,13 +111,16 @@ def _describe_cost(study: StudyFile, durations: Array) -> list[Block]:
         return ["With no budget, the cost depends on the rmse."]
     seconds = settings.budget * float(durations[-1])
     jobs = settings.executor.jobs if settings.executor else settings.n_processes
+    total = f"{float(f'{seconds / 3600:.2g}'):g} hours"
+    if seconds < 7200:
+        total += f" ({format_time(seconds)})"
     text = (
         f'The budget of {settings.budget:g} runs of "{hierarchy.names[-1]}" will cost '
-        f"about {float(f'{seconds / 3600:.2g}'):g} hours"
-        f"{f' ({format_time(seconds)})' * (seconds < 7200)} of runs"
-        f"{f', or at best {format_time(seconds / jobs)} with {jobs} at once' * (jobs > 1)}."
+        f"about {total} of runs"
     )
-    blocks: list[Block] = [text]
+    if jobs > 1:
+        text += f", or at best {format_time(seconds / jobs)} with {jobs} at once"
+    blocks: list[Block] = [f"{text}."]
     if (costs := hierarchy.given_costs) is None:
         return blocks
     for name, cost, duration in zip(hierarchy.names, costs, durations):
@@ -131,7 +138,8 @@ def _describe_cost(study: StudyFile, durations: Array) -> list[Block]:
 
 def check(study: StudyFile) -> Exit:
     """Show what a study file says, and what one run of each level gives and takes."""
-    context, center = study.context, _find_center(study)
+    context = study.context
+    center = _find_center(study)
     names = context.hierarchy.names
     say(Document(_describe_inputs(study, center)))
     warnings: list[str] = []

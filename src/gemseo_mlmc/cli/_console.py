@@ -31,7 +31,7 @@ class Exit(IntEnum):
 
 
 def say(text: object, stream: TextIO | None = None, end: str = "\n") -> None:
-    """Print at once, even to a terminal that lacks some letters of a name."""
+    """Print and flush, with a ? for each character that the stream cannot encode."""
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     text = str(text).encode(encoding, "replace").decode(encoding)
@@ -47,7 +47,7 @@ class Console(logging.Handler):
         self._held: list[tuple[int, str]] = []
         self._last: float | None = None
         self._bar = ""
-        """A line of progress that is not ended yet, or in a file not written yet."""
+        """The last line of progress, until it is ended on a terminal or written to a file."""
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
@@ -70,7 +70,8 @@ class Console(logging.Handler):
             self._last = monotonic()
         elif self._last is None or monotonic() > self._last + _LOG_PERIOD:
             say(bar, sys.stderr)
-            self._bar, self._last = "", monotonic()
+            self._bar = ""
+            self._last = monotonic()
 
     def release_held(self, summary: str = "") -> None:
         """End the line of progress, and show the messages that a summary does not have."""
@@ -78,8 +79,9 @@ class Console(logging.Handler):
             say("" if sys.stderr.isatty() else self._bar, sys.stderr)
         for level, text in self._held:
             if "".join(text.split()) not in "".join(summary.split()):
-                say("Warning: " * (level > logging.INFO) + text, sys.stderr)
-        self._bar, self._held = "", []
+                say(f"Warning: {text}" if level > logging.INFO else text, sys.stderr)
+        self._bar = ""
+        self._held = []
 
 
 @contextmanager
@@ -91,7 +93,8 @@ def open_console() -> Iterator[Console]:
     levels = {LOGGER: logging.INFO, logging.getLogger(gemseo.__name__): logging.WARNING}
     before = [(one, one.handlers, one.level, one.propagate) for one in levels]
     for logger, level in levels.items():
-        logger.handlers, logger.propagate = [console], False
+        logger.handlers = [console]
+        logger.propagate = False
         logger.setLevel(level)
     try:
         with warnings.catch_warnings():
@@ -100,5 +103,6 @@ def open_console() -> Iterator[Console]:
     finally:
         console.release_held()
         for logger, handlers, level, propagate in before:
-            logger.handlers, logger.propagate = handlers, propagate
+            logger.handlers = handlers
+            logger.propagate = propagate
             logger.setLevel(level)

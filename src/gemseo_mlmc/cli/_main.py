@@ -98,7 +98,7 @@ def _write_report(store: Path, output: Path | None, title: str) -> Exit:
 def _export(store: Path, output: Path | None) -> None:
     if output is None:
         output = Path(f"{store.stem}.csv")
-        # The runs that a study was brought often bear the name of its store.
+        # A user's table of old runs often has the name of the store.
         if output.is_file() and not is_export(output):
             msg = f'"{output}" is no earlier export: name a file with -o.'
             raise ValueError(msg)
@@ -168,34 +168,19 @@ def _create_parser() -> ArgumentParser:
         command.add_argument(
             "--local", action="store_true", help="run on this machine, despite [slurm]"
         )
-    for name, function, text, output in (
-        ("status", _show_status, "Show the runs, the estimate and the time left.", ""),
-        (
-            "report",
-            _write_report,
-            "Write the report, as one HTML file.",
-            "STORE's name in .html",
-        ),
-        (
-            "export",
-            _export,
-            f"Write all the runs, as {', '.join(WRITERS)}.",
-            "STORE's name in .csv",
-        ),
-    ):
-        command = add(name, function, text)
+    status = add(
+        "status", _show_status, "Show the runs, the estimate and the time left."
+    )
+    report = add("report", _write_report, "Write the report, as one HTML file.")
+    export = add("export", _export, f"Write all the runs, as {', '.join(WRITERS)}.")
+    for command, kind in ((status, _find_store), (report, Path), (export, _find_store)):
         command.add_argument(
-            "store",
-            type=Path if name == "report" else _find_store,
-            metavar="STORE",
-            help="a store, or its study file",
+            "store", type=kind, metavar="STORE", help="a store, or its study file"
         )
-        if output:
-            command.add_argument(
-                "-o", "--output", type=Path, help=f"by default, {output}"
-            )
-        if name == "report":
-            command.add_argument("--title", default="", help="the title of the report")
+    for command, suffix in ((report, ".html"), (export, ".csv")):
+        text = f"by default, STORE's name in {suffix}"
+        command.add_argument("-o", "--output", type=Path, help=text)
+    report.add_argument("--title", default="", help="the title of the report")
     return parser
 
 
@@ -205,12 +190,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(options.pop("function")(**options) or Exit.SUCCESS)
     except (OSError, ValueError, ModelFailureError, KeyboardInterrupt) as error:
-        is_interrupted = isinstance(error, KeyboardInterrupt)
         text = str(error).replace("the same call", "the same command")
-        say(f"gemseo-mlmc: {'Interrupted. ' * is_interrupted}{text}", sys.stderr)
-        if isinstance(error, TimeoutError):
-            return int(Exit.UNFINISHED)
-        return int(Exit.INTERRUPTED if is_interrupted else Exit.ERROR)
+        if isinstance(error, KeyboardInterrupt):
+            say(f"gemseo-mlmc: Interrupted. {text}", sys.stderr)
+            return int(Exit.INTERRUPTED)
+        say(f"gemseo-mlmc: {text}", sys.stderr)
+        return int(Exit.UNFINISHED if isinstance(error, TimeoutError) else Exit.ERROR)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ from gemseo_mlmc.study._problem import check_derived, check_problem, has_setting
 
 @contextmanager
 def _advise_restart(store: Path) -> Iterator[None]:
-    """Give the refusal of a store the advice that suits one named after its study file."""
+    """Reword the refusal of a store for a study file, whose store cannot be chosen."""
     try:
         yield
     except StoreMismatchError as error:
@@ -44,8 +44,9 @@ def _advise_restart(store: Path) -> Iterator[None]:
 
 
 def _announce(study: StudyFile) -> str:
-    """Say whether this starts a study, since another one in a store costs another budget."""
-    name, studies = study.store.name, []
+    """Say whether the command resumes a study, or starts one that has its own budget."""
+    name = study.store.name
+    studies = []
     if study.store.is_file() and study.store.stat().st_size:
         with Store(study.store, writable=False, check=False) as store, store.read():
             studies = store.get_studies()
@@ -69,7 +70,9 @@ def _judge(
     report, limits = statistics._report, study.limits
     if report.optimum:
         verdicts = [row["verdict"].capitalize() for row in report.optimum["rows"]]
-        return [], verdicts + ["Fails"] * (not report.optimum["is_feasible"])
+        if not report.optimum["is_feasible"]:
+            verdicts.append("Fails")
+        return [], verdicts
     if not limits.thresh:
         return [], []
     view = View(statistics._answers, (), study.words.labels)
@@ -126,11 +129,13 @@ def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
     if not study.is_plain:
         msg = "For a design or a calibration, run writes the report; it repeats no run."
         raise ValueError(msg)
-    page, context = page or study.path.with_suffix(".html"), study.context
+    page = page or study.path.with_suffix(".html")
+    context = study.context
     check_destination(page)
     with _advise_restart(study.store), Store(study.store, writable=False) as store:
         with store.read():
-            problem, context.table = store.get("problem"), store.get_table()
+            problem = store.get("problem")
+            context.table = store.get_table()
         check_problem(context, problem, study.store)
         check_derived(context, study.store)
     result = read_result(study.store)

@@ -41,7 +41,7 @@ def is_residual(name: str) -> bool:
 
 
 def _measure(mda: BaseMDASolver) -> tuple[float, float]:
-    """Return the residual of an MDA that has just iterated, and the most it may be."""
+    """Return the residual of an MDA that has just iterated, and its tolerance."""
     tolerance = mda.settings.tolerance
     norm = float(np.linalg.norm(mda.get_current_resolved_residual_vector()))
     size = float(np.linalg.norm(mda.get_current_resolved_variables_vector()))
@@ -138,7 +138,7 @@ def _has_quasi_newton(solvers: list[BaseMDASolver]) -> bool:
 
 
 def hides_convergence(discipline: BaseDiscipline) -> bool:
-    """Tell whether a discipline's cached outputs could come from an MDA cut short, unseen."""
+    """Tell whether a discipline's outputs alone cannot show that its MDAs converged."""
     solvers = _list_solvers(discipline)
     if not solvers:
         return False

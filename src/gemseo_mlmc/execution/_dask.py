@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 _LEAST_DEMAND = 32
-"""The number of threads that a small adaptive cluster is shown work for."""
+"""An adaptive cluster is given tasks for at least this many threads, so that it grows."""
 
 _MAX_DEPTH = 64
 _SHORT_TASK = 0.01

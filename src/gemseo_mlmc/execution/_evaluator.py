@@ -1,4 +1,4 @@
-"""Cutting requests into tasks, and sorting out what comes back."""
+"""The scheduler: it cuts runs into tasks for the workers, and records their results."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
 _HOPELESS_RATE = 0.9
 _PROBATION = 30
-"""A batch stops at this many runs of a level, to see whether the level works at all."""
+"""The first tasks of a level hold this many runs at most, in case all its runs fail."""
 
 _POLL_PERIOD = 1e-3
 _FEED_PERIOD = 0.02
 _LONG_RUN = 0.25
-"""Starting a run of more seconds late would cost more than an early training saves."""
+"""Runs of more seconds than this are never delayed to let a training start early."""
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,11 @@ class Evaluator:
             self._workers = ProcessWorkers(models, settings.n_processes, timeout)
         else:
             self._workers = SerialWorker(models)
-        # The work that a kill can lose, against the overhead of a task and of a write.
+        # A short time slice loses less work to a kill, and costs more tasks and writes.
         is_kept = all(model.runner and model.runner.keep for model in models)
         self._time_slice = 0.01 if settings.store and not is_kept else 0.1
         self._paces: dict[int, float] = {}
+        """The mean duration of a run in the last task of each level, in seconds."""
         self._n_runs: Counter[int] = Counter()
         self._n_failures: Counter[int] = Counter()
         self._queue: deque[_Pending] = deque()
@@ -146,9 +147,13 @@ class Evaluator:
             # These are left from runs that were interrupted, at other fixed values.
             self._workers.close()
             self._running.clear()
-        self._record, self._costs, self._fixed = record, costs, fixed or {}
+        self._record = record
+        self._costs = costs
+        self._fixed = fixed or {}
         self._differentiated = tuple(differentiated or self._hierarchy.input_sizes)
-        self._spare, self._deadline, self._error = spare, deadline, None
+        self._spare = spare
+        self._deadline = deadline
+        self._error = None
         self._queue = self._order(work, costs)
 
     def wait(self, keys: Container[SeriesKey] | None = None) -> None:
@@ -187,7 +192,7 @@ class Evaluator:
         self._last_poll = perf_counter()
 
     def _is_long(self, job: _Pending) -> bool:
-        """Tell whether a job keeps its place: a level's first run, or long runs."""
+        """Tell whether runs keep their place in the queue: a level's first, or long ones."""
         pace = self._paces.get(job.key.level)
         return len(job.rows) == 1 if pace is None else pace > _LONG_RUN
 
@@ -200,7 +205,8 @@ class Evaluator:
             and not self._error
             and len(self._running) < self._workers.capacity
         ):
-            job, ticket = self._cut(), next(self._tickets)
+            job = self._cut()
+            ticket = next(self._tickets)
             self._running[ticket] = job
             self._workers.submit(ticket, self._create_task(job))
             if self.is_parallel and perf_counter() > deadline:
@@ -214,7 +220,7 @@ class Evaluator:
             job.inputs,
             self._time_slice,
             self._fixed,
-            self._differentiated * job.key.has_jacobian,
+            self._differentiated if job.key.has_jacobian else (),
             job.key.origin,
             job.rows,
         )
@@ -230,17 +236,21 @@ class Evaluator:
                     self._error = self._error or error
         finally:
             # Runs that end together share one write.
-            finished, self._finished = self._finished, []
+            finished = self._finished
+            self._finished = []
             if finished:
                 self._record(finished)
 
     def _order(self, work: Sequence[Runs], costs: Array) -> deque[_Pending]:
         """Put first one run of each untried level, then the longest runs."""
-        trials, jobs = {}, []
+        trials = {}
+        jobs = []
         for runs in sorted(work, key=lambda runs: -costs[runs.key.level]):
-            job, level = _Pending(runs.key, runs.rows, runs.inputs), runs.key.level
+            job = _Pending(runs.key, runs.rows, runs.inputs)
+            level = runs.key.level
             if level not in self._paces and level not in trials:
-                trials[level], job = job[:1], job[1:]
+                trials[level] = job[:1]
+                job = job[1:]
             if len(job.rows):
                 jobs.append(job)
         return deque([*reversed(trials.values()), *jobs])
@@ -273,7 +283,8 @@ class Evaluator:
         return size
 
     def _receive(self, job: _Pending, results: Results) -> None:
-        level, n_done = job.key.level, len(results.durations)
+        level = job.key.level
+        n_done = len(results.durations)
         is_interrupted = isinstance(results.cause, KeyboardInterrupt)
         if n_done:
             if n_done < len(job.rows):
@@ -286,7 +297,7 @@ class Evaluator:
             if len(runs.rows):
                 self._finished.append(runs)
             if not is_interrupted:
-                self._judge(runs, results.cause)
+                self._check_failures(runs, results.cause)
         elif not is_interrupted:
             # The batch failed as a whole: halve it until the culprits stand alone.
             half = -(-len(job.rows) // 2)
@@ -298,7 +309,8 @@ class Evaluator:
 
     def _sort_out(self, job: _Pending, results: Results, cost: float) -> Runs:
         """Return the runs that are final, and queue the failures to try again."""
-        hierarchy, rows = self._hierarchy, job.rows[: len(results.durations)]
+        hierarchy = self._hierarchy
+        rows = job.rows[: len(results.durations)]
         outputs = hierarchy.add_derived(job.inputs[: len(rows)], results.outputs)
         reasons = dict(results.failures)
         for row in np.flatnonzero(hierarchy.find_failures(outputs)).tolist():
@@ -322,9 +334,9 @@ class Evaluator:
             {int(rows[row]): reason for row, reason in reasons.items()},
         )
 
-    def _judge(self, runs: Runs, cause: BaseException | None) -> None:
+    def _check_failures(self, runs: Runs, cause: BaseException | None) -> None:
         """Stop on a failure, or on too many of them."""
-        level = runs.key[1]
+        level = runs.key.level
         self._n_runs[level] += len(runs.rows)
         self._n_failures[level] += len(runs.failures)
         if not runs.failures:

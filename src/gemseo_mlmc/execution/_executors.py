@@ -12,14 +12,13 @@ from time import monotonic
 from typing import Any, Protocol
 from uuid import uuid4
 
+from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc._messages import LOGGER
-from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._copies import dump_model, load_model, seed_process
 from gemseo_mlmc.execution._dask import count_tasks, find_client, list_threads
 from gemseo_mlmc.execution._models import LevelModel, Results, Task
-from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._processes import ProcessWorkers
 from gemseo_mlmc.execution._programs import kill_programs, set_owner
-from gemseo_mlmc.execution._seeds import seed_process
 from gemseo_mlmc.execution.slurm._queue import Slurm
 
 _RESIDENT = threading.local()
@@ -61,7 +60,8 @@ class SerialWorker:
         self._ended.append((ticket, self._models[task.level].run(task)))
 
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         return ended
 
     def close(self) -> None:
@@ -85,7 +85,8 @@ def _run_remotely(
         models[token] = load_model(payload)
         if os.getpid() != parent:
             seed_process()
-    model, owner = models[token], f"{token}/{uuid4().hex}"
+    model = models[token]
+    owner = f"{token}/{uuid4().hex}"
     if timeout is None:
         set_owner(owner)
         return model.run(task)
@@ -155,11 +156,11 @@ class ExecutorWorkers:
         self._resize()
 
     def _resize(self) -> None:
-        """Follow a cluster, whose workers join and leave at any time."""
+        """Update the capacity of a Dask cluster, whose workers join and leave at any time."""
         if not self._is_dask or monotonic() < self._last_resize + _RESIZE_PERIOD:
             return
         duration = sum(self._durations) / max(len(self._durations), 1)
-        # Batches are cut by the capacity, and show the cluster all their work as it is.
+        # A batch is divided by the capacity, so extra tasks would only be smaller ones.
         has_batches = any(model.takes_batches for model in self._models)
         self.capacity = count_tasks(self._executor, 0 if has_batches else duration)
         self._last_resize = monotonic()
@@ -169,10 +170,10 @@ class ExecutorWorkers:
         self._release()
 
     def _release(self) -> None:
-        """Send the waiting tasks, but a suspect only to an idle cluster.
+        """Send the waiting tasks; one that may have killed a worker runs alone.
 
-        Dask blames all the tasks of a worker that dies, be it of its wall time or of
-        another task: a run has failed only if that happens again when it is alone.
+        When a worker dies, Dask blames all its tasks, even if its wall time or another task
+        was the cause. So a run has failed only if it kills a worker while it runs alone.
         """
         while self._waiting:
             other = next(iter(self._running.values()), None)
@@ -217,7 +218,7 @@ class ExecutorWorkers:
 
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
         ended = [] if self._relief is None else self._relief.collect(block)
-        patience = _RESIZE_PERIOD * block
+        patience = _RESIZE_PERIOD if block else 0
         done, _ = futures.wait(self._running, patience, futures.FIRST_COMPLETED)
         for future in done:
             job = self._running.pop(future)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 
+from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc._gemseo import list_disciplines
 from gemseo_mlmc._limits import MAX_LEVELS, MAX_OUTPUT_SIZE
 from gemseo_mlmc._messages import describe_unknown, quote, warn
@@ -17,7 +18,6 @@ from gemseo_mlmc.execution._convergence import is_residual
 from gemseo_mlmc.execution._identity import compare_levels, describe_level
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import LevelModel
-from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._state import finds_defaults
 from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
@@ -74,7 +74,8 @@ class Hierarchy:
             raise ValueError(msg)
         if isinstance(output_names, str):
             output_names = [output_names] if output_names else []
-        self.named_axes, self.derived = dict(axes or {}), dict(derived or {})
+        self.named_axes = dict(axes or {})
+        self.derived = dict(derived or {})
         self.axes = get_points(self.named_axes)
         wanted = [name for name in output_names or () if name not in self.derived]
         if wanted and self.derived:
@@ -82,7 +83,8 @@ class Hierarchy:
         self._wanted = list(dict.fromkeys(wanted)) or _share(first, self.axes)
         self.output_names = list(self._wanted or list(self.axes) or ["y"])
         """The outputs that the levels give, which the derived ones are not."""
-        self.input_sizes, self._labels = dict(input_sizes), labels or {}
+        self.input_sizes = dict(input_sizes)
+        self._labels = labels or {}
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
@@ -106,7 +108,7 @@ class Hierarchy:
 
     @property
     def has_free_outputs(self) -> bool:
-        """Whether the first run will tell the names of the outputs."""
+        """Whether the names of the outputs are unknown until the first run."""
         return not (self._wanted or self.output_sizes)
 
     @property
@@ -141,7 +143,8 @@ class Hierarchy:
         del self.levels[-1], self.names[-1], self.models[-1], self._descriptions[-1]
 
     def _append(self, level: Level, is_reference: bool = False) -> None:
-        model, index = level.model, len(self)
+        model = level.model
+        index = len(self)
         name = (
             level.name or getattr(model, "name", "") or getattr(model, "__name__", "")
         )
@@ -150,7 +153,8 @@ class Hierarchy:
         if name in self.names:
             name = f"{name} ({index})"
         if self.levels and (level.cost is None) != (self.levels[0].cost is None):
-            given, other = (self.names[0], name)[:: 1 if level.cost is None else -1]
+            given = self.names[0] if level.cost is None else name
+            other = name if level.cost is None else self.names[0]
             msg = (
                 f'The level "{given}" has a cost and the level "{other}" has none. '
                 "Give a cost to every level, or to none to have them measured."
@@ -201,7 +205,7 @@ class Hierarchy:
         self._descriptions.append(describe_level(level, name, self._given, axes))
 
     def accept_unconverged(self, index: int) -> None:
-        """Take note that a worker has seen a cheaper level's MDA stop short, and say so once."""
+        """Accept the runs of a cheaper level whose MDA does not converge, and warn once."""
         self.models[index].accept_unconverged = True
         if index not in self._cut_short:
             self._cut_short.add(index)
@@ -286,9 +290,10 @@ class Hierarchy:
                 raise OutputError(msg)
 
     def forget_outputs(self) -> None:
-        """Leave it to the next run to tell the outputs."""
+        """Forget the names and the sizes of the outputs, which the next run will give."""
         self.output_names[:] = self._wanted or list(self.axes) or ["y"]
-        self.output_sizes, self._first_reporter = {}, ""
+        self.output_sizes = {}
+        self._first_reporter = ""
 
     def list_own(self, sizes: Mapping[str, int]) -> dict[str, int]:
         """Return the sizes of outputs, less those of the derived ones."""
@@ -367,7 +372,7 @@ def _check_outputs(level: str, wanted: Iterable[str], outputs: Sequence[str]) ->
 
 
 def _share(levels: list[Level], curves: Iterable[str]) -> list[str]:
-    """Return the numeric outputs that all the levels have, or none if a run must tell."""
+    """Return the numeric outputs that all the levels have, or none if all are functions."""
     models: list[Any] = [
         level.model
         for level in levels

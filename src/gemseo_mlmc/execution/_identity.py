@@ -1,4 +1,4 @@
-"""What identifies a level short of running it, so that a store can tell it again."""
+"""The description by which a store recognises a level without running it."""
 
 from __future__ import annotations
 
@@ -97,7 +97,7 @@ def _get_options(level: Level, model: BaseDiscipline) -> dict[str, Any]:
 
 
 def _hash_arrays(defaults: Mapping[str, Any], given: Collection[str]) -> str:
-    """Return all that release 0.2.0 kept of the defaults."""
+    """Return one hash of all the defaults, which is all that a store of format 1 has."""
     try:
         arrays = [
             (k, np.asarray(defaults[k])) for k in sorted(defaults) if k not in given
@@ -161,5 +161,5 @@ def compare_levels(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
     names = [key for key in sorted({*old, *new}) if old.get(key) != new.get(key)]
     if not names:
         return ""
-    plural = "s" * (len(names) > 1)
-    return f"{subject} had another default for its input{plural} {quote(names)}"
+    inputs = "inputs" if len(names) > 1 else "input"
+    return f"{subject} had another default for its {inputs} {quote(names)}"

@@ -1,4 +1,4 @@
-"""Which levels are meshes of one model, whose limit the statistics are those of."""
+"""The levels that are meshes of one model, from which its limit is extrapolated."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def describe_meshes(
     """Return the meshes as plain data, or nothing if there is no limit to estimate.
 
     Args:
-        names: Those of the levels.
+        names: The names of the levels.
         sizes: Their mesh sizes, where they have one.
         order: The theoretical order of convergence, if it is given.
         is_open: Whether more levels may come, so that too few meshes are no error.

@@ -11,14 +11,14 @@ import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 from scipy.sparse.linalg import LinearOperator
 
+from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc._gemseo import BaseFullCache, differentiating
 from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._convergence import ConvergenceCheck, ConvergenceError
-from gemseo_mlmc.execution._inputs import InputConverter
+from gemseo_mlmc.execution._conversion import InputConverter, name_outputs, read_output
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.execution._outputs import OutputError, name_outputs, read_output
 from gemseo_mlmc.execution._state import DisciplineState
 from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import Curve, find_failures
@@ -43,7 +43,7 @@ class Task:
 
     origin: str = ""
     rows: Sequence[int] | Array = ()
-    """With the origin, what tells these runs from others at the same points."""
+    """The positions of the runs in their series, which identify them with the origin."""
 
 
 @dataclass
@@ -101,7 +101,8 @@ class LevelModel:
         axes: Mapping[str, Array],
         labels: Mapping[str, Sequence[str]],
     ) -> None:
-        self._axes, self._labels = axes, labels
+        self._axes = axes
+        self._labels = labels
         self._model: Any = level.model
         self._name = name
         self.output_names = tuple(output_names)
@@ -161,9 +162,10 @@ class LevelModel:
         return results
 
     def _is_cold(self, task: Task) -> bool:
-        """Tell whether runs must owe nothing to the previous ones, even within tolerance.
+        """Tell whether each run must start without a warm start from the previous one.
 
-        Differences between two designs would magnify what a warm start leaves.
+        A warm start moves the outputs within the MDA's tolerance, and finite differences
+        between two designs would magnify that.
         """
         return self.accept_unconverged or bool(task.fixed or task.differentiated)
 
@@ -280,7 +282,8 @@ class LevelModel:
             except OutputError:
                 raise
             except Exception as error:
-                results.failures[len(rows)], results.cause = repr(error), error
+                results.failures[len(rows)] = repr(error)
+                results.cause = error
                 rows.append(np.full(len(rows[0]) if rows else 0, np.nan))
                 durations.append(perf_counter() - start)
                 break
@@ -292,7 +295,7 @@ class LevelModel:
                 raise OutputError(msg)
             results.sizes = sizes
             rows.append(np.concatenate(values))
-            # A run that is read from its folder again is not cheap.
+            # A run that is read again from its folder keeps the duration that it first had.
             durations.append(self.runner.last_duration if self.runner else stop - start)
             # The next run must not start from a NaN.
             if stop > deadline or not np.isfinite(rows[-1]).all():

@@ -19,11 +19,15 @@ from typing import Any
 
 import psutil
 
-from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc._errors import OutputError
+from gemseo_mlmc.execution._copies import (
+    create_worker_seed,
+    dump_model,
+    load_model,
+    seed_process,
+)
 from gemseo_mlmc.execution._models import LevelModel, Results, Task
-from gemseo_mlmc.execution._outputs import OutputError
 from gemseo_mlmc.execution._programs import kill_tree
-from gemseo_mlmc.execution._seeds import create_worker_seed, seed_process
 
 _CHECK_PERIOD = 0.05
 """How often a silent worker is checked for a death or a time limit, in seconds."""
@@ -129,7 +133,8 @@ class ProcessWorkers:
             b"" if task.level in worker.levels else dump_model(self._models[task.level])
         )
         worker.levels.add(task.level)
-        worker.job, worker.start = (ticket, task), None
+        worker.job = (ticket, task)
+        worker.start = None
         # If it has just died, collect() finds out.
         with suppress(OSError):
             worker.connection.send((task, payload))
@@ -137,7 +142,9 @@ class ProcessWorkers:
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
         """Return the tasks that have ended; if blocking, wait a moment for one."""
         busy = [worker for worker in self._workers if worker.job]
-        ready = _wait([worker.connection for worker in busy], _CHECK_PERIOD * block)
+        ready = _wait(
+            [worker.connection for worker in busy], _CHECK_PERIOD if block else 0
+        )
         if monotonic() < self._last_check + _CHECK_PERIOD:
             busy = [worker for worker in busy if worker.connection in ready]
         else:
@@ -161,11 +168,13 @@ class ProcessWorkers:
                     raise message
                 if message is not None:
                     return message
-                worker.start, worker.has_started = monotonic(), True
+                worker.start = monotonic()
+                worker.has_started = True
         except (EOFError, OSError):
             is_alive = False
         elapsed = 0.0 if worker.start is None else monotonic() - worker.start
-        if is_alive and not elapsed > (self._timeout or elapsed) * len(task.inputs):
+        is_late = self._timeout and elapsed > self._timeout * len(task.inputs)
+        if is_alive and not is_late:
             return None
         self._remove(worker)
         if not worker.has_started:

@@ -54,12 +54,12 @@ def kill_tree(pid: int) -> None:
 
 
 def set_owner(owner: str) -> None:
-    """Name the programs that this thread starts from now on."""
+    """Set the owner of the programs that this thread starts from now on."""
     _THREAD.owner = owner
 
 
 def kill_programs(owner: str) -> None:
-    """Kill the programs whose owner starts so, as their threads cannot be interrupted."""
+    """Kill the programs whose owner has this prefix; their threads cannot be interrupted."""
     for pid, name in _PROGRAMS.copy().items():
         if name.startswith(owner):
             kill_tree(pid)
@@ -67,7 +67,7 @@ def kill_programs(owner: str) -> None:
 
 @contextmanager
 def start_guard() -> Iterator[Callable[[int], object]]:
-    """Yield a function that names a group of processes, to be killed if this one dies.
+    """Yield a function that registers a process group, to be killed if this process dies.
 
     The guard is a process that waits for the end of a pipe, so even SIGKILL wakes it.
     """

@@ -110,7 +110,7 @@ class DisciplineState:
 
         Args:
             use_caches: Whether the user's caches may be read and filled.
-            is_cold: Whether the first guesses of these runs must not outlast them.
+            is_cold: Whether to reset the first guesses of the MDAs after these runs.
         """
         disciplines = [part.discipline for part in self._parts]
         caches = [discipline.cache for discipline in disciplines]
@@ -149,7 +149,7 @@ class DisciplineState:
                 part.cache.clear()
 
     def prepare(self, is_cold: bool) -> None:
-        """Have the next run reach the parts, whose state its Jacobian is made of."""
+        """Clear the outer caches, so that the next run executes the parts that it is made of."""
         if is_cold:
             self._forget_guesses()
         for part in self._parts:
@@ -158,7 +158,7 @@ class DisciplineState:
                 part.cache.clear()
 
     def forget(self) -> None:
-        """Keep nothing of the past runs, such as the NaN that an MDA would start from."""
+        """Clear the warm starts and the stand-in caches, which may hold a failed run's NaN."""
         self._forget_guesses()
         for part in self._parts:
             part.cache.clear()

@@ -137,5 +137,6 @@ def locate_errors(
         elif isinstance(error, LocatedError):
             inner, reason = error.args
         else:
-            inner, reason = (), str(error)
+            inner = ()
+            reason = str(error)
         raise LocatedError((*place, *inner), reason) from None

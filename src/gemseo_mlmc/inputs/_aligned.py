@@ -25,7 +25,7 @@ class AlignedLaw:
     direction: Array
 
     def draw(self, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Return points, and the probability of the standard law that each stands for."""
+        """Return points shaped (size, d), and their self-normalised importance weights."""
         dimension = len(self.direction)
         normals = ndtri(draw_net(size, dimension, generator))
         weights = np.exp((1 - _SPREAD**2) * normals[:, 0] ** 2 / 2)

@@ -25,13 +25,16 @@ _ROWS_PER_PARAMETER = 3
 
 
 def _invert(levels: Array, weights: Array, means: Array, deviations: Array) -> Array:
-    """Return the quantiles of mixtures, which have a row for each component.
+    """Return the quantiles of univariate normal mixtures at n levels.
 
+    The weights, the means and the deviations are shaped (k, 1) or (k, n), for k components.
     Newton's method works on normal scores, which are nearly linear, within a bracket.
     """
     scores = ndtri(levels.clip(_EDGE, 1 - _EDGE))
     own = means + deviations * scores
-    low, high, x = own.min(0), own.max(0), (weights * own).sum(0)
+    low = own.min(0)
+    high = own.max(0)
+    x = (weights * own).sum(0)
     # The upper tail is mirrored, where levels are precise.
     sides = np.where(scores > 0, -1.0, 1.0)
     weights, means = np.broadcast_arrays(weights, means, own)[:2]
@@ -39,11 +42,9 @@ def _invert(levels: Array, weights: Array, means: Array, deviations: Array) -> A
     for _ in range(_MAX_STEPS):
         if not len(rows):
             break
-        z, shares, side = (
-            (x[rows] - means[:, rows]) / deviations,
-            weights[:, rows],
-            sides[rows],
-        )
+        z = (x[rows] - means[:, rows]) / deviations
+        shares = weights[:, rows]
+        side = sides[rows]
         found = side * ndtri((shares * ndtr(side * z)).sum(0).clip(1e-300, 1 - _EDGE))
         gaps = found - scores[rows]
         low[rows] = np.where(gaps < 0, x[rows], low[rows])
@@ -131,7 +132,7 @@ class MixtureCopula(NormalMixture):
             )
             deviations = roots[:, i, i, None]
             laws = [self._get_marginal(i), (softmax(logs, 0), means, deviations)]
-            source, target = laws[:: -1 if inverse else 1]
+            source, target = reversed(laws) if inverse else laws
             x = _invert(levels, *source)
             coupled[:, i] = (target[0] * ndtr((x - target[1]) / target[2])).sum(0)
             residuals[:, :, i] = (x - means) / deviations
@@ -139,7 +140,7 @@ class MixtureCopula(NormalMixture):
         return coupled
 
     def locate(self, levels: Array) -> Array:
-        """Return the points of the mixture whose coordinates have some levels."""
+        """Apply each marginal quantile function of the mixture to levels shaped (n, d)."""
         return np.column_stack(
             [_invert(x, *self._get_marginal(i)) for i, x in enumerate(levels.T)]
         )
@@ -162,15 +163,15 @@ def select_copula(copula: Any, columns: Sequence[int]) -> Any:
 
 
 def rank(values: Array) -> Array:
-    """Return the empirical levels of a sample's columns."""
+    """Return the pseudo-observations rank / (n + 1) of a sample shaped (n, d)."""
     return rankdata(values, axis=0) / (len(values) + 1)
 
 
 def fit_copula(values: Array, max_components: int = 4) -> MixtureCopula:
-    """Return the copula of a sample, a row a point, that has the least BIC.
+    """Return the mixture copula that has the least BIC, for a sample shaped (n, d).
 
-    Mixtures are fitted both to the values, where clusters are round, and to their normal
-    scores, where long tails are tame. The density of the ranks judges them all.
+    Mixtures are fitted to the values, which keeps clusters elliptical, and to their normal
+    scores, which shortens long tails. All are compared by the likelihood of the ranks.
     """
     from sklearn.mixture import GaussianMixture
 

@@ -55,9 +55,11 @@ def discretize(
     origin = stages[0]
     if origin.isDiscrete():
         support = origin.getSupport()
-        values, weights = np.ravel(support), np.ravel(origin.computePDF(support))
+        values = np.ravel(support)
+        weights = np.ravel(origin.computePDF(support))
     else:
-        values, weights = compute_quantiles(ndtr(_SCORES)), np.exp(-(_SCORES**2) / 2)
+        values = compute_quantiles(ndtr(_SCORES))
+        weights = np.exp(-(_SCORES**2) / 2)
     for stage in stages[1:]:
         if isinstance(stage, ot.CompositeDistribution):
             values = np.ravel(stage.getFunction()(values[:, None]))

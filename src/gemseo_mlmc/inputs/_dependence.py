@@ -47,10 +47,10 @@ def read_correlation(
     Args:
         correlation: Pairs of names with their correlation, a DataFrame, or ``None``.
         names: The columns of the space.
-        refusals: For those that cannot have a correlation, why.
+        refusals: For each column that cannot have a correlation, the reason.
     """
     matrix = np.where(np.eye(len(names)), 1.0, np.nan)
-    for pair, value in [] if correlation is None else _list_pairs(correlation):
+    for pair, value in _list_pairs({} if correlation is None else correlation):
         for name in pair:
             if name not in names:
                 unknown = describe_unknown("input", name, names)
@@ -85,7 +85,7 @@ def join_copulas(correlation: Array, blocks: Mapping[range, Any]) -> Any:
 
     Args:
         correlation: The correlation of the columns outside the blocks.
-        blocks: The copulas of some runs of columns.
+        blocks: The copulas of some ranges of columns.
     """
     size = len(correlation)
     is_correlated = np.count_nonzero(correlation) > size

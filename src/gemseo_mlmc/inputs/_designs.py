@@ -66,7 +66,7 @@ def open_design(name: str, space: InputSpace) -> Stream:
 
 
 def _put_best_first(unit: Array, size: int, generator: np.random.Generator) -> Array:
-    """Return the shuffle whose first points have the least discrepancy, of a few."""
+    """Return the best of some random permutations, by the discrepancy of its first points."""
     n_trials = int(np.clip(2e7 // (size**2 * unit.shape[1]), 1, 50))
     shuffles = (generator.permutation(unit) for _ in range(n_trials))
     return min(shuffles, key=lambda shuffle: qmc.discrepancy(shuffle[:size]))

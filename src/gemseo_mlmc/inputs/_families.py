@@ -22,16 +22,16 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 _N_PARTICLES = 2048
 _N_ADAPTATIONS = 25
 _PROPOSAL = stats.t(5)
-"""Its tails must outweigh the posterior's."""
+"""The proposal of the importance sampler, whose tails are heavier than the posterior's."""
 
 _LEAST_EFFICIENCY = 0.05
-"""Weights are tempered up to this effective share before a proposal is fitted to them."""
+"""Weights are tempered until their effective sample size is this share of their number."""
 
 _MAX_VALUES = 600
-"""More measurements than this enter a likelihood as the means of as many groups."""
+"""More measurements than this are binned into this many groups, for the likelihood."""
 
 _DISCOUNT = 2.0
-"""The likelihood counts for this many measurements less than it has.
+"""The likelihood of n measurements is raised to the power 1 - c / n; this is c.
 
 Families are never quite right, and a small sample often misses a long tail. Without it,
 benchmarks/measured.py covers the 90% quantile of a skewed law too seldom at 10 measurements.
@@ -74,7 +74,11 @@ def _gumbel_min(z: Array, shape: Array, is_density: bool) -> Array:
 
 
 def _two_normals(z: Array, shape: Array, is_density: bool) -> Array:
-    """The shapes set a hump's weight, the variance between humps, and their widths' ratio."""
+    """A mixture of two normal laws.
+
+    Its shapes set the first weight, the variance between the means, and the ratio of the
+    standard deviations.
+    """
     weight = 0.05 + 0.9 * ndtr(shape[:, :1])
     between = np.sqrt(ndtr(shape[:, 1:2])).clip(max=1 - 1e-6)
     ratio = np.exp(0.5 * shape[:, 2:])
@@ -137,17 +141,17 @@ PARETO = LawFamily("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
 
 @dataclass(frozen=True)
 class StandardizedFamily:
-    """The posterior of a family, truncated to some bounds, given measurements."""
+    """A family truncated to some bounds, with parameters in units of the measurements' spread."""
 
     family: LawFamily
     bounds: tuple[float, float]
 
     centre: float
     spread: float
-    """With the centre, what standardises the measurements, or their logarithms."""
+    """The measurements, or their logarithms, are standardised as (y - centre) / spread."""
 
     def evaluate(self, parameters: Array, x: Array, is_density: bool) -> Array:
-        """Return the log densities or the distribution functions, one row a law."""
+        """Return the log densities or the distribution functions, shaped (n_laws, len(x))."""
         with np.errstate(all="ignore"):
             ends = self._evaluate(
                 parameters, np.clip(self.bounds, -1e300, 1e300), False
@@ -172,9 +176,10 @@ class StandardizedFamily:
         y = np.log(x) if self.family.is_logarithmic else x
         z = (y - self.centre - location) / spread
         values = (self.family.shape or _normal)(z, parameters[:, 2:], is_density)
-        if is_density:
-            return values - np.log(spread) - y * self.family.is_logarithmic
-        return values
+        if not is_density:
+            return values
+        log_jacobian = y if self.family.is_logarithmic else 0.0
+        return values - np.log(spread) - log_jacobian
 
 
 @dataclass(frozen=True)
@@ -209,7 +214,7 @@ def _draw_steps(dimension: int) -> tuple[Array, Array]:
 
 
 def _temper(log_weights: Array) -> tuple[Array, bool]:
-    """Return weights that are even enough to fit a proposal, and whether they were so."""
+    """Return tempered weights to fit a proposal to, and whether no tempering was needed."""
     for power in 0.7 ** np.arange(80):
         weights = softmax(power * log_weights)
         if 1 / (weights @ weights) > _LEAST_EFFICIENCY * len(weights):
@@ -230,7 +235,8 @@ def sample_posterior(
     standardized = StandardizedFamily(family, bounds, centre, spread)
     groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
     x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
-    counts *= 1 - _DISCOUNT / len(values) * (family is not PARETO)
+    if family is not PARETO:
+        counts *= 1 - _DISCOUNT / len(values)
     prior = np.array(family.prior)
     steps, log_steps = _draw_steps(len(prior))
     # The parameters are in units of their prior's deviations, and start near the moments.

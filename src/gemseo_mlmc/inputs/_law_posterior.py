@@ -1,8 +1,8 @@
 """Draws from the posterior of one input's law, given its measurements.
 
-Few measurements are read through families, each weighted by its evidence (Bayesian model
-averaging). As they accumulate, every family is soon wrong by more than the sampling error, so
-a growing share of the draws assume none.
+With few measurements, the draws come from parametric families, each weighted by its evidence
+(Bayesian model averaging). With more, the bias of any family exceeds the sampling error, so
+a growing share of the draws are nonparametric.
 """
 
 from __future__ import annotations
@@ -20,16 +20,19 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 N_DRAWS = 512
 EMPIRICAL = "empirical"
 
-_FEW, _MANY = 10, 200
-"""The share of the draws with no family goes from 0 to 1 between these counts."""
+_FEW = 10
+_MANY = 200
+"""The share of nonparametric draws goes from 0 to 1 between these sample sizes."""
 
 _MAX_KNOTS = 200
 _MIN_TAIL = 6
-"""A tail that is fitted to fewer measurements has wild draws."""
+"""The fewest measurements for a Pareto tail; with fewer, its posterior is too wide."""
 
 Support = tuple[float, float]
+"""The bounds of an input, which are infinite where it has none."""
+
 Distributions = Callable[[Array], Array]
-"""Some distribution functions: it maps values to a row of levels for each."""
+"""Distribution functions, as a map from n values to levels shaped (n_laws, n)."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,9 @@ class LawDraws:
                 *(x + (values.mean() - x) * nearness for x in bounds if np.isfinite(x)),
             ]
         )
-        quantiles, nodes, levels = grid[(low < grid) & (grid < high)], [], []
+        quantiles = grid[(low < grid) & (grid < high)]
+        nodes = []
+        levels = []
         for _ in range(3):
             nodes.append(quantiles)
             levels.append(self.compute_levels(quantiles).mean(0))
@@ -72,7 +77,7 @@ class LawDraws:
 
 
 def _spread_ties(values: Array, bounds: Support) -> Array:
-    """Return the sorted values, with equal ones spread over what was rounded to them."""
+    """Return the sorted values, with ties spread evenly over their rounding interval."""
     distinct, counts = np.unique(values, return_counts=True)
     half = np.diff(distinct).min() / 2
     # Values on a bound move inside it, which may shift the mean by a fifth of its error.
@@ -84,7 +89,7 @@ def _spread_ties(values: Array, bounds: Support) -> Array:
 
 
 def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distributions:
-    """Return the chances that a value of a tail is beyond some values.
+    """Return draws of the survival function of a tail, given that a value is in that tail.
 
     Args:
         extremes: The threshold, then the measurements beyond it.
@@ -107,7 +112,7 @@ def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distrib
 
 
 def _draw_empirical(values: Array, bounds: Support, size: int) -> Distributions:
-    """Return laws of no family, from sorted values.
+    """Return nonparametric draws of the law, from sorted values.
 
     The levels of the order statistics are those of a uniform sample, whatever the law (Hill,
     1968). The order statistics are smoothed over less than their own error, and the
@@ -133,7 +138,8 @@ def _draw_empirical(values: Array, bounds: Support, size: int) -> Distributions:
 
     def compute_levels(x: Array) -> Array:
         table = np.array([np.interp(x, knots, row) for row in levels])
-        is_low, is_high = x < knots[0], x > knots[-1]
+        is_low = x < knots[0]
+        is_high = x > knots[-1]
         table[:, is_low] = levels[:, :1] * below(x[is_low])
         table[:, is_high] = 1 - (1 - levels[:, -1:]) * above(x[is_high])
         return table
@@ -161,7 +167,10 @@ def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDra
         ] + [EMPIRICAL]
     names = [name for name in families if name != EMPIRICAL]
     free = np.clip(np.log(len(values) / _FEW) / np.log(_MANY / _FEW), 0, 1)
-    free = free * (EMPIRICAL in families) if names else 1.0
+    if not names:
+        free = 1.0
+    elif EMPIRICAL not in families:
+        free = 0.0
     posteriors = {
         name: sample_posterior(FAMILIES[name], values, bounds)
         for name in (names if free < 1 else ())

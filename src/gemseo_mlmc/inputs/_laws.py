@@ -50,7 +50,8 @@ def _build(entry: dict[str, Any]) -> Any:
     elif "xml" in entry and "python" not in entry["xml"].lower():
         # OpenTURNS would unpickle a distribution that is written in Python.
         with TemporaryDirectory() as folder:
-            path, law = Path(folder, "law.xml"), ot.Distribution()
+            path = Path(folder, "law.xml")
+            law = ot.Distribution()
             path.write_text(entry["xml"], "utf-8")
             study = ot.Study(str(path))
             study.load()
@@ -81,7 +82,8 @@ def _parametrize(law: Any) -> dict[str, Any]:
 
 
 def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
-    law, levels = marginal.distribution, ndtr(SCORES[32:-32:48])
+    law = marginal.distribution
+    levels = ndtr(SCORES[32:-32:48])
     if isinstance(law, Tabulated):
         return law.entry
     if category := marginal.category:
@@ -147,14 +149,14 @@ def restore_space(
 
 
 def probe_space(space: InputSpace) -> Array:
-    """Return a few points, which tell one space from another."""
+    """Return the images of five fixed points of the unit cube, which identify a space."""
     steps = np.arange(1, _N_PROBES + 1)[:, None] * np.arange(3, space.dimension + 3)
     return space.from_unit(0.01 + 0.98 * (steps * 0.6180339887 % 1)).values
 
 
 @interruptible()
 def find_inside(space: InputSpace, values: Array, slack: float = 1e-6) -> Array:
-    """Return a mask of the points in the range of the distribution, give or take a share."""
+    """Return a mask of the points in the support; bounds get a slack, relative to their range."""
     ends = np.array([1e-10, 1 - 1e-10])
     low, high = np.transpose([m.compute_quantiles(ends) for m in space.marginals])
     margins = (high - low) * [slack if m.is_bounded else 0 for m in space.marginals]

@@ -1,4 +1,4 @@
-"""The measured inputs of a space, and how likely points are under each law that they may have."""
+"""The measured inputs of a space, and the likelihood ratios of their posterior laws."""
 
 from __future__ import annotations
 
@@ -22,16 +22,19 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 
 _BLOCKS = (0, 64, 128, 256, N_DRAWS)
-"""The draws up to each of these are a stratified sample."""
+"""For each of these counts, that many first draws are a stratified sample."""
 
 _WEAKEST = (0, 0.7, 0.95, 1)
-"""Shares of the drawn correlations, from the strongest, that make the predictive copula."""
+"""The drawn correlation matrices, sorted from the strongest, are cut at these quantiles.
+
+The mean of each part is a component of the predictive copula.
+"""
 
 _EDGE = 1e-15
 
 
 def _stratify(features: Array, rows: Array, depth: int = 0) -> Array:
-    """Order rows so that each prefix spreads over their features, by halving in turn."""
+    """Order rows by recursive median splits, so that each prefix is a stratified sample."""
     if len(rows) == 1:
         return rows
     # The mean matters most, and gets two cuts in three.
@@ -39,8 +42,9 @@ def _stratify(features: Array, rows: Array, depth: int = 0) -> Array:
         rows[np.argsort(features[rows, depth % 3 // 2], kind="stable")], 2
     )
     # Taking the lower half first at every cut would put the lowest rows in the prefix.
-    first, second = halves[:: 1 if rows.sum() % 2 else -1]
-    return np.ravel([_stratify(features, x, depth + 1) for x in (first, second)], "F")
+    if rows.sum() % 2 == 0:
+        halves.reverse()
+    return np.ravel([_stratify(features, x, depth + 1) for x in halves], "F")
 
 
 def _draw_copulas(values: Array) -> list[MixtureCopula]:
@@ -49,7 +53,8 @@ def _draw_copulas(values: Array) -> list[MixtureCopula]:
     Each component's weight, mean and covariance have their conjugate posterior, given the
     points' memberships.
     """
-    copula, generator = fit_copula(values), create_generator("copulas")
+    copula = fit_copula(values)
+    generator = create_generator("copulas")
     n, dimension = values.shape
     counts = n * softmax(copula.compute_log_terms(copula.locate(rank(values))), 0).mean(
         1
@@ -76,7 +81,8 @@ def _draw_copulas(values: Array) -> list[MixtureCopula]:
 def predict_copula(values: Array) -> MixtureCopula:
     """Return the copula that points are drawn from, for inputs measured together.
 
-    It must reach wherever a drawn copula does, so it mixes in the weakest correlations.
+    It is the importance density of every drawn copula, so it mixes in the weakest
+    correlations, which bounds the weights.
     """
     draws = _draw_copulas(values)
     if len(draws[0].weights) > 1:
@@ -142,7 +148,7 @@ class MeasuredInputs:
 
     @cached_property
     def draws(self) -> Array:
-        """For each column, a row, the order of its drawn laws.
+        """The order of each column's drawn laws, shaped (n_columns, N_DRAWS).
 
         The errors of paired measurements are correlated, as their influence functions are.
         So each block of draws is matched, by mean and spread, to normal points with that
@@ -175,7 +181,7 @@ class MeasuredInputs:
 
     @interruptible()
     def compute_log_ratios(self, values: Array, n_draws: int) -> Array:
-        """Return the log density of each drawn law, a row, over that of the space.
+        """Return log(drawn law's density / space's density), shaped (n_draws, n_points).
 
         Args:
             values: Points of the whole space, a row each.

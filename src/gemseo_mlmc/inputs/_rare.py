@@ -31,7 +31,11 @@ _MANY_INPUTS = 25
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A mixture of isotropic normal laws."""
+    """An importance law for d standard normal variables: a mixture of k isotropic normal laws.
+
+    The centres are shaped (k, d), and the scales and the shares (k,). Its density costs
+    O(k d) a point, against O(k d^2) for full covariances.
+    """
 
     centres: Array
     scales: Array
@@ -39,7 +43,7 @@ class Mixture:
 
     @staticmethod
     def create_wide(dimension: int) -> Mixture:
-        """Return the law itself, with wider ones."""
+        """Return a defensive mixture: the standard law, and centred laws of other scales."""
         scales = np.array(
             [1, 1.5, 2, 3] if dimension <= _MANY_INPUTS else [1, 1, 0.85, 1.2]
         )
@@ -61,7 +65,7 @@ class Mixture:
         return np.log(self.shares + 1e-300) - sizes - squares / (2 * self.scales**2)
 
     def draw(self, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Return points, and the probability of the standard law that each stands for."""
+        """Return points shaped (size, d), and their importance weights over ``size``."""
         unit = draw_net(size, self.centres.shape[1] + 1, generator)
         labels = np.minimum(
             np.searchsorted(np.cumsum(self.shares), unit[:, 0]), len(self.shares) - 1
@@ -84,14 +88,15 @@ class Mixture:
         masses = parts.sum(0) + 1e-300
         counts = masses**2 / ((parts**2).sum(0) + 1e-300)
         dimension = normals.shape[1]
-        # A centre that few points speak for moves little.
+        # The step of a centre is shrunk if its effective sample size is small.
         trust = (counts / (counts + dimension / 2))[:, None]
         centres = self.centres + trust * (
             parts.T @ normals / masses[:, None] - self.centres
         )
         scales = self.scales
         if dimension > _MANY_INPUTS:
-            # Here a slight change of the radius matters, and so does noise in the centre.
+            # In high dimension, the weights are sensitive to the scale and to noise in the
+            # centre: fit the scale, and zero the coordinates that are not significant.
             centres *= centres**2 > 6 / np.maximum(counts, 1)[:, None]
             squares = ((normals[:, None] - centres) ** 2).mean(2)
             scales = np.sqrt((parts * squares).sum(0) / masses).clip(0.6, 1.5)
@@ -101,7 +106,7 @@ class Mixture:
 def relax(
     score: Score, normals: Array, least: float, generator: np.random.Generator
 ) -> Array:
-    """Walk points towards the likeliest parts of their regions, by Crank-Nicolson steps."""
+    """Run preconditioned Crank-Nicolson chains on the normal law, given score >= least."""
     normals, steps = normals.copy(), np.full((len(normals), 1), 0.5)
     for _ in range(_N_STEPS):
         trials = np.sqrt(1 - steps**2) * normals + steps * generator.standard_normal(
@@ -114,7 +119,7 @@ def relax(
 
 
 def _cluster(normals: Array) -> Mixture:
-    """Return laws at the centres of some points, starting from those furthest apart."""
+    """Return unit normal laws at k-means centres, seeded by farthest-point traversal."""
     size, dimension = normals.shape
     count = (
         1
@@ -153,7 +158,9 @@ def find_regions(
         The law, and the threshold.
     """
     wide = law = Mixture.create_wide(dimension)
-    last, n_settled, target = -np.inf, 0, 0.0
+    last = -np.inf
+    n_settled = 0
+    target = 0.0
     for count in range(_MAX_ROUNDS):
         normals, weights = Mixture.join([(0.9, law), (0.1, wide)]).draw(
             2048 if count else 4096, generator
@@ -162,12 +169,13 @@ def find_regions(
         order = np.argsort(-scores)
         rank = np.searchsorted(np.cumsum(weights[order])[:-1], tail)
         target = scores[order[rank]] if threshold is None else threshold
-        least = min(target, np.sort(scores)[-_N_ELITES * (1 + 3 * bool(count))])
+        n_elites = 4 * _N_ELITES if count else _N_ELITES
+        least = min(target, np.sort(scores)[-n_elites])
         elites = np.flatnonzero(scores >= least)
         if count:
             law = law.refit(normals[elites], weights[elites] + 1e-300)
         else:
-            # Likely points first, but far less so than their weights say.
+            # The weights are tempered, so that unlikely regions get chains too.
             odds = (weights[elites] + 1e-300) ** 0.15
             starts = generator.choice(elites, _N_CHAINS, p=odds / odds.sum())
             law = _cluster(relax(score, normals[starts], least, generator))

@@ -39,7 +39,7 @@ from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 _EDGE = 2.0**-53
 
 _COPULA_TOLERANCE = 0.03
-"""On a distribution function from 512 points; sound copulas stay within half of it."""
+"""The error allowed on a copula's empirical distribution function from 512 points."""
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,8 @@ class Marginal:
     def __init__(self, distribution: Any) -> None:
         self.category: Categorical | None = None
         if isinstance(distribution, Categorical):
-            self.category, distribution = (
-                distribution,
-                create_category_law(distribution),
-            )
+            self.category = distribution
+            distribution = create_category_law(distribution)
         self.is_measured = isinstance(distribution, MeasuredLaw)
         self.distribution = distribution
         self.is_scipy = hasattr(distribution, "ppf")
@@ -217,10 +215,13 @@ class InputSpace:
     def assemble(
         cls, sizes: dict[str, int], marginals: list[Marginal], copula: Any
     ) -> InputSpace:
-        """Return a space that no parameter space stands behind."""
+        """Return a space from its marginals and its copula, with no GEMSEO parameter space."""
         space = cls.__new__(cls)
-        space.sizes, space.marginals, space.copula = sizes, marginals, copula
-        space.dimension, space.parameter_space = len(marginals), space
+        space.sizes = sizes
+        space.marginals = marginals
+        space.copula = copula
+        space.dimension = len(marginals)
+        space.parameter_space = space
         return space
 
     @property
@@ -279,7 +280,7 @@ class InputSpace:
         probes = self._couple(unit[:32], inverse=True)
         if np.allclose(self._couple(probes, inverse=False), unit[:32], atol=1e-4):
             return True
-        # The way back may be all that is wrong, and the slower test then tells.
+        # Only the forward transformation may be wrong: compare distribution functions.
         points = self._couple(unit, inverse=True)
         corners = unit[:32] ** (1 / self.dimension)
         seen = (points <= corners[:, None]).all(2).mean(1)
@@ -307,10 +308,10 @@ class InputSpace:
 
     @interruptible()
     def from_unit(self, unit: Array, order: list[int] | None = None) -> Points:
-        """Return the points with these coordinates in the unit cube.
+        """Apply the inverse Rosenblatt transformation to points shaped (n, d) in the unit cube.
 
-        With an order, the coordinates are those of the inputs in that order, each given
-        the ones before it.
+        With an order, column j of the points is the level of the input ``order[j]``,
+        conditional on the inputs before it in that order.
         """
         if order is not None:
             columns = np.argsort(order)

@@ -22,10 +22,10 @@ SCORES = np.linspace(-7, 7, 449)
 MIN_MEASUREMENTS = 5
 
 _FAR = 10
-"""A measurement that is this many times the others' range from them is suspect."""
+"""A measurement is an outlier if its distance to the others is this many times their range."""
 
 _COARSE = 0.3
-"""In deviations, the step between tied measurements from which a discrete law would differ."""
+"""Tied measurements get a warning if their step is above this many standard deviations."""
 
 _FINE = np.linspace(-7, 7, 2**15)
 _WEIGHTS = np.exp(-(_FINE**2) / 2) / np.exp(-(_FINE**2) / 2).sum()
@@ -42,7 +42,8 @@ class Tabulated:
     dist = SimpleNamespace(name="tabulated")
 
     def __init__(self, entry: dict[str, Any]) -> None:
-        self.entry, self.quantiles = entry, np.array(entry["quantiles"])
+        self.entry = entry
+        self.quantiles = np.array(entry["quantiles"])
         self._curve = PchipInterpolator(SCORES, self.quantiles)
         self._values = np.maximum.accumulate(self._curve(_FINE))
 
@@ -153,13 +154,14 @@ class MeasuredLaw(Tabulated):
 
     @cached_property
     def levels(self) -> Array:
-        """The distribution function of each drawn law, a row, at the table's quantiles."""
+        """Each drawn law's distribution function at the quantiles, shaped (N_DRAWS, 449)."""
         bounds = _to_bounds(self.entry["bounds"])
         return self._tabulate(draw_laws(self.values, self.entry["families"], bounds))
 
     def _tabulate(self, draws: LawDraws) -> Array:
         levels = draws.compute_levels(self.quantiles)
-        levels[:, 0], levels[:, -1] = 0, 1
+        levels[:, 0] = 0
+        levels[:, -1] = 1
         return np.maximum.accumulate(levels, axis=1)
 
     def compute_moments(self) -> tuple[Array, Array]:
@@ -170,17 +172,15 @@ class MeasuredLaw(Tabulated):
         return self.mean() + shifts, np.sqrt(masses @ centres**2 - shifts**2)
 
     def compare(self, values: Array, draws: Array) -> Array:
-        """Return the log densities of some drawn laws, a row each, over this law's."""
+        """Return log(drawn law's density / this law's), shaped (len(draws), len(values))."""
         ratios = np.diff(self.levels[draws]) / np.diff(ndtr(SCORES))
         return np.log(ratios.clip(1e-30))[:, self._find_cells(values)]
 
     def compute_drawn_levels(self, values: Array, draws: Array) -> Array:
         """Return the distribution functions of some drawn laws, a row each."""
-        cells, edges, levels = (
-            self._find_cells(values),
-            ndtr(SCORES),
-            self.levels[draws],
-        )
+        cells = self._find_cells(values)
+        edges = ndtr(SCORES)
+        levels = self.levels[draws]
         shares = ((self.cdf(values) - edges[cells]) / np.diff(edges)[cells]).clip(0, 1)
         return levels[:, cells] + shares * np.diff(levels)[:, cells]
 
@@ -236,8 +236,8 @@ def _warn_of_steps(name: str, values: Array) -> None:
 
 def _to_bounds(bounds: Sequence[float | None]) -> Support:
     low, high = bounds
-    return -np.inf if low is None else float(low), np.inf if high is None else float(
-        high
+    return float(-np.inf if low is None else low), float(
+        np.inf if high is None else high
     )
 
 

@@ -41,7 +41,8 @@ class _SplineMarginal(Marginal):
     def compute_quantiles(self, levels: Array) -> Array:
         if len(levels) < len(_SCORES) / 4:
             return super().compute_quantiles(levels)
-        (spline, is_right), scores = self._table, ndtri(levels)
+        spline, is_right = self._table
+        scores = ndtri(levels)
         pieces = np.searchsorted(_SCORES[::2], scores)
         is_exact = ~np.pad(is_right, 1)[pieces]
         values = spline(scores.clip(*_SCORES[[0, -1]]))

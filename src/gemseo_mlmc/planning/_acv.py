@@ -124,7 +124,8 @@ class _Batch:
         """
         is_chain = self.family == "W-RDiff"
         ratios = np.ones((*logs.shape[:2], logs.shape[2] + 1))
-        rows, factors = np.arange(len(logs)), np.exp(logs) + (not is_chain)
+        rows = np.arange(len(logs))
+        factors = np.exp(logs) + (not is_chain)
         for column in range(logs.shape[2]):
             parent = ratios[rows, :, self.parents[:, column]]
             ratios[..., column + 1] = parent * factors[..., column]
@@ -182,7 +183,8 @@ class _Batch:
             moves += [one + other for one, other in pairs]
             moves += [one - other for one, other in pairs if width <= _MAX_EXHAUSTIVE]
         pattern = np.vstack([np.zeros(width), moves, np.negative(moves)])
-        steps, rows = np.full(len(logs), step), np.arange(len(logs))
+        steps = np.full(len(logs), step)
+        rows = np.arange(len(logs))
         drift = np.zeros_like(logs)
         for _ in range(60 if last < 0.1 else 8):
             trials = logs[:, None] + steps[:, None, None] * pattern

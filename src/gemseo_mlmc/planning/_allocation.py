@@ -1,4 +1,4 @@
-"""The sequential allocation: grow the group that pays most for its cost."""
+"""The greedy allocation: grow the group that cuts the variance most per unit of cost."""
 
 from __future__ import annotations
 
@@ -52,10 +52,12 @@ def grow(
             the steps stop when the best would start there.
         least: The cost before which the ceilings stop nothing.
     """
-    first, current, spent = list(sizes), list(sizes), 0.0
+    first = list(sizes)
+    current = list(sizes)
+    spent = 0.0
     prices = costs.tolist()
     powers = np.broadcast_to(rates, costs.shape).tolist()
-    # With nothing to go by, groups get equal shares: an event may yet show up.
+    # If every variance is zero, groups get equal costs: a rare event may yet occur.
     scores = (variances if variances.any() else 1 / (costs * first)).tolist()
     while spent < allowance:
         best = None

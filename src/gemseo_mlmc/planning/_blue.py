@@ -78,7 +78,7 @@ class BluePlanner:
         self.groups = list(dict.fromkeys(groups))
         self.prices = np.array([costs[list(group)].sum() for group in self.groups])
         self._has_reference = np.array([g[-1] == levels[-1] for g in self.groups])
-        # Square roots throughout: the matrices themselves may have no digit to spare.
+        # Square roots of the matrices are used throughout, as these may be ill-conditioned.
         root = get_root(correlation)
         blocks = []
         for group in self.groups:
@@ -118,7 +118,8 @@ class BluePlanner:
             The counts to add, and a variance that no plan can beat when nothing is
             fixed, from the equivalence theorem.
         """
-        shares, bound = start / start.sum(), 0.0
+        shares = start / start.sum()
+        bound = 0.0
         for iteration in range(n_iterations):
             variance, falls = self._assess(fixed + budget * shares / self.prices)
             top = falls[start > 0].max()
@@ -130,7 +131,7 @@ class BluePlanner:
             shares = shares * np.sqrt(falls / top)
             shares /= shares.sum()
             if iteration % 10 == 9:
-                # Spent groups leave, which is faster, and come back if they would pay.
+                # Negligible groups are dropped for speed, and return if their gain is high.
                 is_wanted = (falls > shares @ falls) & (start > 0)
                 shares = np.where(shares < 1e-7, 1e-7 * is_wanted, shares)
         return budget * shares / shares.sum() / self.prices, bound
@@ -169,7 +170,7 @@ class BluePlanner:
     def plan(
         self, budget: float, n_reference: int | None = None
     ) -> tuple[dict[Members, int], float]:
-        """Return whole counts within a budget, and a variance that none can beat."""
+        """Return whole counts within a budget, and a lower bound on any plan's variance."""
         nothing = np.zeros(len(self.groups))
         counts, bound = self.optimize(budget, nothing, nothing + 1)
         plans = []

@@ -11,7 +11,7 @@ from gemseo_mlmc._typing import Array
 
 
 def list_levels(costs: Array) -> list[int]:
-    """Return the levels that are cheaper than the reference, by cost, and then it."""
+    """Return the levels that are cheaper than the reference, by cost, then the reference."""
     order = np.argsort(costs[:-1], kind="stable").tolist()
     return [*(level for level in order if costs[level] < 1), len(costs) - 1]
 
@@ -19,4 +19,4 @@ def list_levels(costs: Array) -> list[int]:
 def describe_chain(names: Sequence[str], chain: Sequence[int]) -> str:
     """Return a sentence on the levels that are left out, if any are."""
     dropped = [name for level, name in enumerate(names) if level not in chain]
-    return f"Auto left out {quote(dropped)}, as not worth the cost." * bool(dropped)
+    return f"Auto left out {quote(dropped)}, as not worth the cost." if dropped else ""

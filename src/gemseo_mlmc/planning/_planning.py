@@ -263,7 +263,8 @@ class _Planner:
         return sizes, compute_variance(self._covariance, sizes, *terms)
 
     def _plan_mlmc(self, budget: float) -> tuple[dict[Members, int], float]:
-        variances, fractions = {}, {}
+        variances = {}
+        fractions = {}
         for level in range(self._reference, -1, -1):
             group = tuple(range(max(level - 1, 0), level + 1))
             signs = np.array([-1.0, 1.0])[-len(group) :]
@@ -311,13 +312,14 @@ class _Planner:
 def _find_cheapest(
     plan: Callable[[float], Allocation], best: Allocation, low: float, rmse: float
 ) -> Allocation:
-    """Narrow the budget down, from a plan that is accurate enough."""
+    """Find the least budget that reaches an rmse, by a bracketed search from a plan that does."""
     high = best.cost
     budget = max(high * best.variance / rmse**2, low)
     for attempt in range(40):
         trial = plan(budget)
         if trial.variance <= rmse**2:
-            best, high = trial, trial.cost
+            best = trial
+            high = trial.cost
         else:
             low = budget
         if high <= 1.002 * low or best.variance >= 0.998 * rmse**2:
@@ -384,7 +386,8 @@ def compare_allocations(
         The allocations by algorithm name; print them to get a table.
     """
     planner = _Planner(covariance, costs, n_reference_runs)
-    comparison, errors = Comparison(), []
+    comparison = Comparison()
+    errors = []
     for name in PLANNED_ALGORITHMS:
         try:
             comparison[name] = planner.solve(name, budget, rmse)

@@ -108,7 +108,8 @@ def estimate_bias(error: ErrorBudget, sizes: Sequence[float] = ()) -> Array:
 
 def fit_rates(error: ErrorBudget, sizes: Array, costs: Array) -> Rates:
     """Return the rates of a telescoping estimator; the median over the components."""
-    levels, variances = np.arange(len(sizes)), error.point_variances * sizes[:, None]
+    levels = np.arange(len(sizes))
+    variances = error.point_variances * sizes[:, None]
     steps = np.abs(error.group_values[1:])
     return Rates(
         float(np.median(_fit_orders(steps, error.group_variances[1:], levels))),

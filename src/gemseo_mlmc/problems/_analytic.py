@@ -64,7 +64,8 @@ def create_ode_problem(n_levels: int | None = 6) -> Problem:
     if n_levels:
         last = DecayODE(16 * 2 ** (n_levels - 1))
         decays = last.compute(np.column_stack([np.ones_like(rates), rates]))
-    mean, square = weights @ decays, weights @ decays**2
+    mean = weights @ decays
+    square = weights @ decays**2
     variance = 104 * square - 100 * mean**2
     first = {"u0": 4 * mean**2 / variance, "a": 100 * (square - mean**2) / variance}
     total = {"u0": 1 - first["a"], "a": 1 - first["u0"]}
@@ -135,7 +136,8 @@ def create_tunable_problem(angle: float = 1.2, cost_ratio: float = 10.0) -> Prob
     Returns:
         The problem, with the exact mean, variance and covariance.
     """
-    powers, angles = np.array([1, 3, 5]), np.array([np.pi / 6, angle, np.pi / 2])
+    powers = np.array([1, 3, 5])
+    angles = np.array([np.pi / 6, angle, np.pi / 2])
     factors = np.sqrt(2 * powers + 1)[:, None] * np.column_stack(
         [np.cos(angles), np.sin(angles)]
     )

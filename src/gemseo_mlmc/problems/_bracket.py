@@ -15,7 +15,10 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.problems._base import Problem
 from gemseo_mlmc.study._uncertain_space import create_uncertain_space
 
-_LENGTH, _THICKNESS, _TIP_HEIGHT, _DENSITY = 400.0, 10.0, 40.0, 2.7e-6
+_LENGTH = 400.0
+_THICKNESS = 10.0
+_TIP_HEIGHT = 40.0
+_DENSITY = 2.7e-6
 _DEFAULTS = {
     "young": 70e3,
     "poisson": 0.3,

@@ -123,7 +123,7 @@ class JointSurrogates:
     """Several kinds of surrogate at once; a column's key tells its kind.
 
     Args:
-        families: The surrogates of each kind, which each take themselves for the first.
+        families: The surrogates of each kind, whose own keys all have the family 0.
     """
 
     def __init__(self, families: Sequence[Surrogates]) -> None:
@@ -134,7 +134,7 @@ class JointSurrogates:
             padding = (n_fits, 0), (0, 0)
             for key, moments in family.moments.items():
                 if moments.unseen is not None:
-                    # What one kind's fits miss does not cancel what another's do.
+                    # The truncation errors of two kinds do not cancel: each gets its rows.
                     unseen = np.pad(moments.unseen, padding)
                     moments = replace(moments, unseen=unseen)
                     n_fits = max(n_fits, len(unseen))
@@ -168,7 +168,8 @@ class Auxiliary:
         groups: Sequence[Group],
         output_size: int,
     ) -> None:
-        self._surrogates, self._stream = surrogates, stream
+        self._surrogates = surrogates
+        self._stream = stream
         self._keys = list(
             dict.fromkeys(k for g in groups for k in list(g.columns)[len(g.levels) :])
         )

@@ -23,7 +23,7 @@ _MAX_CANDIDATES = 2000
 
 _BOUNDED_DEGREE = 12
 _UNBOUNDED_DEGREE = 5
-"""Higher degrees swing in the tails, where no point holds them."""
+"""Higher degrees oscillate in the tails, where there is no training point."""
 
 _CLASSICAL_FAMILIES = ("Uniform", "Normal", "Beta", "Gamma")
 """The laws whose orthonormal polynomials OpenTURNS has in closed form."""
@@ -111,7 +111,8 @@ def read_spectrum(
     raw = np.array(result.getMetaModel()(probes.values[:, inputs]))
     outputs = predict(probes)
     scales = divide(1.0, np.ptp(raw, axis=0))
-    before, after = (raw - raw[0]) * scales, outputs - outputs[0]
+    before = (raw - raw[0]) * scales
+    after = outputs - outputs[0]
     matrix = np.linalg.lstsq(before, after, rcond=1e-12)[0]
     tolerances = 1e-10 * np.ptp(outputs, axis=0) + 1e-14 * np.abs(outputs[0])
     if not (np.abs(before @ matrix - after) <= tolerances).all():

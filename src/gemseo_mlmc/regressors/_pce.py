@@ -34,7 +34,7 @@ _MAX_FACTORS = 6
 _MAX_NEIGHBOURS = 40
 _MAX_QUADRATIC = 65
 _KEEP = 3.0
-"""The squared t statistic under which a term leaves."""
+"""The squared t statistic under which a term is removed."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,14 @@ class _LeastSquares:
     error: float
 
     trace: float
-    """The exact variance of the fit, for noise of unit variance."""
+    """The trace of the inverse Gram matrix: the fit's variance for noise of unit variance."""
 
     bars: Array
-    """What each term had to pass to come in."""
+    """The threshold on the squared t statistic that each term had to pass to enter."""
 
     @property
     def risk(self) -> float:
-        """The error, plus what picking the best of many candidates hides from it."""
+        """The leave-one-out error, inflated for the selection bias of the terms."""
         hidden = 0.7 * (self.bars - _KEEP).clip(0).sum() / len(self.residuals)
         return self.error * np.exp(min(hidden, 50))
 
@@ -83,7 +83,8 @@ def _factorize(gram: Array) -> tuple[Array, Array]:
     kept = np.arange(len(gram))
     if info or np.diag(factor).min() < 1e-4:
         factor, pivots, rank, _ = dpstrf(scaled, tol=1e-8, lower=1)
-        kept, factor = pivots[:rank] - 1, np.tril(factor[:rank, :rank])
+        kept = pivots[:rank] - 1
+        factor = np.tril(factor[:rank, :rank])
     return kept, dtrtri(factor, lower=1)[0] / scales[kept]
 
 
@@ -237,13 +238,14 @@ class _Search:
         return candidates
 
     def gauge_unseen(self, model: _LeastSquares) -> float:
-        """Return the root mean square of what the fit misses in the far corners.
+        """Estimate the root mean square of the truncation error far from the training points.
 
-        A good fit is wrong mostly where there was no point, and neither its residuals
-        nor those of other points show it. As in an embedded Runge-Kutta scheme, the terms
-        of the next degrees do: each would shift the exact mean by some amount.
+        The residuals cannot show the error of a fit where it has no point. As in an embedded
+        Runge-Kutta scheme, that error is estimated from the terms of the next two degrees,
+        by the shift of the exact mean that each of them would cause.
         """
-        degrees, known = self._basis.degrees, set(model.terms)
+        degrees = self._basis.degrees
+        known = set(model.terms)
         neighbours: dict[Term, None] = {}
         for index in np.argsort(-np.abs(model.coefficients)):
             term = model.terms[index]
@@ -317,7 +319,8 @@ def fit_pce(
             model = search.add(best, dict.fromkeys(terms[:room], _KEEP + 1))
             best = min(best, model, key=lambda model: model.risk)
 
-    model, n_stalls = best, 0
+    model = best
+    n_stalls = 0
     for _ in range(_MAX_ROUNDS):
         n_terms = len(model.terms)
         count = min(max(n_terms, 8), (size - n_terms) // 4, max_terms - n_terms)
@@ -326,7 +329,8 @@ def fit_pce(
         candidates = search.propose(model, hints, count)
         if not candidates:
             break
-        previous, model = model, search.add(model, candidates)
+        previous = model
+        model = search.add(model, candidates)
         n_stalls = n_stalls + 1 if model.risk > 0.95 * best.risk else 0
         best = min(best, model, key=lambda model: model.risk)
         if n_stalls > (size < 1000) or set(model.terms) == set(previous.terms):

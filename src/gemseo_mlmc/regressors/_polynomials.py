@@ -19,7 +19,7 @@ Term = tuple[int, ...]
 _BOUNDED_DEGREE = 24
 _UNBOUNDED_DEGREE = 10
 N_SPARE_DEGREES = 2
-"""The last Hermite polynomials are never fitted: they gauge what a fit leaves out."""
+"""The last Hermite polynomials are never fitted: they estimate the truncation error."""
 
 _MAX_ROWS = 600
 _BLOCK_VALUES = 2**18
@@ -53,7 +53,7 @@ def _read(factory: ot.OrthogonalUniVariatePolynomialFactory, degree: int) -> Arr
 
 
 def _create_native_family(marginal: Marginal, degree: int) -> _Polynomials | None:
-    """Return the polynomials of the variable itself, if they are sound."""
+    """Return the orthonormal polynomials of the variable's own law, if they are accurate."""
     law = marginal.distribution
     if marginal.is_discrete:
         if marginal.is_scipy:
@@ -123,17 +123,17 @@ class Basis:
         """The input of each row of a table."""
         self.degrees = np.concatenate([np.arange(1, count + 1) for count in counts])
         """The degree of each row of a table."""
-        spares = [N_SPARE_DEGREES * (f.germ == "normal") for f in self._families]
+        spares = [N_SPARE_DEGREES if f.germ == "normal" else 0 for f in self._families]
         self.is_spare = self.degrees > np.repeat(np.subtract(counts, spares), counts)
         self.bounded_rows = [
             (stop - count, stop)
             for stop, count, spare in zip(np.cumsum(counts).tolist(), counts, spares)
             if count > 1 and not spare
         ]
-        """The range of rows of each input whose polynomials have no tails to gauge."""
+        """The range of rows of each input that has several polynomials, none of them spare."""
 
     def tabulate(self, points: Points) -> Array:
-        """Return each polynomial at each point, and a last row of ones."""
+        """Return the polynomials at n points, shaped (n_polynomials + 1, n); the last row is 1."""
         table = np.ones((len(self.inputs) + 1, len(points)))
         for index, family in enumerate(self._families):
             rows = table[np.searchsorted(self.inputs, index) :]
@@ -177,7 +177,7 @@ class Expansion:
     """Shaped ``(n_terms, n_outputs)``."""
 
     unseen: Array
-    """The root mean square of what is missed beyond the training points.
+    """The estimated truncation error beyond the training points, shaped (n_fits, n_outputs).
 
     It has one row for each fit that the expansion is made of, so that a fit's share
     cancels wherever the fit does.

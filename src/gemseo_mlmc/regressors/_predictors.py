@@ -83,7 +83,7 @@ class Combination:
 
     @cached_property
     def spectrum(self) -> Spectrum | None:
-        """What gives its exact moments, if its parts have some."""
+        """Its coefficients on orthonormal functions, if its parts have some."""
         return add_spectra(self.parts)
 
 
@@ -109,7 +109,8 @@ class RegressorPredictor:
     scale: Array | float = 1.0
 
     def __call__(self, points: Points) -> Array:
-        columns, blocks = locate(self.space.sizes), []
+        columns = locate(self.space.sizes)
+        blocks = []
         for start in range(0, len(points), _CHUNK):
             values = points.values[start : start + _CHUNK]
             inputs = {
@@ -128,7 +129,7 @@ class RegressorPredictor:
 
     @cached_property
     def spectrum(self) -> Spectrum | None:
-        """What gives its exact moments, if it is a polynomial chaos of this space."""
+        """Its orthonormal coefficients, if it is a polynomial chaos of this space."""
         with interruptible():
             return read_spectrum(self.regressor, self.space, self)
 
@@ -219,7 +220,8 @@ class Trainer:
             )
             return Polynomial(self._basis, expansion)
         spread = centre(outputs.T).std(1)
-        shift, scale = outputs.mean(0), np.where(spread > 0, spread, 1.0)
+        shift = outputs.mean(0)
+        scale = np.where(spread > 0, spread, 1.0)
         name = "_".join(self._space.sizes) + "_output"
         scores = (outputs - shift) / scale
         data = create_dataset(

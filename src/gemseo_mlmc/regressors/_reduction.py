@@ -57,13 +57,15 @@ class Reduction:
         """Return the scores of outputs, or of a difference of two."""
         if self.basis is None:
             return outputs
-        return outputs @ self.encoder - (not is_step) * self.basis[0] @ self.encoder
+        scores = outputs @ self.encoder
+        return scores if is_step else scores - self.basis[0] @ self.encoder
 
     def decode(self, scores: Array, is_step: bool = False) -> Array:
         """Return the outputs, or the difference of two, that have some scores."""
         if self.basis is None:
             return scores
-        return scores @ self.basis[1:] + (not is_step) * self.basis[0]
+        outputs = scores @ self.basis[1:]
+        return outputs if is_step else outputs + self.basis[0]
 
     def to_column(self, scores: Array) -> Column:
         """Return the outputs that have some scores."""

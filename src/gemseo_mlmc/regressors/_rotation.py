@@ -34,7 +34,7 @@ _KEEP = 4
 """The squared t statistic from which a polynomial is a part of such a function."""
 
 _GAIN = 0.7
-"""A sweep must bring the error down to this share, as it hides some of its own."""
+"""A sweep is kept if it leaves this share of the leave-one-out error, which it biases."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ def compute_covariance(
 
 def _complete(leading: Array) -> Array:
     """Return an orthogonal matrix: these columns, then the polynomials by degree."""
-    reduced, replaced = leading.copy(), []
+    reduced = leading.copy()
+    replaced = []
     for position, column in enumerate(reduced.T):
         pivot = int(np.abs(column).argmax())
         replaced.append(pivot)
@@ -92,7 +93,7 @@ def _complete(leading: Array) -> Array:
 
 
 class _Sweep:
-    """An expansion whose inputs are given better functions, one after the other."""
+    """One pass of alternating least squares, which updates each input's rotation in turn."""
 
     def __init__(
         self, table: Array, outputs: Array, expansion: Expansion, rotation: Rotation
@@ -135,7 +136,8 @@ class _Sweep:
         terms, others, matrix = self._unfold(start, stop)
         if len(others) < 2:
             return
-        size, polynomials = len(self.residuals), self._polynomials[start:stop]
+        size = len(self.residuals)
+        polynomials = self._polynomials[start:stop]
         noise = self.residuals @ self.residuals / max(size - len(self.terms), size / 4)
         if start in self.matrices:
             matrix = self.matrices[start].T @ matrix
@@ -186,7 +188,7 @@ def fit_rotated_pce(
         before = sweep.residuals.var()
         for start, stop in basis.bounded_rows:
             sweep.turn(start, stop)
-        # Three times Akaike's price, as a term is picked among many.
+        # Three times the penalty of the AIC, as each term is selected among many.
         extra = 6 * (len(sweep.terms) - len(fit.expansion.terms)) / size
         if sweep.residuals.var() * np.exp(min(extra, 50)) >= before:
             break
@@ -194,5 +196,6 @@ def fit_rotated_pce(
         trial = fit_pce(basis, sweep.table, outputs, terms)
         if trial.error > _GAIN * fit.error:
             break
-        fit, rotation = trial, Rotation(sweep.matrices)
+        fit = trial
+        rotation = Rotation(sweep.matrices)
     return fit, rotation

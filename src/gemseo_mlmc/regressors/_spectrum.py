@@ -37,7 +37,8 @@ class Spectrum:
 
 def add_spectra(parts: Iterable[tuple[float, object]]) -> Spectrum | None:
     """Return the spectrum of a weighted sum of predictors, if they all have one."""
-    mean, bases = np.zeros(()), set()
+    mean = np.zeros(())
+    bases = set()
     coefficients: dict[Hashable, Array] = {}
     for factor, predictor in parts:
         spectrum: Spectrum | None = getattr(predictor, "spectrum", None)

@@ -34,7 +34,10 @@ def _get_square_moments(marginal: Marginal) -> tuple[float, float, float]:
 
 
 def _get_kink_moments(marginal: Marginal) -> tuple[float, float, float]:
-    """Return the same for ``|z|``, from integrals below the mean; NaN if they are rough."""
+    """Return the mean of ``|z|``, its covariance with ``z``, and its mean square.
+
+    The first two are NaN if their quadrature does not converge.
+    """
     if marginal.is_discrete:
         return np.nan, np.nan, 1.0
     mean, deviation = marginal.get_moments()
@@ -43,7 +46,8 @@ def _get_kink_moments(marginal: Marginal) -> tuple[float, float, float]:
         value = marginal.compute_quantiles(np.array([level]))[0]
         return ((mean - value) / deviation) ** order
 
-    stop, integrals = marginal.compute_levels(np.array([mean]))[0], []
+    stop = marginal.compute_levels(np.array([mean]))[0]
+    integrals = []
     for order in (1, 2):
         value, error, *_ = quad(
             get_depth, 0, stop, (order,), True, epsabs=1e-11, epsrel=1e-11, limit=100
@@ -76,8 +80,9 @@ class TaylorPolynomial:
 
     @cached_property
     def spectrum(self) -> Spectrum | None:
-        """What gives its exact moments, as far as those of the inputs are known."""
-        marginals, is_coupled = self.space.marginals, self.space.copula is not None
+        """Its coefficients on orthonormal functions, if the inputs' moments allow."""
+        marginals = self.space.marginals
+        is_coupled = self.space.copula is not None
         if is_coupled and self.curvatures is not None:
             return None
         mean = self.value
@@ -91,7 +96,8 @@ class TaylorPolynomial:
                 for j in varying[: varying.index(i)]:
                     rows[i, j] = (self.curvatures[i, j] + self.curvatures[j, i]) / 2
             elif self.kinks is not None:
-                factor, moments = self.kinks[i], _get_kink_moments(marginals[i])
+                factor = self.kinks[i]
+                moments = _get_kink_moments(marginals[i])
             else:
                 continue
             # The even function is its mean, a multiple of z, and an orthogonal rest.
@@ -159,7 +165,8 @@ class Stencil:
             slopes = ahead = changes[:size]
             if self._name != "Taylor":
                 behind = changes[size : 2 * size]
-                slopes, kinks = (ahead - behind) / 2, (ahead + behind) / 2
+                slopes = (ahead - behind) / 2
+                kinks = (ahead + behind) / 2
                 if self._name == "Taylor2":
                     curvatures = np.eye(size)[..., None] * 2 * kinks / _STEP
                     i, j = np.triu_indices(size, 1)

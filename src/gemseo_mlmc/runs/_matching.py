@@ -23,7 +23,7 @@ def _is_single(column: Array) -> bool:
 
 
 def get_rounding(values: Array) -> Array:
-    """Return how far each value of a table may be from the one that was written.
+    """Return a bound on the rounding error of each value of a table, shaped (n, d).
 
     A file has a number of decimals or of significant digits: the fewest that leave a
     column unchanged give its rounding.
@@ -49,7 +49,7 @@ def get_rounding(values: Array) -> Array:
 
 
 def _get_slack(values: Array, spans: Array, n_rows: int) -> Array:
-    """Return how far each value may be from another spelling of it.
+    """Return how far each value may be from the same number, rounded another way.
 
     Each value has its own digits, as a column may mix formats. The slack is just under
     a whole step, which allows for digits that were cut rather than rounded, and keeps
@@ -74,7 +74,12 @@ def _get_slack(values: Array, spans: Array, n_rows: int) -> Array:
 
 
 def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the distinct points, and the row of each in each table, or -1."""
+    """Return the distinct points of some tables, and where each table has them.
+
+    Returns:
+        The points, shaped (n, d), and their rows, shaped (n, n_tables), with -1 where a
+        table lacks a point.
+    """
     spans = np.ptp(np.vstack(inputs), axis=0)
     spans[spans == 0] = 1
     points = slack = np.empty((0, len(spans)))
@@ -93,7 +98,8 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
             )
             # The closest pairs first, and each point is taken once.
             pairs = np.argwhere(np.isfinite(distances))
-            row, point = pairs[:, 0], nearest[tuple(pairs.T)]
+            row = pairs[:, 0]
+            point = nearest[tuple(pairs.T)]
             gaps = np.abs(values[row] - points[point])
             is_close = (gaps <= np.maximum(rounding[row], slack[point])).all(1)
             order = np.argsort(distances[tuple(pairs.T)][is_close], kind="stable")
@@ -101,7 +107,8 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
                 row[is_close][order].tolist(), point[is_close][order].tolist()
             ):
                 if is_new[one] and rows[other, level] < 0:
-                    is_new[one], rows[other, level] = False, one
+                    is_new[one] = False
+                    rows[other, level] = one
         added = np.full((int(is_new.sum()), len(inputs)), -1)
         added[:, level] = np.flatnonzero(is_new)
         rows = np.vstack([rows, added])
@@ -111,7 +118,7 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def can_repeat(values: Array) -> bool:
-    """Tell whether points have so few digits that two draws could well coincide."""
+    """Tell whether points have so few digits that two random draws could be equal."""
     distinct = np.unique(values, axis=0)
     # The share of each column's values that lie within a few rounding steps of another.
     crowding = [

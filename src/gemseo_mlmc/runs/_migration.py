@@ -39,10 +39,12 @@ def _read_runs(database: sqlite3.Connection) -> list[Runs]:
     query = "SELECT stream, level, n_inputs, n_outputs, data, failures FROM runs ORDER BY id"
     for stream, level, n_inputs, n_outputs, data, text in database.execute(query):
         block = np.frombuffer(data, "<f8").reshape(-1, 4 + n_inputs + n_outputs)
-        rows, reasons = block[:, 0].astype(int), json.loads(text or "{}")
+        rows = block[:, 0].astype(int)
+        reasons = json.loads(text or "{}")
         inputs, outputs = np.hsplit(block[:, 4:], [n_inputs])
         failures = {row: reasons[str(row)] for row in rows[block[:, 3] > 0].tolist()}
-        key, attempts = SeriesKey(stream, level), block[:, 1].astype(int)
+        key = SeriesKey(stream, level)
+        attempts = block[:, 1].astype(int)
         table.add([Runs(key, rows, inputs, outputs, block[:, 2], attempts, failures)])
     parts = []
     for key, series in table.series.items():
@@ -109,7 +111,8 @@ def _read_format_1(database: sqlite3.Connection) -> Contents:
         }
         owner, result_cost = old.get("result_of", ["", 0])
         for *goal, cost in study["goals"]:
-            own, history = stops, []
+            own = stops
+            history = []
             if result and name == owner and cost and np.isclose(cost, result_cost):
                 own = {SeriesKey(*key): n for *key, n in result["used"] if n}
                 history = result["report"]["history"]

@@ -40,7 +40,7 @@ def fill_failed_runs(inputs: Array, outputs: Array, failed: Array) -> Array:
 
 
 def _get_distance(first: Array, second: Array) -> float:
-    """Return the largest gap between two empirical distribution functions."""
+    """Return the Kolmogorov-Smirnov distance between two samples."""
     both = np.concatenate([first, second])
     one, other = (
         np.searchsorted(np.sort(x), both, "right") / len(x) for x in (first, second)
@@ -49,7 +49,7 @@ def _get_distance(first: Array, second: Array) -> float:
 
 
 def _list_columns(values: Array) -> list[int]:
-    """Return the columns to test: one that numbers the points does not place them."""
+    """Return the columns to test, without those of distinct integers, which are ids."""
     return [
         k
         for k in range(0, values.shape[1], values.shape[1] // _MAX_COLUMNS + 1)
@@ -58,18 +58,22 @@ def _list_columns(values: Array) -> list[int]:
 
 
 def _compare_ranges(sample: Array, points: Array) -> float:
-    """Return the p-value of so many other points being beyond the range of a sample."""
+    """Return the binomial p-value of the number of points outside the range of a sample."""
     if not (len(points) and (columns := _list_columns(sample))):
         return 1.0
     sample, points = sample[:, columns], points[:, columns]
     is_beyond = ((points < sample.min(0)) | (points > sample.max(0))).any(1)
-    # The range is itself random: twice its mean share outside keeps false alarms rare.
+    # On average, 2 / (n + 1) of a law is outside the range of n points. The range is
+    # random, so twice that share is allowed in each column.
     chance = min(1, 4 * len(columns) / (len(sample) + 1))
     return float(binom.sf(is_beyond.sum() - 1, len(points), chance))
 
 
 def _compare_rows(values: Array, is_inside: Array) -> float:
-    """Return the p-value of some rows being a blind choice among those of a table."""
+    """Return the p-value of the hypothesis that some rows are a random subset of a table.
+
+    Each column has a two-sample Kolmogorov-Smirnov test, with Bonferroni's correction.
+    """
     if is_inside.all() or not is_inside.any():
         return 1.0
     columns = values.T[_list_columns(values)]
@@ -91,7 +95,7 @@ def _compare_rows(values: Array, is_inside: Array) -> float:
 
 
 def has_failed_in_a_region(runs: UserRuns, warnings: list[str]) -> bool:
-    """Tell whether the reference fails where cheap levels would speak for it; warn."""
+    """Warn of the reference's failed runs, and tell whether they lie in one region."""
     done, failed = runs.inputs[-1], runs.failed_inputs[-1]
     if not len(failed):
         return False
@@ -115,7 +119,7 @@ def _is_one_block(is_inside: Array) -> bool:
 def check_overlap(
     rows: Array, tables: list[Array], runs: UserRuns, warnings: list[str]
 ) -> Array:
-    """Return the rows of the levels that share their points blindly.
+    """Return the rows, without the levels whose shared points are not a random subset.
 
     Args:
         rows: The row of each point in each table, or -1.
@@ -123,7 +127,9 @@ def check_overlap(
         runs: The runs, for their names and their source.
         warnings: The list to which warnings are added.
     """
-    rows, names, last = rows.copy(), runs.names, len(tables) - 1
+    rows = rows.copy()
+    names = runs.names
+    last = len(tables) - 1
 
     def find_shared(level: int, others: list[int]) -> Array:
         is_shared = np.zeros(len(tables[level]), dtype=bool)
@@ -158,8 +164,10 @@ def check_overlap(
                 "uncertain_space=, which takes runs at any points."
             )
             raise ValueError(msg)
-    # A column of levels comes from a plan, whose groups may overlap in any way.
-    for level in range(1, last + 1) if runs.indices is None else ():
+    if runs.indices is not None:
+        # A column of levels comes from a plan, whose groups may overlap in any way.
+        return rows
+    for level in range(1, last + 1):
         is_shared = find_shared(level, [k for k in range(last + 1) if k != level])
         is_largest = len(is_shared) >= max(map(len, tables))
         if not (is_largest or _is_one_block(is_shared)):

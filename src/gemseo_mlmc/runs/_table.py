@@ -30,7 +30,7 @@ RunBlocks = Sequence[tuple[Array, Array]]
 
 
 def digest(*arrays: Array) -> str:
-    """Return a short name for some values."""
+    """Return a short hash of some arrays."""
     data = b"".join(np.ascontiguousarray(a, "<f8").tobytes() for a in arrays)
     return sha256(data).hexdigest()[:12]
 
@@ -49,11 +49,11 @@ class SeriesKey(NamedTuple):
     @property
     def weight(self) -> int:
         """The runs charged for each row: a Jacobian counts as one more."""
-        return 1 + self.has_jacobian
+        return 2 if self.has_jacobian else 1
 
     @property
     def prefix(self) -> str:
-        """The start of its rows' ids; it is text that no spreadsheet alters."""
+        """The start of its rows' ids, in a form that no spreadsheet converts."""
         return f"L{self.level}-{sha256(self.origin.encode()).hexdigest()[:8]}"
 
 
@@ -69,7 +69,7 @@ class Request:
     @property
     def key(self) -> SeriesKey:
         """The series that holds these runs."""
-        suffix = JACOBIAN_SUFFIX * self.with_jacobian
+        suffix = JACOBIAN_SUFFIX if self.with_jacobian else ""
         return SeriesKey(self.stream.name + suffix, int(self.level))
 
 
@@ -214,7 +214,7 @@ class RunTable:
         self.borrows = False
         """Whether the rows that are not the study's own count as imported."""
         self.salt = ""
-        """What keeps the streams away from the points of the imported runs."""
+        """A text added to the names of the streams, so that they repeat no imported point."""
 
     def __getitem__(self, key: tuple[str, int]) -> Series:
         if key not in self.series:
@@ -259,7 +259,7 @@ class RunTable:
 
     @contextmanager
     def hide_open_batch(self) -> Iterator[None]:
-        """Leave out a batch under way: the runs that end first are no fair sample."""
+        """Leave out a batch under way: the runs that end first are a biased sample."""
         batches = self.batches
         while self.list_asked():
             self.batches = self.batches[:-1]
@@ -304,13 +304,15 @@ class RunTable:
         ]
 
     def measure_cost(self, level: int) -> float | None:
-        """Return the mean duration of a run, less set-ups and stalls."""
+        """Return the mean duration of the runs after the first, each capped at ten medians."""
         parts = [
             s.durations[:n][s.attempts[:n] > 0] for s, n in self._select(level, False)
         ]
         durations = np.concatenate([[], *parts])
         if not len(durations):
             return None
-        durations = durations[len(durations) > 1 :]
+        if len(durations) > 1:
+            # The first run may include the model's set-up.
+            durations = durations[1:]
         mean = np.minimum(durations, 10 * np.median(durations)).mean()
         return max(float(mean), 1e-10)

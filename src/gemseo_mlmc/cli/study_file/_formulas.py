@@ -34,9 +34,11 @@ def _find_crossing(
     t: Array, y: Array, level: float, otherwise: float = np.nan
 ) -> float:
     """Return where a curve first reaches a level, from either side."""
-    for k in np.flatnonzero((y - level) * (y[0] - level) <= 0)[:1]:
-        return t[k] - (t[k] - t[k - 1]) * (y[k] - level) / (y[k] - y[k - 1] or 1)
-    return otherwise
+    has_reached = (y - level) * (y[0] - level) <= 0
+    if not has_reached.any():
+        return otherwise
+    k = has_reached.argmax()
+    return t[k] - (t[k] - t[k - 1]) * (y[k] - level) / (y[k] - y[k - 1] or 1)
 
 
 _OF_VALUES: dict[str, Callable[..., float]] = {
@@ -54,12 +56,12 @@ _OF_CURVES: dict[str, Callable[..., float]] = {
     "argmin": lambda t, y: t[y.argmin()],
     "crossing": _find_crossing,
 }
-"""What makes a number of a run's curve ``y`` on its axis ``t``, up to where it ends."""
+"""The functions that reduce a curve ``y`` on its axis ``t`` to a number."""
 
 _REDUCTIONS = _OF_VALUES | _OF_CURVES
 
 Value = tuple[Array, Array | None]
-"""Values, with a row a run or one row for all, and their axis if they are a curve."""
+"""Values shaped (n_runs, size) or (1, size), and their axis if they are a curve."""
 
 
 def _share_axis(values: list[Value]) -> Array | None:
@@ -71,7 +73,8 @@ def _share_axis(values: list[Value]) -> Array | None:
 
 
 def _reduce(name: str, curve: Value, *others: Value) -> Value:
-    (values, axis), function = curve, _REDUCTIONS[name]
+    values, axis = curve
+    function = _REDUCTIONS[name]
     if name in _OF_CURVES and axis is None:
         msg = f'{name}() needs a curve, which is an output with a "grid".'
         raise ValueError(msg)
@@ -105,7 +108,8 @@ class Formula:
         axes: Mapping[str, Mapping[str, Any]],
         earlier: Mapping[str, Formula],
     ) -> None:
-        self._names, self._earlier = names, dict(earlier)
+        self._names = names
+        self._earlier = dict(earlier)
         self._axes = get_points(axes)
         self._known: dict[str, Value] = {"pi": (np.full((1, 1), np.pi), None)}
         for output, axis in axes.items():
@@ -125,7 +129,7 @@ class Formula:
             raise ValueError(msg)
 
     def __call__(self, variables: Mapping[str, Array]) -> Array:
-        """Return the output of some runs, a row each."""
+        """Return the output of some runs, shaped (n_runs, 1)."""
         with np.errstate(all="ignore"):
             values = self._compute(self._tree.body, variables)[0]
         n_runs = len(next(iter(variables.values())))

@@ -19,11 +19,11 @@ Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 Commands: TypeAlias = str | Sequence[str | Sequence[str]]
 
 SCRIPTS = ".py", ".sh", ".bash", ".pl", ".tcl", ".awk", ".m", ".jl", ".r", ".rb", ".js"
-"""An argument that is such a file is part of the recipe; another may be a log."""
+"""The suffixes of the arguments whose content is hashed; another file may be a log."""
 
 
 def fingerprint(value: Any) -> str:
-    """Return a short name for a value that JSON can write."""
+    """Return a short hash of a value that JSON can write."""
     text = json.dumps(value, sort_keys=True, default=str)
     return sha256(text.encode()).hexdigest()[:16]
 
@@ -133,7 +133,7 @@ class Recipe:
                 for name, (text, _) in self._templates.items()
             },
         }
-        """A hash of each part, by what a message calls it."""
+        """A hash of each part, under the name that messages give it."""
 
     def _add(self, target: Path, source: Path) -> None:
         if not source.is_dir():

@@ -44,15 +44,17 @@ class Runner:
         timeout: float | None,
         keep: bool,
     ) -> None:
-        self.recipe, self._readers = recipe, readers
-        self.timeout, self.keep = timeout, keep
+        self.recipe = recipe
+        self._readers = readers
+        self.timeout = timeout
+        self.keep = keep
         self.names = sorted({name for text in recipe.texts for name in text.names})
         stem = re.sub(r"[^\w-]+", "_", name)[:40]
         self._folder = folder / f"{stem}-{fingerprint(recipe.parts)[:10]}"
         self._unread = f".unread-{self.describe(dict.fromkeys(readers))['readers']}"
         """The file that marks a folder in which these outputs could not be read."""
         self.may_run = True
-        """Whether a point that has no finished run is run, rather than a failure."""
+        """Whether to run a point that has no finished run; if not, that point is a failure."""
         self.last_folder: Path | None = None
         self.last_duration = 0.0
 
@@ -78,8 +80,9 @@ class Runner:
         self.last_folder = None
         for folder in reversed(tried):
             if duration := _read_duration(folder):
-                self.last_folder, self.last_duration = folder, duration
-                # New patterns may be at fault. If these have failed here before, the run is.
+                self.last_folder = folder
+                self.last_duration = duration
+                # A folder is read again, unless these very readers have failed in it.
                 if not (self.may_run and (folder / self._unread).exists()):
                     return self._read(folder)
                 break
@@ -100,7 +103,8 @@ class Runner:
 
     def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
         """Run the commands in a new folder."""
-        start, timeout = perf_counter(), self.timeout
+        start = perf_counter()
+        timeout = self.timeout
         (folder / _INPUTS).write_text(json.dumps(values, default=str))
         commands = self.recipe.prepare(folder, values)
         environment = self.recipe.environment

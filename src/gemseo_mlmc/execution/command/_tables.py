@@ -83,7 +83,10 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
         msg = f"its table has only {len(first)} columns, which are counted from 0"
         raise ReadError(msg)
     rows: list[list[str]] = []
-    is_open, has_rows, follows_gap, stranger = True, False, False, 0
+    is_open = True
+    has_rows = False
+    follows_gap = False
+    stranger = 0
     for number, line in enumerate(lines[start:], start):
         cells = _split(line, separator)
         is_full = len(cells) == len(first)
@@ -91,7 +94,9 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
             follows_gap = True
             continue
         if names and _split_header(line, separator) == first:
-            is_open, has_rows, stranger = True, False, 0
+            is_open = True
+            has_rows = False
+            stranger = 0
         elif not is_open or (_COMMENT.match(line) and not follows_gap):
             pass
         elif is_full and not _COMMENT.match(line) and _is_row(cells, places):

@@ -63,7 +63,9 @@ class Text:
     """
 
     def __init__(self, source: str, delimiters: Delimiters, label: str) -> None:
-        self.source, self.label, self._delimiters = source, label, delimiters
+        self.source = source
+        self.label = label
+        self._delimiters = delimiters
         try:
             self.names = _compile(source, delimiters)[1]
         except TemplateSyntaxError as error:

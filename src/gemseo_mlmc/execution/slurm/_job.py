@@ -23,7 +23,10 @@ from gemseo_mlmc.execution.slurm._node import RESULTS, WORK, Line, Work, serve
 from gemseo_mlmc.execution.slurm._queue import Slurm, submit
 
 RUNS = "runs.json"
-_SCRIPT, _NUMBER, _LOG, _END = "job.sh", "number", "slurm.log", "end.json"
+_SCRIPT = "job.sh"
+_NUMBER = "number"
+_LOG = "slurm.log"
+_END = "end.json"
 
 _ENDS = {
     "CANCELLED": "was cancelled",
@@ -52,7 +55,7 @@ _FILE_LAG = 65.0
 
 
 def _lock(file: IO[Any]) -> None:
-    """Wait for the only use of a file, where the file system can tell."""
+    """Wait for an exclusive lock on a file, if its file system has locks."""
     if sys.platform != "win32":
         import fcntl
 
@@ -61,14 +64,14 @@ def _lock(file: IO[Any]) -> None:
 
 
 def _write(path: Path, value: Any) -> None:
-    """Write a file whole or not at all."""
+    """Write a JSON file atomically."""
     draft = path.with_suffix(".draft")
     draft.write_text(json.dumps(value))
     draft.replace(path)
 
 
 def is_suspect(line: Line) -> bool:
-    """Tell whether the study may take an outcome for a failure."""
+    """Tell whether an outcome is a failure, or has outputs that are not finite."""
     outputs = line.get("outputs", [math.nan])
     return "readings" not in line and not math.isfinite(sum(outputs))
 
@@ -80,7 +83,7 @@ class Job:
         self.folder = folder
         self.name = f"mlmc-{folder.name}"
         self.keys, self.reading = json.loads((folder / RUNS).read_text())
-        """The names of its runs, and of the way in which it reads their outputs."""
+        """A hash of each of its runs, and a hash of the readers of their outputs."""
         self.lines: list[Line] = []
         """The outcomes of its first runs."""
         self.is_over = False
@@ -134,7 +137,8 @@ class Job:
         self.refresh()
         if self.is_over or state not in _ENDS:
             return
-        tail, has_started = read_tail(self.folder / _LOG), (self.folder / _LOG).exists()
+        tail = read_tail(self.folder / _LOG)
+        has_started = (self.folder / _LOG).exists()
         if state in ("", "FAILED"):
             state = next((v for k, v in _LAST_WORDS.items() if k in tail), state)
         if state == "COMPLETED" or (has_started and not (state or tail)):
@@ -142,8 +146,8 @@ class Job:
             if monotonic() < self._vanished + _FILE_LAG:
                 return
         # No run is to blame if the job was never submitted, or if others used up its time.
-        is_unborn = not (state or self.number or has_started)
-        is_excused = is_unborn or (state == "TIMEOUT" and self.lines)
+        is_unsubmitted = not (state or self.number or has_started)
+        is_excused = is_unsubmitted or (state == "TIMEOUT" and self.lines)
         reason = (
             f"its Slurm job {self.number} {_ENDS[state]}.{tail}\n"
             f'  Its folder is "{self.folder}"'

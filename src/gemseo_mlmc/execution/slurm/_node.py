@@ -12,7 +12,8 @@ from typing import Any
 from gemseo_mlmc._errors import OutputError
 from gemseo_mlmc.execution.command._runner import Runner
 
-WORK, RESULTS = "work.pickle", "results.jsonl"
+WORK = "work.pickle"
+RESULTS = "results.jsonl"
 
 Line = dict[str, Any]
 """The outcome of a run: its "readings" or "outputs", its "failure", or the study's "error"."""

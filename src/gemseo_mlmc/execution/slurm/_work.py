@@ -9,11 +9,10 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc._errors import OutputError
-from gemseo_mlmc.execution._copies import dump_model, load_model
+from gemseo_mlmc.execution._copies import dump_model, load_model, seed_process
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._models import LevelModel, Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
-from gemseo_mlmc.execution._seeds import seed_process
 from gemseo_mlmc.execution.command._discipline import Command, create_outputs
 from gemseo_mlmc.execution.slurm._node import Line, Work, run_commands
 
@@ -58,7 +57,8 @@ def _run_model(payload: bytes, whole: Task, timeout: float | None) -> Iterator[L
                 yield {"outputs": results.outputs[row], "duration": duration, **shared}
         # A batch that fails as a whole is halved until the culprits stand alone.
         count = len(results.durations)
-        inputs, size = inputs[count:], size if count else -(-size // 2)
+        inputs = inputs[count:]
+        size = size if count else -(-size // 2)
     workers.close()
 
 
@@ -70,12 +70,14 @@ def read_lines(model: LevelModel, lines: Sequence[Line]) -> Results:
     if "failure" in first:
         durations = np.array([first["duration"]])
         return Results(np.empty((1, 0)), durations, None, {0: first["failure"]})
-    results, rows = Results(np.empty(0), np.empty(0)), []
+    results = Results(np.empty(0), np.empty(0))
+    rows = []
     for line in lines:
         if "readings" in line:
             values, sizes = model.read_outputs(create_outputs(line["readings"]))
         else:
-            values, sizes = [line["outputs"]], line["sizes"]
+            values = [line["outputs"]]
+            sizes = line["sizes"]
             results.is_cut_short |= line["is_cut_short"]
         if results.sizes not in (None, sizes):
             break

@@ -69,15 +69,17 @@ class SlurmWorkers:
                 'Slurm needs a store, as in store="study.db": jobs are kept beside it.'
             )
             raise ValueError(msg)
-        for name in () if hierarchy.is_open else slurm.levels:
-            if name not in hierarchy.names:
+        for name in slurm.levels:
+            if name not in hierarchy.names and not hierarchy.is_open:
                 raise ValueError(describe_unknown("level", name, hierarchy.names))
         for program in ("sbatch", "squeue"):
             if shutil.which(program) is None:
                 msg = f"Slurm's {program} is not on this machine's PATH: use a login node."
                 raise ValueError(msg)
         self.capacity = slurm.jobs
-        self._hierarchy, self._slurm, self._timeout = hierarchy, slurm, timeout
+        self._hierarchy = hierarchy
+        self._slurm = slurm
+        self._timeout = timeout
         self._folder = Path(f"{store.resolve()}.jobs")
         if not store.exists():
             # These are another study's, whose models may have changed since.
@@ -108,7 +110,7 @@ class SlurmWorkers:
         self._places.update({key: (job, k) for k, key in enumerate(job.keys)})
 
     def _catch_up(self) -> None:
-        """Mark the failures that the store now has; when idle, look for others' jobs."""
+        """Mark the failures that are now stored; when idle, find the jobs of earlier calls."""
         while self._reported:
             job, index = self._reported.pop()
             job.forget(index)
@@ -155,7 +157,8 @@ class SlurmWorkers:
 
     def submit(self, ticket: Any, task: Task) -> None:
         """Submit the first runs of a task, unless a job has them."""
-        keys, reading = list(self._list_keys(task)), self._get_reading(task.level)
+        keys = list(self._list_keys(task))
+        reading = self._get_reading(task.level)
         if new := list(takewhile(lambda key: not self._find(key, reading), keys)):
             hierarchy = self._hierarchy
             level, model = hierarchy.levels[task.level], hierarchy.models[task.level]
@@ -190,9 +193,12 @@ class SlurmWorkers:
         return ended
 
     def _poll(self, jobs: set[Job]) -> None:
-        states, self._last_poll = list_states(), monotonic()
-        for job in jobs if states is not None else ():
-            state, reason = (states or {}).get(job.name, ("", ""))
+        states = list_states()
+        self._last_poll = monotonic()
+        if states is None:
+            return
+        for job in jobs:
+            state, reason = states.get(job.name, ("", ""))
             if state == "PENDING" and reason not in self._waits:
                 self._waits.add(reason)
                 LOGGER.warning("The Slurm job %s is waiting: %s.", job.number, reason)

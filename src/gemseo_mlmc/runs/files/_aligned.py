@@ -14,7 +14,7 @@ from gemseo_mlmc.runs.files._numbers import is_number, to_number
 _Splitter = Callable[[str], list[str]]
 
 _N_VOTES = 150
-"""Three ways to split each of fifty runs are enough to tell the layout."""
+"""The layout is voted on by fifty lines of numbers, each split in three ways."""
 
 _MARK = re.compile(rf"(?:{COMMENT.pattern})(?=\s)")
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -56,7 +56,7 @@ def _is_data(line: str) -> bool:
 def split_aligned(lines: Sequence[str], expected: Sequence[str]) -> list[Row]:
     """Return the rows, split so that the header has as many cells as the runs.
 
-    A comment's mark that stands alone is a cell more.
+    A comment mark that stands alone at the start of a line becomes an extra first cell.
 
     Args:
         lines: The lines of the file.

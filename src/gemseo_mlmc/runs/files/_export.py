@@ -24,13 +24,15 @@ _FORMULA = re.compile(r"\s*[=+\-@]")
 
 def tabulate_store(table: RunTable, problem: dict[str, Any]) -> pd.DataFrame:
     """Return a row for each run; one that failed or is waiting has blank outputs."""
-    inputs, outputs = map(
-        name_columns, (dict(problem["inputs"]), problem["output_sizes"])
-    )
+    inputs = name_columns(dict(problem["inputs"]))
+    outputs = name_columns(problem["output_sizes"])
     taken = {
         fold(name) for name in (*dict(problem["inputs"]), *problem["output_sizes"])
     }
-    notes = [PARAMETER_PREFIX * (fold(name) in taken) + name for name in EXPORT_NOTES]
+    notes = [
+        PARAMETER_PREFIX + name if fold(name) in taken else name
+        for name in EXPORT_NOTES
+    ]
     parts = []
     for key, series in sorted(table.series.items(), key=lambda item: item[0].level):
         rows = np.flatnonzero(series.is_listed)
@@ -80,7 +82,7 @@ def is_export(path: Path) -> bool:
 
 
 def _defuse(text: str) -> str:
-    """Mark as text, the way spreadsheets do, what they would take for a formula."""
+    """Put an apostrophe before a text that a spreadsheet would take for a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
@@ -115,10 +117,12 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
 
     def convert(value: Any) -> Any:
         if isinstance(value, str):
-            text, kind = ILLEGAL_CHARACTERS_RE.sub(" ", value), "s"
+            text = ILLEGAL_CHARACTERS_RE.sub(" ", value)
+            kind = "s"
         elif np.isfinite(value):
             # openpyxl would write 16 digits, and a number may need 17.
-            text, kind = str(value), "n"
+            text = str(value)
+            kind = "n"
         else:
             return None
         cell = WriteOnlyCell(sheet, text)
@@ -138,7 +142,8 @@ def _write_json(frame: pd.DataFrame, path: Path) -> None:
         file.write("[")
         for number, row in enumerate(frame.itertuples(index=False, name=None)):
             record = {k: v if v == v else None for k, v in zip(frame.columns, row)}
-            file.write(f"{',' * bool(number)}\n{json.dumps(record)}")
+            file.write(",\n" if number else "\n")
+            file.write(json.dumps(record))
         file.write("\n]\n")
 
 

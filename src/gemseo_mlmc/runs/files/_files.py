@@ -84,7 +84,7 @@ def _split(
 
 
 def _is_one_column(text: str) -> bool:
-    """Tell whether a header of one name is over numbers, whose commas are then decimal."""
+    """Tell whether a file is one column of numbers with decimal commas, under one name."""
     lines = [line for line in text.splitlines() if line.strip()]
     words = [k for k, line in enumerate(lines) if not is_number(line)]
     return (
@@ -95,16 +95,17 @@ def _is_one_column(text: str) -> bool:
 
 
 def _find_separator(text: str, expected: Sequence[str]) -> str:
-    """Return the separator that brings out most of the expected names.
+    """Return the separator with which the header has most of the expected names.
 
-    With no name to be found, it is the one that makes numbers of most cells.
+    If no name is found, it is the separator with which most cells are numbers.
     """
     if match := re.match(r'"?sep=([^\w"\r\n])', text, re.IGNORECASE):
         return match[1]
     start = "".join(islice(io.StringIO(text[: 10**7], newline=None), MAX_TITLE_ROWS))
     if len(expected) < 2 and _is_one_column(start):
         return ";"
-    shares, best = {}, (0, "")
+    shares = {}
+    best = (0, "")
     for separator in _SEPARATORS:
         rows = list(_split(start, separator, expected, False))
         count = find_header(rows, expected, separator)[1]
@@ -135,7 +136,7 @@ def _read_json(text: str, label: str) -> list[Row]:
 
 
 def _restore_formulas(content: bytes, sheets: dict[Any, list[Row]]) -> None:
-    """Put its text in the cell of a formula that no spreadsheet has computed."""
+    """Replace the value of each formula that was never computed by the formula's text."""
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -33,8 +33,9 @@ def blank_fill_values(values: Array, fill_values: FillValues) -> Array:
 def find_fill_values(column: Array) -> list[float]:
     """Return the values that look like codes for failed runs.
 
-    A code is a customary number or the commonest one. It stands far from the other
-    values; or if customary, it alone is negative, or repeats far more than they do.
+    The candidates are zero, the commonest value, and the customary codes (-1, -999, 1e30...).
+    A candidate is a code if it lies far outside the range of the other values. A customary
+    one is also a code if it is the only negative value, or is much more frequent than any.
     """
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     sizes = np.abs(values)
@@ -48,7 +49,8 @@ def find_fill_values(column: Array) -> list[float]:
     codes = []
     for k in np.flatnonzero(is_customary | (values == 0) | is_commonest & (counts > 1)):
         is_other = ~is_customary & (values != values[k])
-        others, value = values[is_other], float(values[k])
+        others = values[is_other]
+        value = float(values[k])
         # An output with one or two values, such as a flag, has no range to speak of.
         if len(others) < (1 if is_customary[k] and sizes[k] >= 999 else 3):
             continue

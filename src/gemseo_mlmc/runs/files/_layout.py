@@ -63,7 +63,8 @@ def find_header(
     A title may have them too, so a tie goes to a row as wide as the runs, then to one
     that is no comment, then to the first.
     """
-    start, best = 0, (0, False, False)
+    start = 0
+    best = (0, False, False)
     are_numbers = all(name.isdigit() for name in expected)
     width = _get_usual_width(rows)
     for index, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):

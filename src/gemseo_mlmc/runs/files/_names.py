@@ -22,7 +22,7 @@ Place = tuple[int, int]
 
 
 def tidy(cell: object) -> str:
-    """Return a cell as text, without what cannot be seen around it."""
+    """Return a cell as text, without surrounding blanks or a byte order mark."""
     # An apostrophe keeps a spreadsheet from reading text as a formula.
     return re.sub(r"^'(?=\s*[=+\-@])", "", str(cell).strip().lstrip("\ufeff")).strip()
 

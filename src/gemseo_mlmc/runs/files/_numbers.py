@@ -32,13 +32,14 @@ class CellError(ValueError):
 
     def __init__(self, row: int, is_ambiguous: bool) -> None:
         super().__init__(row, is_ambiguous)
-        self.row, self.is_ambiguous = row, is_ambiguous
+        self.row = row
+        self.is_ambiguous = is_ambiguous
 
 
 def _parse(cell: Any) -> tuple[float, str, str]:
-    """Return a cell's value, and the decimal and thousands marks that it proves.
+    """Return a cell's value, and its decimal and thousands marks if they are certain.
 
-    A cell such as 1,234 proves nothing: it is read as a decimal, with the mark "?,".
+    A cell such as 1,234 is ambiguous: it is read as a decimal, with the mark "?,".
     """
     if not isinstance(cell, str):
         return float(cell), "", ""
@@ -74,7 +75,7 @@ def is_number(cell: Any) -> bool:
 
 
 def find_decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """Return the decimal marks that some cell proves."""
+    """Return the decimal marks of the cells that are not ambiguous."""
     marks = {_parse(cell)[1] for cell in cells if to_number(cell) is not None}
     return marks & set(_OTHER)
 

@@ -18,13 +18,13 @@ SUMMARY = re.compile(
     r"\.?( value| dev(iation)?)? ?:?",
     re.IGNORECASE,
 )
-"""The usual labels of the rows that sum up others."""
+"""The usual labels of the rows that are statistics of other rows."""
 
 _MAX_SUBTOTALS = 200
-"""A label that comes more often is the name of a load case."""
+"""A label that is in more rows than this names a load case, and no subtotal."""
 
 _N_LAST_ROWS = 10
-"""Among these, a summary is looked for under a label in any language."""
+"""In this many last rows, any unique label may be that of a summary."""
 
 
 def list_suspects(labels: Sequence[str]) -> list[int]:
@@ -42,7 +42,8 @@ def list_suspects(labels: Sequence[str]) -> list[int]:
 def _sums_up(row: Array, runs: Array, is_usual: bool) -> bool:
     """Tell whether the numbers of a row are statistics of runs, to their digits."""
     is_given = np.isfinite(row)
-    row, runs = row[is_given], runs[:, is_given]
+    row = row[is_given]
+    runs = runs[:, is_given]
     if len(runs) < (2 if is_usual else 5) or not len(row):
         return False
     with warnings.catch_warnings():

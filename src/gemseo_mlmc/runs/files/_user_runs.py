@@ -43,7 +43,7 @@ _RANDOM_ORIGIN = re.compile(r"(?!brought/|chosen/)([^/]*/)?random(/.*)?")
 
 @dataclass(frozen=True)
 class UserRuns:
-    """Runs that are imported; each list has one entry a level."""
+    """Runs that are imported; each list has one entry for each level."""
 
     names: list[str]
 
@@ -67,7 +67,7 @@ class UserRuns:
 
 
 def _get_notes(table: Table, name: str) -> list[str]:
-    """Return a column that says something of the runs, or nothing if there is none."""
+    """Return a column of metadata, such as the status, or nothing if there is none."""
     for spelling in (PARAMETER_PREFIX + name, name):
         if table.has_note(spelling):
             return table.get_text(spelling)
@@ -79,7 +79,7 @@ def _list_owners(sizes: Mapping[str, int]) -> list[str]:
 
 
 class _Sheet:
-    """The values of a table, and what its other columns say of them.
+    """The inputs and the outputs of a table, with the status and the level of each row.
 
     Args:
         table: The table.
@@ -99,7 +99,8 @@ class _Sheet:
         fill_values: FillValues,
         axes: Mapping[str, Array],
     ) -> None:
-        self.table, self._axes = table, axes
+        self.table = table
+        self._axes = axes
         if not any(name in table for name in input_names):
             optional = {}
         blocks = {
@@ -111,7 +112,7 @@ class _Sheet:
         self.inputs = np.hstack(list(blocks.values()))
         self.input_sizes = {name: block.shape[1] for name, block in blocks.items()}
         self.outputs, self.output_sizes = table.get_variables(output_names)
-        # An empty list says that there is none.
+        # With fill_values=[], the user declares that the table has no fill value.
         self._seeks_fills = fill_values is None or bool(np.size(fill_values))
         self.sizes = {**self.input_sizes, **self.output_sizes}
         notes = _get_notes(table, "status") or [""] * len(table)
@@ -142,7 +143,8 @@ class _Sheet:
         rows = np.flatnonzero(np.isfinite(values).all(1))
         if len(rows) < 5 or not values.size:
             return
-        runs, last = values[rows[:-1]], values[rows[-1]]
+        runs = values[rows[:-1]]
+        last = values[rows[-1]]
         is_sum = np.abs(runs.sum(0) - last) <= 1e-3 * np.abs(last)
         if is_sum.all() and (runs != last).any(1).all():
             msg = (
@@ -153,7 +155,7 @@ class _Sheet:
 
     @property
     def is_random(self) -> bool:
-        """Whether nothing says that the points are not a random sample."""
+        """Whether the points are a random sample, as is assumed unless a column denies it."""
         rows = np.flatnonzero(self.is_made)
         if marks := _get_notes(self.table, "is_random"):
             return all(to_number(marks[row]) != 0 for row in rows)
@@ -173,8 +175,9 @@ class _Sheet:
         numbers = {cell: to_number(cell) for cell in set(cells) - {""}}
         values = [x for x in numbers.values() if x is not None]
         are_indices = len(values) == len(numbers) and all(x % 1 == 0 for x in values)
-        if len(numbers) > max(len(cells) / 2, MAX_LEVELS * (are_indices or not values)):
-            # It is a quantity, such as a level of water.
+        may_be_levels = (are_indices or not values) and len(numbers) <= MAX_LEVELS
+        if len(numbers) > len(cells) / 2 and not may_be_levels:
+            # The column is a physical quantity, such as a water level.
             return {}
         label = self.table.label
         if "" in cells:
@@ -231,7 +234,8 @@ class _Sheet:
                 f"{(~is_complete).sum()} row(s) of the {label} lack a value, and their "
                 f"outputs are not used: {self._name(rows[~is_complete])}."
             )
-        kept, failed = rows[is_complete], rows[has_inputs & ~is_complete]
+        kept = rows[is_complete]
+        failed = rows[has_inputs & ~is_complete]
         if self._seeks_fills:
             self._point_out_fills(kept, label, warnings)
         both = np.hstack([inputs[kept], hold(self.outputs[kept])])
@@ -338,7 +342,8 @@ def read_levels(
     sizes, labels = ({}, {}) if space is None else (space.sizes, space.labels)
     finest = reference if is_named and reference else list(given)[-1]
     for name, data in reversed(given.items()):
-        sheet, label = None, f'table "{name}"' if is_named else name
+        sheet = None
+        label = f'table "{name}"' if is_named else name
         if not _is_absent(data):
             data = spread_curves(data, axes)
             if output_names is None:
@@ -357,19 +362,23 @@ def read_levels(
         msg = "Every table of runs is None or empty."
         raise ValueError(msg)
     _check_sizes(present)
-    for sheet in present if len(sheets) > 1 or is_named else ():
-        if len(levels := sheet.split()) > 1:
+    is_lone = len(sheets) == 1 and not is_named
+    for sheet in present:
+        if not is_lone and len(levels := sheet.split()) > 1:
             msg = (
                 f"The {sheet.table.label} mixes the levels {quote(levels)} in its column "
                 '"level". Give it alone, or give one table a level.'
             )
             raise ValueError(msg)
-    last, names, indices = present[-1], list(given), None
-    if len(sheets) == 1 and not is_named and (levels := last.split()):
+    last = present[-1]
+    names = list(given)
+    indices = None
+    if is_lone and (levels := last.split()):
         if len(levels) > MAX_LEVELS:
             msg = f'The column "level" has {len(levels)} values; the limit is {MAX_LEVELS}.'
             raise ValueError(msg)
-        names, is_named = list(levels), True
+        names = list(levels)
+        is_named = True
         if isinstance(names[0], int):
             indices = list(levels)
             notes = _get_notes(last.table, "level_name") or [""] * len(last.table)

@@ -28,8 +28,7 @@ from gemseo_mlmc.runs.files._numbers import (
 from gemseo_mlmc.runs.files._summaries import SUMMARY, find_summaries, list_suspects
 
 PARAMETER_PREFIX = "parameters/"
-"""It names a dataset's parameter that has the name of an input or an output."""
-
+"""The prefix of a column of metadata whose name is also an input's or an output's."""
 
 EXPORT_NOTES = ("id", "level", "level_name", "origin", "status")
 """The columns of an export that come before the inputs and the outputs."""
@@ -41,13 +40,13 @@ def name_rows(labels: Sequence[Hashable]) -> str:
     """Return rows as a message names them."""
     shown = ", ".join(map(str, labels[:_MAX_NAMED_ROWS]))
     n_more = len(labels) - _MAX_NAMED_ROWS
-    return f"row{'s' * (len(labels) > 1)} {shown}" + f" and {n_more} more" * (
-        n_more > 0
-    )
+    if n_more > 0:
+        shown += f" and {n_more} more"
+    return f"rows {shown}" if len(labels) > 1 else f"row {shown}"
 
 
 def _list_titles(data: pd.DataFrame) -> list[str]:
-    """Return the first text of each row, be it in the index."""
+    """Return the first text of each row, which may be in the index."""
     columns = [
         data.index,
         *(data.iloc[:, k] for k, x in enumerate(data.dtypes) if x.kind == "O"),
@@ -63,13 +62,11 @@ def _list_headers(columns: pd.Index) -> list[str | tuple[str, int]]:
     if columns.nlevels != 3:
         return [tidy(column) for column in columns]
     taken = {name for group, name, _ in columns if group != "parameters"}
-    return [
-        (
-            PARAMETER_PREFIX * (group == "parameters" and name in taken) + tidy(name),
-            int(k),
-        )
-        for group, name, k in columns
-    ]
+    headers: list[str | tuple[str, int]] = []
+    for group, name, component in columns:
+        prefix = PARAMETER_PREFIX if group == "parameters" and name in taken else ""
+        headers.append((prefix + tidy(name), int(component)))
+    return headers
 
 
 class Table:
@@ -118,7 +115,7 @@ class Table:
         self.label = label
         self._labels: list[Hashable] = list(data.index)
         titles = [
-            x * (x.lower() not in words) for x in _list_titles(pd.DataFrame(data))
+            "" if x.lower() in words else x for x in _list_titles(pd.DataFrame(data))
         ]
         if any(
             name is not None and name not in data.columns for name in data.index.names
@@ -141,7 +138,8 @@ class Table:
     def _drop_summaries(self, titles: list[str]) -> list[Hashable]:
         """Remove the rows whose values sum up others, and return their labels."""
         blocks = []
-        for name in self._expected if list_suspects(titles) else ():
+        names = self._expected if list_suspects(titles) else ()
+        for name in names:
             # An id is text, and any other fault is reported when the column is asked for.
             with suppress(ValueError):
                 blocks.append(self.get_numbers(name))
@@ -189,7 +187,7 @@ class Table:
         return sorted({*names[:stop], *(x for x in names[stop:] if x >= "y")})
 
     def is_written(self, row: int) -> bool:
-        """Tell whether a row has anything, be it an error, in the expected columns."""
+        """Tell whether a row has any text, such as #N/A, in the expected columns."""
         cells = (
             self._frame[k][row]
             for x in self._expected
@@ -223,7 +221,8 @@ class Table:
     def _find(self, name: str) -> list[int]:
         found = self._headers.match(str(name))
         if not found:
-            hint, columns = "", list(self._headers.exact)
+            hint = ""
+            columns = list(self._headers.exact)
             if self._separator is None and any(x in "".join(columns) for x in ";\t"):
                 hint = " It seems to have been read with the wrong separator."
             msg = (
