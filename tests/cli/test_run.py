@@ -83,17 +83,21 @@ def test_the_first_file_runs_as_it_is_and_is_never_overwritten(call, folder):
     assert [path.name for path in Path().iterdir()] == [folder.name]
 
 
+@pytest.mark.filterwarnings("ignore:The runs are too few")
 def test_a_study_resumes_extends_and_takes_a_new_output(call, folder, no_page):
-    call("run", "budget = 8" + SUM)
+    text = f'\nalgorithm = "MC"\nn_initial_samples = 4{SUM}'
+    call("run", "budget = 8" + text)
     assert "Going on" in call("run")
     assert count_runs(folder) == 8
-    call("run", "budget = 12" + SUM)
-    more = SUM.replace("[solver]", "first = 'and (\\S+)'\n[solver]")
+    call("run", "budget = 12" + text)
+    more = text.replace("[solver]", "first = 'and (\\S+)'\n[solver]")
     call("run", "budget = 12" + more)
     assert count_runs(folder) == 12
-    means = load_statistics(folder / "bar.db").compute_mean()
-    assert np.ravel([means["total"], means["first"]]) == pytest.approx(
-        [10, 10], abs=0.05
+    result = load_statistics(folder / "bar.db")
+    a, b = result.dataset.input_dataset.to_numpy().T
+    means = result.compute_mean()
+    assert [*means["total"], *means["first"]] == pytest.approx(
+        [(a + b).mean(), a.mean()]
     )
     other = more.replace("mean = 10", "mean = 10.5")
     assert 'rename the store to "bar_old.db"' in call(
@@ -150,7 +154,8 @@ def test_python_levels_and_a_limit_on_a_curve(call, folder, no_page):
         "    return {'v': Curve(t, height * np.exp(-t) + (side == 'up'))}\n"
     )
     text = """
-    budget = 16
+    budget = 1500
+    algorithm = "MC"
     statistic = "mean"
     inputs.height = { law = "uniform", minimum = 1, maximum = 2 }
     inputs.side = { categories = { up = 0.6, down = 0.4 } }

@@ -2,12 +2,14 @@
 
 import re
 import time
+from functools import partial
 
 import numpy as np
 import openturns as ot
 import pytest
 from gemseo import create_discipline, create_mda
 from gemseo_api import add_uniform_vector, needs_umdo, set_copula
+from sampled_auto import run_sample
 from scipy.stats import truncnorm
 from support import (
     ALGORITHMS,
@@ -27,6 +29,8 @@ from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.problems import create_bracket_problem
 
 
+@exact_fit
+@few_runs
 def test_disciplines_take_what_they_need_and_are_left_alone():
     space = create_space("a")
     add_random_variable(space, "v", "OTNormalDistribution", 2, mu=1.0)
@@ -39,7 +43,9 @@ def test_disciplines_take_what_they_need_and_are_left_alone():
         ("y", "w"),
     )
     cache, text = fine.cache, str(space)
-    result = run([Level(coarse, 0.1), Level(fine, 1)], space, budget=20)
+    result = run(
+        [Level(coarse, 0.1), Level(fine, 1)], space, algo_name="MLMC-MLCV", budget=60
+    )
     assert result.names == ["y", "w"]
     assert_near(result.estimate("mean")["y"], 2.5, 0.05)
     assert_near(result.estimate("mean")["w"], np.array([2, 2]), 0.05)
@@ -84,9 +90,16 @@ def test_costs_are_measured_past_set_up_and_cache():
         assert_near(result.estimate("mean")["y"], 1.02)
 
 
-@pytest.mark.parametrize("algo_name", ["Auto", "CV"])
-@pytest.mark.parametrize("copula", ["normal", "clayton"])
-def test_copula(algo_name, copula):
+@pytest.mark.parametrize(
+    ("study", "copula"),
+    [
+        (partial(run, budget=30), "normal"),
+        (partial(run_sample, budget=300), "clayton"),
+        (partial(run, algo_name="CV", budget=300), "normal"),
+        (partial(run, algo_name="CV", budget=300), "clayton"),
+    ],
+)
+def test_copula(study, copula):
     space = create_space()
     if copula == "normal":
         set_copula(space, ot.NormalCopula(ot.CorrelationMatrix([[1, 0.8], [0.8, 1]])))
@@ -94,12 +107,7 @@ def test_copula(algo_name, copula):
     else:
         set_copula(space, ot.ClaytonCopula(1.0))
         exact = 0.25 + (4 * np.pi**2 - 39) / 12
-    result = run(
-        [Level(lambda x: x.prod(1), 1)],
-        space,
-        algo_name=algo_name,
-        budget=30 if algo_name == "Auto" else 300,
-    )
+    result = study([Level(lambda x: x.prod(1), 1)], space)
     assert_near(result.estimate("mean")["y"], exact, 0.003)
 
 

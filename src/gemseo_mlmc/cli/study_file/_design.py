@@ -49,6 +49,7 @@ class _DesignVariable(Variable, Bounded):
 
 
 class _DesignTable(Statistic):
+    statistic: String = "mean"
     minimize: String = ""
     maximize: String = ""
     variables: AnyTable = {}
@@ -155,7 +156,7 @@ class Design:
                 objective,
                 self._space,
                 space,
-                table.statistic or "mean",
+                table.statistic,
                 table.statistic_arguments,
                 self.tolerances,
                 maximize_objective=sense == "maximize",

@@ -37,9 +37,13 @@ def _matching(pattern: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _to_list(lines: str | Sequence[str]) -> Sequence[str]:
+    return [lines] if isinstance(lines, str) else lines
+
+
 def _check_first_option(options: str | Sequence[str]) -> None:
     """Check that a list starts with an option; later items may be values."""
-    if options and not options[0].startswith("-"):
+    if not all(line.startswith("-") for line in _to_list(options)[:1]):
         raise ValueError
 
 
@@ -113,8 +117,7 @@ class Slurm:
         with locate_errors("Slurm"):
             SlurmKeys.model_validate(vars(self))
         for key in ("options", "setup"):
-            if isinstance(line := getattr(self, key), str):
-                object.__setattr__(self, key, [line])
+            object.__setattr__(self, key, _to_list(getattr(self, key)))
 
 
 def select_level(slurm: Slurm, name: str) -> Slurm:
