@@ -19,10 +19,6 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "rough: temporary")
-
-
 def pytest_collection_finish():
     # The collector would walk through GEMSEO's 3,000 modules again and again.
     gc.freeze()

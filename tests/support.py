@@ -20,7 +20,6 @@ ALGORITHMS = [
 SAMPLED = 700
 """A budget at which Auto samples."""
 
-sample_only = pytest.mark.rough
 MEAN = 1.5
 VARIANCE = 1 / 12 + 4 / 12
 """The moments of the last of `create_levels`, on `create_space`."""
@@ -75,13 +74,17 @@ class AutoSample(Auto):
         return ChainSampler(context)
 
 
+def run_sample(levels=None, space=None, **settings):
+    return AutoSample().execute(
+        levels or create_levels(), space or create_space(), **settings
+    )
+
+
 def sample(levels=None, space=None, algo_name="Auto", **settings):
     """Return what `run` does, but leave out the chosen runs of a large study by Auto."""
     if algo_name != "Auto" or settings["budget"] <= 200:
         return run(levels, space, algo_name=algo_name, **settings)
-    return AutoSample().execute(
-        levels or create_levels(), space or create_space(), **settings
-    )
+    return run_sample(levels, space, **settings)
 
 
 def assert_near(estimate, exact, largest_error=np.inf):

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gemseo_mlmc.emulator._convergence import Convergence, observe_order
+from gemseo_mlmc.emulator._convergence import Convergence
 from gemseo_mlmc.emulator._limit import smooth_steps
+from gemseo_mlmc.planning._rates import observe_order
 
 SIZES = np.array([1, 0.5, 0.25])
 SCORES = np.random.default_rng(0).standard_normal((4, 256))

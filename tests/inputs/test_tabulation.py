@@ -5,7 +5,7 @@ from scipy import stats
 
 from gemseo_mlmc import create_uncertain_space
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.inputs._tabulation import tabulate
+from gemseo_mlmc.inputs._splines import tabulate
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from gemseo_mlmc.inputs._tabulation import tabulate
         stats.weibull_min(0.7, scale=1e-9),
         stats.triang(0.2),
         stats.cauchy(),
-        ot.Mixture([ot.Uniform(0.0, 1.0), ot.Uniform(5.0, 6.0)], [0.3, 0.7]),
+        ot.ImportanceLaw([ot.Uniform(0.0, 1.0), ot.Uniform(5.0, 6.0)], [0.3, 0.7]),
     ],
     ids=["tiny", "kink", "heavy", "gap"],
 )

@@ -15,8 +15,8 @@ from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.results._snapshot import read_snapshot
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._reported import read_figures
-from gemseo_mlmc.runs._store import Store, StoredStudy
-from gemseo_mlmc.runs._table import RunTable
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import RunTable, StoredStudy
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._sampler import Sampler
 from gemseo_mlmc.study._conclusion import (

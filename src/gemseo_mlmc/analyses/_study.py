@@ -31,7 +31,7 @@ from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
 from gemseo_mlmc.runs.files._curve_columns import spread_curves
 from gemseo_mlmc.runs.files._fill_values import blank_fill_values
 from gemseo_mlmc.runs.files._labels import write_labels
-from gemseo_mlmc.runs.files._user_tables import Table
+from gemseo_mlmc.runs.files._user_tables import UserTable
 from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 from gemseo_mlmc.study._loop import Loop
 
@@ -149,7 +149,7 @@ class Study:
         """
         hierarchy, pending = self._context.hierarchy, self._loop.pending_sizes
         names = list(pending or hierarchy.output_names)
-        table = Table(
+        table = UserTable(
             spread_curves(results, hierarchy.axes),
             "table of results",
             ["id", *names, *hierarchy.input_sizes],
@@ -209,7 +209,7 @@ class Study:
             ]
             origins = {context.name_stream(k, n) for k in levels for n in (0, N_FOLDS)}
             origins |= {context.name_stream(group) for group in groups}
-            origins |= {key.origin for key in sizes if "/design/" in key.origin}
+            origins |= {key.origin for key in sizes if key.kind == "design"}
             for origin, level in product(origins, levels):
                 most = (context.stop.budget or np.inf) / context.costs[level]
                 if "/design/" in origin:
@@ -222,7 +222,9 @@ class Study:
             self._list_series()
         )
 
-    def _check_inputs(self, table: Table, ids: list[str], batches: list[Runs]) -> None:
+    def _check_inputs(
+        self, table: UserTable, ids: list[str], batches: list[Runs]
+    ) -> None:
         """Refuse rows whose inputs, if they come back, are not those of their ids."""
         space, rows = self._context.space, {id_: row for row, id_ in enumerate(ids)}
         spreads = np.array([marginal.get_moments()[1] for marginal in space.marginals])
@@ -245,7 +247,7 @@ class Study:
 
     def _sort(
         self,
-        table: Table,
+        table: UserTable,
         ids: list[str],
         outputs: Array,
         failed: Array,

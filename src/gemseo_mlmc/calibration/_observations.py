@@ -16,7 +16,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._curves import Curve, get_points, hold
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import digest
-from gemseo_mlmc.runs.files._user_tables import Table, name_rows
+from gemseo_mlmc.runs.files._user_tables import UserTable, name_rows
 
 _TABLES = str, PathLike, DataFrame
 
@@ -224,7 +224,7 @@ class Experiments:
         keys = self.condition_names if known is None else []
         axis_name = self._axis_names.get(name, "")
         expected = [name, *keys, *[axis_name] * (name in self._axes)]
-        table = Table(
+        table = UserTable(
             source, f'table of measurements of "{name}"', expected, self._labels
         )
         self.warnings += table.warnings

@@ -10,7 +10,8 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._mixture import NormalMixture, count_effective
+from gemseo_mlmc.calibration._mixture import count_effective, fit_mixture
+from gemseo_mlmc.inputs._mixture import NormalMixture
 from gemseo_mlmc.inputs._random import draw_net
 
 _DOF = 8.0
@@ -26,7 +27,7 @@ _PER_PARAMETER = 6
 """The points for each parameter of a proposal. With 2, it clings to them and they collapse."""
 
 _WIDENING = 0.3
-"""What the jumps add to their spread, times the root of the dimension."""
+"""The jumps have 1 + c / sqrt(d) times the particles' spread, in d dimensions; this is c."""
 
 _MAX_SWEEPS = 8
 _MAX_STAGES = 100
@@ -36,7 +37,7 @@ _PASS_SIZE = 2048
 _MAX_PASSES = 8
 
 _FLATTENING = 1.0
-"""What a proposal takes off the density's power, times the root of the dimension."""
+"""The proposal is the density to the power 1 - c / sqrt(d + 1), in d dimensions; this is c."""
 
 _MAX_DEPTH = 8.0
 
@@ -66,7 +67,7 @@ def _fit(
         count_effective(weights) / (_PER_PARAMETER * n_parameters), 2, _MAX_COMPONENTS
     )
     rows = weights > 1e-3 / len(weights)
-    return NormalMixture.fit(
+    return fit_mixture(
         points[rows], weights[rows] / weights[rows].sum(), int(size), generator
     )
 
@@ -101,18 +102,20 @@ def temper(
     (ter Braak, 2006), which need no fit.
     """
     points = ndtri(draw_net(4 * size, dimension, generator))
-    logs, reached = log_likelihood(points), 0.0
+    logs = log_likelihood(points)
+    reached = 0.0
     for _ in range(_MAX_STAGES):
         left = power - reached
         rise = left * _find_powers(left * logs[None], 0.0, _KEPT * size).item()
-        reached, weights = reached + rise, softmax(rise * logs)
-        mixture, rows = (
-            _fit(points, weights, generator),
-            resample(weights, size, generator),
-        )
-        points, logs, has_jumped = points[rows], logs[rows], np.zeros(size, dtype=bool)
+        reached += rise
+        weights = softmax(rise * logs)
+        mixture = _fit(points, weights, generator)
+        rows = resample(weights, size, generator)
+        points, logs = points[rows], logs[rows]
+        has_jumped = np.zeros(size, dtype=bool)
         mixture = replace(
-            mixture, roots=mixture.roots * (1 + _WIDENING / dimension**0.5)
+            mixture,
+            covariances=mixture.covariances * (1 + _WIDENING / dimension**0.5) ** 2,
         )
         for sweep in range(_MAX_SWEEPS):
             pulse()
@@ -127,7 +130,7 @@ def temper(
             after, before = (
                 reached * own
                 + _get_log_prior(x)
-                - is_jump * mixture.compute_log_density(x, _DOF)
+                - is_jump * mixture.compute_log_pdf(x, _DOF)
                 for x, own in ((trials, new), (points, logs))
             )
             is_taken = after - before > -generator.exponential(size=size)
@@ -198,7 +201,7 @@ def mix(
     for _ in range(_MAX_PASSES):
         before = compute_moments(points, weights)
         # A flatter law than the points' reaches further along a ridge than they do.
-        heights = _fit(points, weights, generator).compute_log_density(points, _DOF)
+        heights = _fit(points, weights, generator).compute_log_pdf(points, _DOF)
         heights = np.maximum(heights - weights @ heights, -_MAX_DEPTH)
         flatter = weights * np.exp(
             -_FLATTENING / (points.shape[1] + 1) ** 0.5 * heights
@@ -208,7 +211,7 @@ def mix(
         tables.append(log_likelihoods(blocks[-1]))
         points, logs = np.vstack(blocks), np.hstack(tables)
         offsets = _get_log_prior(points) - logsumexp(
-            [one.compute_log_density(points, _DOF) for one in proposals], axis=0
+            [one.compute_log_pdf(points, _DOF) for one in proposals], axis=0
         )
         rows = weigh(logs, offsets)
         weights = rows.mean(0)

@@ -11,13 +11,14 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._mixture import NormalMixture
+from gemseo_mlmc.calibration._mixture import fit_mixture
 from gemseo_mlmc.calibration._target import Inputs
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._assembly import assemble_space
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._corrections import create_finite_law
 from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._mixture import NormalMixture
 from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.inputs._space import Marginal
 
@@ -32,14 +33,12 @@ def _fit(points: Array) -> MixtureCopula:
 
     def fit(rows: Array, size: int) -> NormalMixture:
         weights = np.full(len(rows), 1 / len(rows))
-        return NormalMixture.fit(rows, weights, size, generator, 40)
+        return fit_mixture(rows, weights, size, generator, 40)
 
     # A resampled point has copies, which must be in one half.
     is_first = np.unique(points, axis=0, return_inverse=True)[1].ravel() % 2 == 0
     logs = [
-        fit(points[is_first], size)
-        .compute_log_density(points[~is_first], np.inf)
-        .mean()
+        fit(points[is_first], size).compute_log_pdf(points[~is_first], np.inf).mean()
         for size in _SIZES
     ]
     mixture = fit(points, _SIZES[np.argmax(logs > np.max(logs) - 0.005)])

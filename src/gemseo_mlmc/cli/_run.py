@@ -21,6 +21,7 @@ from gemseo_mlmc.results.report._summary import (
     state_verdict,
 )
 from gemseo_mlmc.results.report._view import View
+from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs.files._export import check_destination
 from gemseo_mlmc.study._problem import check_derived, check_problem, has_settings
@@ -28,24 +29,23 @@ from gemseo_mlmc.study._problem import check_derived, check_problem, has_setting
 
 @contextmanager
 def _advise_restart(store: Path) -> Iterator[None]:
-    """Give the refusal of a store the advice that suits one named after its study file."""
+    """Reword the refusal of a store for a study file, whose store cannot be chosen."""
     try:
         yield
-    except StoreError as error:
-        reason, is_refusal, _ = str(error).partition(" Use another file;")
-        if not is_refusal:
-            raise
+    except StoreMismatchError as error:
         old = f"{store.stem}_old.db"
         msg = (
-            f'{reason} Undo the change, or rename the store to "{old}" to start again. If '
-            f'its runs still hold, runs = "{old}" at the top of the file then imports them.'
+            f'{error.reason} Undo the change, or rename the store to "{old}" to start '
+            f'again. If its runs still hold, runs = "{old}" at the top of the file then '
+            "imports them."
         )
         raise StoreError(msg) from None
 
 
 def _announce(study: StudyFile) -> str:
-    """Say whether this starts a study, since another one in a store costs another budget."""
-    name, studies = study.store.name, []
+    """Say whether the command resumes a study, or starts one that has its own budget."""
+    name = study.store.name
+    studies = []
     if study.store.is_file() and study.store.stat().st_size:
         with Store(study.store, writable=False, check=False) as store, store.read():
             studies = store.get_studies()
@@ -69,7 +69,9 @@ def _judge(
     record, limits = statistics._record, study.limits
     if record.optimum:
         verdicts: list[str] = [row.verdict for row in record.optimum.rows]
-        return [], verdicts + ["fails"] * (not record.optimum.is_feasible)
+        if not record.optimum.is_feasible:
+            verdicts.append("fails")
+        return [], verdicts
     if not limits.thresh:
         return [], []
     view = View(statistics._answers, (), study.words.labels)
@@ -126,11 +128,13 @@ def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
     if not study.is_plain:
         msg = "For a design or a calibration, run writes the report; it repeats no run."
         raise ValueError(msg)
-    page, context = page or study.path.with_suffix(".html"), study.context
+    page = page or study.path.with_suffix(".html")
+    context = study.context
     check_destination(page)
     with _advise_restart(study.store), Store(study.store, writable=False) as store:
         with store.read():
-            problem, context.table = store.get("problem"), store.get_table()
+            problem = store.get("problem")
+            context.table = store.get_table()
         check_problem(context, problem, study.store)
         check_derived(context, study.store)
     result = read_result(study.store)

@@ -16,7 +16,7 @@ from gemseo_mlmc.functionals._layout import Layout, locate
 from gemseo_mlmc.functionals._moments import Dispersion
 from gemseo_mlmc.functionals._tails import Tail, compute_excess, compute_quantile
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.inputs._rare import Mixture, find_regions
+from gemseo_mlmc.inputs._rare import ImportanceLaw, find_regions
 
 SUPPORTED = (
     "mean",
@@ -154,8 +154,8 @@ def create_approximation(
         None if limit.probability else threshold,
         limit.probability,
     )[0]
-    normals, weights = Mixture.join(
-        [(0.85, law), (0.15, Mixture.create_wide(space.dimension))]
+    normals, weights = ImportanceLaw.join(
+        [(0.85, law), (0.15, ImportanceLaw.create_wide(space.dimension))]
     ).draw(4096, generator)
     scores = sign * predict(normals)
     tail = limit.probability or float(

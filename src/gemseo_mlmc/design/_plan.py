@@ -85,7 +85,7 @@ class FrozenPlan:
         if not isinstance(estimator.rule, ChainRule):
             for key, size in context.sizes.items():
                 rows = np.flatnonzero(context.table[key].get_successes(size))
-                if "/design/" in key.origin and len(rows) > 1:
+                if key.kind == "design" and len(rows) > 1:
                     origin, self._rows[key] = key.origin, rows
         elif estimator.get_auxiliary is not None:
             origin = estimator.groups[0].stream

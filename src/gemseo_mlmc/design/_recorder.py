@@ -14,10 +14,11 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Runs, RunTable, SeriesKey, digest
 from gemseo_mlmc.samplers._context import Context
-from gemseo_mlmc.study._problem import check_problem, describe_problem, refuse
+from gemseo_mlmc.study._problem import check_problem, describe_problem
 
 
 class Recorder(Evaluator):
@@ -70,7 +71,9 @@ class Recorder(Evaluator):
             if theirs != self._design_sizes:
                 old, new = (name_columns(dict(v)) for v in (theirs, self._design_sizes))
                 difference = f"the design variables {quote(old)}, not {quote(new)}"
-                raise refuse(store.path, difference if old else "a study of one design")
+                raise StoreMismatchError(
+                    store.path, difference if old else "a study of one design"
+                )
             uncertain = {**problem, "inputs": problem["inputs"][: -len(theirs)]}
             check_problem(self._context, uncertain, store.path)
         self._table, self._state = store.get_table(), self._get_state(store)
@@ -98,7 +101,7 @@ class Recorder(Evaluator):
         if len(rows):
             gaps = np.abs(series.inputs[rows, : inputs.shape[1]] - inputs)
             if (gaps > 1e-7 * np.abs(inputs).max(0)).any():
-                raise refuse(store.path, "other points with the same seed")
+                raise StoreMismatchError(store.path, "other points with the same seed")
         failures = {
             k: series.failures[k] for k in rows.tolist() if k in series.failures
         }

@@ -21,6 +21,7 @@ from scipy.stats import qmc
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._level import N_DRAWS
+from gemseo_mlmc.planning._rates import observe_order
 
 MAX_MESHES = 4
 """The number of meshes, the finest, that tell the law."""
@@ -63,14 +64,6 @@ _MAX_FACTOR = 4.0
 def draw_strata(seed: int, count: int) -> Array:
     """Return rows of uniform variables, each of which takes every stratum once."""
     return qmc.LatinHypercube(count, scramble=False, seed=seed).random(N_DRAWS).T
-
-
-def observe_order(sizes: Sequence[float] | Array, ratios: Array | float) -> Array:
-    """Return the order at which the steps of three meshes have some ratios; 0 if none has."""
-    orders = np.geomspace(0.1, 8, 600)
-    steps = np.diff((np.array(sizes) / sizes[-1]) ** orders[:, None])
-    logs = np.log(np.maximum(ratios, 1e-300))
-    return np.interp(logs, np.log(np.divide(*steps.T)), orders, left=0)
 
 
 def compute_factors(ratio: float, orders: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
-from gemseo_mlmc.inputs._tabulation import tabulate
+from gemseo_mlmc.inputs._splines import tabulate
 
 MAX_DEGREE = 12
 """The degree of the polynomials of one input, which let a kernel be additive."""

@@ -12,7 +12,7 @@ from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._tails import Tail, compute_quantile
 from gemseo_mlmc.inputs._random import create_generator
-from gemseo_mlmc.inputs._rare import Mixture, find_regions
+from gemseo_mlmc.inputs._rare import ImportanceLaw, find_regions
 
 _BOLDNESS = 1.5
 """The deviations by which the prediction is raised, to find where the model might fail."""
@@ -50,8 +50,8 @@ class ImportanceSample:
         )
         self.tail = self.tail.shift(level * self.scales)
         bold = find_regions(measure_boldly, dimension, generator, 0.0)[0]
-        self.law = Mixture.join(
-            [(0.55, law), (0.35, bold), (0.1, Mixture.create_wide(dimension))]
+        self.law = ImportanceLaw.join(
+            [(0.55, law), (0.35, bold), (0.1, ImportanceLaw.create_wide(dimension))]
         )
         self.normals, self.weights = self.law.draw(size, generator)
         self.sites = posterior.coordinates.from_normal(self.normals)

@@ -16,8 +16,8 @@ from gemseo_mlmc.emulator._convergence import (
     Convergence,
     compute_factors,
     draw_strata,
-    observe_order,
 )
+from gemseo_mlmc.planning._rates import observe_order
 
 _DETAIL = 0.12
 """The weight of what a step has beyond its trend. That part is the last to become regular,

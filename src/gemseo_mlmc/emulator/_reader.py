@@ -27,7 +27,7 @@ from gemseo_mlmc.functionals._moments import Covariance, Dispersion, average
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._aligned import AlignedLaw
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.inputs._rare import Mixture
+from gemseo_mlmc.inputs._rare import ImportanceLaw
 
 N_POINTS = 4096
 """The number of free points at which every draw is read."""
@@ -81,7 +81,7 @@ class Net(NamedTuple):
 Quadrature = Callable[[Net], Array]
 """A statistic on a net, as ``(value, draw)``; the prediction is the first draw."""
 
-Law = Mixture | AlignedLaw | None
+Law = ImportanceLaw | AlignedLaw | None
 """The density of some points in the standard normal space, if not that of the inputs."""
 
 
@@ -173,7 +173,7 @@ class Reader:
             weights = weights[None]
             if net.has_draws and self.posterior.measured:
                 weights = weights * self.weigh_laws(inputs)
-                if not isinstance(law, Mixture):
+                if not isinstance(law, ImportanceLaw):
                     weights /= weights.sum(1, keepdims=True)
             if draws.successes is not None:
                 weights = _condition(weights, draws.successes)
@@ -344,7 +344,7 @@ class Reader:
         if tail.probability >= _RARE:
             return self._integrate(tail)
         if len(tail) > _MAX_SEARCHES:
-            wide = Mixture.create_wide(self.posterior.coordinates.space.dimension)
+            wide = ImportanceLaw.create_wide(self.posterior.coordinates.space.dimension)
             return self._integrate(tail, wide if tail.probability else None)
         rows = []
         for one in tail.split():
@@ -447,7 +447,11 @@ class Reader:
         if np.median(shares) < _RARE:
             coordinates = self.posterior.coordinates
             laws = [sample.law for sample in self._samples.values()]
-            law = laws[-1] if laws else Mixture.create_wide(coordinates.space.dimension)
+            law = (
+                laws[-1]
+                if laws
+                else ImportanceLaw.create_wide(coordinates.space.dimension)
+            )
             normals, weights = law.draw(N_POINTS, create_generator("crashes"))
             draws = Draws(self.posterior, coordinates.from_normal(normals), "crashes")
             shares = ~np.asarray(draws.successes) @ weights

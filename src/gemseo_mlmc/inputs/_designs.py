@@ -17,8 +17,9 @@ from gemseo_mlmc._gemseo import (
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.inputs._streams import Stream, create_generator
+from gemseo_mlmc.inputs._streams import Stream
 
 
 def check_doe_name(algo_name: str) -> None:
@@ -66,7 +67,7 @@ def open_design(name: str, space: InputSpace) -> Stream:
 
 
 def _put_best_first(unit: Array, size: int, generator: np.random.Generator) -> Array:
-    """Return the shuffle whose first points have the least discrepancy, of a few."""
+    """Return the best of some random permutations, by the discrepancy of its first points."""
     n_trials = int(np.clip(2e7 // (size**2 * unit.shape[1]), 1, 50))
     shuffles = (generator.permutation(unit) for _ in range(n_trials))
     return min(shuffles, key=lambda shuffle: qmc.discrepancy(shuffle[:size]))

@@ -22,16 +22,16 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 _N_PARTICLES = 2048
 _N_ADAPTATIONS = 25
 _PROPOSAL = stats.t(5)
-"""Its tails must outweigh the posterior's."""
+"""The proposal of the importance sampler, whose tails are heavier than the posterior's."""
 
 _LEAST_EFFICIENCY = 0.05
-"""Weights are tempered up to this effective share before a proposal is fitted to them."""
+"""Weights are tempered until their effective sample size is this share of their number."""
 
 _MAX_VALUES = 600
-"""More measurements than this enter a likelihood as the means of as many groups."""
+"""More measurements than this are binned into this many groups, for the likelihood."""
 
 _DISCOUNT = 2.0
-"""The likelihood counts for this many measurements less than it has.
+"""The likelihood of n measurements is raised to the power 1 - c / n; this is c.
 
 Families are never quite right, and a small sample often misses a long tail. Without it,
 benchmarks/measured.py covers the 90% quantile of a skewed law too seldom at 10 measurements.
@@ -74,7 +74,11 @@ def _gumbel_min(z: Array, shape: Array, is_density: bool) -> Array:
 
 
 def _two_normals(z: Array, shape: Array, is_density: bool) -> Array:
-    """The shapes set a hump's weight, the variance between humps, and their widths' ratio."""
+    """A mixture of two normal laws.
+
+    Its shapes set the first weight, the variance between the means, and the ratio of the
+    standard deviations.
+    """
     weight = 0.05 + 0.9 * ndtr(shape[:, :1])
     between = np.sqrt(ndtr(shape[:, 1:2])).clip(max=1 - 1e-6)
     ratio = np.exp(0.5 * shape[:, 2:])
@@ -98,7 +102,7 @@ def _pareto(z: Array, shape: Array, is_density: bool) -> Array:
     return -xi * near - hazard if is_density else -np.expm1(-hazard)
 
 
-class Family(NamedTuple):
+class LawFamily(NamedTuple):
     """A family of laws."""
 
     title: str
@@ -120,32 +124,34 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "normal": Family("normal", _normal),
-    "lognormal": Family("lognormal", _normal, True),
-    "weibull": Family("Weibull", _gumbel_min, True),
-    "gumbel": Family("Gumbel", _gumbel),
-    "gumbel_min": Family("mirrored Gumbel", _gumbel_min),
-    "gamma": Family("gamma", None),
-    "two_normals": Family("two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)),
+    "normal": LawFamily("normal", _normal),
+    "lognormal": LawFamily("lognormal", _normal, True),
+    "weibull": LawFamily("Weibull", _gumbel_min, True),
+    "gumbel": LawFamily("Gumbel", _gumbel),
+    "gumbel_min": LawFamily("mirrored Gumbel", _gumbel_min),
+    "gamma": LawFamily("gamma", None),
+    "two_normals": LawFamily(
+        "two-humped", _two_normals, False, (3.0, 1.2, 1.0, 1.0, 1.0)
+    ),
 }
 
-PARETO = Family("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
+PARETO = LawFamily("Pareto", _pareto, False, (1e-9, 0.6, 1.0))
 """The law of the excesses over a threshold (Pickands, 1975)."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The posterior of a family, truncated to some bounds, given measurements."""
+class StandardizedFamily:
+    """A family truncated to some bounds, with parameters in units of the measurements' spread."""
 
-    family: Family
+    family: LawFamily
     bounds: tuple[float, float]
 
     centre: float
     spread: float
-    """With the centre, what standardises the measurements, or their logarithms."""
+    """The measurements, or their logarithms, are standardised as (y - centre) / spread."""
 
     def evaluate(self, parameters: Array, x: Array, is_density: bool) -> Array:
-        """Return the log densities or the distribution functions, one row a law."""
+        """Return the log densities or the distribution functions, shaped (n_laws, len(x))."""
         with np.errstate(all="ignore"):
             ends = self._evaluate(
                 parameters, np.clip(self.bounds, -1e300, 1e300), False
@@ -170,16 +176,17 @@ class Fit:
         y = np.log(x) if self.family.is_logarithmic else x
         z = (y - self.centre - location) / spread
         values = (self.family.shape or _normal)(z, parameters[:, 2:], is_density)
-        if is_density:
-            return values - np.log(spread) - y * self.family.is_logarithmic
-        return values
+        if not is_density:
+            return values
+        log_jacobian = y if self.family.is_logarithmic else 0.0
+        return values - np.log(spread) - log_jacobian
 
 
 @dataclass(frozen=True)
 class Particles:
     """A weighted sample of the posterior of a family's parameters."""
 
-    fit: Fit
+    family: StandardizedFamily
     parameters: Array
     weights: Array
     log_evidence: float
@@ -195,7 +202,7 @@ class Particles:
         chosen = self.parameters[
             order[self.weights[order].cumsum().searchsorted(steps)]
         ]
-        return lambda x: self.fit.evaluate(chosen, x, False)
+        return lambda x: self.family.evaluate(chosen, x, False)
 
 
 @cache
@@ -207,7 +214,7 @@ def _draw_steps(dimension: int) -> tuple[Array, Array]:
 
 
 def _temper(log_weights: Array) -> tuple[Array, bool]:
-    """Return weights that are even enough to fit a proposal, and whether they were so."""
+    """Return tempered weights to fit a proposal to, and whether no tempering was needed."""
     for power in 0.7 ** np.arange(80):
         weights = softmax(power * log_weights)
         if 1 / (weights @ weights) > _LEAST_EFFICIENCY * len(weights):
@@ -216,7 +223,7 @@ def _temper(log_weights: Array) -> tuple[Array, bool]:
 
 
 def sample_posterior(
-    family: Family, values: Array, bounds: tuple[float, float]
+    family: LawFamily, values: Array, bounds: tuple[float, float]
 ) -> Particles:
     """Return the posterior of a family, by adaptive importance sampling.
 
@@ -225,10 +232,11 @@ def sample_posterior(
     """
     y = np.log(values) if family.is_logarithmic else values
     centre, spread = (0.0, y.mean()) if family is PARETO else (y.mean(), y.std())
-    fit = Fit(family, bounds, centre, spread)
+    standardized = StandardizedFamily(family, bounds, centre, spread)
     groups = np.array_split(np.sort(values), min(len(values), _MAX_VALUES))
     x, counts = np.array([(group.mean(), len(group)) for group in groups]).T
-    counts *= 1 - _DISCOUNT / len(values) * (family is not PARETO)
+    if family is not PARETO:
+        counts *= 1 - _DISCOUNT / len(values)
     prior = np.array(family.prior)
     steps, log_steps = _draw_steps(len(prior))
     # The parameters are in units of their prior's deviations, and start near the moments.
@@ -238,7 +246,7 @@ def sample_posterior(
     n_settled = 0
     for _ in range(_N_ADAPTATIONS):
         points = mean + steps @ root.T
-        log_likelihoods = fit.evaluate(points * prior, x, True) @ counts
+        log_likelihoods = standardized.evaluate(points * prior, x, True) @ counts
         log_weights = (
             np.nan_to_num(log_likelihoods, nan=-1e300, neginf=-1e300)
             + _normal(points, points, True).sum(1)
@@ -253,4 +261,6 @@ def sample_posterior(
         covariance = (points - mean).T * weights @ (points - mean)
         root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(prior)))
     log_evidence = logsumexp(log_weights) - np.log(_N_PARTICLES)
-    return Particles(fit, points * prior, softmax(log_weights), float(log_evidence))
+    return Particles(
+        standardized, points * prior, softmax(log_weights), float(log_evidence)
+    )

@@ -1,8 +1,8 @@
 """Draws from the posterior of one input's law, given its measurements.
 
-Few measurements are read through families, each weighted by its evidence (Bayesian model
-averaging). As they accumulate, every family is soon wrong by more than the sampling error, so
-a growing share of the draws assume none.
+With few measurements, the draws come from parametric families, each weighted by its evidence
+(Bayesian model averaging). With more, the bias of any family exceeds the sampling error, so
+a growing share of the draws are nonparametric.
 """
 
 from __future__ import annotations
@@ -20,16 +20,19 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 N_DRAWS = 512
 EMPIRICAL = "empirical"
 
-_FEW, _MANY = 10, 200
-"""The share of the draws with no family goes from 0 to 1 between these counts."""
+_FEW = 10
+_MANY = 200
+"""The share of nonparametric draws goes from 0 to 1 between these sample sizes."""
 
 _MAX_KNOTS = 200
 _MIN_TAIL = 6
-"""A tail that is fitted to fewer measurements has wild draws."""
+"""The fewest measurements for a Pareto tail; with fewer, its posterior is too wide."""
 
-Bounds = tuple[float, float]
+Support = tuple[float, float]
+"""The bounds of an input, which are infinite where it has none."""
+
 Distributions = Callable[[Array], Array]
-"""Some distribution functions: it maps values to a row of levels for each."""
+"""Distribution functions, as a map from n values to levels shaped (n_laws, n)."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class LawDraws:
         """Return the distribution functions at some values, one row a law."""
         return np.vstack([part(values) for part in self.parts])
 
-    def compute_quantiles(self, scores: Array, values: Array, bounds: Bounds) -> Array:
+    def compute_quantiles(self, scores: Array, values: Array, bounds: Support) -> Array:
         """Return the quantiles of the laws' mixture at some normal scores.
 
         The mixture's scores are interpolated on a grid, which starts from the measured
@@ -61,7 +64,9 @@ class LawDraws:
                 *(x + (values.mean() - x) * nearness for x in bounds if np.isfinite(x)),
             ]
         )
-        quantiles, nodes, levels = grid[(low < grid) & (grid < high)], [], []
+        quantiles = grid[(low < grid) & (grid < high)]
+        nodes = []
+        levels = []
         for _ in range(3):
             nodes.append(quantiles)
             levels.append(self.compute_levels(quantiles).mean(0))
@@ -71,8 +76,8 @@ class LawDraws:
         return quantiles
 
 
-def _spread_ties(values: Array, bounds: Bounds) -> Array:
-    """Return the sorted values, with equal ones spread over what was rounded to them."""
+def _spread_ties(values: Array, bounds: Support) -> Array:
+    """Return the sorted values, with ties spread evenly over their rounding interval."""
     distinct, counts = np.unique(values, return_counts=True)
     half = np.diff(distinct).min() / 2
     # Values on a bound move inside it, which may shift the mean by a fifth of its error.
@@ -84,7 +89,7 @@ def _spread_ties(values: Array, bounds: Bounds) -> Array:
 
 
 def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distributions:
-    """Return the chances that a value of a tail is beyond some values.
+    """Return draws of the survival function of a tail, given that a value is in that tail.
 
     Args:
         extremes: The threshold, then the measurements beyond it.
@@ -106,8 +111,8 @@ def _draw_tail(extremes: Array, knot: float, bound: float, size: int) -> Distrib
     return lambda x: 1 - draws(measure(x, knot))[order]
 
 
-def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
-    """Return laws of no family, from sorted values.
+def _draw_empirical(values: Array, bounds: Support, size: int) -> Distributions:
+    """Return nonparametric draws of the law, from sorted values.
 
     The levels of the order statistics are those of a uniform sample, whatever the law (Hill,
     1968). The order statistics are smoothed over less than their own error, and the
@@ -133,7 +138,8 @@ def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
 
     def compute_levels(x: Array) -> Array:
         table = np.array([np.interp(x, knots, row) for row in levels])
-        is_low, is_high = x < knots[0], x > knots[-1]
+        is_low = x < knots[0]
+        is_high = x > knots[-1]
         table[:, is_low] = levels[:, :1] * below(x[is_low])
         table[:, is_high] = 1 - (1 - levels[:, -1:]) * above(x[is_high])
         return table
@@ -141,7 +147,7 @@ def _draw_empirical(values: Array, bounds: Bounds, size: int) -> Distributions:
     return compute_levels
 
 
-def draw_laws(values: Array, families: Sequence[str], bounds: Bounds) -> LawDraws:
+def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDraws:
     """Return ``N_DRAWS`` laws from the posterior.
 
     Args:
@@ -161,7 +167,10 @@ def draw_laws(values: Array, families: Sequence[str], bounds: Bounds) -> LawDraw
         ] + [EMPIRICAL]
     names = [name for name in families if name != EMPIRICAL]
     free = np.clip(np.log(len(values) / _FEW) / np.log(_MANY / _FEW), 0, 1)
-    free = free * (EMPIRICAL in families) if names else 1.0
+    if not names:
+        free = 1.0
+    elif EMPIRICAL not in families:
+        free = 0.0
     posteriors = {
         name: sample_posterior(FAMILIES[name], values, bounds)
         for name in (names if free < 1 else ())

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.inputs._streams import draw_net
+from gemseo_mlmc.inputs._random import draw_net
 
 Score = Callable[[Array], Array]
 _REACH = 8.0
@@ -30,27 +30,31 @@ _MANY_INPUTS = 25
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """A mixture of isotropic normal laws."""
+class ImportanceLaw:
+    """An importance law for d standard normal variables: a mixture of k isotropic normal laws.
+
+    The centres are shaped (k, d), and the scales and the shares (k,). Its density costs
+    O(k d) a point, against O(k d^2) for full covariances.
+    """
 
     centres: Array
     scales: Array
     shares: Array
 
     @staticmethod
-    def create_wide(dimension: int) -> Mixture:
-        """Return the law itself, with wider ones."""
+    def create_wide(dimension: int) -> ImportanceLaw:
+        """Return a defensive mixture: the standard law, and centred laws of other scales."""
         scales = np.array(
             [1, 1.5, 2, 3] if dimension <= _MANY_INPUTS else [1, 1, 0.85, 1.2]
         )
-        return Mixture(np.zeros((4, dimension)), scales, np.full(4, 0.25))
+        return ImportanceLaw(np.zeros((4, dimension)), scales, np.full(4, 0.25))
 
     @staticmethod
-    def join(parts: Sequence[tuple[float, Mixture]]) -> Mixture:
+    def join(parts: Sequence[tuple[float, ImportanceLaw]]) -> ImportanceLaw:
         """Return the mixture of mixtures."""
         shares = np.concatenate([share * part.shares for share, part in parts])
         centres = np.vstack([part.centres for _, part in parts])
-        return Mixture(
+        return ImportanceLaw(
             centres, np.concatenate([p.scales for _, p in parts]), shares / shares.sum()
         )
 
@@ -61,7 +65,7 @@ class Mixture:
         return np.log(self.shares + 1e-300) - sizes - squares / (2 * self.scales**2)
 
     def draw(self, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Return points, and the probability of the standard law that each stands for."""
+        """Return points shaped (size, d), and their importance weights over ``size``."""
         unit = draw_net(size, self.centres.shape[1] + 1, generator)
         labels = np.minimum(
             np.searchsorted(np.cumsum(self.shares), unit[:, 0]), len(self.shares) - 1
@@ -74,7 +78,7 @@ class Mixture:
         )
         return normals.clip(-_REACH, _REACH), np.exp(logs) / size
 
-    def refit(self, normals: Array, weights: Array) -> Mixture:
+    def refit(self, normals: Array, weights: Array) -> ImportanceLaw:
         """Return the mixture after a step of expectation and maximisation."""
         terms = self._log_terms(normals)
         parts = (
@@ -84,24 +88,27 @@ class Mixture:
         masses = parts.sum(0) + 1e-300
         counts = masses**2 / ((parts**2).sum(0) + 1e-300)
         dimension = normals.shape[1]
-        # A centre that few points speak for moves little.
+        # The step of a centre is shrunk if its effective sample size is small.
         trust = (counts / (counts + dimension / 2))[:, None]
         centres = self.centres + trust * (
             parts.T @ normals / masses[:, None] - self.centres
         )
         scales = self.scales
         if dimension > _MANY_INPUTS:
-            # Here a slight change of the radius matters, and so does noise in the centre.
+            # In high dimension, the weights are sensitive to the scale and to noise in the
+            # centre: fit the scale, and zero the coordinates that are not significant.
             centres *= centres**2 > 6 / np.maximum(counts, 1)[:, None]
             squares = ((normals[:, None] - centres) ** 2).mean(2)
             scales = np.sqrt((parts * squares).sum(0) / masses).clip(0.6, 1.5)
-        return Mixture(centres, scales, 0.9 * masses / masses.sum() + 0.1 / len(masses))
+        return ImportanceLaw(
+            centres, scales, 0.9 * masses / masses.sum() + 0.1 / len(masses)
+        )
 
 
 def relax(
     score: Score, normals: Array, least: float, generator: np.random.Generator
 ) -> Array:
-    """Walk points towards the likeliest parts of their regions, by Crank-Nicolson steps."""
+    """Run preconditioned Crank-Nicolson chains on the normal law, given score >= least."""
     normals, steps = normals.copy(), np.full((len(normals), 1), 0.5)
     for _ in range(_N_STEPS):
         trials = np.sqrt(1 - steps**2) * normals + steps * generator.standard_normal(
@@ -113,8 +120,8 @@ def relax(
     return normals
 
 
-def _cluster(normals: Array) -> Mixture:
-    """Return laws at the centres of some points, starting from those furthest apart."""
+def _cluster(normals: Array) -> ImportanceLaw:
+    """Return unit normal laws at k-means centres, seeded by farthest-point traversal."""
     size, dimension = normals.shape
     count = (
         1
@@ -128,7 +135,7 @@ def _cluster(normals: Array) -> Mixture:
     for _ in range(4):
         labels = ((normals[:, None] - centres) ** 2).sum(2).argmin(1)
         centres = np.array([normals[labels == k].mean(0) for k in np.unique(labels)])
-    return Mixture(
+    return ImportanceLaw(
         centres, np.ones(len(centres)), np.full(len(centres), 1 / len(centres))
     )
 
@@ -139,7 +146,7 @@ def find_regions(
     generator: np.random.Generator,
     threshold: float | None = None,
     tail: float = 0.0,
-) -> tuple[Mixture, float]:
+) -> tuple[ImportanceLaw, float]:
     """Return a law that covers the points where a score reaches a threshold.
 
     Args:
@@ -152,22 +159,25 @@ def find_regions(
     Returns:
         The law, and the threshold.
     """
-    wide = law = Mixture.create_wide(dimension)
-    last, n_settled, target = -np.inf, 0, 0.0
+    wide = law = ImportanceLaw.create_wide(dimension)
+    last = -np.inf
+    n_settled = 0
+    target = 0.0
     for count in range(_MAX_ROUNDS):
-        normals, weights = Mixture.join([(0.9, law), (0.1, wide)]).draw(
+        normals, weights = ImportanceLaw.join([(0.9, law), (0.1, wide)]).draw(
             2048 if count else 4096, generator
         )
         scores = score(normals)
         order = np.argsort(-scores)
         rank = np.searchsorted(np.cumsum(weights[order])[:-1], tail)
         target = scores[order[rank]] if threshold is None else threshold
-        least = min(target, np.sort(scores)[-_N_ELITES * (1 + 3 * bool(count))])
+        n_elites = 4 * _N_ELITES if count else _N_ELITES
+        least = min(target, np.sort(scores)[-n_elites])
         elites = np.flatnonzero(scores >= least)
         if count:
             law = law.refit(normals[elites], weights[elites] + 1e-300)
         else:
-            # Likely points first, but far less so than their weights say.
+            # The weights are tempered, so that unlikely regions get chains too.
             odds = (weights[elites] + 1e-300) ** 0.15
             starts = generator.choice(elites, _N_CHAINS, p=odds / odds.sum())
             law = _cluster(relax(score, normals[starts], least, generator))

@@ -34,11 +34,11 @@ _MAX_FACTORS = 6
 _MAX_NEIGHBOURS = 40
 _MAX_QUADRATIC = 65
 _KEEP = 3.0
-"""The squared t statistic under which a term leaves."""
+"""The squared t statistic under which a term is removed."""
 
 
 @dataclass(frozen=True)
-class Fit:
+class ExpansionFit:
     """A scalar expansion, and how well it fits."""
 
     expansion: Expansion
@@ -51,7 +51,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class _Model:
+class _LeastSquares:
     """A least-squares solution; a negative term ``(-1 - i,)`` is the extra ``i``."""
 
     terms: list[Term]
@@ -62,14 +62,14 @@ class _Model:
     error: float
 
     trace: float
-    """The exact variance of the fit, for noise of unit variance."""
+    """The trace of the inverse Gram matrix: the fit's variance for noise of unit variance."""
 
     bars: Array
-    """What each term had to pass to come in."""
+    """The threshold on the squared t statistic that each term had to pass to enter."""
 
     @property
     def risk(self) -> float:
-        """The error, plus what picking the best of many candidates hides from it."""
+        """The leave-one-out error, inflated for the selection bias of the terms."""
         hidden = 0.7 * (self.bars - _KEEP).clip(0).sum() / len(self.residuals)
         return self.error * np.exp(min(hidden, 50))
 
@@ -83,7 +83,8 @@ def _factorize(gram: Array) -> tuple[Array, Array]:
     kept = np.arange(len(gram))
     if info or np.diag(factor).min() < 1e-4:
         factor, pivots, rank, _ = dpstrf(scaled, tol=1e-8, lower=1)
-        kept, factor = pivots[:rank] - 1, np.tril(factor[:rank, :rank])
+        kept = pivots[:rank] - 1
+        factor = np.tril(factor[:rank, :rank])
     return kept, dtrtri(factor, lower=1)[0] / scales[kept]
 
 
@@ -94,7 +95,7 @@ def _solve(
     outputs: Array,
     entries: Array,
     n_old: int,
-) -> _Model:
+) -> _LeastSquares:
     """Fit the terms, less those whose squared t statistic is under their bar."""
     bars = np.where(np.arange(len(terms)) < n_old, _KEEP, entries)
     size = len(outputs)
@@ -126,7 +127,7 @@ def _solve(
     is_polynomial = [not terms[i] or terms[i][0] >= 0 for i in active]
     trace = (inverse**2).sum(0)[is_polynomial].sum()
     error *= size / max(size - len(active), 0.5) * (1 + trace)
-    return _Model(
+    return _LeastSquares(
         [terms[i] for i in active],
         rows,
         gram[np.ix_(active, active)],
@@ -153,11 +154,11 @@ class _Search:
         self._factors = self._single[self._usable]
         self._squares = self._factors**2
 
-    def start(self) -> _Model:
+    def start(self) -> _LeastSquares:
         ones = np.ones((1, len(self._outputs)))
         return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1), 1)
 
-    def add(self, model: _Model, candidates: dict[Term, float]) -> _Model:
+    def add(self, model: _LeastSquares, candidates: dict[Term, float]) -> _LeastSquares:
         """Return the model with those of the candidates that pass their bar."""
         extras = [term for term in candidates if term[0] < 0]
         polynomials = [term for term in candidates if term[0] >= 0]
@@ -177,7 +178,9 @@ class _Search:
         bars = np.append(model.bars, [candidates[term] for term in new])
         return _solve(model.terms + new, rows, gram, self._outputs, bars, old)
 
-    def _rate(self, model: _Model, hints: Sequence[Term]) -> tuple[list[Term], Array]:
+    def _rate(
+        self, model: _LeastSquares, hints: Sequence[Term]
+    ) -> tuple[list[Term], Array]:
         """Return the parents, and the prior odds of each parent times each factor."""
         basis = self._basis
         noise = float(np.mean(model.residuals**2))
@@ -207,7 +210,7 @@ class _Search:
         return kept, odds / max(odds.sum(), 1e-300)
 
     def propose(
-        self, model: _Model, hints: Sequence[Term], count: int
+        self, model: _LeastSquares, hints: Sequence[Term], count: int
     ) -> dict[Term, float]:
         """Return the most promising terms, each with the bar that it must pass."""
         pulse()
@@ -234,14 +237,15 @@ class _Search:
                 candidates.setdefault(term, bars[parent, factor])
         return candidates
 
-    def gauge_unseen(self, model: _Model) -> float:
-        """Return the root mean square of what the fit misses in the far corners.
+    def gauge_unseen(self, model: _LeastSquares) -> float:
+        """Estimate the root mean square of the truncation error far from the training points.
 
-        A good fit is wrong mostly where there was no point, and neither its residuals
-        nor those of other points show it. As in an embedded Runge-Kutta scheme, the terms
-        of the next degrees do: each would shift the exact mean by some amount.
+        The residuals cannot show the error of a fit where it has no point. As in an embedded
+        Runge-Kutta scheme, that error is estimated from the terms of the next two degrees,
+        by the shift of the exact mean that each of them would cause.
         """
-        degrees, known = self._basis.degrees, set(model.terms)
+        degrees = self._basis.degrees
+        known = set(model.terms)
         neighbours: dict[Term, None] = {}
         for index in np.argsort(-np.abs(model.coefficients)):
             term = model.terms[index]
@@ -279,7 +283,7 @@ def fit_pce(
     hints: Sequence[Term] = (),
     extras: Sequence[Array] = (),
     max_terms: int = MAX_TERMS,
-) -> Fit:
+) -> ExpansionFit:
     """Fit a scalar output.
 
     Args:
@@ -297,7 +301,7 @@ def fit_pce(
     slopes = np.zeros(len(extras))
     if size < 3 or not len(basis.degrees) or scales[0] <= 4e-16 * abs(means[0]):
         constant = Expansion([()], means[:1, None], np.zeros((1, 1)))
-        return Fit(constant, slopes, scales[0] ** 2)
+        return ExpansionFit(constant, slopes, scales[0] ** 2)
     series = (series - means[:, None]) / np.where(scales > 0, scales, 1)[:, None]
     search = _Search(basis, table, series[0], series[1:])
     hints = [term for term in hints if term]
@@ -315,7 +319,8 @@ def fit_pce(
             model = search.add(best, dict.fromkeys(terms[:room], _KEEP + 1))
             best = min(best, model, key=lambda model: model.risk)
 
-    model, n_stalls = best, 0
+    model = best
+    n_stalls = 0
     for _ in range(_MAX_ROUNDS):
         n_terms = len(model.terms)
         count = min(max(n_terms, 8), (size - n_terms) // 4, max_terms - n_terms)
@@ -324,7 +329,8 @@ def fit_pce(
         candidates = search.propose(model, hints, count)
         if not candidates:
             break
-        previous, model = model, search.add(model, candidates)
+        previous = model
+        model = search.add(model, candidates)
         n_stalls = n_stalls + 1 if model.risk > 0.95 * best.risk else 0
         best = min(best, model, key=lambda model: model.risk)
         if n_stalls > (size < 1000) or set(model.terms) == set(previous.terms):
@@ -351,7 +357,7 @@ def fit_pce(
     unseen = np.full((1, 1), search.gauge_unseen(best) * scales[0])
     terms = sorted(found, key=lambda term: -abs(found[term]))
     coefficients = np.array([intercept, *(found[term] for term in terms)])
-    return Fit(
+    return ExpansionFit(
         Expansion([(), *terms], coefficients[:, None], unseen),
         slopes,
         best.error * scales[0] ** 2,

@@ -19,14 +19,14 @@ Term = tuple[int, ...]
 _BOUNDED_DEGREE = 24
 _UNBOUNDED_DEGREE = 10
 N_SPARE_DEGREES = 2
-"""The last Hermite polynomials are never fitted: they gauge what a fit leaves out."""
+"""The last Hermite polynomials are never fitted: they estimate the truncation error."""
 
 _MAX_ROWS = 600
 _BLOCK_VALUES = 2**18
 
 
 @dataclass(frozen=True)
-class _Family:
+class _Polynomials:
     """The polynomials of one variable."""
 
     germ: str
@@ -52,8 +52,8 @@ def _read(factory: ot.OrthogonalUniVariatePolynomialFactory, degree: int) -> Arr
     return np.array(rows).reshape(degree, 3)
 
 
-def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
-    """Return the polynomials of the variable itself, if they are sound."""
+def _create_native_family(marginal: Marginal, degree: int) -> _Polynomials | None:
+    """Return the orthonormal polynomials of the variable's own law, if they are accurate."""
     law = marginal.distribution
     if marginal.is_discrete:
         if marginal.is_scipy:
@@ -71,12 +71,12 @@ def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
         nodes = marginal.compute_quantiles(ndtr(normal))
         weights = np.exp(-(normal**2) / 2)
     if degree < 1:
-        return _Family("value", np.empty((0, 3)))
+        return _Polynomials("value", np.empty((0, 3)))
     factory = ot.StandardDistributionPolynomialFactory(law)
     measure = factory.getMeasure()
     scale = measure.getStandardDeviation()[0] / law.getStandardDeviation()[0]
     shift = measure.getMean()[0] - scale * law.getMean()[0]
-    family = _Family("value", _read(factory, degree), shift, scale)
+    family = _Polynomials("value", _read(factory, degree), shift, scale)
     # The exact moments rest on orthonormality: keep the degrees that have it.
     table = np.ones((degree + 1, len(nodes)))
     family.evaluate(nodes, nodes, table[1:])
@@ -84,7 +84,9 @@ def _create_native_family(marginal: Marginal, degree: int) -> _Family | None:
     is_sound = np.logical_and.accumulate(np.tril(defects).max(1) < 1e-6)
     kept = int(is_sound.sum()) - 1
     return (
-        _Family("value", family.recurrence[:kept], shift, scale) if kept > 0 else None
+        _Polynomials("value", family.recurrence[:kept], shift, scale)
+        if kept > 0
+        else None
     )
 
 
@@ -92,12 +94,12 @@ _NATIVE_FAMILIES = ("Beta", "Triangular", "TruncatedDistribution", "TruncatedNor
 """Other laws go through a normal variable, as polynomials fit long tails badly."""
 
 
-def _create_family(marginal: Marginal, is_coupled: bool, degree: int) -> _Family:
+def _create_family(marginal: Marginal, is_coupled: bool, degree: int) -> _Polynomials:
     low = min(degree, _UNBOUNDED_DEGREE)
     native = None if is_coupled else _create_native_family(marginal, low)
     if native is None and marginal.is_bounded:
-        return _Family("uniform", _read(ot.LegendreFactory(), degree))
-    return native or _Family(
+        return _Polynomials("uniform", _read(ot.LegendreFactory(), degree))
+    return native or _Polynomials(
         "normal", _read(ot.HermiteFactory(), low + N_SPARE_DEGREES)
     )
 
@@ -121,17 +123,17 @@ class Basis:
         """The input of each row of a table."""
         self.degrees = np.concatenate([np.arange(1, count + 1) for count in counts])
         """The degree of each row of a table."""
-        spares = [N_SPARE_DEGREES * (f.germ == "normal") for f in self._families]
+        spares = [N_SPARE_DEGREES if f.germ == "normal" else 0 for f in self._families]
         self.is_spare = self.degrees > np.repeat(np.subtract(counts, spares), counts)
         self.bounded_rows = [
             (stop - count, stop)
             for stop, count, spare in zip(np.cumsum(counts).tolist(), counts, spares)
             if count > 1 and not spare
         ]
-        """The range of rows of each input whose polynomials have no tails to gauge."""
+        """The range of rows of each input that has several polynomials, none of them spare."""
 
     def tabulate(self, points: Points) -> Array:
-        """Return each polynomial at each point, and a last row of ones."""
+        """Return the polynomials at n points, shaped (n_polynomials + 1, n); the last row is 1."""
         table = np.ones((len(self.inputs) + 1, len(points)))
         for index, family in enumerate(self._families):
             rows = table[np.searchsorted(self.inputs, index) :]
@@ -175,7 +177,7 @@ class Expansion:
     """Shaped ``(n_terms, n_outputs)``."""
 
     unseen: Array
-    """The root mean square of what is missed beyond the training points.
+    """The estimated truncation error beyond the training points, shaped (n_fits, n_outputs).
 
     It has one row for each fit that the expansion is made of, so that a fit's share
     cancels wherever the fit does.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._convergence import observe_order
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import create_functionals
+from gemseo_mlmc.planning._rates import observe_order
 from gemseo_mlmc.results._answers import Answers, Select, keep_all
 
 _SAFETY_FACTORS = {2: 3.0, 3: 1.25}

@@ -18,6 +18,7 @@ from gemseo_mlmc.emulator._stacking import DEFAULT_SURROGATES
 from gemseo_mlmc.functionals._catalog import TAILS, Query
 from gemseo_mlmc.functionals._layout import Layout, name_columns
 from gemseo_mlmc.functionals._optimum import Optimum
+from gemseo_mlmc.runs._migration import complete_record
 from gemseo_mlmc.runs._table import RunBlocks, RunTable
 
 
@@ -98,12 +99,7 @@ class StudyRecord:
     @staticmethod
     def restore(entries: Mapping[str, Any]) -> StudyRecord:
         """Return the record that :meth:`describe` has given."""
-        is_auto = entries["algo_name"] == "Auto"
-        entries = {
-            "gives_limit": is_auto or entries.get("may_emulate", False),
-            "covers_inputs": is_auto and bool(entries.get("history")),
-            **entries,
-        }
+        entries = complete_record(entries)
         section = None
         if stored := entries.get("section"):
             section = DesignSection(

@@ -7,6 +7,7 @@ make a *series*, and are numbered by their position in it.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -30,7 +31,7 @@ RunBlocks = Sequence[tuple[Array, Array]]
 
 
 def digest(*arrays: Array) -> str:
-    """Return a short name for some values."""
+    """Return a short hash of some arrays."""
     data = b"".join(np.ascontiguousarray(a, "<f8").tobytes() for a in arrays)
     return sha256(data).hexdigest()[:12]
 
@@ -42,6 +43,18 @@ class SeriesKey(NamedTuple):
     level: int
 
     @property
+    def kind(self) -> str:
+        """Where the points come from.
+
+        They are ``"brought"`` or ``"chosen"``, a ``"stencil"`` or a ``"design"`` that trains
+        surrogates, or a stream: ``"random"``, ``"nets"`` or ``"pick-freeze"``.
+        """
+        first, second = self.origin.split("/")[:2]
+        if first in ("brought", "chosen", "stencil"):
+            return first
+        return re.split(r"\d", second)[0]
+
+    @property
     def has_jacobian(self) -> bool:
         """Whether the outputs of each run are followed by their Jacobian."""
         return self.origin.endswith(JACOBIAN_SUFFIX)
@@ -49,11 +62,11 @@ class SeriesKey(NamedTuple):
     @property
     def weight(self) -> int:
         """The runs charged for each row: a Jacobian counts as one more."""
-        return 1 + self.has_jacobian
+        return 2 if self.has_jacobian else 1
 
     @property
     def prefix(self) -> str:
-        """The start of its rows' ids; it is text that no spreadsheet alters."""
+        """The start of its rows' ids, in a form that no spreadsheet converts."""
         return f"L{self.level}-{sha256(self.origin.encode()).hexdigest()[:8]}"
 
 
@@ -69,7 +82,7 @@ class Request:
     @property
     def key(self) -> SeriesKey:
         """The series that holds these runs."""
-        suffix = JACOBIAN_SUFFIX * self.with_jacobian
+        suffix = JACOBIAN_SUFFIX if self.with_jacobian else ""
         return SeriesKey(self.stream.name + suffix, int(self.level))
 
 
@@ -97,6 +110,18 @@ class Batch:
 
     estimate: list[float] | None = None
     """Once it is run: the first estimate, its standard error and its bounds."""
+
+
+@dataclass
+class StoredStudy:
+    """One algorithm, with one set of settings, towards one goal."""
+
+    algorithm: str
+    settings: dict[str, Any]
+    goal: list[Any]
+    state: dict[str, Any] = field(default_factory=dict)
+    batches: list[Batch] = field(default_factory=list)
+    number: int | None = None
 
 
 @dataclass(frozen=True)
@@ -202,7 +227,7 @@ class RunTable:
         self.borrows = False
         """Whether the rows that are not the study's own count as imported."""
         self.salt = ""
-        """What keeps the streams away from the points of the imported runs."""
+        """A text added to the names of the streams, so that they repeat no imported point."""
 
     def __getitem__(self, key: tuple[str, int]) -> Series:
         if key not in self.series:
@@ -226,9 +251,7 @@ class RunTable:
     def imported(self) -> dict[SeriesKey, int]:
         """The number of rows of each series that is imported."""
         own = self.sizes if self.borrows else self.series
-        keys = sorted(
-            k for k in self.series if k.origin.startswith(IMPORTED) or k not in own
-        )
+        keys = sorted(k for k in self.series if k.kind == "brought" or k not in own)
         return {key: len(self[key]) for key in keys}
 
     @property
@@ -247,7 +270,7 @@ class RunTable:
 
     @contextmanager
     def hide_open_batch(self) -> Iterator[None]:
-        """Leave out a batch under way: the runs that end first are no fair sample."""
+        """Leave out a batch under way: the runs that end first are a biased sample."""
         batches = self.batches
         while self.list_asked():
             self.batches = self.batches[:-1]
@@ -259,7 +282,7 @@ class RunTable:
     def forget_failures(self) -> None:
         """Have the failed runs made again."""
         for key, series in self.series.items():
-            if not key.origin.startswith(IMPORTED):
+            if key.kind != "brought":
                 series.attempts[list(series.failures)] = 0
                 series.failures.clear()
 
@@ -292,13 +315,15 @@ class RunTable:
         ]
 
     def measure_cost(self, level: int) -> float | None:
-        """Return the mean duration of a run, less set-ups and stalls."""
+        """Return the mean duration of the runs after the first, each capped at ten medians."""
         parts = [
             s.durations[:n][s.attempts[:n] > 0] for s, n in self._select(level, False)
         ]
         durations = np.concatenate([[], *parts])
         if not len(durations):
             return None
-        durations = durations[len(durations) > 1 :]
+        if len(durations) > 1:
+            # The first run may include the model's set-up.
+            durations = durations[1:]
         mean = np.minimum(durations, 10 * np.median(durations)).mean()
         return max(float(mean), 1e-10)

@@ -12,7 +12,6 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.runs._table import CHOSEN, IMPORTED
 from gemseo_mlmc.runs.files._labels import read_labels, write_labels
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._goal import Goal, GoalSampler, request_points
@@ -54,8 +53,7 @@ class ChosenSampler(GoalSampler):
             values[:, : len(self._columns)] = series.inputs[:stop]
             if is_done.any():
                 values[is_done] = np.hstack(series.get_block(stop))
-            is_drawn = not key.origin.startswith((IMPORTED, CHOSEN))
-            origin = "random" if is_drawn else key.origin.partition("/")[0]
+            origin = key.kind if key.kind in ("brought", "chosen") else "random"
             marks += [(key.level, origin, "done" if k else "failed") for k in is_done]
             blocks.append(values)
         runs = DataFrame(marks, columns=list(_MARKS)).astype({"level": int})

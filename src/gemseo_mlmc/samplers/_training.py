@@ -171,7 +171,7 @@ class Training:
     def read(self) -> bool:
         """Find the training runs in the table; tell whether every level has some."""
         context = self._context
-        designs = [key for key in context.sizes if "/design/" in key.origin]
+        designs = [key for key in context.sizes if key.kind == "design"]
         requests = [
             Request(context.open_stream(key.origin), key.level, context.sizes[key])
             for key in sorted(designs)

@@ -10,8 +10,7 @@ from gemseo_mlmc.regressors._predictors import describe_surrogate
 from gemseo_mlmc.results._record import StudyRecord, count_reasons
 from gemseo_mlmc.results._review import review, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.runs._store import StoredStudy
-from gemseo_mlmc.runs._table import RunTable
+from gemseo_mlmc.runs._table import RunTable, StoredStudy
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._sampler import Conclusion, Sampler
 from gemseo_mlmc.study._from_data import estimate_from_runs
@@ -41,7 +40,7 @@ def estimate_plainly(
     """
     runs: list[list] = [[] for _ in names]
     for key, size in table.sizes.items():
-        if key.origin.split("/")[1].startswith(("random", "nets")):
+        if key.kind in ("random", "nets"):
             stop = int((table[key].attempts[:size] > 0).cumprod().sum())
             if table[key].get_successes(stop).any():
                 runs[key.level].append(table[key].get_block(stop))
@@ -110,7 +109,7 @@ def _publish(
     for runs in table.list_asked():
         n_evaluations[runs.key.level] -= len(runs.rows)
     cost = float(n_evaluations @ context.costs)
-    origins = {key.origin.split("/")[1] for key in (*context.sizes, *table.imported)}
+    kinds = {key.kind for key in (*context.sizes, *table.imported)}
     section = conclusion.section
     record = StudyRecord(
         algo_name=study.algorithm,
@@ -127,7 +126,7 @@ def _publish(
         statistic=context.settings.statistic,
         statistic_arguments=context.settings.statistic_arguments,
         is_open_ended=hierarchy.is_open,
-        is_random=origins == {"random"},
+        is_random=kinds == {"random"},
         q2={name: q2.tolist() for name, q2 in conclusion.q2.items()},
         history=[[b.cost, *b.estimate] for b in table.batches if b.estimate],
         choice=conclusion.choice,

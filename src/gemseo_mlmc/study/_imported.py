@@ -212,9 +212,7 @@ def _find_drawn(context: Context, inputs: Array) -> Array:
     """Return a mask of the points that the table's streams draw, now or later."""
     is_drawn = np.zeros(len(inputs), dtype=bool)
     origins = {
-        key.origin
-        for key in context.table.series
-        if key.origin.partition("/")[2].startswith(("random/", "nets"))
+        key.origin for key in context.table.series if key.kind in ("random", "nets")
     }
     # Discrete points are bound to come again, whatever their source.
     if origins and not can_repeat(inputs):

@@ -25,8 +25,16 @@ from gemseo_mlmc.results.report._reported import (
     get_release,
     read_figures,
 )
-from gemseo_mlmc.runs._store import Store, StoredStudy, to_json
-from gemseo_mlmc.runs._table import Batch, Request, Runs, digest, merge_requests
+from gemseo_mlmc.runs._database import StoreMismatchError
+from gemseo_mlmc.runs._store import Store, to_json
+from gemseo_mlmc.runs._table import (
+    Batch,
+    Request,
+    Runs,
+    StoredStudy,
+    digest,
+    merge_requests,
+)
 from gemseo_mlmc.samplers._sampler import Proposal, Sampler
 from gemseo_mlmc.study._conclusion import conclude
 from gemseo_mlmc.study._imported import assume_outputs, read_imported
@@ -37,7 +45,6 @@ from gemseo_mlmc.study._problem import (
     describe_problem,
     describe_settings,
     has_settings,
-    refuse,
 )
 
 _N_TIMING_RUNS = 3
@@ -243,7 +250,9 @@ class Loop:
             if self.store is not None and len(shared):
                 gaps = np.abs(series.inputs[shared] - drawn[shared])
                 if (gaps > 1e-7 * np.abs(drawn[shared]).max(0)).any():
-                    raise refuse(self.store.path, "other points with the same seed")
+                    raise StoreMismatchError(
+                        self.store.path, "other points with the same seed"
+                    )
             rows = np.flatnonzero(~is_listed)
             if len(rows):
                 parts.append(Runs.ask(request.key, rows, drawn[rows]))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._laws import describe_space, probe_space
-from gemseo_mlmc.runs._store import StoredStudy
+from gemseo_mlmc.runs._database import StoreMismatchError
+from gemseo_mlmc.runs._table import StoredStudy
 from gemseo_mlmc.runs.files._labels import list_stored_labels
 from gemseo_mlmc.samplers._context import Context
 
@@ -90,18 +90,10 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
     return ""
 
 
-def refuse(path: Path, difference: str) -> StoreError:
-    """Return the error for a store of another problem."""
-    return StoreError(
-        f'The store "{path}" was made for {difference}. Use another file; if its runs '
-        f'still hold for these levels, runs="{path}" imports them.'
-    )
-
-
 def check_problem(context: Context, stored: dict[str, Any] | None, path: Path) -> None:
     """Refuse a store that was made for another problem."""
     if stored and (difference := _find_difference(context, stored)):
-        raise refuse(path, difference)
+        raise StoreMismatchError(path, difference)
 
 
 def check_derived(context: Context, path: Path) -> None:
@@ -114,7 +106,7 @@ def check_derived(context: Context, path: Path) -> None:
             gaps = np.abs(new - old[:, -count:]).max(0)
             if not (is_same := gaps <= 1e-6 * np.abs(new).max(0)).all():
                 names = np.array(list(hierarchy.derived))[~is_same]
-                raise refuse(path, f"another definition of {quote(names)}")
+                raise StoreMismatchError(path, f"another definition of {quote(names)}")
 
 
 def describe_setting(value: Any) -> Any:

@@ -10,15 +10,11 @@ import numpy as np
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import LOGGER
 from gemseo_mlmc.execution._models import Task
+from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import Store
-from gemseo_mlmc.runs._table import IMPORTED, Runs, Series, SeriesKey
+from gemseo_mlmc.runs._table import Runs, Series, SeriesKey
 from gemseo_mlmc.samplers._context import Context
-from gemseo_mlmc.study._problem import (
-    check_derived,
-    check_problem,
-    describe_problem,
-    refuse,
-)
+from gemseo_mlmc.study._problem import check_derived, check_problem, describe_problem
 
 
 def update_store(context: Context, store: Store) -> None:
@@ -58,7 +54,7 @@ def update_store(context: Context, store: Store) -> None:
     parts, n_read = [], 0
     for key, series in table.series.items():
         runs = _get_rows(key, series)
-        if key.level in changed and not key.origin.startswith(IMPORTED):
+        if key.level in changed and key.kind != "brought":
             runs = _read_again(context, store, runs, key.level in proven)
             n_read += int(np.count_nonzero(runs.attempts)) - len(runs.failures)
         elif series.get_successes(len(series)).any():
@@ -69,7 +65,9 @@ def update_store(context: Context, store: Store) -> None:
         parts.append(runs)
     if proven & changed and not n_read:
         reason = next((x for runs in parts for x in runs.failures.values()), "")
-        raise refuse(store.path, f"other outputs, and no run gives these: {reason}")
+        raise StoreMismatchError(
+            store.path, f"other outputs, and no run gives these: {reason}"
+        )
     with store.write():
         store.replace_outputs(
             describe_problem(context, {**problem, "levels": []}), parts

@@ -12,8 +12,8 @@ from gemseo_mlmc.results.report._document import Block, Document, Table, caution
 from gemseo_mlmc.results.report._numbers import format_answer
 from gemseo_mlmc.results.report._reported import describe_figures, read_figures
 from gemseo_mlmc.results.report._wording import Names, describe_optimum, name_history
-from gemseo_mlmc.runs._store import Store, StoredStudy
-from gemseo_mlmc.runs._table import IMPORTED
+from gemseo_mlmc.runs._store import Store
+from gemseo_mlmc.runs._table import StoredStudy
 
 _COLUMNS = ("done", "failed", "asked", "brought")
 
@@ -86,7 +86,7 @@ def describe_status(store: Store) -> Document:
     for key, status, count, duration in tallies:
         # Nobody waits for the runs that an earlier study had asked for.
         if status != "asked" or (key in own and not is_finished):
-            column = "brought" if key.origin.startswith(IMPORTED) else status
+            column = "brought" if key.kind == "brought" else status
             counts[_COLUMNS.index(column), key.level] += count
             durations[key.level] += duration
     seconds = durations / np.maximum(counts[:2].sum(0), 1)

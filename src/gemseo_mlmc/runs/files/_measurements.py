@@ -12,7 +12,7 @@ import pandas as pd
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs.files._numbers import is_number
-from gemseo_mlmc.runs.files._user_tables import Table, name_rows
+from gemseo_mlmc.runs.files._user_tables import UserTable, name_rows
 
 
 def _to_frame(values: Any, headers: Sequence[str], label: str) -> pd.DataFrame:
@@ -31,20 +31,20 @@ def _to_frame(values: Any, headers: Sequence[str], label: str) -> pd.DataFrame:
     return pd.DataFrame(cells, columns=headers)
 
 
-def _open_lone_column(source: Any, label: str) -> tuple[Table, list[str]] | None:
+def _open_lone_column(source: Any, label: str) -> tuple[UserTable, list[str]] | None:
     """Return a table and its header, whatever that is, if it has a single column."""
     if isinstance(source, pd.DataFrame):
         return (
-            (Table(source.set_axis(["0"], axis=1), label), ["0"])
+            (UserTable(source.set_axis(["0"], axis=1), label), ["0"])
             if source.shape[1] == 1
             else None
         )
-    headers = Table(source, label).headers
+    headers = UserTable(source, label).headers
     if len(headers) != 1:
         return None
     # A file with no header has its columns by position.
     headers = ["0"] if is_number(headers[0]) else headers
-    return Table(source, label, headers), headers
+    return UserTable(source, label, headers), headers
 
 
 def read_measurements(
@@ -67,7 +67,7 @@ def read_measurements(
         source = pd.DataFrame(source)
     if not isinstance(source, (str, PathLike, pd.DataFrame)):
         source = _to_frame(source, headers, label)
-    table = Table(source, label, headers)
+    table = UserTable(source, label, headers)
     if columns is None and len(names) == 1 and names[0] not in table:
         table, headers = _open_lone_column(source, label) or (table, headers)
     values, sizes = table.get_variables(headers)

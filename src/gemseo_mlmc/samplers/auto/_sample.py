@@ -30,7 +30,7 @@ from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressor
 from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.regressors._polynomials import Basis
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
-from gemseo_mlmc.runs._table import CHOSEN, IMPORTED, Request
+from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.samplers._context import Context, SampleBlock
 from gemseo_mlmc.samplers._groups import GroupSampler
 from gemseo_mlmc.samplers._sampler import Conclusion
@@ -149,7 +149,7 @@ class ChainSampler(GroupSampler):
             blocks = [
                 context.table[key].get_block(size)
                 for key, size in {**context.sizes, **context.table.imported}.items()
-                if key.level == level and key.origin.startswith((IMPORTED, CHOSEN))
+                if key.level == level and key.kind in ("brought", "chosen")
             ]
             blocks = [block for block in blocks if len(block[0])]
             if blocks:

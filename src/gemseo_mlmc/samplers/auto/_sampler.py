@@ -67,10 +67,7 @@ class AutoSampler(Sampler):
     @property
     def _current(self) -> Sampler:
         """The sampler that asked for the last batch."""
-        table = self.context.table
-        # A study of format 1 has no note, and was sampling.
-        is_old = not table.note and any("/nets" in key.origin for key in table.sizes)
-        return self._chain if "chain" in table.note or is_old else self._active
+        return self._chain if "chain" in self.context.table.note else self._active
 
     def _get_horizon(self) -> float:
         """Return the cost from which the rest of the study is a sample."""

@@ -1,14 +1,16 @@
-"""Reading format 1, of releases 0.1.0 and 0.2.0, into the terms of today's store.
+"""The migration of stores in older formats.
 
-It kept the finished runs alone, as blobs, and found the others by running its algorithm
-again. Each of its studies becomes one batch, which asks for every run of its streams up
-to the last that was made.
+Format 1, of releases 0.1.0 and 0.2.0, kept only the finished runs, as blobs, and found the
+pending ones by replaying its algorithm. Each of its studies becomes one batch, which asks
+for every run of its streams up to the last one that was made.
 """
 
 from __future__ import annotations
 
 import json
 import sqlite3
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from io import BytesIO
 from typing import Any
 
@@ -16,10 +18,20 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Key
-from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey
+from gemseo_mlmc.runs._table import Batch, Runs, RunTable, SeriesKey, StoredStudy
 
 _KINDS: dict[str, Any] = {"f": "level", "g": "surrogate", "t": "shadow"}
 _ENSEMBLES = ("MFMC", "W-RDiff", "ACV", "MLBLUE")
+
+
+@dataclass
+class Contents:
+    """What a store holds, in the terms of the current format."""
+
+    meta: dict[str, Any] = field(default_factory=dict)
+    runs: list[Runs] = field(default_factory=list)
+    studies: list[StoredStudy] = field(default_factory=list)
+    arrays: dict[str, Array] = field(default_factory=dict)
 
 
 def _read_runs(database: sqlite3.Connection) -> list[Runs]:
@@ -28,10 +40,12 @@ def _read_runs(database: sqlite3.Connection) -> list[Runs]:
     query = "SELECT stream, level, n_inputs, n_outputs, data, failures FROM runs ORDER BY id"
     for stream, level, n_inputs, n_outputs, data, text in database.execute(query):
         block = np.frombuffer(data, "<f8").reshape(-1, 4 + n_inputs + n_outputs)
-        rows, reasons = block[:, 0].astype(int), json.loads(text or "{}")
+        rows = block[:, 0].astype(int)
+        reasons = json.loads(text or "{}")
         inputs, outputs = np.hsplit(block[:, 4:], [n_inputs])
         failures = {row: reasons[str(row)] for row in rows[block[:, 3] > 0].tolist()}
-        key, attempts = SeriesKey(stream, level), block[:, 1].astype(int)
+        key = SeriesKey(stream, level)
+        attempts = block[:, 1].astype(int)
         table.add([Runs(key, rows, inputs, outputs, block[:, 2], attempts, failures)])
     parts = []
     for key, series in table.series.items():
@@ -46,7 +60,7 @@ def _read_runs(database: sqlite3.Connection) -> list[Runs]:
 
 
 def _is_drawn_by(origin: str, algorithm: str, settings: dict[str, Any]) -> bool:
-    """Tell a study's streams from those of the others in its store."""
+    """Tell whether a stream belongs to a study, rather than to another in its store."""
     seed, kind, name = origin.split("/")[:3]
     if seed != str(settings["seed"]):
         return False
@@ -78,17 +92,14 @@ def _convert_result(result: dict[str, Any]) -> dict[str, Any]:
     return {"report": result["report"], "estimator": estimator, "sizes": result["used"]}
 
 
-def read(
-    database: sqlite3.Connection,
-) -> tuple[dict[str, Any], list[Runs], list[tuple[Any, ...]], dict[str, Array]]:
-    """Return the metadata, the runs, the fields of the studies, and the arrays."""
+def _read_format_1(database: sqlite3.Connection) -> Contents:
     old = {k: json.loads(text) for k, text in database.execute("SELECT * FROM meta")}
     runs = _read_runs(database)
     meta: dict[str, Any] = {"was_format_1": True}
     if "problem" in old:
         meta["problem"] = old["problem"]
     result = old.get("result")
-    studies: list[tuple[Any, ...]] = []
+    studies: list[StoredStudy] = []
     for name, study in old.items():
         if not name.startswith("study/"):
             continue
@@ -101,7 +112,8 @@ def read(
         }
         owner, result_cost = old.get("result_of", ["", 0])
         for *goal, cost in study["goals"]:
-            own, history = stops, []
+            own = stops
+            history = []
             if result and name == owner and cost and np.isclose(cost, result_cost):
                 own = {SeriesKey(*key): n for *key, n in result["used"] if n}
                 history = result["report"]["history"]
@@ -109,7 +121,8 @@ def read(
             state = {"batch_size": study["batch_size"], "is_finished": cost is not None}
             # An unfinished study's cost is unknown, but within its budget.
             batch = Batch(own, {}, cost or 0.0, history[-1][1:] if history else None)
-            studies.append((algorithm, settings, goal, state, [batch] if own else []))
+            batches = [batch] if own else []
+            studies.append(StoredStudy(algorithm, settings, goal, state, batches))
     if result:
         meta["result"] = {
             "study": None,
@@ -120,4 +133,33 @@ def read(
         name: np.load(BytesIO(data), allow_pickle=False)
         for name, data in database.execute("SELECT * FROM arrays")
     }
-    return meta, runs, studies, arrays
+    return Contents(meta, runs, studies, arrays)
+
+
+def extract_contents(database: sqlite3.Connection, version: int) -> Contents:
+    """Return the contents of an older store, and drop its tables; version 0 is empty."""
+    if version == 0:
+        return Contents()
+    contents = _read_format_1(database)
+    for name in ("meta", "runs", "arrays"):
+        database.execute(f"DROP TABLE {name}")
+    return contents
+
+
+def complete_study(study: StoredStudy) -> StoredStudy:
+    """Return a study with the note that format 1 lacked: its Auto was always sampling."""
+    if study.algorithm == "Auto" and study.batches:
+        last = study.batches[-1]
+        if not last.note and any(key.kind == "nets" for key in last.stops):
+            last.note = {"chain": []}
+    return study
+
+
+def complete_record(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the record of a result, with what 0.4.0 and earlier told from the algorithm."""
+    is_auto = entries["algo_name"] == "Auto"
+    return {
+        "gives_limit": is_auto or entries.get("may_emulate", False),
+        "covers_inputs": is_auto and bool(entries.get("history")),
+        **entries,
+    }
