@@ -34,9 +34,11 @@ def warn(message: str) -> None:
         return
     LOGGER.warning("%s", message)
     # Point at the user's line.
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith("gemseo_mlmc"):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, MultilevelWarning, stacklevel=depth)
 
 

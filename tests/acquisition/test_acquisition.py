@@ -9,9 +9,8 @@ from support import create_space, run
 
 from gemseo_mlmc import Level
 from gemseo_mlmc.acquisition._acquisition import VarianceReduction
-from gemseo_mlmc.acquisition._allocation import allocate
+from gemseo_mlmc.acquisition._allocation import Waves, allocate
 from gemseo_mlmc.acquisition._exploration import plan_probes
-from gemseo_mlmc.acquisition._waves import Waves
 
 SEEDS = st.integers(0, 10**6)
 

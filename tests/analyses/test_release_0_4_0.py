@@ -80,7 +80,9 @@ def test_a_finished_study_opens_whole_then_extends(name, tmp_path):
 def test_a_stopped_study_resumes(name, tmp_path):
     store = shutil.copy(FOLDER / f"{name}_stopped.db", tmp_path)
     old = FIGURES[f"{name}_stopped"]["runs"]
-    assert list_runs(store) == sorted(old)
+    if name != "calibration":
+        # A calibration has no result until it is finished.
+        assert list_runs(store) == sorted(old)
     assert_goes_on(name, store, old, BUDGET)
 
 

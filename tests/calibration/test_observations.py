@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gemseo_mlmc import Curve
-from gemseo_mlmc.emulator._model import Observations
+from gemseo_mlmc.calibration._observations import Experiments
 
 AXES = {"v": {"t": [0.0, 10.0, 20.0]}}
 SIZES = {"a": 1, "u": 2, "v": 3}
@@ -14,7 +14,7 @@ RUN = np.array([[1.0, 2, 3, 100, 200, 400]])
 
 
 def read(sources, noise=None, conditions=(), axes=AXES):
-    data = Observations(sources, noise, conditions, axes, {"side": ("left", "right")})
+    data = Experiments(sources, noise, conditions, axes, {"side": ("left", "right")})
     return data, data.lay_out(SIZES)[0]
 
 

@@ -179,7 +179,9 @@ def test_the_components_of_a_field_have_orders_of_their_own():
 def test_the_shift_of_a_probability_has_the_error_of_its_free_points(result):
     for threshold in 2, 3.5, 4.5:
         tail = Tail((0,), (1.0,), (threshold,))
-        shift = result._answers.reader.estimate_shift(lambda r, t=tail: r.tabulate(t))
+        shift = result._answers.emulator.reader.estimate_shift(
+            lambda r, t=tail: r.tabulate(t)
+        )
         finest = stats.norm.sf(threshold, 3.09, np.hypot(1.027, 0.5))
         assert_near(shift, stats.norm.sf(threshold, 3, 1.25**0.5) - finest, 0.03)
 

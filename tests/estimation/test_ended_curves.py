@@ -9,7 +9,7 @@ from support import allow, assert_near, few_runs, run, thin_tail
 
 from gemseo_mlmc import Level
 from gemseo_mlmc.estimation._quantile import Quantile
-from gemseo_mlmc.estimation.intervals._bands import find_pointwise_level
+from gemseo_mlmc.estimation.intervals._bounds import find_pointwise_level
 
 pytestmark = [few_runs, thin_tail, allow("The surrogates"), allow("Two levels differ")]
 

@@ -114,7 +114,7 @@ def test_a_store_keeps_the_order_of_named_outputs(tmp_path):
         ot.MinCopula(2),
         ot.MarshallOlkinCopula(0.5, 0.4),
         ot.BlockIndependentCopula([ot.MinCopula(2), ot.FrankCopula(2)]),
-        ot.ImportanceLaw([ot.MinCopula(2), ot.FrankCopula(2)]),
+        ot.Mixture([ot.MinCopula(2), ot.FrankCopula(2)]),
     ],
 )
 def test_a_copula_without_a_density_is_refused(copula):

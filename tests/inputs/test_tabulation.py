@@ -14,7 +14,7 @@ from gemseo_mlmc.inputs._splines import tabulate
         stats.weibull_min(0.7, scale=1e-9),
         stats.triang(0.2),
         stats.cauchy(),
-        ot.ImportanceLaw([ot.Uniform(0.0, 1.0), ot.Uniform(5.0, 6.0)], [0.3, 0.7]),
+        ot.Mixture([ot.Uniform(0.0, 1.0), ot.Uniform(5.0, 6.0)], [0.3, 0.7]),
     ],
     ids=["tiny", "kink", "heavy", "gap"],
 )

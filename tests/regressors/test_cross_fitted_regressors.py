@@ -13,7 +13,7 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.functionals._moments import Mean
+from gemseo_mlmc.estimation._integrands import Identity
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
 from gemseo_mlmc.regressors._columns import Auxiliary
@@ -71,7 +71,7 @@ def test_the_estimate_is_right_and_sharp(width):
     free = RandomStream("free", SPACE, N_AUXILIARY_NETS)
     auxiliary = Auxiliary(fitted, free, groups, width)
     estimator = Estimator(groups, 2, ChainRule(), fitted.moments, auxiliary)
-    mean = estimator.apply(Mean(np.array([width - 1])))
+    mean = estimator.apply(Identity(np.array([width - 1])))
     error = mean.assess().variance ** 0.5
     assert fitted.sizes == {0: 80, 2: 16}
     # Plain sampling of the reference would give 0.35.

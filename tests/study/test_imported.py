@@ -152,7 +152,7 @@ def test_the_other_algorithms_say_that_they_cannot_use_them(settings):
 def assert_unseen(result):
     """Check that no run that trains the surrogates is at a point of the sample."""
     sampled = np.vstack([group.inputs for group in result._estimator.groups])
-    imported = np.vstack([x for blocks in result._imported for x, _ in blocks])
+    imported = np.vstack([x for blocks in result._evidence.imported for x, _ in blocks])
     assert len(imported)
     assert not set(sampled[:, 0]) & set(imported[:, 0])
 
@@ -220,7 +220,7 @@ def test_an_export_brings_the_very_runs_of_its_store(tmp_path, suffix, algo_name
     assert not main(["export", str(store), "-o", str(path)])
     result = study(path, levels=levels)
     assert result.n_reused.tolist() == first.n_evaluations.tolist()
-    for imported, made in zip(result._imported, first._runs):
+    for imported, made in zip(result._evidence.imported, first._runs):
         rows = [
             {tuple(row) for x in runs for row in np.hstack(x)}
             for runs in (imported, made)

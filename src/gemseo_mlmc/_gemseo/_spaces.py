@@ -77,7 +77,8 @@ def get_marginals(space: Any) -> dict[str, list[Any]]:
             given = definitions[name]["distribution"]
         else:
             variable = space.variables[name]
-            law, given = variable.distribution, variable.distribution_settings
+            law = variable.distribution
+            given = variable.distribution_settings
         marginals[name] = [one.distribution for one in law.marginals]
         for index, settings in enumerate(
             given if isinstance(given, (list, tuple)) else ()

@@ -30,7 +30,7 @@ _MAX_SCORES = 4
 class VarianceReduction:
     """The variance of some weighted sums of a process, as runs are added.
 
-    The variances of the statistics alone would trust the kernel too much. So the integrated variance
+    The statistics' variances alone would trust the kernel too much. So the integrated variance
     of their terms counts too (Cohn, 1996), which spreads the runs.
 
     Args:
@@ -168,7 +168,8 @@ class Acquisition:
             slopes = (factor * unit) ** 0.5 * (self._slopes[:, key[0]] * part.gains)[
                 :, head
             ]
-            sums, weights = slopes * masses, (slopes**2).sum(0) * masses
+            sums = slopes * masses
+            weights = (slopes**2).sum(0) * masses
             # The two parts of the criterion start in a set ratio.
             ratio = abs(np.vdot(sums @ covariance, sums)) / (
                 abs(weights @ np.diag(covariance)) + 1e-300

@@ -40,10 +40,8 @@ def _restore_sampler(
     if space is None or problem["is_open_ended"] or not problem["output_sizes"]:
         return None
     meshes = problem.get("meshes", {})
-    sizes, settings["convergence_order"] = (
-        dict(meshes.get("sizes", ())),
-        meshes.get("order"),
-    )
+    sizes = dict(meshes.get("sizes", ()))
+    settings["convergence_order"] = meshes.get("order")
     levels = [
         Level(None, v["cost"], name=v["name"], mesh_size=sizes.get(k))
         for k, v in enumerate(problem["levels"])
@@ -71,7 +69,8 @@ def _estimate_so_far(
     if "formulation" in study.settings:
         # The runs of an optimisation are at many designs, and are a sample of none.
         raise NoEstimateError
-    table.batches, table.salt = study.batches, study.state.get("salt", "")
+    table.batches = study.batches
+    table.salt = study.state.get("salt", "")
     sampler = _restore_sampler(study, problem, table, space)
     if sampler is not None:
         return conclude(study, sampler, [], _REASON)

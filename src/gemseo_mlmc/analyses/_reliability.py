@@ -59,7 +59,8 @@ class MultilevelReliability(BaseReliabilityAlgorithm):
             msg = 'use_database is not supported: give study_settings a "store".'
             raise ValueError(msg)
         ((event,),) = problem.name_to_event[event_name]
-        name, threshold = event.name, event.threshold
+        name = event.name
+        threshold = event.threshold
         greater = event.comparator in (">", ">=")
         if event.comparator in (">", "<"):
             # Our events include their threshold, which counts for a discrete output.

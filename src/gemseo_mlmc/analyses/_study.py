@@ -28,9 +28,8 @@ from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import get_rounding
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Request, Runs, SeriesKey
-from gemseo_mlmc.runs.files._curve_columns import spread_curves
+from gemseo_mlmc.runs.files._cells import spread_curves, write_labels
 from gemseo_mlmc.runs.files._fill_values import blank_fill_values
-from gemseo_mlmc.runs.files._labels import write_labels
 from gemseo_mlmc.runs.files._user_tables import UserTable
 from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 from gemseo_mlmc.study._loop import Loop
@@ -147,7 +146,8 @@ class Study:
                 ``on_failure="skip"``, a blank output marks a failed run. An output that
                 has an axis may end in blanks, or be one column of :class:`.Curve`.
         """
-        hierarchy, pending = self._context.hierarchy, self._loop.pending_sizes
+        hierarchy = self._context.hierarchy
+        pending = self._loop.pending_sizes
         names = list(pending or hierarchy.output_names)
         table = UserTable(
             spread_curves(results, hierarchy.axes),
@@ -200,7 +200,8 @@ class Study:
 
     def _list_series(self) -> dict[str, tuple[SeriesKey, int]]:
         """Return the series that ids may name, by prefix, with the size of each."""
-        context, sizes = self._context, self._context.table.sizes
+        context = self._context
+        sizes = self._context.table.sizes
         if self._loop.was_format_1:
             # It did not list what was asked: any point of the seed's streams may be.
             levels = range(len(context.hierarchy))
@@ -226,7 +227,8 @@ class Study:
         self, table: UserTable, ids: list[str], batches: list[Runs]
     ) -> None:
         """Refuse rows whose inputs, if they come back, are not those of their ids."""
-        space, rows = self._context.space, {id_: row for row, id_ in enumerate(ids)}
+        space = self._context.space
+        rows = {id_: row for row, id_ in enumerate(ids)}
         spreads = np.array([marginal.get_moments()[1] for marginal in space.marginals])
         for name, columns in locate(space.sizes).items():
             if name not in table or name in self._context.hierarchy.output_names:
@@ -254,7 +256,8 @@ class Study:
         rows: list[int],
     ) -> list[Runs]:
         """Return the runs that are new, once all the rows are checked."""
-        context, known = self._context, self._list_series()
+        context = self._context
+        known = self._list_series()
         slack = get_rounding(np.nan_to_num(outputs, posinf=0, neginf=0))
         slack = np.minimum(slack, 1e-5 * np.abs(np.nan_to_num(outputs)))
         fresh: dict[SeriesKey, dict[int, int]] = defaultdict(dict)
@@ -297,8 +300,10 @@ class Study:
                 raise ValueError(msg)
         batches = []
         for key, told in fresh.items():
-            indices, own = np.array(list(told)), list(told.values())
-            series, stop = context.table[key], int(indices.max()) + 1
+            indices = np.array(list(told))
+            own = list(told.values())
+            series = context.table[key]
+            stop = int(indices.max()) + 1
             if stop <= len(series):
                 inputs = series.inputs[indices]
             else:

@@ -72,7 +72,8 @@ class Likelihood:
     def __init__(
         self, scores: Scores, tests: Array, discrepancies: Mapping[str, float]
     ) -> None:
-        self.scores, self.discrepancies = scores, discrepancies
+        self.scores = scores
+        self.discrepancies = discrepancies
         self.unknowns: list[Unknown] = []
         measurements = scores.measurements
         is_own = np.hstack([m.tests for m in measurements])[:, None] == range(
@@ -84,11 +85,15 @@ class Likelihood:
         """The slope of each value in the scores, by test and then by score."""
         values = np.hstack([m.values for m in measurements])
         table = np.column_stack([self.loadings, values / scores.units - scores.centre])
-        grams, counts, variances, stop = [], [], [], 0
+        grams = []
+        counts = []
+        variances = []
+        stop = 0
         n_unknowns = 2 * len(measurements)
         for one in measurements:
             rows = slice(stop, stop := stop + len(one.values))
-            own, units = table[rows], scores.units[rows]
+            own = table[rows]
+            units = scores.units[rows]
             # A variance: a known part, then its slope in the square of each unknown.
             plain = np.zeros(1 + n_unknowns)
             plain[0] = scores.rest[rows].mean() + (one.noise is not None)
@@ -98,20 +103,23 @@ class Likelihood:
             if one.name in discrepancies:
                 columns = _expand_discrepancy(one, tests) / units[:, None]
                 vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-                given, slopes = discrepancies[one.name], np.zeros(1 + n_unknowns)
+                given = discrepancies[one.name]
+                slopes = np.zeros(1 + n_unknowns)
                 if np.isnan(given):
                     slopes[self._add_unknown("discrepancy", one)] = 1
                 else:
                     slopes[0] = given**2
                 turned = vectors.T @ own
-                own, count = own - vectors @ turned, count - len(sizes)
+                own = own - vectors @ turned
+                count = count - len(sizes)
                 grams += [np.outer(row, row) for row in turned]
                 counts += [1] * len(sizes)
                 variances += [plain + size**2 * slopes for size in sizes]
             grams.append(own.T @ own * (count > 0))
             counts.append(count)
             variances.append(plain)
-        self._grams, self._counts = np.array(grams), np.array(counts)
+        self._grams = np.array(grams)
+        self._counts = np.array(counts)
         self._variances = np.array(variances).T[: 1 + len(self.unknowns)]
 
     def _add_unknown(self, kind: str, one: Measurements) -> int:
@@ -132,7 +140,8 @@ class Likelihood:
         if squares:
             variances = variances + np.transpose(squares) @ self._variances[1:]
         gram = np.tensordot(1 / variances, self._grams, 1)
-        curvature, first = gram[:, :-1, :-1], gram[:, -1, :-1]
+        curvature = gram[:, :-1, :-1]
+        first = gram[:, -1, :-1]
         pull = first - (curvature @ means[..., None])[..., 0]
         misfit = gram[:, -1, -1] - ((first + pull) * means).sum(1)
         return misfit, pull, curvature, np.log(variances) @ self._counts

@@ -57,10 +57,8 @@ class Measurements:
 
     def predict(self, outputs: Array) -> Array:
         """Return what some runs give for each measurement, by linear interpolation."""
-        low, high = (
-            np.floor(self.columns).astype(int),
-            np.ceil(self.columns).astype(int),
-        )
+        low = np.floor(self.columns).astype(int)
+        high = np.ceil(self.columns).astype(int)
         outputs = hold(outputs)
         return outputs[:, low] + (self.columns - low) * (
             outputs[:, high] - outputs[:, low]
@@ -113,7 +111,8 @@ class Experiments:
             [conditions] if isinstance(conditions, str) else [*conditions]
         )
         self.warnings: list[str] = []
-        self._axes, self._labels = get_points(axes), labels
+        self._axes = get_points(axes)
+        self._labels = labels
         self._axis_names = {k: next(iter(axis)) or "time" for k, axis in axes.items()}
         given = self._read_conditions(conditions)
         self._records = {k: self._read_tests(k, v, given) for k, v in sources.items()}
@@ -217,13 +216,14 @@ class Experiments:
         values = _to_numbers(source, f'The measurements of "{name}"')
         values = values.reshape(len(values), -1) if values.size else np.empty((0, 1))
         if times is not None:
-            times, values = np.asarray(times), values.reshape(-1, 1)
+            times = np.asarray(times)
+            values = values.reshape(-1, 1)
         return [_Record(values, np.tile(known, (len(values), 1)), times)]
 
     def _read_table(self, name: str, source: Any, known: Array | None) -> list[_Record]:
         keys = self.condition_names if known is None else []
         axis_name = self._axis_names.get(name, "")
-        expected = [name, *keys, *[axis_name] * (name in self._axes)]
+        expected = [name, *keys, *([axis_name] if name in self._axes else [])]
         table = UserTable(
             source, f'table of measurements of "{name}"', expected, self._labels
         )
@@ -236,7 +236,7 @@ class Experiments:
                 f'values. Name the axis after that column, as axes={{"{name}": {{"t": times}}}}.'
             )
             raise ValueError(msg)
-        keys = keys + [axis_name] * has_times
+        keys = keys + ([axis_name] if has_times else [])
         labels = np.column_stack(
             [values[:, :0], *(table.get_numbers(k)[:, 0] for k in keys)]
         )
@@ -279,7 +279,8 @@ class Experiments:
             return np.interp(np.nan_to_num(record.times), axis, np.arange(len(axis)))
         if width == size or np.isnan(record.values).all():
             return np.resize(np.arange(size), record.values.size)
-        components, tests = np.zeros(n_rows), list(map(tuple, record.conditions))
+        components = np.zeros(n_rows)
+        tests = list(map(tuple, record.conditions))
         for test in set(tests):
             rows = [row for row, other in enumerate(tests) if other == test]
             if width > 1 or len(rows) != size:
@@ -296,7 +297,8 @@ class Experiments:
         self, sizes: Mapping[str, int], is_whole: bool = True
     ) -> list[Measurements]:
         """Return the measurements, given the sizes of all the outputs or of some."""
-        found, starts = [], locate(sizes)
+        found = []
+        starts = locate(sizes)
         tests = {tuple(row): index for index, row in enumerate(self.tests)}
         for name, records in self._records.items():
             if name not in sizes and is_whole:
@@ -328,7 +330,8 @@ class Experiments:
                     )
                     raise ValueError(msg)
                 noise = noise[rows]
-            components, axis = components[rows], self._axes.get(name, np.arange(size))
+            components = components[rows]
+            axis = self._axes.get(name, np.arange(size))
             found.append(
                 Measurements(
                     name,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._review import MeasurementFit
+from gemseo_mlmc.calibration._findings import MeasurementFit
 from gemseo_mlmc.calibration._summary import Summary
 from gemseo_mlmc.results.report._diagnostics import describe_failures
 from gemseo_mlmc.results.report._document import Block, Picture, create_html
@@ -36,7 +36,8 @@ def _label(summary: Summary, column: int) -> str:
 
 def _rank(summary: Summary, count: int) -> list[int]:
     """Return the columns of the inputs that the measurements tell most of, in their order."""
-    findings, columns = summary.findings, np.array(list(summary.inputs))
+    findings = summary.findings
+    columns = np.array(list(summary.inputs))
     ratios = findings.values[:, columns].std(0) / findings.prior[:, columns].std(0)
     return np.sort(
         columns[np.argsort(ratios - findings.is_tied[columns])[:count]]
@@ -45,7 +46,8 @@ def _rank(summary: Summary, count: int) -> list[int]:
 
 def _draw_marginal(panel: Axes, summary: Summary, column: int, is_alone: bool) -> None:
     """Draw an input's posterior, alone or against its prior; each is as high as the panel."""
-    findings, name = summary.findings, summary.inputs[column][0]
+    findings = summary.findings
+    name = summary.inputs[column][0]
     samples = [(findings.prior, "0.75", "Prior"), (findings.values, BLUE, "Posterior")]
     labels = summary.names.categories.get(name, ())
     for values, colour, label in samples[is_alone:]:
@@ -86,7 +88,8 @@ def _picture_marginals(summary: Summary) -> Picture:
 
 
 def _picture_pairs(summary: Summary) -> list[Block]:
-    columns, values = _rank(summary, _MAX_PAIRED), summary.findings.values
+    columns = _rank(summary, _MAX_PAIRED)
+    values = summary.findings.values
     size = len(columns)
     if size < 2:
         return []
@@ -116,7 +119,9 @@ def _lay_out(
     summary: Summary, fit: MeasurementFit
 ) -> tuple[Array, str, dict[str, Array]]:
     """Return the abscissa of each measurement, its title, and the rows of each line."""
-    one, inputs, names = fit.measurements, summary.findings.inputs, summary.names
+    one = fit.measurements
+    inputs = summary.findings.inputs
+    names = summary.names
     keys = [list_components(inputs.space.sizes)[column][0] for column in inputs.known]
     if names.sizes[one.name] == 1:
         rows = {"": np.arange(len(one.values))}
@@ -134,14 +139,13 @@ def _lay_out(
 
 
 def _picture_fit(summary: Summary, fit: MeasurementFit) -> Picture:
-    (x, title, lines), name = _lay_out(summary, fit), fit.measurements.name
+    x, title, lines = _lay_out(summary, fit)
+    name = fit.measurements.name
     figure, (left, right) = create_panels(2, 3.0)
     for index, (label, own) in enumerate(lines.items()):
         rows = thin(own, MAX_MARKERS)
-        colour, (low, middle, high) = (
-            (BLUE if len(lines) == 1 else f"C{index}"),
-            fit.quantiles[:, rows],
-        )
+        colour = BLUE if len(lines) == 1 else f"C{index}"
+        low, middle, high = fit.quantiles[:, rows]
         if len(np.unique(x[rows])) > 3 or len(set(middle)) == 1 < len(rows):
             left.fill_between(x[rows], low, high, color=colour, alpha=0.3, linewidth=0)
             left.plot(x[rows], middle, color=colour, label=literal(label), linewidth=1)
@@ -167,7 +171,8 @@ def _picture_fit(summary: Summary, fit: MeasurementFit) -> Picture:
 
 def create_page(summary: Summary, title: str) -> str:
     """Return the report."""
-    findings, view = summary.findings, summary.view
+    findings = summary.findings
+    view = summary.view
     outputs = [summary.names.label(fit.measurements.name) for fit in findings.fits]
     sampler = (
         f"The {len(findings.values):,} draws come from a weighted sample that is worth "
@@ -181,7 +186,7 @@ def create_page(summary: Summary, title: str) -> str:
             "How sure it is": [summary.describe_runs(), sampler],
             "The fit": [
                 *(_picture_fit(summary, fit) for fit in findings.fits[:_MAX_OUTPUTS]),
-                f"{n_hidden} more outputs are not drawn." * (n_hidden > 0),
+                (f"{n_hidden} more outputs are not drawn." if n_hidden > 0 else ""),
             ],
         },
         {

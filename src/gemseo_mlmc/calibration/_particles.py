@@ -6,13 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri, softmax
 
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._mixture import count_effective, fit_mixture
 from gemseo_mlmc.inputs._mixture import NormalMixture
 from gemseo_mlmc.inputs._random import draw_net
+
+_N_ITERATIONS = 12
+_N_NEIGHBOURS = 200
 
 _DOF = 8.0
 """The degrees of freedom of the proposals, whose tails must outlast the posterior's."""
@@ -51,6 +54,61 @@ _SETTLED = 0.1
 """The most, in deviations, that the last pass may move a mean or a deviation."""
 
 
+def count_effective(weights: Array) -> Array:
+    """Return Kish's effective size of the weights along the last axis, which add up to 1."""
+    return 1 / (weights**2).sum(-1)
+
+
+def fit_mixture(
+    points: Array,
+    weights: Array,
+    size: int,
+    generator: np.random.Generator,
+    n_iterations: int = _N_ITERATIONS,
+) -> NormalMixture:
+    """Fit at most ``size`` components to weighted points, by expectation-maximisation.
+
+    The start is that of k-means++, in the metric of the steps between neighbours, which
+    parts the modes. Each covariance is shrunk towards their mean, by as many points as
+    there are dimensions, so that a small component cannot collapse.
+    """
+    dimension = points.shape[1]
+    count = count_effective(weights)
+    centred = points - weights @ points
+    floor = np.diag(1e-9 * (weights @ centred**2) + 1e-24)
+
+    def whiten(steps: Array) -> Array:
+        root = np.linalg.cholesky(steps.T @ steps / len(steps) + floor)
+        return np.linalg.solve(root, centred.T).T
+
+    rows = np.unique(generator.choice(len(points), _N_NEIGHBOURS, p=weights))
+    near = whiten(centred[rows])[rows]
+    others = cdist(near, near).argsort(1)[:, : dimension + 3]
+    steps = centred[rows, None] - centred[rows][others]
+    whitened = whiten(steps.reshape(-1, dimension))
+    squares = np.empty((0, len(points)))
+    odds = weights
+    while len(squares) < size and odds.any():
+        centre = whitened[generator.choice(len(points), p=odds / odds.sum())]
+        squares = np.vstack([squares, ((whitened - centre) ** 2).sum(1)])
+        odds = weights * squares.min(0)
+    shares = 1.0 * (squares == squares.min(0))
+    for _ in range(n_iterations if size > 1 else 1):
+        shares = shares * weights
+        shares = shares[shares.sum(1) > 1e-6]
+        masses = shares.sum(1)
+        means = shares @ points / masses[:, None]
+        gaps = points - means[:, None]
+        scatters = (gaps * shares[..., None]).swapaxes(1, 2) @ gaps
+        pull = dimension / count
+        covariances = (scatters + pull * scatters.sum(0)) / (masses + pull)[
+            :, None, None
+        ]
+        mixture = NormalMixture(masses / masses.sum(), means, covariances + floor)
+        shares = softmax(mixture.compute_log_terms(points), axis=0)
+    return mixture
+
+
 def resample(weights: Array, size: int, generator: np.random.Generator) -> Array:
     """Return rows in a random order, each as often as its weight says (systematically)."""
     places = (np.arange(size) + generator.random()) / size
@@ -74,7 +132,8 @@ def _fit(
 
 def _find_powers(logs: Array, offsets: Array | float, count: float) -> Array:
     """Return the largest power, up to 1, of each row's likelihood that leaves some points."""
-    low, high = np.full((len(logs), 1), -40.0), np.zeros((len(logs), 1))
+    low = np.full((len(logs), 1), -40.0)
+    high = np.zeros((len(logs), 1))
     for _ in range(11):
         middle = (low + high) / 2
         sizes = count_effective(softmax(np.exp(middle) * logs + offsets, axis=1))
@@ -134,7 +193,8 @@ def temper(
                 for x, own in ((trials, new), (points, logs))
             )
             is_taken = after - before > -generator.exponential(size=size)
-            points[is_taken], logs[is_taken] = trials[is_taken], new[is_taken]
+            points[is_taken] = trials[is_taken]
+            logs[is_taken] = new[is_taken]
             has_jumped |= is_taken & is_jump
             if has_jumped.mean() >= _MOVED:
                 break
@@ -196,8 +256,11 @@ def mix(
         particles: Points that lie about that mixture.
         generator: The source of randomness.
     """
-    points, weights = particles, np.full(len(particles), 1 / len(particles))
-    proposals, blocks, tables = [], [], []
+    points = particles
+    weights = np.full(len(particles), 1 / len(particles))
+    proposals = []
+    blocks = []
+    tables = []
     for _ in range(_MAX_PASSES):
         before = compute_moments(points, weights)
         # A flatter law than the points' reaches further along a ridge than they do.

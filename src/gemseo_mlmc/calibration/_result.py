@@ -35,7 +35,9 @@ class Calibration:
     def __init__(
         self, study: MultilevelStatistics, findings: Findings, warnings: list[str]
     ) -> None:
-        self._study, self._findings, self._warnings = study, findings, warnings
+        self._study = study
+        self._findings = findings
+        self._warnings = warnings
         self._names = np.array(name_columns(findings.inputs.prior.sizes))
 
     def _summarize(self, labels: Mapping[str, str] | None = None) -> Summary:

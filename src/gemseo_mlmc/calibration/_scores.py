@@ -79,7 +79,8 @@ class Scores:
         values = np.hstack([m.values for m in measurements])
         tests = np.hstack([m.tests for m in measurements])
         masks = [find_tests(x)[:, None] == tests for x, _ in runs]
-        units, start = [], 0
+        units = []
+        start = 0
         for one in measurements:
             own = slice(start, start := start + len(one.values))
             mask = masks[-1][:, own] | ~masks[-1][:, own].any(1, keepdims=True)
@@ -89,11 +90,13 @@ class Scores:
             units.append(
                 np.full(len(one.values), guess) if one.noise is None else one.noise
             )
-        scales, dimension = np.hstack(units), runs[-1][0].shape[1]
+        scales = np.hstack(units)
+        dimension = runs[-1][0].shape[1]
         blocks = []
         for guess, mask in zip(guesses, masks):
             misfits = (((guess - values) / scales) ** 2).mean(1, where=mask)
-            ranks, firsts = np.empty(len(guess)), mask.argmax(1)
+            ranks = np.empty(len(guess))
+            firsts = mask.argmax(1)
             for first in np.unique(firsts):
                 ranks[firsts == first] = rankdata(misfits[firsts == first])
             block = guess[np.argsort(ranks, kind="stable")] / scales
@@ -102,8 +105,10 @@ class Scores:
             blocks.append((block - centre)[:: -(-len(block) // _MAX_ROWS)])
         *cheap, top = blocks
         reach = max(np.median(np.linalg.norm(top[:n_near], axis=1)), 3.0)
-        least, rank = _NEGLIGIBLE[is_final], dimension + _SPARE_RANK[is_final]
-        rank, errors = min(rank, MAX_SCORES // (tests.max() + 1)), []
+        least = _NEGLIGIBLE[is_final]
+        rank = dimension + _SPARE_RANK[is_final]
+        rank = min(rank, MAX_SCORES // (tests.max() + 1))
+        errors = []
         for row, run in enumerate(top[:_N_HELD_OUT]):
             others = np.delete(top, row, 0)
             shift = others[: n_near - 1].mean(0) if len(others) else run

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._mixture import fit_mixture
+from gemseo_mlmc.calibration._particles import fit_mixture
 from gemseo_mlmc.calibration._target import Inputs
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._assembly import assemble_space
@@ -74,7 +74,9 @@ def create_space(inputs: Inputs, normals: Array) -> ParameterSpace:
     It is a normal mixture of the inputs' normal scores under the prior, so that it keeps
     the prior's bounds, and the posterior's ridges and modes.
     """
-    space, columns, sample = inputs.space, inputs.free, inputs.to_values(normals)
+    space = inputs.space
+    columns = inputs.free
+    sample = inputs.to_values(normals)
     levels = inputs.prior._couple(ndtr(normals[:, : len(columns)]), inverse=True)
     if space.copula is not None:
         # Conditions may depend on one another.

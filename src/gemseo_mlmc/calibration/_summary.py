@@ -38,7 +38,9 @@ class Summary:
         warnings: list[str],
         labels: Mapping[str, str] | None,
     ) -> None:
-        self.study, self.findings, self._warnings = study, findings, warnings
+        self.study = study
+        self.findings = findings
+        self._warnings = warnings
         self.view = View(study._answers, (), labels)
         self.names = self.view.names
         self.inputs = {
@@ -50,7 +52,9 @@ class Summary:
 
     def state_answer(self) -> list[Block]:
         """Return the posterior of each input beside its prior, and the warnings."""
-        findings, names, rows = self.findings, self.names, []
+        findings = self.findings
+        names = self.names
+        rows = []
         for column, (name, index) in self.inputs.items():
             sample, prior = findings.values[:, column], findings.prior[:, column]
             if name in names.categories:
@@ -68,7 +72,7 @@ class Summary:
         return [
             Headline(
                 f"The inputs, given {count:,} measurement{'s' * (count > 1)} of {outputs}"
-                + f" in {n_tests} tests" * (n_tests > 1)
+                + (f" in {n_tests} tests" if n_tests > 1 else "")
                 + ":"
             ),
             Table(["Input", "Mean (95% interval)", "Deviation", "Before"], rows),
@@ -89,7 +93,7 @@ class Summary:
             for mask in (self.findings.is_idle, self.findings.is_tied)
         )
         texts = [
-            f"The measurements tell next to nothing of {idle}." * bool(idle),
+            (f"The measurements tell next to nothing of {idle}." if idle else ""),
             f"The measurements tell {tied} only in combination with other inputs: take "
             "values from one row of the sample, not each from its own interval."
             if tied
@@ -109,7 +113,8 @@ class Summary:
 
     def describe_runs(self) -> str:
         """Say which runs the answer rests on, and whether more would change it."""
-        errors, study = self.findings.errors, self.study
+        errors = self.findings.errors
+        study = self.study
         counts = zip(study.n_evaluations + study.n_reused, study.level_names)
         runs = enumerate_words([f'{n:,} of "{name}"' for n, name in counts if n][::-1])
         reused = f", of which {study.n_reused.sum():,} were made before"
@@ -118,7 +123,8 @@ class Summary:
         # A posterior that is in doubt cannot tell its own error.
         if self.findings.warnings:
             return f"{text}. More runs may change the posterior."
-        mesh, sizes = errors.get("mesh", 0), []
+        mesh = errors.get("mesh", 0)
+        sizes = []
         if mesh > max(errors["runs"], _SETTLED):
             advice = "A finer level would sharpen the posterior more than further runs"
         elif errors["runs"] > _SETTLED:

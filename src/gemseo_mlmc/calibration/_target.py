@@ -87,7 +87,8 @@ class Inputs:
     def join(self, values: Array, tests: Array) -> Array:
         """Return the inputs of the levels, given the calibrated ones and a test for each."""
         points = np.empty((len(values), self.space.dimension))
-        points[:, self.free], points[:, self.known] = values, self.tests[tests]
+        points[:, self.free] = values
+        points[:, self.known] = self.tests[tests]
         return points
 
     def find_tests(self, points: Array) -> Array:
@@ -125,7 +126,8 @@ class Target:
 
     def integrate(self, normals: Array) -> tuple[Array, Array, Array]:
         """Return what :meth:`.Likelihood.integrate` does, for the emulator's prediction."""
-        sites, shape = self.locate(normals), (len(normals), -1)
+        sites = self.locate(normals)
+        shape = (len(normals), -1)
         errors, noise = self.posterior.compute_deviations(sites, self._components)
         return self.likelihood.integrate(
             self.posterior.predict(sites).T.reshape(shape),
@@ -166,8 +168,10 @@ class Target:
         their posterior covariance. The functions are bounded, or the runs would all go to
         the farthest particles. The tests take turns among the particles.
         """
-        count, n_tests = len(particles), len(self.inputs.tests)
-        rows, tests = np.arange(count), np.arange(count) % n_tests
+        count = len(particles)
+        n_tests = len(self.inputs.tests)
+        rows = np.arange(count)
+        tests = np.arange(count) % n_tests
         gradient = self.integrate(particles)[1].reshape(count, n_tests, -1)[rows, tests]
         centred = particles - particles.mean(0)
         # Each principal direction counts alike, however narrow it is.

@@ -70,7 +70,8 @@ def _describe_inputs(study: StudyFile, center: Array) -> list[Block]:
 
 def _run_levels(study: StudyFile, center: Array) -> list[Runs]:
     """Run each level once, as the study would, and keep the runs out of its store."""
-    hierarchy, settings = study.context.hierarchy, study.context.settings
+    hierarchy = study.context.hierarchy
+    settings = study.context.settings
     # Slurm keeps its jobs beside a store, and those of the study must be left alone.
     store = study.folder / "check"
     settings = settings.model_copy(update={"on_failure": "skip", "store": store})
@@ -106,7 +107,8 @@ def _describe_runs(study: StudyFile, done: list[Runs]) -> Table:
 
 
 def _describe_cost(study: StudyFile, durations: Array) -> list[Block]:
-    settings, hierarchy = study.context.settings, study.context.hierarchy
+    settings = study.context.settings
+    hierarchy = study.context.hierarchy
     if settings.budget is None:
         return ["With no budget, the cost depends on the rmse."]
     seconds = settings.budget * float(durations[-1])

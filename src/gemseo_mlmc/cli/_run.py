@@ -66,7 +66,8 @@ def _judge(
     study: StudyFile, statistics: MultilevelStatistics
 ) -> tuple[list[Block], list[str]]:
     """Return what to add to the summary about the limits, and their verdicts."""
-    record, limits = statistics._record, study.limits
+    record = statistics._record
+    limits = study.limits
     if record.optimum:
         verdicts: list[str] = [row.verdict for row in record.optimum.rows]
         if not record.optimum.is_feasible:

@@ -166,7 +166,8 @@ class MultilevelDiscipline(Discipline):
             **arguments: Those of the statistic. ``thresh`` is a number, or one for each
                 component.
         """
-        hierarchy, grammar = self._context.hierarchy, self.io.output_grammar
+        hierarchy = self._context.hierarchy
+        grammar = self.io.output_grammar
         if output_name not in hierarchy.output_names:
             choices = hierarchy.output_names
             raise ValueError(describe_unknown("output", output_name, choices))
@@ -190,19 +191,23 @@ class MultilevelDiscipline(Discipline):
             raise ValueError(msg)
         grammar.update_from_names(names)
         self._added[name] = smooth
-        self._fresh_designs, self._jacobian = set(), (None, {})
+        self._fresh_designs = set()
+        self._jacobian = (None, {})
 
     def replan(self) -> None:
         """Choose new sample sizes and weights at the next execution.
 
         The cache keeps the entries of the former plans, but they are no longer read.
         """
-        self._past_cost, self._plan = self.cost, None
-        self._fresh_designs, self._jacobian = set(), (None, {})
+        self._past_cost = self.cost
+        self._plan = None
+        self._fresh_designs = set()
+        self._jacobian = (None, {})
 
     def execute(self, input_data: Mapping[str, Any] = READ_ONLY_EMPTY_DICT) -> Any:
         """Estimate the statistics at a design."""
-        cache, fresh = self.cache, self._fresh_designs
+        cache = self.cache
+        fresh = self._fresh_designs
         data = self.io.prepare_input_data(input_data)
         if cache is None or len(data) < len(self._design_names):
             return super().execute(input_data)
@@ -277,7 +282,8 @@ class MultilevelDiscipline(Discipline):
     def _compute_jacobian(
         self, input_names: Iterable[str] = (), output_names: Iterable[str] = ()
     ) -> None:
-        design, namespaced = self._get_design(), self.io.input_grammar.to_namespaced
+        design = self._get_design()
+        namespaced = self.io.input_grammar.to_namespaced
         ours = {name: namespaced.get(name, name) for name in design}
         names = [name for name in design if ours[name] in input_names] or list(design)
         columns = locate({name: len(design[name]) for name in names})

@@ -102,7 +102,8 @@ class Drift:
     ) -> None:
         is_crossed = origin == estimator.groups[0].stream
         self._n_folds = _N_CROSS_FOLDS if is_crossed else 1
-        self._streams, self._origin = context.streams, origin
+        self._streams = context.streams
+        self._origin = origin
         self._levels = (
             estimator.groups[-1].levels
             if is_crossed
@@ -146,7 +147,8 @@ class Drift:
         if not len(rows):
             return []
         points = self._streams[self._origin].get_rows(rows[-1] + 1)[rows]
-        table, target = self._basis.tabulate(points), target[rows]
+        table = self._basis.tabulate(points)
+        target = target[rows]
         components = np.arange(target.shape[1])
         parts: Sequence[tuple[Array, Array]] = (
             [(components, Reduction.fit([target]).encode(target))]
@@ -179,7 +181,8 @@ class Drift:
         return table[:stop] if group.size == stop else table[group.indices]
 
     def _move_group(self, group: Group, changes: Mapping[Key, Array]) -> Group:
-        columns, table = dict(group.columns), self._tabulate(group)
+        columns = dict(group.columns)
+        table = self._tabulate(group)
         folds = group.indices % self._n_folds
         keys = [key for key in changes if key in columns]
         if keys and all(columns[key].basis is None for key in keys):
@@ -210,7 +213,8 @@ class Drift:
             cells = np.ix_(rows, fit.components)
             steps[self._levels.index(fit.level), fit.fold][cells] = fit.solve(moves)
         totals = dict(zip(self._levels, steps.cumsum(0)))
-        changes, moments = {}, dict(estimator.moments)
+        changes = {}
+        moments = dict(estimator.moments)
         for key in {k for g in estimator.groups for k in g.columns if not is_level(k)}:
             # A shadow stands for the level before its own.
             if (change := totals.get(key.level - (key.kind == "shadow"))) is None:

@@ -88,7 +88,9 @@ class DesignGoal(Goal):
             msg = f"The objective must be a scalar; it has size {sizes[objective.output]}."
             raise ValueError(msg)
         return [objective] + [
-            replace(m, index=i, label=m.label + f"[{i}]" * (sizes[m.output] > 1))
+            replace(
+                m, index=i, label=m.label + (f"[{i}]" if sizes[m.output] > 1 else "")
+            )
             for m in constraints
             for i in range(sizes[m.output])
         ]

@@ -86,7 +86,8 @@ class FrozenPlan:
             for key, size in context.sizes.items():
                 rows = np.flatnonzero(context.table[key].get_successes(size))
                 if key.kind == "design" and len(rows) > 1:
-                    origin, self._rows[key] = key.origin, rows
+                    origin = key.origin
+                    self._rows[key] = rows
         elif estimator.get_auxiliary is not None:
             origin = estimator.groups[0].stream
         outputs = self._read(context.table, list(self._rows))
@@ -125,7 +126,8 @@ class FrozenPlan:
         evaluator: Evaluator,
         differentiated: Sequence[str] = (),
     ) -> Outputs:
-        table, work = RunTable(), []
+        table = RunTable()
+        work = []
         for stream, level in keys:
             rows = self._rows[stream, level]
             inputs = self._streams[stream].get_rows(rows[-1] + 1).values[rows]
@@ -180,7 +182,8 @@ class FrozenPlan:
         mean, variance = (
             estimator.apply(k(components)) for k in (Identity, CentredPower)
         )
-        root, ones = take_root(variance)[0], np.ones_like(mean.value)
+        root = take_root(variance)[0]
+        ones = np.ones_like(mean.value)
         margin = Linearization.combine(
             mean.value + self._std_factor * root.value,
             [(ones, mean), (self._std_factor * ones, root)],
@@ -250,7 +253,8 @@ class FrozenPlan:
             finest[name] = smooth.evaluate(self._layout, estimator, self._weights)
             functionals[name] = smooth.create_functional(self._layout)
         for name, functional in functionals.items():
-            key, shift = f"{name}_standard_error", table[name] - finest[name]
+            key = f"{name}_standard_error"
+            shift = table[name] - finest[name]
             variance = corrections.compute_variance(outputs, functional, shift)
             table[key] = np.sqrt(table[key] ** 2 + variance)
 
@@ -340,7 +344,8 @@ class FrozenPlan:
             slope[f"{name}_standard_error"] = np.zeros_like(steps)
         slope = self._name(slope)
         for name, smooth in added.items():
-            own, step = pair, steps[smooth.create(self._layout)[1]]
+            own = pair
+            step = steps[smooth.create(self._layout)[1]]
             if len(coupled := smooth.list_coupled(self._layout)):
                 step = np.array(min(filter(None, steps[coupled]), default=0.0))
                 own = straddle(step)

@@ -76,7 +76,8 @@ class Recorder(Evaluator):
                 )
             uncertain = {**problem, "inputs": problem["inputs"][: -len(theirs)]}
             check_problem(self._context, uncertain, store.path)
-        self._table, self._state = store.get_table(), self._get_state(store)
+        self._table = store.get_table()
+        self._state = self._get_state(store)
 
     def _write(self, store: Store, parts: list[Runs]) -> None:
         with store.write():

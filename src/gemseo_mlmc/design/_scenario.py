@@ -113,7 +113,8 @@ def _read_bounds(design_space: Any) -> dict[str, Array]:
 
 def _join_spaces(formulation: Formulation) -> InputSpace:
     """Return the space of the levels' inputs, with each design variable uniform over its range."""
-    wiring, bounds = formulation.wiring, formulation.bounds
+    wiring = formulation.wiring
+    bounds = formulation.bounds
     uncertain = formulation.uncertain
     ends = np.transpose(
         [m.compute_quantiles(np.array([1e-6, 1 - 1e-6])) for m in uncertain.marginals]
@@ -197,8 +198,10 @@ class MultilevelScenario:
             raise ValueError(msg)
         self.name = name or type(self).__name__
         self.design_space = design_space
-        self._levels, self._uncertain = levels, InputSpace(uncertain_space)
-        bounds, uncertain = _read_bounds(design_space), self._uncertain.sizes
+        self._levels = levels
+        self._uncertain = InputSpace(uncertain_space)
+        bounds = _read_bounds(design_space)
+        uncertain = self._uncertain.sizes
         sizes = {k: ends.shape[1] for k, ends in bounds.items()}
         if not sizes or sizes.keys() & uncertain:
             msg = f"Give design variables, none uncertain; got {quote(sizes.keys() & uncertain)}."
@@ -327,7 +330,8 @@ class MultilevelScenario:
     ) -> Any:
         """Optimise with the sense, the constraints and the bounds that a problem has now."""
         sign = 1.0 if problem.minimize_objective else -1.0
-        measures, functions = [replace(self._measures[0], sign=sign)], []
+        measures = [replace(self._measures[0], sign=sign)]
+        functions = []
         declared = {id(function): own for function, own in self._declared}
         for function in problem.constraints:
             if id(function) in declared:

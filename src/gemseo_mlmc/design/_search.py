@@ -150,7 +150,8 @@ class LocalProblem:
 
     def _scale(self, designs: Array) -> Array:
         """Return the functions that the optimiser sees, all of about unit size."""
-        values, objective = self.standardize(self.compute(designs)), self.measures[0]
+        values = self.standardize(self.compute(designs))
+        objective = self.measures[0]
         if objective.statistic == "probability":
             values[:, 0] = self.scales[0] * ndtri(values[:, 0].clip(1e-300, 1 - 1e-16))
         elif objective.statistic == "variance":

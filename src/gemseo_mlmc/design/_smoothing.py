@@ -52,7 +52,8 @@ def _invert(scores: Array, shares: Array, level: float, blur: float) -> float:
     """
     places = np.clip(scores * _CELLS, -_MAX_CELLS, _MAX_CELLS)
     cells = np.floor(places).astype(int)
-    t, first = places - cells, cells.min() - 1
+    t = places - cells
+    first = cells.min() - 1
     # Cubic B-splines share each value among four nodes, with continuous derivatives.
     splines = (
         (1 - t) ** 3,
@@ -177,7 +178,8 @@ def _smooth(
             events = 1 - (1 - events).prod(0) if statistic.is_any else events.prod(0)
             shares = shares.mean(0, keepdims=True)
         return (shares * events).sum(1).clip(0, 1)
-    level, scores = statistic.level, (runs - centres[:, None]) / units
+    level = statistic.level
+    scores = (runs - centres[:, None]) / units
     blur = _BLUR * weights.bandwidth * level * (1 - level)
     values = np.array([_invert(*pair, level, blur) for pair in zip(scores, shares)])
     if isinstance(statistic, Superquantile):

@@ -120,7 +120,8 @@ class Multilevel(_Base):
         super().add_constraint(
             output_name, statistic_name, *bound, **statistic_parameters
         )
-        scenario, count = self._scenario, len(self._scenario._measures)
+        scenario = self._scenario
+        count = len(self._scenario._measures)
         scenario.add_constraint(output_name, name, *bound, **arguments)
         function = self.optimization_problem.constraints[-1]
         scenario._declared.append((function, scenario._measures[count:]))

@@ -85,8 +85,10 @@ def _draw_terms(h: Array, given: float | None) -> tuple[Array, Array, Array]:
     """
     unit = qmc.Sobol(7, seed=0).random(_N_LAWS).clip(1e-9).T[..., None]
     # Parallel steps single out one order and no second term, so points are denser there.
-    above, middle = 1 - unit[0], 2 * unit[2] - 1
-    unit[0], unit[2] = 1 - above**3, (1 + middle**3) / 2
+    above = 1 - unit[0]
+    middle = 2 * unit[2] - 1
+    unit[0] = 1 - above**3
+    unit[2] = (1 + middle**3) / 2
     log_weights = np.log((above * middle) ** 2 + 1e-300)
     p = _choose(_ORDERS, unit[0])
     p = np.where(p, p, _OTHER_ORDERS[0] * np.exp(_OTHER_ORDERS[1] * ndtri(unit[5])))
@@ -94,7 +96,8 @@ def _draw_terms(h: Array, given: float | None) -> tuple[Array, Array, Array]:
         p = np.where(unit[6] < _TRUSTS[len(h) > 2], given, p)
     # Higher orders leave no error that a float can hold.
     p = np.minimum(p, 60 / np.log10(h[0] / h[-1]))
-    gaps, (faster, slower, dof) = _choose(_GAPS, unit[1]), _SECOND_TERM
+    gaps = _choose(_GAPS, unit[1])
+    faster, slower, dof = _SECOND_TERM
     second = np.where(gaps, faster * h**gaps, slower * (h / h[-2]) ** (-p / 2))
     second *= stdtrit(dof, unit[2].clip(1e-9))
     shapes = _MISSHAPE * np.exp(ndtri(unit[4]))
@@ -130,7 +133,8 @@ class _Laws:
 @lru_cache(8)
 def _list_laws(sizes: tuple[float, ...], given: float | None) -> _Laws:
     """Return the laws for some sizes."""
-    (logs, orders, terms), n = _draw_terms(np.array(sizes), given), len(sizes) - 1
+    logs, orders, terms = _draw_terms(np.array(sizes), given)
+    n = len(sizes) - 1
     # The last of these steps leads to the limit, whose error is zero.
     steps = np.diff(terms, axis=1, append=0)
     factors = (steps[:, -1] * steps[:, -2]).sum(1) / (steps[:, -2] ** 2).sum(1)
@@ -183,14 +187,16 @@ class Convergence:
         self, sizes: Sequence[float], steps: Array, given: float | None
     ) -> None:
         laws = _list_laws(tuple(size / sizes[-3:][0] for size in sizes), given)
-        products, logs = _compute_products(steps)[0], laws.log_weights
+        products = _compute_products(steps)[0]
+        logs = laws.log_weights
         if products.any():
             # The variance of a is integrated out, under Jeffreys' prior.
             logs = logs - _DOF / 2 * np.log(np.tensordot(laws.precisions, products))
         shares = np.exp(logs - logs.max()).cumsum()
         places, others = draw_strata(0, 2)
         rows = np.searchsorted(shares, places * shares[-1])
-        self._precisions, self._variances = laws.precisions[rows], laws.variances[rows]
+        self._precisions = laws.precisions[rows]
+        self._variances = laws.variances[rows]
         self.order = float(np.median(laws.orders[rows]))
         self.slopes = laws.slopes[rows]
         """Those of the distance to the limit in each step, one row a draw."""

@@ -14,7 +14,7 @@ from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._linking import LevelRuns
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
-from gemseo_mlmc.planning._chains import list_levels
+from gemseo_mlmc.planning._allocation import list_levels
 
 Blocks = Sequence[tuple[Array, Array]]
 """Pairs of inputs and outputs, each with a row a run."""

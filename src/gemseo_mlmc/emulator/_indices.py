@@ -51,7 +51,7 @@ class Indices:
         self._n_groups = n_groups
         self._coordinates = reader.posterior.coordinates
         self._components = np.arange(len(reader.posterior.offsets))
-        size = N_POINTS // (2 if n_groups <= 20 else 8)
+        size = reader.size // 2 if n_groups <= 20 else N_POINTS // 8
         self._size = reader.limit_size(2 * size, self._components) // 2
         self._parts: dict[Reader, Indices] = {reader: self}
         self._pairs: dict[Net, tuple[list[Array], list[Array], Array, Array]] = {}
@@ -227,13 +227,15 @@ class _Walks:
     def __init__(
         self, space: InputSpace, groups: Sequence[InputGroup], net: Net
     ) -> None:
-        generator, count = create_generator(f"shapley/{net.replicate}"), len(groups)
+        generator = create_generator(f"shapley/{net.replicate}")
+        count = len(groups)
         orders = [list(o) for o in permutations(range(count))] if count < 5 else []
         while len(orders) < min(factorial(count), _N_ORDERS):
             order = generator.permutation(count).tolist()
             orders += [order, order[::-1]]
         size = max(net.size >> (len(orders) - 1).bit_length(), 4)
-        self._space, self._groups = space, groups
+        self._space = space
+        self._groups = groups
         self._columns = [[k for group in o for k in groups[group]] for o in orders]
         unit = draw_net(
             size << (len(orders) - 1).bit_length(), 2 * space.dimension, generator

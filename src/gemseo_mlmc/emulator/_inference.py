@@ -122,7 +122,8 @@ class Mode:
             while high - low > 1e-3:
                 trial = point * np.cos(angle) + other * np.sin(angle)
                 if (new := weigh(trial)) > least:
-                    point, height = trial, new
+                    point = trial
+                    height = new
                     break
                 low, high = (angle, high) if angle < 0 else (low, angle)
                 angle = rng.uniform(low, high)

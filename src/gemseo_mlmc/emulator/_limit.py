@@ -103,8 +103,10 @@ class Limit:
     def __init__(
         self, convergence: Convergence, levels: Sequence[int], values: Array, seed: int
     ) -> None:
-        self.convergence, self.levels = convergence, levels
-        self._centre, self._deviation = values[-1].mean(), values[-1].std() or 1.0
+        self.convergence = convergence
+        self.levels = levels
+        self._centre = values[-1].mean()
+        self._deviation = values[-1].std() or 1.0
         remainders = convergence.draw_remainders(smooth_steps(values), 1 + seed, 2)
         self._tilts = remainders[..., None]
 

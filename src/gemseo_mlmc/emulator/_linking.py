@@ -11,8 +11,8 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._level import MIN_RUNS, LevelPosterior, Parent
+from gemseo_mlmc.emulator._likelihood import find_bounds
 from gemseo_mlmc.emulator._link import Link, Response, compute_rms
-from gemseo_mlmc.emulator._support import find_bounds
 from gemseo_mlmc.inputs._random import create_generator
 
 _GOOD_LINK = 0.05
@@ -60,7 +60,8 @@ class LevelFitter:
 
     def age(self) -> None:
         """Forget the fits that no call has used since the last call of this method."""
-        self._earlier, self._fits = self._fits, {}
+        self._earlier = self._fits
+        self._fits = {}
 
     def fit(self, runs: Mapping[int, LevelRuns]) -> LevelPosteriors:
         """Fit some levels, from the cheapest; imported runs that contradict one are left out."""

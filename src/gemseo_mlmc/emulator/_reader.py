@@ -25,12 +25,14 @@ from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
 from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.functionals._moments import Covariance, Dispersion, average
 from gemseo_mlmc.functionals._tails import Tail
-from gemseo_mlmc.inputs._aligned import AlignedLaw
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.inputs._rare import ImportanceLaw
+from gemseo_mlmc.inputs._rare import AlignedLaw, ImportanceLaw
 
 N_POINTS = 4096
-"""The number of free points at which every draw is read."""
+"""The most free points at which every draw is read."""
+
+_POINTS_PER_RUN = 16
+"""A draw's error varies between the runs, so its net needs more points than there are runs."""
 
 _N_REPLICATES = 8
 _STUDENT = stdtrit(
@@ -107,7 +109,15 @@ class Reader:
         self.posterior = posterior
         self.is_quick = is_quick
         self._part = part
-        self._size = N_POINTS // (8 if is_quick else 1 if part is None else 2)
+        n_runs = max(len(runs.sites) for runs in posterior.runs.values())
+        size = 2 ** (_POINTS_PER_RUN * n_runs).bit_length()
+        if posterior.coordinates.space.measured:
+            # The draws of a law reweight the points, and its tails need them all.
+            size = N_POINTS
+        self.size = (
+            N_POINTS // 8 if is_quick else min(max(size, N_POINTS // 4), N_POINTS)
+        )
+        """The number of points of the draws' net."""
         self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
         self._samples: dict[Tail, ImportanceSample] = {}
         self._rough: dict[Tail, float] = {}
@@ -225,7 +235,8 @@ class Reader:
         excess, parts, errors = replicate(best, size)
         for measure in measures[1:] if excess > 1 else ():
             if (trial := replicate(measure, size))[0] < excess:
-                best, (excess, parts, errors) = measure, trial
+                best = measure
+                excess, parts, errors = trial
         while excess > 1 and 2 * size <= most:
             # The error falls about as the inverse of the number of points.
             size <<= int(min(np.log2(2 * excess) + 0.5, np.log2(most / size)))
@@ -315,9 +326,7 @@ class Reader:
     def _integrate(self, functional: Functional, law: Law = None) -> Array:
         components = np.array(functional.components)
         count = 1 if self._is_quadratic(functional) else len(components)
-        size = self.limit_size(
-            self._size if law is None else 2 * self._size, components
-        )
+        size = self.limit_size(self.size if law is None else 2 * self.size, components)
         while size > 256 and size * count * N_DRAWS > 8 * _MAX_VALUES:
             size //= 2
         laws: list[Law] = [law]
@@ -353,7 +362,7 @@ class Reader:
                 self._rough[one] = (
                     0.0
                     if tail.probability
-                    else float(np.median(self._measure(one, Net(self._size), None)))
+                    else float(np.median(self._measure(one, Net(self.size), None)))
                 )
             if _RARE <= self._rough[one] <= 1 - _RARE:
                 rows.append(self._integrate(one))
@@ -430,7 +439,7 @@ class Reader:
 
     def estimate_noise(self, components: Array) -> Estimate:
         """Estimate the share of each component's variance that is noise."""
-        sites = self.get_draws(Net(self._size))[0].sites[:256]
+        sites = self.get_draws(Net(self.size))[0].sites[:256]
         a, b = (
             Draws(self.posterior, sites, name).get_values(components)[:, 1:]
             for name in "ab"
@@ -443,7 +452,7 @@ class Reader:
         """Estimate the probability that a run of the reference fails."""
         if self.posterior.survival is None:
             return summarize_draws(np.zeros((1, 1)))
-        shares = 1 - np.asarray(self.get_draws(Net(N_POINTS))[0].successes).mean(1)
+        shares = 1 - np.asarray(self.get_draws(Net(self.size))[0].successes).mean(1)
         if np.median(shares) < _RARE:
             coordinates = self.posterior.coordinates
             laws = [sample.law for sample in self._samples.values()]

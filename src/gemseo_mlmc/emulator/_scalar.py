@@ -12,10 +12,10 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS, LevelPosterior
+from gemseo_mlmc.emulator._likelihood import Rounding
 from gemseo_mlmc.emulator._limit import Limit
 from gemseo_mlmc.emulator._link import Response, compute_rms
 from gemseo_mlmc.emulator._linking import LevelPosteriors
-from gemseo_mlmc.emulator._support import Rounding
 
 _SURPRISE = 2.5
 """In posterior deviations, the held-out error that a process cannot account for."""

@@ -59,7 +59,9 @@ class _SectionCoordinates(Coordinates):
         self, space: InputSpace, whole: Coordinates, wiring: Wiring, design: Array
     ) -> None:
         self.space = space
-        self._whole, self._wiring, self._design = whole, wiring, design
+        self._whole = whole
+        self._wiring = wiring
+        self._design = design
 
     def locate(self, values: Array) -> Sites:
         return self._whole.locate(values)

@@ -92,14 +92,16 @@ def _list_models(levels: list[int], keys: list[Key]) -> list[tuple[Array, list[A
 
 def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> Array:
     """Return the weights of the residual with the least expected held-out variance."""
-    matrices, dof = covariances.matrices, covariances.dof
+    matrices = covariances.matrices
+    dof = covariances.dof
     variances = np.einsum("...kk->...k", matrices)
     rounding = 1e-15 * variances.max(-1)
     own = variances[..., covariances.keys.index(level_key(levels[-1]))]
     best = np.zeros(variances.shape)
     least = np.full(variances.shape[:-1], np.inf)
     for base, free in _list_models(levels, covariances.keys):
-        weights, penalty = np.broadcast_to(base, best.shape), 1.0
+        weights = np.broadcast_to(base, best.shape)
+        penalty = 1.0
         if free:
             if dof < 3 * len(free) + 1:
                 continue

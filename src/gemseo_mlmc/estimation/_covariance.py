@@ -117,7 +117,8 @@ def _solve_in_bulk(correlations: Array, vectors: Array) -> Array:
         solved = np.linalg.solve(correlations, sides)
     except np.linalg.LinAlgError:
         return _solve_by_eigenvalues(correlations, vectors)
-    solutions, inverses = solved[..., 0], solved[..., 1:]
+    solutions = solved[..., 0]
+    inverses = solved[..., 1:]
     is_poor = ~(np.abs(inverses).sum((-2, -1)) < 1e11)
     solutions[is_poor] = _solve_by_eigenvalues(correlations[is_poor], vectors[is_poor])
     return solutions

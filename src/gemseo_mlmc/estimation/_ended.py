@@ -73,7 +73,8 @@ class _Conditional(Estimator):
         """Return the plain mean of some values over the reference's runs that count."""
         key = level_key(self.reference)
         group = max((g for g in self.groups if key in g.columns), key=lambda g: g.size)
-        table, reached = values(group, key), group.columns[key].take_reached(components)
+        table = values(group, key)
+        reached = group.columns[key].take_reached(components)
         gaps = (table - table[:, :1]) * reached
         return table[:, 0] + divide(gaps.sum(1), reached.sum(1))
 
@@ -145,7 +146,8 @@ class _Conditional(Estimator):
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
         """Return the reference's runs that count, repeated to fill the rows."""
-        runs, reached = super().get_runs(components), self._get_reached(components)
+        runs = super().get_runs(components)
+        reached = self._get_reached(components)
         for row, mask in zip(runs := runs.copy(), reached):
             if mask.any():
                 row[:] = np.resize(row[mask], len(row))

@@ -267,8 +267,10 @@ def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
     A polynomial can be wild where no point falls. Its statistic is then further from
     its sample's than chance allows, and would spoil the estimate: the sample's replaces it.
     """
-    size, mean = values.shape[1], values.mean(1)
-    gap, error = np.abs(known.mean(0) - mean), np.sqrt(compute_variance(values) / size)
+    size = values.shape[1]
+    mean = values.mean(1)
+    gap = np.abs(known.mean(0) - mean)
+    error = np.sqrt(compute_variance(values) / size)
     is_wild = (gap > 8 * error + 1e-12 * np.abs(mean)) & (error > 0) & (size >= 64)
     return np.where(is_wild, mean, known), is_wild * gap / 3
 

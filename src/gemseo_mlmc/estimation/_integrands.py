@@ -79,7 +79,8 @@ class CentredPower(Integrand):
     order: int = 2
 
     def evaluate(self, group: Group, key: Key) -> Array:
-        values, order = group.columns[key].take(self.components), self.order
+        values = group.columns[key].take(self.components)
+        order = self.order
         if order == 1:
             return np.zeros_like(values)
         if order == 2:

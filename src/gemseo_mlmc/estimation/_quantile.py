@@ -57,7 +57,8 @@ class _Distribution:
         # Return a value that was seen: an atom must not be missed by a rounding error.
         last = len(self._values) - 1
         above = np.clip(np.searchsorted(self._values, knots), 1, last)
-        low, high = self._values[above - 1], self._values[above]
+        low = self._values[above - 1]
+        high = self._values[above]
         return np.where(knots - low < high - knots, low, high)
 
 
@@ -90,7 +91,8 @@ def _measure_drag(
     while the error at the quantile itself shows nothing. If all such points fall short
     of the quantile, the missing one has the largest gap, grown with the distance.
     """
-    sign, drags = np.copysign(1, level - 0.5), np.zeros(len(components))
+    sign = np.copysign(1, level - 0.5)
+    drags = np.zeros(len(components))
     parts = estimator.iter_weighted_runs(components, weights)
     for group in estimator.groups:
         values, shares = map(np.array, zip(*islice(parts, len(group.columns))))
@@ -176,11 +178,10 @@ class Quantile(_Ranked):
         terms = [(1.0 * (calmest == k), one) for k, one in enumerate(tried)]
         probability = Linearization.combine(value, terms)
         # In a tail that few runs reach, nothing resolves less than half a run.
-        largest, floors = int(np.argmax(sizes)), probability.floors.copy()
-        runs, counts = (
-            estimator.get_runs(components),
-            estimator.count_runs(components).clip(1),
-        )
+        largest = int(np.argmax(sizes))
+        floors = probability.floors.copy()
+        runs = estimator.get_runs(components)
+        counts = estimator.count_runs(components).clip(1)
         n_points = sizes[largest] * counts / runs.shape[1]
         tail = min(self.level, 1 - self.level)
         least = (n_points * tail < _FEW_RUNS) * (0.5 / n_points) ** 2
@@ -230,7 +231,8 @@ class Quantile(_Ranked):
 
         varies = table[1, -1] > table[0, -1]
         is_beyond = (tails < 0.5 / n_points) & varies
-        table[0][is_beyond[0]], table[1][is_beyond[1]] = -np.inf, np.inf
+        table[0][is_beyond[0]] = -np.inf
+        table[1][is_beyond[1]] = np.inf
         interval = QuantileInterval(value, error, table=table)
         warnings = []
         if np.isinf(interval.compute(0.95)).any():

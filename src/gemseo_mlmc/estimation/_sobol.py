@@ -32,7 +32,8 @@ def find_round_off(runs: Array) -> Array:
     After a cancellation, or in single precision, the last bit is far above that of the
     values: they then lie on a few steps of a power of two that is itself negligible.
     """
-    size, spread = np.abs(runs).max(0), np.ptp(runs, axis=0)
+    size = np.abs(runs).max(0)
+    spread = np.ptp(runs, axis=0)
     fractions, exponents = np.frexp(runs)
     digits = np.ldexp(np.abs(fractions), 53).astype(np.int64)
     last_bits = np.ldexp((digits & -digits).astype(float), exponents - 53)

@@ -90,7 +90,8 @@ class ConvergenceCheck:
 
     def verify(self) -> bool:
         """Raise if an MDA did not converge; tell whether any was seen to run."""
-        owner, checks = self._discipline, self._checks
+        owner = self._discipline
+        checks = self._checks
         if not self._solvers or not (data := get_local_data(owner)):
             return False
         names = filter(is_residual, owner.io.output_grammar)

@@ -88,7 +88,8 @@ class Evaluator:
         self._hierarchy = hierarchy
         self._settings = settings
         self._workers: Workers
-        models, timeout = hierarchy.models, settings.timeout
+        models = hierarchy.models
+        timeout = settings.timeout
         if isinstance(settings.executor, Slurm):
             self._workers = SlurmWorkers(
                 hierarchy, settings.executor, settings.store, timeout

@@ -26,7 +26,8 @@ def compute_quantile(
         window: The number of order statistics on each side that are averaged.
     """
     values, weights = np.broadcast_arrays(values, weights)
-    order, last = np.argsort(-values, axis=-1), values.shape[-1] - 1
+    order = np.argsort(-values, axis=-1)
+    last = values.shape[-1] - 1
     weights = np.take_along_axis(weights, order, -1)
     masses = np.cumsum(weights, axis=-1) + np.asarray(offsets)[..., None]
     ranks = np.minimum((masses < tail).sum(-1, keepdims=True), last)
@@ -157,7 +158,8 @@ class Tail:
             scales = values.reshape(len(values), -1).std(1) if self.joint else 1.0
             margins = self.measure(values, np.where(scales > 0, scales, 1.0))
             return _compute_probability(margins, weights, window).round(15)
-        sign, tail = self.signs[0], self.probability
+        sign = self.signs[0]
+        tail = self.probability
         quantile = compute_quantile(sign * values, weights, tail, window=window)
         if self.has_excess:
             return sign * compute_excess(sign * values, weights, quantile, tail)

@@ -74,7 +74,7 @@ class MixtureCopula(NormalMixture):
         if copula.getClassName() != "SklarCopula":
             return None
         law = copula.getDistribution().getImplementation()
-        if not isinstance(law, ot.ImportanceLaw):
+        if not isinstance(law, ot.Mixture):
             return None
         atoms = list(law.getDistributionCollection())
         if not all(isinstance(atom.getImplementation(), ot.Normal) for atom in atoms):
@@ -95,7 +95,7 @@ class MixtureCopula(NormalMixture):
         ]
         if len(atoms) == 1:
             return ot.NormalCopula(atoms[0].getR())
-        return ot.SklarCopula(ot.ImportanceLaw(atoms, self.weights))
+        return ot.SklarCopula(ot.Mixture(atoms, self.weights))
 
     def select(self, columns: Sequence[int]) -> MixtureCopula:
         """Return the copula of some variables, in that order."""
@@ -175,7 +175,8 @@ def fit_copula(values: Array, max_components: int = 4) -> MixtureCopula:
     """
     from sklearn.mixture import GaussianMixture
 
-    (n, dimension), levels = values.shape, rank(values)
+    n, dimension = values.shape
+    levels = rank(values)
     scores = ndtri(levels)
     correlation = (1 - 1e-6) * np.corrcoef(scores.T) + 1e-6 * np.eye(dimension)
     candidates = [MixtureCopula.create_normal(correlation)]

@@ -108,7 +108,8 @@ class Marginal:
             values, weights = self._grid
             mean = float(weights @ values)
             return mean, float(weights @ (values - mean) ** 2) ** 0.5
-        mean, deviation = np.nan, np.inf
+        mean = np.nan
+        deviation = np.inf
         with suppress(RuntimeError, TypeError):
             # This is how OpenTURNS says that a moment is infinite.
             mean = law.getMean()[0]

@@ -5,7 +5,6 @@ Each function returns its matplotlib figure. As in GEMSEO, ``save`` writes it to
 ``output`` is a name, or a name and a component; by default, the first output.
 """
 
-from gemseo_mlmc.post._curves import plot_curve, plot_indices
 from gemseo_mlmc.post._diagnostics import (
     plot_allocation,
     plot_comparison,
@@ -13,11 +12,13 @@ from gemseo_mlmc.post._diagnostics import (
     plot_decay,
     plot_surrogates,
 )
-from gemseo_mlmc.post._inputs import plot_measurements
 from gemseo_mlmc.post._results import (
     plot_convergence,
+    plot_curve,
     plot_distribution,
     plot_field,
+    plot_indices,
+    plot_measurements,
     plot_tail,
 )
 

@@ -26,7 +26,8 @@ def plot_allocation(
     shares = 100 * counts * statistics.level_costs / statistics.cost
     has_costs = bool(np.isfinite(shares).all())
     figure, panels = create_figure(1 + has_costs)
-    rows, names = range(len(counts)), list(map(literal, statistics.level_names))
+    rows = range(len(counts))
+    names = list(map(literal, statistics.level_names))
     panels[0].bar_label(panels[0].barh(rows, counts, color=BLUE), padding=2)
     panels[0].set(xscale="log", xlabel="Number of runs", xlim=(0.8, 6 * counts.max()))
     if has_costs:

@@ -182,7 +182,8 @@ class Auxiliary:
 
     def __call__(self) -> Group:
         if self._group is None:
-            stream, size = self._stream, self._size
+            stream = self._stream
+            size = self._size
             self._group = Group(
                 stream.get_rows(size * stream.n_rows).values,
                 self._surrogates.predict(stream, size, self._keys),

@@ -44,7 +44,8 @@ class _Polynomials:
         before, last = np.zeros(()), np.ones(())
         for row, (a, b, c) in zip(out, self.recurrence):
             row[:] = (a * germ + b) * last + c * before
-            before, last = last, row
+            before = last
+            last = row
 
 
 def _read(factory: ot.OrthogonalUniVariatePolynomialFactory, degree: int) -> Array:

@@ -92,7 +92,8 @@ class Derivation:
 
     def _compute(self, inputs: Array, column: Column) -> Array:
         """Return the new outputs, a row a run, by blocks that bound the memory."""
-        step, blocks = max(_MAX_VALUES // sum(self._layout.outputs.values()), 1), []
+        step = max(_MAX_VALUES // sum(self._layout.outputs.values()), 1)
+        blocks = []
         for start in range(0, len(inputs), step):
             part = column[start : start + step]
             outputs = part.get_head(step)

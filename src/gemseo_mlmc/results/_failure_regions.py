@@ -116,7 +116,8 @@ def _refine(sample: ImportanceSample, start: Array) -> Array:
             start = trial
     if not is_free.any():
         return start
-    axes, fixed = np.eye(len(start))[is_free], start * ~is_free
+    axes = np.eye(len(start))[is_free]
+    fixed = start * ~is_free
     constraint = {
         "type": "ineq",
         "fun": lambda x: sample.measure((fixed + x @ axes)[None]),
@@ -146,8 +147,10 @@ def locate_regions(sample: ImportanceSample) -> list[tuple[float, Array]]:
     if sample.measure(origin[None])[0] >= 0:
         return [(1.0, origin)]
     points, weights = sample.normals[is_failing], sample.weights[is_failing]
-    weights, norms = weights / weights.sum(), (points**2).sum(1)
-    is_left, centres = np.ones(len(points), bool), np.empty((0, len(origin)))
+    weights = weights / weights.sum()
+    norms = (points**2).sum(1)
+    is_left = np.ones(len(points), bool)
+    centres = np.empty((0, len(origin)))
     for _ in range(_MAX_SEARCHES):
         if weights[is_left].sum() < _LEAST_SHARE / 2:
             break

@@ -10,7 +10,7 @@ from gemseo_mlmc.emulator._aliasing import Aliases
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.planning._chains import describe_chain
+from gemseo_mlmc.planning._allocation import describe_chain
 from gemseo_mlmc.results._answers import Answers
 from gemseo_mlmc.results._record import StudyRecord
 

@@ -40,7 +40,8 @@ def _describe(estimator: Estimator, arrays: dict[str, Array]) -> dict[str, Any]:
             ],
         }
 
-    rule, auxiliary = estimator.rule, estimator.get_auxiliary
+    rule = estimator.rule
+    auxiliary = estimator.get_auxiliary
     return {
         "groups": [describe(group) for group in estimator.groups],
         "auxiliary": auxiliary and describe(auxiliary()),
@@ -81,16 +82,16 @@ def _restore(
     read: Any = arrays.get
 
     def build(entry: dict[str, Any]) -> Group:
-        indices, inputs, columns = read(entry["indices"]), read(entry["inputs"]), {}
+        indices = read(entry["indices"])
+        inputs = read(entry["inputs"])
+        columns = {}
         rows = slice(len(indices)) if indices[-1] == len(indices) - 1 else indices
         for fields, names in entry["columns"]:
             key = Key(*fields)
             if names is None:
                 series = table[entry["stream"], key.level]
-                inputs, columns[key] = (
-                    series.inputs[rows],
-                    Column.read(series.outputs[rows]),
-                )
+                inputs = series.inputs[rows]
+                columns[key] = Column.read(series.outputs[rows])
             else:
                 columns[key] = Column(*map(read, names))
         fields = entry["stream"], entry["n_nets"], entry["inflation"]
@@ -124,10 +125,12 @@ def read_snapshot(
     record = StudyRecord.restore(snapshot["report"])
     sizes = {SeriesKey(*key): size for *key, size in snapshot["sizes"] if size}
     own = RunTable()
-    own.batches, own.borrows = [Batch(sizes)], True
+    own.batches = [Batch(sizes)]
+    own.borrows = True
     for key in (*sizes, *snapshot.get("brought", ())):
         own.series[SeriesKey(*key)] = table[SeriesKey(*key)]
-    entries, reference = snapshot["estimator"], len(record.level_names) - 1
+    entries = snapshot["estimator"]
+    reference = len(record.level_names) - 1
     estimator = entries and _restore(entries, arrays, table, reference)
     return MultilevelStatistics(
         estimator, record, Evidence.read(own, reference + 1, record.output_sizes), space

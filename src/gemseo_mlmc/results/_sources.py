@@ -14,7 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._indices import Indices
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.emulator._reader import N_POINTS, Net, Reader
+from gemseo_mlmc.emulator._reader import Net, Reader
 from gemseo_mlmc.estimation._catalog import create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Key, centre, level_key, surrogate_key
@@ -249,7 +249,7 @@ class EmulatorSource(Source):
         return float(share.value[0]), float(share.compute_confidence_interval()[1][0])
 
     def find_range(self, column: int) -> Sequence[float]:
-        draws = self.reader.get_draws(Net(N_POINTS))[0]
+        draws = self.reader.get_draws(Net(self.reader.size))[0]
         return np.quantile(draws.get_values(np.array([column])), _RANGE).tolist()
 
     def pair_levels(self, column: int, first: int, second: int) -> Array | None:

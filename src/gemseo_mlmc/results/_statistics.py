@@ -381,7 +381,8 @@ class MultilevelStatistics(BaseStatistics):
             raise ValueError(msg)
         side = Side(side)
         n_sides = 2 if side == Side.BOTH else 1
-        tail, level = (1 - coverage) / n_sides, 1 - 2 * (1 - confidence) / n_sides
+        tail = (1 - coverage) / n_sides
+        level = 1 - 2 * (1 - confidence) / n_sides
         sizes = self._record.output_sizes
         bounds = {
             k: np.repeat([[-np.inf], [np.inf]], n, axis=1) for k, n in sizes.items()

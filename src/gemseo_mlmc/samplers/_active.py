@@ -9,12 +9,11 @@ import numpy as np
 from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES, Acquisition
-from gemseo_mlmc.acquisition._waves import Waves
+from gemseo_mlmc.acquisition._allocation import Waves
 from gemseo_mlmc.inputs._designs import name_design
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._random import create_generator
-from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.planning._chains import list_levels
+from gemseo_mlmc.planning._allocation import SLACK, list_levels
 from gemseo_mlmc.samplers._goal import Aim, Goal, GoalSampler, request_points
 from gemseo_mlmc.samplers._sampler import Proposal
 

@@ -12,7 +12,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.planning._allocation import SLACK
-from gemseo_mlmc.runs.files._labels import read_labels, write_labels
+from gemseo_mlmc.runs.files._cells import read_labels, write_labels
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._goal import Goal, GoalSampler, request_points
 from gemseo_mlmc.samplers._sampler import Proposal
@@ -37,7 +37,8 @@ class ChosenSampler(GoalSampler):
 
     def _tabulate(self) -> DataFrame:
         """Return all the runs, in an order that a resumed study finds again."""
-        table, sizes = self.context.table, self.context.hierarchy.output_sizes
+        table = self.context.table
+        sizes = self.context.hierarchy.output_sizes
         names = self._columns + name_columns(sizes)
         if taken := [name for name in names if name in _MARKS]:
             msg = f"The table of runs has its own column {quote(taken)}: rename the variable."
@@ -45,7 +46,8 @@ class ChosenSampler(GoalSampler):
         stops = dict(table.imported)
         for batch in table.batches:
             stops.update(sorted(batch.stops.items()))
-        marks, blocks = [], [np.empty((0, len(names)))]
+        marks = []
+        blocks = [np.empty((0, len(names)))]
         for key, stop in stops.items():
             series = table[key]
             is_done = series.get_successes(stop)
@@ -66,7 +68,8 @@ class ChosenSampler(GoalSampler):
         if not isinstance(answer, DataFrame):
             msg = f"choose_points must return a DataFrame or None; got a {type(answer).__name__}."
             raise TypeError(msg)
-        wanted, given = ["level", *self._columns], list(answer.columns)
+        wanted = ["level", *self._columns]
+        given = list(answer.columns)
         if any(given.count(name) != 1 for name in wanted):
             msg = (
                 f"choose_points must return the columns {quote(wanted)}, once each; "
@@ -98,7 +101,8 @@ class ChosenSampler(GoalSampler):
 
     def _ask(self) -> dict[int, Array]:
         """Return the next points of each level, as far as the budget pays for them."""
-        context, costs = self.context, self.context.costs
+        context = self.context
+        costs = self.context.costs
         if self.context.limit + SLACK < costs.min():
             return {}
         hierarchy = context.hierarchy

@@ -17,7 +17,7 @@ from gemseo_mlmc.estimation._groups import Column, Group, Key, Moments, level_ke
 from gemseo_mlmc.estimation._statistics import Statistic
 from gemseo_mlmc.estimation._weights import WeightRule
 from gemseo_mlmc.execution._hierarchy import N_FIRST_LEVELS, Hierarchy
-from gemseo_mlmc.execution._meshes import describe_meshes
+from gemseo_mlmc.execution._level import describe_meshes
 from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import Layout
 from gemseo_mlmc.inputs._designs import open_design

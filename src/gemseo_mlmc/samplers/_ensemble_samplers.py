@@ -26,7 +26,7 @@ from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.samplers._context import Context, SampleBlock
 from gemseo_mlmc.samplers._sampler import Conclusion
 from gemseo_mlmc.samplers._state import State
-from gemseo_mlmc.samplers._trained import TrainedSampler, count_controls
+from gemseo_mlmc.samplers._training import TrainedSampler, count_controls
 
 _MIN_GROUP_SIZE = 4
 """A smaller group would say too little of its own error."""
@@ -153,7 +153,8 @@ class BlueSampler(EnsembleSampler):
         return list_mean_terms(sizes, self._reference), list_blue_contrasts(list(sizes))
 
     def extend(self, state: State, allowance: float, limit: float) -> None:
-        context, sizes = self.context, self._get_sizes()
+        context = self.context
+        sizes = self._get_sizes()
         correlation = self._get_correlation(state, list(range(self._reference + 1)))
         costs = context.costs * context.n_rows
         planner = BluePlanner(correlation, costs, self._get_known_levels())
@@ -183,7 +184,8 @@ class AcvSampler(EnsembleSampler):
         return {"parents": self._structure.parents, "first": self.blocks[0].levels}
 
     def _get_first_levels(self, counts: Mapping[int, int]) -> Members:
-        note, self._structure = self.context.table.note, None
+        note = self.context.table.note
+        self._structure = None
         if "parents" in note:
             parents = tuple(map(tuple, note["parents"]))
             self._structure = Structure(self._family, self._reference, parents)
@@ -203,8 +205,10 @@ class AcvSampler(EnsembleSampler):
 
     def _plan(self, state: State, total: float) -> dict[Members, float]:
         """Return the best sizes for a total cost, sunk runs included."""
-        context, known = self.context, self._get_known_levels()
-        costs, first = context.costs, self.blocks[0]
+        context = self.context
+        known = self._get_known_levels()
+        costs = context.costs
+        first = self.blocks[0]
         held = sorted({level for block in self.blocks for level in block.levels})
         correlation = np.eye(len(costs))
         correlation[np.ix_(held, held)] = self._get_correlation(state, held)
@@ -235,7 +239,8 @@ class AcvSampler(EnsembleSampler):
         return sizes
 
     def extend(self, state: State, allowance: float, limit: float) -> None:
-        context, is_new = self.context, self._structure is None
+        context = self.context
+        is_new = self._structure is None
         useful = sum(b.size * context.get_price(b.levels) for b in self.blocks)
         total = useful + (max(allowance, useful) if context.stop.rmse else limit)
         targets = self._plan(state, total)

@@ -46,7 +46,8 @@ def get_signs(name: Key) -> dict[int, float]:
 
 def read_runs(context: Context, stream: Stream, size: int, name: Key) -> Data:
     """Return the first points of a stream, and what a surrogate stands for there."""
-    signs, step = get_signs(name), stream.n_rows
+    signs = get_signs(name)
+    step = stream.n_rows
     group = context.get_group(SampleBlock(stream, tuple(signs), size)).get_successes()
     outputs = [s * group.columns[level_key(k)].scores[::step] for k, s in signs.items()]
     return stream.get_rows(size * step)[group.indices * step], np.sum(outputs, axis=0)
@@ -138,7 +139,8 @@ class SurrogateFamily(ABC):
         scores = {}
         for name in sorted(self.predictors, key=_rank):
             holders = [b for b in blocks if set(get_signs(name)) <= set(b.levels)]
-            parts, room = [], _MAX_TEST_POINTS
+            parts = []
+            room = _MAX_TEST_POINTS
             for block in sorted(holders, key=lambda block: -block.size):
                 if room >= 2:
                     size = min(block.size, room)
@@ -165,7 +167,8 @@ class GivenFamily(SurrogateFamily):
     """Regressors that the user has trained, one a level."""
 
     def prepare(self, kind: Any) -> None:
-        space, names = self.context.space, self.context.hierarchy.output_names
+        space = self.context.space
+        names = self.context.hierarchy.output_names
         self._by_level = [adopt_regressor(one, space, names) for one in kind]
 
     def make(self) -> None:
@@ -176,7 +179,8 @@ class TaylorFamily(SurrogateFamily):
     """Taylor polynomials, each from a stencil of its level."""
 
     def prepare(self, kind: Any) -> None:
-        context, self._stencils = self.context, []
+        context = self.context
+        self._stencils = []
         for level in self.levels:
             is_exact = has_jacobian(context.hierarchy.levels[level].model)
             stencil = Stencil(
@@ -190,7 +194,8 @@ class TaylorFamily(SurrogateFamily):
     def make(self) -> None:
         by_level: dict[int, Predictor] = {}
         for request, stencil in zip(self.requests, self._stencils):
-            series, level = self.context.table[request.key], request.level
+            series = self.context.table[request.key]
+            level = request.level
             if series.failures:
                 by_level[level] = self.give_up(
                     surrogate_key(level),

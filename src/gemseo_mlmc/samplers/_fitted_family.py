@@ -121,7 +121,8 @@ class FittedFamily(SurrogateFamily):
     def _test(self, recipe: _Recipe) -> list[tuple[Array, Array]]:
         """Return the outputs of some folds of the design, and their held-out predictions."""
         points, outputs = recipe.own
-        folds, pairs = np.arange(len(points)) % _N_FOLDS, []
+        folds = np.arange(len(points)) % _N_FOLDS
+        pairs = []
         for fold in range(min(len(points), _N_FOLDS)):
             if (folds < fold).sum() >= _ENOUGH_TESTS:
                 break
@@ -157,7 +158,8 @@ class FittedFamily(SurrogateFamily):
             trial = replace(recipe, imported=exact)
             new = self._measure(trial)
             if new <= _MAX_WORSENING * error:
-                recipe, error = trial, new
+                recipe = trial
+                error = new
             elif _ALARM * error + _NEGLIGIBLE < new < np.inf:
                 self.warnings.append(
                     f'The imported runs spoil the surrogate of "{self.label(name)}", '
@@ -170,7 +172,8 @@ class FittedFamily(SurrogateFamily):
 
     def _get_imported(self, name: Key) -> tuple[list[Data], list[Data]]:
         """Return the user's runs, and apart the steps that a cheaper surrogate completes."""
-        table, space = self.context.table, self.context.space
+        table = self.context.table
+        space = self.context.space
         blocks = table.get_runs(name.level, imported=True)
         if not blocks:
             return [], []
@@ -188,7 +191,7 @@ class FittedFamily(SurrogateFamily):
             rows = rows[(rows >= 0).all(1)]
             below[rows[:, 1]] = hold(values[rows[:, 0]])
         is_paired = np.isfinite(below).all(1)
-        exact = [(points[is_paired], (y - below)[is_paired])] * bool(is_paired.any())
+        exact = [(points[is_paired], (y - below)[is_paired])] if is_paired.any() else []
         guess = None if is_paired.all() else self._predict_level(name.level - 1, points)
         if guess is None:
             return exact, []

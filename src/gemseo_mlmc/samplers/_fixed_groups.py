@@ -23,7 +23,7 @@ from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._settings import get_at_level
 from gemseo_mlmc.samplers._state import State
-from gemseo_mlmc.samplers._trained import TrainedSampler, count_controls
+from gemseo_mlmc.samplers._training import TrainedSampler, count_controls
 
 _NET_RATE = 1.5
 """Between the rate of random points, 1, and that of nets on smooth functions, 2 or 3."""
@@ -158,7 +158,8 @@ class FixedGroupSampler(TrainedSampler):
         if len(self.blocks) == 1 and self.context.stop.rmse is None:
             # There is nothing to decide: only the history gains from more rounds.
             allowance = max(allowance, self.context.spent)
-        ratios, ceilings = self.context.settings.sampling_ratio, None
+        ratios = self.context.settings.sampling_ratio
+        ceilings = None
         if isinstance(ratios, tuple):
             ceilings = [
                 max(int(get_at_level(ratios, b.levels[-1]) * b.size), b.size + 1)

@@ -19,10 +19,9 @@ from gemseo_mlmc.estimation.intervals._bounds import Estimate, join
 from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.inputs._streams import Stream
 from gemseo_mlmc.runs._table import CHOSEN, Request, digest
-from gemseo_mlmc.samplers._cautions import count_mean_validation_points
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._sampler import Conclusion, Proposal, Sampler
-from gemseo_mlmc.samplers._state import get_excess
+from gemseo_mlmc.samplers._state import count_mean_validation_points, get_excess
 
 _NEGLIGIBLE = 0.3
 """An error of this size relative to another adds under 5% to their root sum of squares."""

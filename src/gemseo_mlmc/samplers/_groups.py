@@ -20,11 +20,15 @@ from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.planning._allocation import get_next_net_size
 from gemseo_mlmc.regressors._columns import Surrogates
 from gemseo_mlmc.runs._table import Request
-from gemseo_mlmc.samplers._cautions import count_validation_points, list_sample_cautions
 from gemseo_mlmc.samplers._context import Context, SampleBlock
 from gemseo_mlmc.samplers._sampler import Conclusion, Proposal, Sampler
 from gemseo_mlmc.samplers._settings import BY_LEVEL
-from gemseo_mlmc.samplers._state import State, assess
+from gemseo_mlmc.samplers._state import (
+    State,
+    assess,
+    count_validation_points,
+    list_sample_cautions,
+)
 
 _PILOT_SHARE = 0.2
 _PILOT_ROOTS = 3
@@ -190,7 +194,8 @@ class GroupSampler(Sampler):
 
     def _is_hopeless(self, state: State) -> bool:
         """Tell whether the target is past the limits, even with the best allocation."""
-        context, blocks = self.context, self.blocks
+        context = self.context
+        blocks = self.blocks
         assert state.tolerances is not None
         costs = np.array([b.size * context.get_price(b.levels) for b in blocks])
         roots = np.sqrt(state.outcome.error.group_variances * costs[:, None]).sum(0)
@@ -266,8 +271,10 @@ class GroupSampler(Sampler):
 
     def widen_pilot(self, limit: float, wanted: int = 0) -> bool:
         """Bring a growing pilot to its least size or a wanted one; tell if that costs."""
-        (count, price), blocks = self.get_pilot(), self.blocks
-        least, sizes = self.get_least_size(price), [block.size for block in blocks]
+        count, price = self.get_pilot()
+        blocks = self.blocks
+        least = self.get_least_size(price)
+        sizes = [block.size for block in blocks]
         if least:
             least = max(least, wanted)
         if _PILOT_LAG * min(sizes[:count]) >= least:

@@ -71,7 +71,8 @@ class OpenEndedSampler(FixedGroupSampler):
         super().extend(state, allowance, limit)
 
     def _add_level(self, limit: float) -> bool:
-        context, hierarchy = self.context, self.context.hierarchy
+        context = self.context
+        hierarchy = self.context.hierarchy
         if len(hierarchy) >= self._max_n_levels:
             return False
         hierarchy.grow()

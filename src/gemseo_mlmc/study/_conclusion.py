@@ -62,7 +62,8 @@ def conclude(
         reason: Why the study is not finished, if it is not.
     """
     context = sampler.context
-    table, hierarchy = context.table, context.hierarchy
+    table = context.table
+    hierarchy = context.hierarchy
     texts = [describe_unfinished(reason), *warnings] if reason else list(warnings)
     try:
         with table.hide_open_batch() if sampler.needs_whole_batches else nullcontext():

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from time import perf_counter
+from time import monotonic, perf_counter
 from typing import Any
 
+import gemseo
 import numpy as np
+from tqdm import tqdm
 
 from gemseo_mlmc._errors import ModelFailureError, StudyInterrupted
-from gemseo_mlmc._messages import warn
+from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._pulse import listen
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._evaluator import Evaluator
@@ -22,11 +24,39 @@ from gemseo_mlmc.runs._table import Runs
 from gemseo_mlmc.samplers._sampler import Sampler
 from gemseo_mlmc.study._conclusion import NoEstimateError
 from gemseo_mlmc.study._loop import Loop
-from gemseo_mlmc.study._progress import Progress
 from gemseo_mlmc.study._rereading import update_store
+
+_PERIOD = 1.0
+_FORMAT = (
+    "{percentage:3.0f}%|{bar}| {n:.4g}/{total:.6g} [{elapsed}<{remaining}{postfix}]"
+)
+_OPEN_FORMAT = "cost {n:.4g} [{elapsed}{postfix}]"
 
 _FEW_WORKERS = 8
 """Up to this many workers, the rounds and so the result are those of a serial run."""
+
+
+class Progress:
+    """Logs the budget spent and the current error, once a second at most."""
+
+    def __init__(self, budget: float | None, is_enabled: bool) -> None:
+        self._budget = budget
+        self._is_enabled = is_enabled and gemseo.configuration.enable_progress_bar
+        self._start = self._last = monotonic()
+
+    def update(self, spent: float, error: float | None, is_last: bool = False) -> None:
+        """Log a line, if one is due."""
+        now = monotonic()
+        if self._is_enabled and (is_last or now > self._last + _PERIOD):
+            self._last = now
+            line = tqdm.format_meter(
+                min(spent, self._budget or spent),
+                self._budget,
+                now - self._start,
+                bar_format=_FORMAT if self._budget else _OPEN_FORMAT,
+                postfix=None if error is None else f"error={error:.3g}",
+            )
+            LOGGER.info("    %s", line)
 
 
 def run_study(
@@ -83,7 +113,8 @@ def run_study(
 def _drive(
     loop: Loop, evaluator: Evaluator, fixed: Mapping[str, Array] | None, deadline: float
 ) -> None:
-    context, table = loop.context, loop.table
+    context = loop.context
+    table = loop.table
     progress = Progress(context.stop.budget, context.settings.enable_progress_bar)
 
     spent = 0.0
@@ -121,7 +152,8 @@ def _attach_runs(error: Any, loop: Loop) -> BaseException:
         tabulate_runs(loop.table.get_runs(level), context.layout)
         for level in range(len(context.hierarchy))
     ]
-    count, store = sum(map(len, error.runs)), context.settings.store
+    count = sum(map(len, error.runs))
+    store = context.settings.store
     if store:
         advice = f'The {count} finished runs are in "{store}": the same call resumes.'
     else:

@@ -195,7 +195,9 @@ def estimate_from_runs(
 
 def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
     """Refuse runs that cannot be averaged, or matched by their inputs."""
-    points, others, name = runs.inputs[-1], runs.inputs[:-1], runs.names[-1]
+    points = runs.inputs[-1]
+    others = runs.inputs[:-1]
+    name = runs.names[-1]
     if not runs.is_random:
         msg = (
             "These runs come from a study whose points are not a random sample, so an "

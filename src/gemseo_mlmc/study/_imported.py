@@ -29,7 +29,7 @@ from gemseo_mlmc.runs._table import (
     SeriesKey,
     digest,
 )
-from gemseo_mlmc.runs.files._labels import Labels, list_stored_labels, read_labels
+from gemseo_mlmc.runs.files._cells import Labels, list_stored_labels, read_labels
 from gemseo_mlmc.runs.files._user_runs import UserRuns, read_levels
 from gemseo_mlmc.samplers._context import Context
 
@@ -44,7 +44,8 @@ def _select(
     labels: Labels,
 ) -> UserRuns:
     """Return the runs of an earlier study, in the variables of this one."""
-    ours, hierarchy = context.space.sizes, context.hierarchy
+    ours = context.space.sizes
+    hierarchy = context.hierarchy
     if set(sizes[0]) != set(ours):
         msg = (
             f"The imported runs have the inputs {quote(sizes[0])}, and this study "
@@ -98,7 +99,8 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
         msg = f'runs and store are both "{path}": a store has its runs already, so drop runs.'
         raise ValueError(msg)
     with Store(path, writable=False) as store, store.read():
-        problem, table = store.get("problem"), store.get_table()
+        problem = store.get("problem")
+        table = store.get_table()
     if not (problem and problem["output_sizes"]):
         warnings.append(f'The store "{path}" has no finished run to import.')
         return None
@@ -117,12 +119,14 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
     runs = [[*table.get_runs(k), *table.get_runs(k, imported=True)] for k in levels]
     sizes = dict(problem["inputs"]), problem["output_sizes"]
     failed = list(map(table.get_failed_inputs, levels))
-    axes, labels = problem.get("axes", {}), list_stored_labels(problem)
+    axes = problem.get("axes", {})
+    labels = list_stored_labels(problem)
     return _select(context, list(stored), sizes, runs, failed, axes, labels)
 
 
 def _read(context: Context, warnings: list[str]) -> UserRuns | None:
-    source, hierarchy = context.settings.runs, context.hierarchy
+    source = context.settings.runs
+    hierarchy = context.hierarchy
     source = getattr(source, "_study", source)
     if isinstance(source, MultilevelStatistics):
         record = source._record
@@ -229,7 +233,8 @@ def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
     That is ``"y"`` alone for a table, unless the study names another output. Otherwise,
     it is all of them.
     """
-    source, hierarchy = context.settings.runs, context.hierarchy
+    source = context.settings.runs
+    hierarchy = context.hierarchy
     is_study = isinstance(source, MultilevelStatistics) or (
         isinstance(source, (str, PathLike)) and is_store(Path(source))
     )
@@ -247,7 +252,9 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     runs = None if context.settings.runs is None else _read(context, warnings)
     if runs is None:
         return []
-    hierarchy, space, parts = context.hierarchy, context.space, []
+    hierarchy = context.hierarchy
+    space = context.space
+    parts = []
     if runs.input_sizes != space.sizes:
         msg = (
             f"The inputs of the imported runs have the sizes {runs.input_sizes}; "
@@ -287,6 +294,7 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
         if is_new.any():
             inputs, outputs = inputs[is_new], outputs[is_new]
             key = SeriesKey(IMPORTED + digest(inputs, outputs), level)
-            rows, failed = np.arange(len(inputs)), np.isnan(outputs[:, 0])
+            rows = np.arange(len(inputs))
+            failed = np.isnan(outputs[:, 0])
             parts.append(Runs.tell(key, rows, inputs, outputs, failed))
     return parts

@@ -86,7 +86,8 @@ class Loop:
                 self._open(store)
         self.table = table = context.table
         table.borrows = context.borrows_runs
-        table.batches, table.salt = self.study.batches, self.study.state.get("salt", "")
+        table.batches = self.study.batches
+        table.salt = self.study.state.get("salt", "")
         context.batch_size = (
             context.settings.batch_size or self.study.state["batch_size"]
         )
@@ -105,8 +106,10 @@ class Loop:
 
     def _open(self, store: Store) -> None:
         """Read the rows, and the study that has this goal or else the nearest."""
-        context, new = self.context, self.study
-        self._problem, self.n_writes = store.get("problem"), store.get("n_writes", 0)
+        context = self.context
+        new = self.study
+        self._problem = store.get("problem")
+        self.n_writes = store.get("n_writes", 0)
         check_problem(context, self._problem, store.path)
         context.table = store.get_table()
         check_derived(context, store.path)
@@ -129,7 +132,9 @@ class Loop:
         If the levels may have only some of their outputs, the runs are checked, but are
         not added until a run has told which.
         """
-        context, table, hierarchy = self.context, self.table, self.context.hierarchy
+        context = self.context
+        table = self.table
+        hierarchy = self.context.hierarchy
         was_free = hierarchy.has_free_outputs
         warnings: list[str] = []
         parts = read_imported(context, warnings)
@@ -161,7 +166,8 @@ class Loop:
         if not self.pending_sizes:
             yield
             return
-        context, series = self.context, self.table.series
+        context = self.context
+        series = self.table.series
         self.table.series = deepcopy(series)
         try:
             assume_outputs(context, self.pending_sizes)
@@ -174,13 +180,15 @@ class Loop:
     @property
     def _has_new_labels(self) -> bool:
         """Whether the axes or the units are not those of the store."""
-        problem, labels = self._problem or {}, describe_labels(self.context)
+        problem = self._problem or {}
+        labels = describe_labels(self.context)
         return any(problem.get(key, {}) != value for key, value in labels.items())
 
     @contextmanager
     def _transaction(self, store: Store) -> Iterator[None]:
         """Write to the store, with what it does not know yet of the problem."""
-        hierarchy, problem = self.context.hierarchy, self._problem
+        hierarchy = self.context.hierarchy
+        problem = self._problem
         is_stale = (
             problem is None
             or "laws" not in problem
@@ -195,7 +203,8 @@ class Loop:
             if is_stale:
                 store.put("problem", problem)
             yield
-        self._problem, self.n_writes = problem, self.n_writes + 1
+        self._problem = problem
+        self.n_writes = self.n_writes + 1
 
     def _write(self, parts: Sequence[Runs], with_study: bool = True) -> None:
         """Add rows to the table, once the store has them with the last batches."""
@@ -236,12 +245,15 @@ class Loop:
 
     def add_requests(self, requests: Iterable[Request], note: Any = None) -> None:
         """Write runs down: in a new batch if it has a note, and else in the last."""
-        context, table, parts = self.context, self.table, []
+        context = self.context
+        table = self.table
+        parts = []
         requests = merge_requests(requests)
         if not requests:
             return
         for request in requests:
-            series, stop = table[request.key], request.stop
+            series = table[request.key]
+            stop = request.stop
             series.reserve(stop)
             drawn = request.stream.get_rows(stop).values
             is_listed = series.is_listed[:stop]
@@ -284,7 +296,8 @@ class Loop:
                 else:
                     self.add_requests(proposal.requests, proposal.note)
         if asked:
-            self.study.state["is_finished"], self._result = False, None
+            self.study.state["is_finished"] = False
+            self._result = None
         return asked
 
     def _close_batch(self) -> None:
@@ -298,7 +311,8 @@ class Loop:
             ]:
                 check_failure_rate(name, n_failures, n_runs, "")
         if self.table.batches:
-            batch, estimate = self.table.batches[-1], self.sampler.estimate()
+            batch = self.table.batches[-1]
+            estimate = self.sampler.estimate()
             batch.cost = context.spent
             if estimate is not None:
                 bounds = estimate.compute_confidence_interval()
@@ -306,7 +320,8 @@ class Loop:
                 batch.estimate = [float(figure[0]) for figure in figures]
 
     def _propose(self) -> Proposal | None:
-        context, hierarchy = self.context, self.context.hierarchy
+        context = self.context
+        hierarchy = self.context.hierarchy
         is_timed = hierarchy.given_costs is None
         if is_timed and not self.table.batches:
             stream = context.get_stream(len(hierarchy) - 1)
@@ -315,7 +330,8 @@ class Loop:
             ]
             return Proposal(requests, {"is_timing": True})
         if len(self.table.batches) == is_timed:
-            costs, names = context.costs, hierarchy.names
+            costs = context.costs
+            names = hierarchy.names
             # Measured costs are noisy: only a clear fall counts.
             later = costs[1:] if self.sampler.is_ordered else costs[-1]
             if (falls := costs[:-1] > (1 + is_timed) * later).any():
@@ -337,7 +353,8 @@ class Loop:
             if Meshes.restore(snapshot["report"].get("meshes")) != self.context.meshes:
                 # The same runs are read again, for another target.
                 return None
-            arrays, reported = self.store.get_arrays(), read_figures(self.store)
+            arrays = self.store.get_arrays()
+            reported = read_figures(self.store)
         result = read_snapshot(snapshot, arrays, self.table, self.context.space)
         releases = [r["release"] for r in reported if r["study"] == self.study.number]
         result._record.label(describe_labels(self.context))

@@ -15,7 +15,7 @@ from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._laws import describe_space, probe_space
 from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._table import StoredStudy
-from gemseo_mlmc.runs.files._labels import list_stored_labels
+from gemseo_mlmc.runs.files._cells import list_stored_labels
 from gemseo_mlmc.samplers._context import Context
 
 _NOT_IDENTIFYING = {
@@ -37,7 +37,9 @@ def describe_labels(context: Context) -> dict[str, Any]:
 
 def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[str, Any]:
     """Return the space, the levels and the outputs, keeping what a store knows already."""
-    space, hierarchy, stored = context.space, context.hierarchy, stored or {}
+    space = context.space
+    hierarchy = context.hierarchy
+    stored = stored or {}
     levels = hierarchy.describe()
     return {
         "inputs": list(map(list, space.sizes.items())),
@@ -51,8 +53,10 @@ def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[st
 
 
 def _find_difference(context: Context, stored: dict[str, Any]) -> str:
-    space, hierarchy = context.space, context.hierarchy
-    theirs, ours = name_columns(dict(stored["inputs"])), name_columns(space.sizes)
+    space = context.space
+    hierarchy = context.hierarchy
+    theirs = name_columns(dict(stored["inputs"]))
+    ours = name_columns(space.sizes)
     if theirs != ours:
         return f"another uncertain space: its inputs are {quote(theirs)}, not {quote(ours)}"
     for name, labels in list_stored_labels(stored).items():
@@ -98,7 +102,8 @@ def check_problem(context: Context, stored: dict[str, Any] | None, path: Path) -
 
 def check_derived(context: Context, path: Path) -> None:
     """Refuse a store whose derived outputs came from other functions."""
-    hierarchy, count = context.hierarchy, len(context.hierarchy.derived)
+    hierarchy = context.hierarchy
+    count = len(context.hierarchy.derived)
     for series in context.table.series.values() if count else ():
         inputs, old = series.get_block(len(series))
         if len(inputs):

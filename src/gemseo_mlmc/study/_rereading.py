@@ -30,7 +30,8 @@ def update_store(context: Context, store: Store) -> None:
             return
         while hierarchy.is_open and len(hierarchy) < len(problem["levels"]):
             hierarchy.grow()
-        levels, ours = list(problem["levels"]), hierarchy.describe()
+        levels = list(problem["levels"])
+        ours = hierarchy.describe()
         is_same = levels == ours and not hierarchy.derived
         names = list(problem["output_sizes"])
         is_renamed = names not in ([], [*hierarchy.output_names, *hierarchy.derived])
@@ -51,7 +52,8 @@ def update_store(context: Context, store: Store) -> None:
         context, {**problem, "levels": levels, "output_sizes": {}}, store.path
     )
 
-    parts, n_read = [], 0
+    parts = []
+    n_read = 0
     for key, series in table.series.items():
         runs = _get_rows(key, series)
         if key.level in changed and key.kind != "brought":
@@ -94,7 +96,8 @@ def _get_rows(key: SeriesKey, series: Series) -> Runs:
 
 def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> Runs:
     """Return runs with the outputs that their folders give now."""
-    hierarchy, level = context.hierarchy, runs.key.level
+    hierarchy = context.hierarchy
+    level = runs.key.level
     if not is_proven:
         return Runs.ask(runs.key, runs.rows, runs.inputs)
     model, name = hierarchy.models[level], hierarchy.names[level]
@@ -102,7 +105,8 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
     failures = dict(runs.failures)
     outputs: dict[int, Any] = {}
     for index in np.flatnonzero(runs.attempts).tolist():
-        row, point = int(runs.rows[index]), runs.inputs[index : index + 1]
+        row = int(runs.rows[index])
+        point = runs.inputs[index : index + 1]
         try:
             model.runner.may_run = False
             results = model.run(Task(level, point, 0))

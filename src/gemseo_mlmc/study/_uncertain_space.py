@@ -131,7 +131,8 @@ def _read_names(key: Any, taken: Sequence[str]) -> list[str]:
 def _create_copula(
     space: InputSpace, correlation: Any, blocks: dict[range, Any]
 ) -> Any:
-    names, refusals = name_columns(space.sizes), {}
+    names = name_columns(space.sizes)
+    refusals = {}
     for column, (name, marginal) in enumerate(zip(names, space.marginals)):
         if any(column in columns for columns in blocks):
             refusals[name] = (
@@ -166,7 +167,8 @@ def create_uncertain_space(
     if not isinstance(laws, Mapping):
         msg = f"The inputs must map names to laws; got a {type(laws).__name__}."
         raise TypeError(msg)
-    space, blocks = ParameterSpace(), {}
+    space = ParameterSpace()
+    blocks = {}
     for key, entry in laws.items():
         names = _read_names(key, list(space))
         if _is_named(entry):

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 from base64 import b64decode
+from dataclasses import replace
 from html import escape, unescape
 from xml.etree import ElementTree
 
@@ -155,7 +156,8 @@ def test_a_design_names_its_limit_and_is_no_random_input(tmp_path):
     assert "No uncertain input moves mass." in details
     assert "noisy" not in front
     # The table has the figure on which the design was judged, not a new one.
-    result._record.optimum["rows"][0].update(value=7.5, lower=7.1, upper=7.9)
+    rows = result._record.optimum.rows
+    rows[0] = replace(rows[0], value=7.5, lower=7.1, upper=7.9)
     assert re.search(r"7\.5, between(?s:.*)mass +\| +7\.5 \(", str(result))
     assert not re.search(r"Uniform|[{}\[\]]", details)
 

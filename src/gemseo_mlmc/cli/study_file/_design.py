@@ -92,7 +92,8 @@ class Design:
     def _add(
         self, name: str, variable: _DesignVariable, inputs: Collection[str]
     ) -> None:
-        low, high = variable.minimum, variable.maximum
+        low = variable.minimum
+        high = variable.maximum
         start = (low + high) / 2 if variable.start is None else variable.start
         if not low <= start <= high:
             raise ValueError('"start" must lie between "minimum" and "maximum".')

@@ -83,7 +83,8 @@ def _find_event(
     A curve fails if any of its points does, and a band if either bound is passed. Each of
     these is an event on a derived output, which is added here.
     """
-    low, high = limit.minimum, limit.maximum
+    low = limit.minimum
+    high = limit.maximum
     is_curve = name in outputs.axes
     label = words.labels.get(name, name)
     greater = high is not None

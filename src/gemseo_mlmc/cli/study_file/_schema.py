@@ -137,7 +137,8 @@ class Bounded(Schema):
 
     @model_validator(mode="after")
     def _check_order(self) -> Bounded:
-        low, high = self.minimum, self.maximum
+        low = self.minimum
+        high = self.maximum
         if low is not None and high is not None and low >= high:
             msg = f'"minimum" must be below "maximum"; got {low:g} and {high:g}.'
             raise ValueError(msg)

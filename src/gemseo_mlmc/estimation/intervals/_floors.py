@@ -112,7 +112,8 @@ def compute_peaks(
             series = series[..., np.all(list(group.valid.values()), axis=0)]
         if not series.shape[-1]:
             continue
-        coarse, fine = series[:, last - 1], series[:, last]
+        coarse = series[:, last - 1]
+        fine = series[:, last]
         sizes = measure_deviations(fine - coarse)
         if not isinstance(integrand, Identity):
             # Powers and products have heavy tails of their own, which surrogates follow.

@@ -23,7 +23,8 @@ def create_work(
     """Return what a node calls to make the runs of a task."""
     command = level.model
     if type(command) is Command and model.runner:
-        grammar, outputs = command.io.input_grammar, command.io.output_grammar
+        grammar = command.io.input_grammar
+        outputs = command.io.output_grammar
         if not (
             grammar.to_namespaced or outputs.to_namespaced or command.io.data_processor
         ):

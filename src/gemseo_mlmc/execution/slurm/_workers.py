@@ -206,7 +206,8 @@ class SlurmWorkers:
 
     def _read(self, order: _Order) -> Results:
         """Return the first outcomes of a task: one failure, or else all the successes."""
-        job, index = order.job, order.index
+        job = order.job
+        index = order.index
         lines = [job.lines[index]]
         if is_suspect(lines[0]):
             self._reported.append((job, index))

@@ -23,10 +23,8 @@ def _format(values: Iterable[float], style: str) -> list[str]:
 
 
 def _describe_levels(result: Any, view: View) -> list[Block]:
-    names, (output, index, column) = (
-        result.level_names,
-        view.find_component(view.key_rows[0]),
-    )
+    names = result.level_names
+    output, index, column = view.find_component(view.key_rows[0])
     columns = {"Level": names, "Runs": _format(result.n_evaluations, ",")}
     for title, counts in (("Failed", result.n_failures), ("Reused", result.n_reused)):
         if counts.any():
@@ -34,7 +32,8 @@ def _describe_levels(result: Any, view: View) -> list[Block]:
     if view.record.level_costs:
         columns["Cost of a run"] = _format(result.level_costs, ".3g")
         columns["Cost"] = _format(result.level_costs * result.n_evaluations, ",.1f")
-    text, last = "", len(names) - 1
+    text = ""
+    last = len(names) - 1
     values = [
         view.answers.source.correlate_levels(column, k, last) for k in range(last)
     ]
@@ -56,16 +55,19 @@ def _describe_gain(result: Any, view: View) -> str:
         for name, gain in gains.items()
         if np.isfinite(gain)
     ]
-    return bool(texts) * (
+    return (
         "For the same error of the mean, plain Monte Carlo would cost this many times "
         f"more: {', '.join(texts)}."
+        if texts
+        else ""
     )
 
 
 def _describe_surrogates(view: View) -> list[Block]:
     if not view.record.q2:
         return []
-    outputs, located = view.outputs[:_MAX_OUTPUTS], locate(view.record.output_sizes)
+    outputs = view.outputs[:_MAX_OUTPUTS]
+    located = locate(view.record.output_sizes)
     cells = [
         [
             name,
@@ -76,8 +78,11 @@ def _describe_surrogates(view: View) -> list[Block]:
     return [
         "Q2 is the share of the variance that a surrogate predicts at runs that it was not "
         "shown: 1 is perfect, and 0 is useless."
-        + " A vector has the median of its components."
-        * any(len(located[name]) > 1 for name in outputs),
+        + (
+            " A vector has the median of its components."
+            if any(len(located[name]) > 1 for name in outputs)
+            else ""
+        ),
         Table(["Surrogate", *(f"Q2 of {view.names.label(k)}" for k in outputs)], cells),
     ]
 
@@ -109,8 +114,11 @@ def list_diagnostics(result: Any, view: View) -> list[Block]:
 
 def describe_failures(view: View) -> list[Block]:
     """Return the points at which runs failed, and why."""
-    record, names, cells = view.record, view.names, []
-    inputs, levels = list_components(record.run_sizes), record.level_names
+    record = view.record
+    names = view.names
+    cells = []
+    inputs = list_components(record.run_sizes)
+    levels = record.level_names
     for level, blocks in list(zip(levels, view.answers.evidence.failed))[::-1]:
         for point in np.vstack([np.empty((0, len(inputs))), *blocks])[:_MAX_FAILURES]:
             texts = [
@@ -118,11 +126,16 @@ def describe_failures(view: View) -> list[Block]:
                 for (name, index), x in zip(inputs[:_MAX_INPUTS], point)
             ]
             cells.append(
-                [level, ", ".join(texts + ["..."] * (len(inputs) > len(texts)))]
+                [
+                    level,
+                    ", ".join(texts + (["..."] if len(inputs) > len(texts) else [])),
+                ]
             )
     if not cells:
         count = sum(record.n_failures)
-        return [f"{count} run(s) failed, and succeeded when tried again." * bool(count)]
+        return [
+            (f"{count} run(s) failed, and succeeded when tried again." if count else "")
+        ]
     reasons = [
         [levels[k], text, f"{n:,}"]
         for k, text, n in record.failure_reasons

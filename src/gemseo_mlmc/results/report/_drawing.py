@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.results._failure_regions import (
     NamedTail,
     get_inputs,
@@ -25,6 +29,11 @@ RED = "#D55E00"
 
 MAX_MARKERS = 300
 _MAX_LABEL = 60
+
+_COLOURS = BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"
+_STYLES = "-", "--", ":", "-."
+
+_TICKS = np.array([1e-5, 1e-3, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1 - 1e-5])
 
 
 def literal(name: str) -> str:
@@ -78,7 +87,7 @@ def draw_convergence(panel: Axes, view: View) -> None:
     panel.set(
         xscale="log" if cost[-1] > 20 * cost[0] > 0 else "linear",
         xlabel=f"Cost, in runs of {literal(view.cost_unit)}",
-        ylabel=literal(label + f" ({unit})" * bool(unit)),
+        ylabel=literal(label + (f" ({unit})" if unit else "")),
     )
     panel.legend()
 
@@ -94,7 +103,8 @@ def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     """Draw the probability of passing a threshold, on both sides of a limit."""
     sample = view.answers.emulator.reader.get_sample(tail.limit)
     x, (value, *bounds) = compute_tail(sample)
-    limit, place = sample.tail, 0.0
+    limit = sample.tail
+    place = 0.0
     label, side = "Margin past the limits, in standard deviations", "above"
     if len(limit.components) == 1:
         place = limit.thresholds[0]
@@ -128,10 +138,13 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
 
     The limit is cut through the most likely failing point; the runs are projected.
     """
-    answers, record = view.answers, view.record
+    answers = view.answers
+    record = view.record
     sample = answers.emulator.reader.get_sample(tail.limit)
-    limit, coordinates = sample.tail, sample.posterior.coordinates
-    found, dimension = locate_regions(sample), coordinates.space.dimension
+    limit = sample.tail
+    coordinates = sample.posterior.coordinates
+    found = locate_regions(sample)
+    dimension = coordinates.space.dimension
     # With no failing point, the nearest miss tells which inputs matter.
     parts = found or [(1.0, sample.normals[sample.margins.argmax()])]
     importance = np.sum([s * measure_importance(sample, p) for s, p in parts], axis=0)
@@ -140,11 +153,13 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
     ticks = np.linspace(-reach, reach, 61)
     normals = np.tile(parts[0][1], (len(ticks) ** len(axes), 1))
     normals[:, axes] = np.reshape(np.meshgrid(*[ticks] * len(axes)), (len(axes), -1)).T
-    margins, grid = sample.measure(normals), get_inputs(sample, normals)
+    margins = sample.measure(normals)
+    grid = get_inputs(sample, normals)
     inputs, outputs = answers.evidence.stack(-1, sample.components)
     if record.section:
         # The runs of an optimisation are at other designs, which have other limits.
-        inputs, outputs = np.empty((0, dimension)), outputs[:0]
+        inputs = np.empty((0, dimension))
+        outputs = outputs[:0]
     variables = list_components(record.input_sizes)
     names = [literal(view.names.title(*variables[axis])) for axis in axes]
     run_margins = limit.measure(outputs.T, sample.scales)[0]
@@ -183,3 +198,54 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
         bbox_to_anchor=(0.5, 1),
         frameon=False,
     )
+
+
+def draw_estimates(
+    panel: Axes, x: Array, estimates: Mapping[str, Estimate], first_style: int = 0
+) -> None:
+    """Draw statistics against an axis, each with its pointwise 95% intervals."""
+    for rank, (label, estimate) in enumerate(estimates.items(), first_style):
+        colour, style = _COLOURS[rank % len(_COLOURS)], _STYLES[rank % len(_STYLES)]
+        bounds = estimate.compute_confidence_interval()
+        panel.fill_between(x, *bounds, color=colour, alpha=0.2, linewidth=0)
+        panel.plot(x, estimate.value, style, color=colour, label=label)
+    panel.legend()
+
+
+def draw_mean(panel: Axes, x: Array, mean: Estimate) -> None:
+    """Draw a mean against an axis, with the band that holds everywhere at once."""
+    band = mean.compute_confidence_band()
+    label = "95% band of the whole mean"
+    panel.plot(x, mean.value, color=BLUE, label="Mean")
+    panel.fill_between(x, *band, color=BLUE, alpha=0.3, linewidth=0, label=label)
+    panel.legend()
+
+
+def draw_measured(panel: Axes, space: InputSpace, column: int) -> None:
+    """Draw a measured input on normal probability paper, which opens up its tails.
+
+    The band holds 95% of the quantiles of the laws that the measurements allow, and goes
+    further than they do.
+    """
+    law = space.marginals[column].distribution
+    values = np.sort(law.values)
+    n = len(law.values)
+    scores = np.linspace(1, -1, 121) * ndtri(min(1e-3, 0.2 / n))
+    drawn = [np.interp(ndtr(scores), levels, law.quantiles) for levels in law.levels]
+    low, middle, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
+    # Blom's plotting positions; of many, those that are evenly spread on the paper.
+    positions = ndtri((np.arange(n) + 0.625) / (n + 0.25))
+    spread = np.linspace(positions[0], positions[-1], MAX_MARKERS)
+    shown = (
+        np.unique(positions.searchsorted(spread)) if n > MAX_MARKERS else slice(None)
+    )
+    label = f"{n:,} measurements"
+    panel.plot(values[shown], positions[shown], ".", color=RED, zorder=3, label=label)
+    panel.plot(middle, scores, color=BLUE, label="fitted law")
+    panel.fill_betweenx(
+        scores, low, high, color=BLUE, alpha=0.2, linewidth=0, label="95% interval"
+    )
+    panel.set_yticks(ndtri(_TICKS), [f"{100 * level:g}%" for level in _TICKS])
+    panel.set_ylim(scores[0], scores[-1])
+    panel.set_ylabel("Chance of a lower value")
+    panel.legend(loc="best", fontsize="small")

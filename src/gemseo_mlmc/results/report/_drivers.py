@@ -31,7 +31,8 @@ def _rank_inputs(view: View, region: FailureRegion) -> list[tuple[str, str, floa
         np.hstack(list(one.values())) for one in (region.inputs, region.importance)
     )
     uncertain = view.inputs
-    names, inputs = view.names, list_components(view.record.input_sizes)
+    names = view.names
+    inputs = list_components(view.record.input_sizes)
     return [
         (names.label(*inputs[k]), names.write(inputs[k][0], values[k], 4), shares[k])
         for k in np.argsort(-shares, kind="stable")
@@ -112,12 +113,16 @@ def tabulate_indices(view: View, output: str, index: int, n_inputs: int) -> list
     """Return the shares of the inputs in the variance of a number, or of a whole curve."""
     if view.is_constant(output, index):
         return [f"No uncertain input moves {view.names.label(output, index)}."]
-    names, shares = view.names, list(rank_indices(view, output, index).items())
-    shown, subject = shares[:n_inputs], names.label(output, index)
+    names = view.names
+    shares = list(rank_indices(view, output, index).items())
+    shown = shares[:n_inputs]
+    subject = names.label(output, index)
     if names.is_curve(output):
         subject = f"the whole curve of {names.label(output)}"
     text = f"The share of the variance of {subject} that each input causes"
-    text += f" ({len(shown)} inputs of {len(shares)})" * (len(shown) < len(shares))
+    text += (
+        f" ({len(shown)} inputs of {len(shares)})" if len(shown) < len(shares) else ""
+    )
     table = Table(
         ["Input", *list_index_kinds(view).values()],
         [

@@ -35,7 +35,8 @@ class _Contribution(NamedTuple):
 
 def _describe_reference(view: View, row: Row) -> str:
     """Say that the reference's own error is left out, and how far the level below is."""
-    names, (output, index, column) = view.record.level_names, view.find_component(row)
+    names = view.record.level_names
+    output, index, column = view.find_component(row)
     text = f'The interval leaves out the error of "{names[-1]}" itself'
     for level in range(len(names) - 1)[::-1]:
         pair = view.answers.source.pair_levels(column, level, len(names) - 1)
@@ -48,7 +49,8 @@ def _describe_reference(view: View, row: Row) -> str:
 
 def _list_sources(view: View, row: Row) -> list[_Contribution]:
     """Return the sources of a statistic's error, the largest first."""
-    estimate, k = row.answer.estimate, row.position
+    estimate = row.answer.estimate
+    k = row.position
     budget = {name: errors[k] for name, errors in estimate.error_budget.items()}
     sources = [_Contribution("runs", "the runs", budget["runs"])]
     if "mesh" in budget or row.bias:
@@ -66,7 +68,8 @@ def _list_sources(view: View, row: Row) -> list[_Contribution]:
 
 def describe_error(view: View, row: Row, is_brief: bool) -> list[Block]:
     """Say what the interval of a statistic is made of, and what it leaves out."""
-    record, sources = view.record, _list_sources(view, row)
+    record = view.record
+    sources = _list_sources(view, row)
     unit = view.names.get_unit(row.query, row.output)
     blocks: list[Block] = []
     if not (record.meshes or record.is_open_ended):
@@ -95,7 +98,7 @@ def describe_error(view: View, row: Row, is_brief: bool) -> list[Block]:
             ),
         ]
         if is_brief:
-            subject = f" of {subject}" * (len(view.key_rows) > 1)
+            subject = f" of {subject}" if len(view.key_rows) > 1 else ""
             blocks = [f"The error{subject} comes from {enumerate_words(parts)}."]
     return [target, *blocks]
 
@@ -135,7 +138,8 @@ def converge(view: View, row: Row) -> MeshConvergence:
 
 def advise(view: View, row: Row) -> str:
     """Say what would most reduce the error of a statistic."""
-    record, (first, *others) = view.record, _list_sources(view, row)
+    record = view.record
+    first, *others = _list_sources(view, row)
     if not 0 < first.error < np.inf:
         return ""
     if first.kind == "inputs":

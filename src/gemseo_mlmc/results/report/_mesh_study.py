@@ -23,12 +23,17 @@ def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
         # A probability is far from linear in the mesh's error, so it seldom shows the order.
         output, index, _ = view.find_component(rows[0])
         rows = [*rows[:2], view.read(MOMENTS[0], output)[output][index]]
-    (figure, panels), columns = create_panels(len(rows)), {}
+    figure, panels = create_panels(len(rows))
+    columns = {}
     for panel, row in zip(panels, rows):
-        found, k = converge(view, row), row.position
+        found = converge(view, row)
+        k = row.position
         unit = view.names.get_unit(row.query, row.output)
-        title = capitalize(view.names.describe(*row.about)) + f" ({unit})" * bool(unit)
-        sizes, values = found.mesh_sizes, found.values[:, k]
+        title = capitalize(view.names.describe(*row.about)) + (
+            f" ({unit})" if unit else ""
+        )
+        sizes = found.mesh_sizes
+        values = found.values[:, k]
         values = values.clip(0, 1) if "thresh" in row.query[1] else values
         panel.plot(sizes, values, "o-", color=BLUE, label="On each mesh")
         panel.plot([0, 0], row.figures[1:], "k_-", label="95% interval of the limit")

@@ -34,7 +34,7 @@ def format_interval(value: float, lower: float, upper: float) -> list[str]:
 def format_answer(value: float, lower: float, upper: float, unit: str = "") -> str:
     """Write a value and its interval as a phrase."""
     text, low, high = format_interval(value, lower, upper)
-    interval = f", between {low} and {high} (95%)" * (low != high)
+    interval = f", between {low} and {high} (95%)" if low != high else ""
     return f"{text} {unit}".strip() + interval
 
 
@@ -43,14 +43,14 @@ def format_cell(value: float, lower: float, upper: float) -> str:
     if np.isnan(value):
         return "unknown"
     text, low, high = format_interval(value, lower, upper)
-    return text + f" ({low} to {high})" * (low != high)
+    return text + (f" ({low} to {high})" if low != high else "")
 
 
 def format_share(value: float, lower: float, upper: float) -> str:
     """Write a share and its bounds in percent, to a tenth at most."""
     style = ".1%" if upper - lower < 0.04 else ".0%"
     text, low, high = (f"{share:{style}}" for share in (value, lower, upper))
-    return text + f" ({low} to {high})" * (low != high)
+    return text + (f" ({low} to {high})" if low != high else "")
 
 
 def format_rough(value: float, unit: str = "", n_digits: int = 2) -> str:

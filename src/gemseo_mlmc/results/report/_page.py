@@ -41,7 +41,8 @@ _FRONT_LINES = 40
 
 def _ask(view: View, rows: Sequence[Row]) -> str:
     """Return the question that a study answers."""
-    names, optimum = view.names, view.record.optimum
+    names = view.names
+    optimum = view.record.optimum
     inputs = [names.label(name) for name in view.inputs]
     given = f"given the uncertainty of {enumerate_words(inputs)}"
     if optimum:
@@ -51,7 +52,7 @@ def _ask(view: View, rows: Sequence[Row]) -> str:
             side = "least" if objective.sign > 0 else "greatest"
             goal = f"the {side}{names.describe_in_words(*objective.about).removeprefix('the')}"
         design = enumerate_words(list(map(names.label, optimum.design)))
-        goal += " within the limits" * bool(constraints)
+        goal += " within the limits" if constraints else ""
         return f"Which values of {design} give {goal}, {given}?"
     subjects = dict.fromkeys(
         names.describe_in_words(
@@ -108,7 +109,8 @@ def _read_risks(risk: Any, limited: Sequence[str]) -> dict[str, float]:
 
 def _list_steps(view: View, row: Row, verdicts: Collection[str]) -> list[Block]:
     """Say what to do next."""
-    record, steps = view.record, [advise(view, row)]
+    record = view.record
+    steps = [advise(view, row)]
     is_aimed = record.is_tail_study or record.optimum
     if "fails" in verdicts:
         change = (
@@ -156,7 +158,8 @@ def _create_front(
     result: Any, view: View, keys: Sequence[Row], limits: Mapping[Row, float | None]
 ) -> dict[str, list[Block]]:
     """Return the first page, given what it is about and the risk allowed for each limit."""
-    optimum, tails = view.record.optimum, _list_tails(view, keys)
+    optimum = view.record.optimum
+    tails = _list_tails(view, keys)
     verdicts = [row.verdict for row in optimum.rows] if optimum else []
     verdicts += [_summary.judge_risk(k, risk) for k, risk in limits.items() if risk]
     if view.lacks_emulator:
@@ -217,7 +220,11 @@ def _create_details(
     others = [one for one in view.list_queries(*QUANTILES) if one not in MOMENTS]
     return {
         "Statistics": [
-            "They are those of the design that was found." * bool(view.record.optimum),
+            (
+                "They are those of the design that was found."
+                if view.record.optimum
+                else ""
+            ),
             *(
                 str(_summary.state_answer(view, row))
                 for row in keys[_MAX_ANSWERS:]

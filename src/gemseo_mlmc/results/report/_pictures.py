@@ -14,15 +14,18 @@ from matplotlib.figure import Figure
 
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.results.report import _drawing
-from gemseo_mlmc.results.report._along_axis import draw_estimates, draw_mean
 from gemseo_mlmc.results.report._document import Block, Picture
-from gemseo_mlmc.results.report._drawing import literal
+from gemseo_mlmc.results.report._drawing import (
+    draw_estimates,
+    draw_mean,
+    draw_measured,
+    literal,
+)
 from gemseo_mlmc.results.report._drivers import (
     find_tail,
     list_index_kinds,
     rank_indices,
 )
-from gemseo_mlmc.results.report._measured_drawing import draw_measured
 from gemseo_mlmc.results.report._view import (
     MOMENTS,
     QUANTILES,
@@ -74,7 +77,8 @@ def _label_axis(panel: Axes, view: View, name: str, ylabel: str) -> None:
 
 def _picture_curve(view: View, name: str) -> Picture:
     """Return the mean and the quantiles along an axis, and the runs that get there."""
-    axis, label = np.array(view.names.get_axis(name)[1]), view.names.label(name)
+    axis = np.array(view.names.get_axis(name)[1])
+    label = view.names.label(name)
     figure, (panel, *others) = create_panels(1 + (name in view.reach), 3.0)
     mean, low, high = (
         view.read(query, name)[name][0].answer.estimate
@@ -130,7 +134,8 @@ def picture_outputs(view: View, subjects: Sequence[tuple[str, int]]) -> list[Blo
 
 def picture_tail(view: View, row: Row) -> Picture:
     """Return a limit among the runs, and the probability about it."""
-    (figure, (left, right)), tail = create_panels(2, 3.0), find_tail(view, row)
+    figure, (left, right) = create_panels(2, 3.0)
+    tail = find_tail(view, row)
     assert tail is not None
     _drawing.draw_limit(left, view, tail)
     _drawing.draw_tail(right, view, tail)
@@ -145,7 +150,8 @@ def picture_measurements(view: View) -> list[Block]:
     """Return the law of each measured input, over its measurements."""
     if view.answers.space is None:
         return []
-    space, pictures = view.uncertain_space, []
+    space = view.uncertain_space
+    pictures = []
     inputs = list_components(space.sizes)
     columns = [k for k, law in enumerate(space.marginals) if law.is_measured]
     for start in range(0, min(len(columns), _MAX_MEASURED), 3):
@@ -162,8 +168,10 @@ def picture_measurements(view: View) -> list[Block]:
 
 def picture_runs(view: View, output: str, index: int, column: int) -> list[Block]:
     """Return the agreement of the levels and of the predictions, and the study's progress."""
-    levels, label = view.record.level_names, view.names.title(output, index)
-    agreement, pictures = {}, []
+    levels = view.record.level_names
+    label = view.names.title(output, index)
+    agreement = {}
+    pictures = []
     for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
         for other in range(len(levels) - 1, level, -1):
             if (

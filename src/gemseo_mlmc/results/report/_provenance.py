@@ -36,7 +36,9 @@ def _name_law(marginal: Marginal) -> str:
 def _describe_dependence(view: View) -> list[Block]:
     space = view.uncertain_space
     if space.copula is None:
-        return ["The uncertain inputs are independent." * (len(view.inputs) > 1)]
+        return [
+            ("The uncertain inputs are independent." if len(view.inputs) > 1 else "")
+        ]
     mixture = MixtureCopula.from_openturns(space.copula)
     if mixture is None:
         return [f"The inputs have the copula {shorten(str(space.copula), _MAX_TEXT)}."]
@@ -55,8 +57,11 @@ def _describe_dependence(view: View) -> list[Block]:
             rows.append([f"{labels[i]} and {labels[j]}", text])
     return [
         Table(["Dependent inputs", "Correlation of normal scores"], rows[:_MAX_PAIRS]),
-        f"{len(rows) - _MAX_PAIRS} more pairs are dependent."
-        * (len(rows) > _MAX_PAIRS),
+        (
+            f"{len(rows) - _MAX_PAIRS} more pairs are dependent."
+            if len(rows) > _MAX_PAIRS
+            else ""
+        ),
     ]
 
 
@@ -89,7 +94,8 @@ def describe_inputs(view: View) -> list[Block]:
     """Return the design variables, and the laws of the uncertain inputs."""
     if view.answers.space is None:
         return ["These runs came without their distribution."]
-    space, rows = view.uncertain_space, []
+    space = view.uncertain_space
+    rows = []
     for key, law in zip(list_components(space.sizes), space.marginals):
         moments = (
             "" if law.category else format_rough(x, "", 5) for x in law.get_moments()
@@ -133,8 +139,11 @@ def describe_settings(view: View) -> list[Block]:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     return [
         Table(["Setting", "Value"], rows, 2),
-        "The same models, settings, costs and batch size give the same runs; a study that "
-        "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."
-        * bool(record.settings),
+        (
+            "The same models, settings, costs and batch size give the same runs; a study that "
+            "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."
+            if record.settings
+            else ""
+        ),
         f"Written with {versions} and Python {platform.python_version()}.",
     ]

@@ -95,8 +95,10 @@ def read_figures(store: Store) -> list[Figures]:
 
     Up to 0.3.0, it kept only the last optimum, and an estimate after each batch.
     """
-    entries, result = store.get("reported", []), store.get("result") or {}
-    known, earlier = {entry["study"] for entry in entries}, []
+    entries = store.get("reported", [])
+    result = store.get("result") or {}
+    known = {entry["study"] for entry in entries}
+    earlier = []
     for study in store.get_studies():
         if study.number in known or not study.state.get("is_finished"):
             continue
@@ -140,7 +142,7 @@ def describe_figures(entries: Sequence[Figures], result: Any = None) -> list[Blo
     """Return the table of reported figures, each beside its later values.
 
     Args:
-        records: What a store has reported.
+        entries: What a store has reported.
         result: A result whose figures come last; there is no table if they are the only ones.
     """
     shown = list(entries[-_MAX_RECORDS:])
@@ -159,13 +161,16 @@ def describe_figures(entries: Sequence[Figures], result: Any = None) -> list[Blo
                     format_number(figure[key], figure["standard_error"] / 10, 2)
                     for key in ("value", "lower", "upper")
                 )
-                interval = f"{lower} to {upper}" * (lower != upper)
+                interval = f"{lower} to {upper}" if lower != upper else ""
                 rows = groups.setdefault(figure["name"], [])
                 rows.append([figure["name"] * (not rows), *origin, value, interval])
     return [
         "The store keeps these figures as they were reported."
-        + f" The last {_MAX_RECORDS} results of {len(entries)} are shown."
-        * (len(entries) > _MAX_RECORDS),
+        + (
+            f" The last {_MAX_RECORDS} results of {len(entries)} are shown."
+            if len(entries) > _MAX_RECORDS
+            else ""
+        ),
         Table(
             ["Figure", "Release", "Study", "Value", "95% interval"],
             [row for rows in groups.values() for row in rows],

@@ -29,11 +29,9 @@ def format_time(seconds: float) -> str:
 def _describe_estimate(study: StoredStudy, names: Names) -> str:
     estimates = [batch.estimate for batch in study.batches if batch.estimate]
     if not estimates:
-        return "There is no estimate yet." * (not study.state.get("is_finished"))
-    (subject, unit), (value, _, lower, upper) = (
-        name_history(names, study.settings),
-        estimates[-1],
-    )
+        return "" if study.state.get("is_finished") else "There is no estimate yet."
+    subject, unit = name_history(names, study.settings)
+    value, _, lower, upper = estimates[-1]
     when = "" if study.state.get("is_finished") else " so far"
     return f"{subject}{when}: {format_answer(value, lower, upper, unit)}."
 
@@ -68,11 +66,9 @@ def _describe_rest(
 def describe_status(store: Store) -> Document:
     """Return the runs done, failed and waiting, the estimate so far and the time left."""
     with store.read():
-        problem, result, tallies = (
-            store.get("problem"),
-            store.get("result"),
-            store.count_runs(),
-        )
+        problem = store.get("problem")
+        result = store.get("result")
+        tallies = store.count_runs()
         studies = {study.number: study for study in store.get_studies()}
         study = studies.get(store.get("last_study"))
         reported = read_figures(store)
@@ -82,7 +78,8 @@ def describe_status(store: Store) -> Document:
     is_finished = study.state.get("is_finished")
     own = {key for batch in study.batches for key in batch.stops}
     names = [level["name"] for level in problem["levels"]]
-    counts, durations = np.zeros((len(_COLUMNS), len(names)), int), np.zeros(len(names))
+    counts = np.zeros((len(_COLUMNS), len(names)), int)
+    durations = np.zeros(len(names))
     for key, status, count, duration in tallies:
         # Nobody waits for the runs that an earlier study had asked for.
         if status != "asked" or (key in own and not is_finished):
@@ -107,8 +104,11 @@ def describe_status(store: Store) -> Document:
     blocks: list[Block] = [
         f"The {study.algorithm} study is {state}.",
         Table(list(columns), list(zip(*columns.values()))),
-        f"The counts cover the {len(studies)} studies of this store."
-        * (len(studies) > 1),
+        (
+            f"The counts cover the {len(studies)} studies of this store."
+            if len(studies) > 1
+            else ""
+        ),
         *(optimum or [_describe_estimate(study, labels)]),
         "" if is_finished else _describe_rest(study, problem, counts[2], seconds),
     ]

@@ -49,8 +49,10 @@ _LEAST_NOISE = 0.01
 
 def state_answer(view: View, row: Row) -> Headline:
     """Return the sentence that gives a statistic; of a curve, the row is its least sure."""
-    names, (query, output, _) = view.names, row.about
-    unit, rows = names.get_unit(query, output), view.read(query, output)[output]
+    names = view.names
+    query, output, _ = row.about
+    unit = names.get_unit(query, output)
+    rows = view.read(query, output)[output]
     if not (names.is_curve(output) and len(rows) > 1):
         answer = format_answer(*row.figures, unit)
         return Headline(f"{capitalize(names.describe(*row.about))}: {answer}.")
@@ -79,7 +81,8 @@ def judge_risk(row: Row, risk: float) -> Verdict:
 
 def state_verdict(view: View, row: Row, risk: float | None) -> Block:
     """Say how often a limit is passed, and whether that is within the risk allowed."""
-    event, odds = view.names.describe_event(*row.about), format_odds(row.value)
+    event = view.names.describe_event(*row.about)
+    odds = format_odds(row.value)
     text = f"{event} in {'about ' * odds[0].isdigit()}{odds}"
     if not row.value:
         text = f"no case was found in which {event}"
@@ -94,7 +97,8 @@ def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
     """Return the table of some statistics, with a row for each number or point of a curve."""
     queries = [query for query in queries if "thresh" not in query[1]]
     columns = [view.read(query) for query in queries]
-    cells, kinds = [], set()
+    cells = []
+    kinds = set()
     for output in view.outputs:
         stops = thin(thin(np.arange(view.names.sizes[output])), _N_STOPS).tolist()
         for index in stops:
@@ -103,14 +107,18 @@ def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
                 row = next(row for row in column[output] if row.component == index)
                 kinds.add(row.answer.is_emulated)
                 cells[-1].append(
-                    format_cell(*row.figures) + "*" * row.answer.is_emulated
+                    format_cell(*row.figures) + ("*" if row.answer.is_emulated else "")
                 )
     if len(kinds) == 1:
         cells = [[name, *(x.rstrip("*") for x in texts)] for name, *texts in cells]
     titles = [f"{capitalize(name_statistic(query))} (95%)" for query in queries]
     return [
         Table(["Output", *titles], cells),
-        "* Read off the emulator; the others are the sample's." * (len(kinds) > 1),
+        (
+            "* Read off the emulator; the others are the sample's."
+            if len(kinds) > 1
+            else ""
+        ),
     ]
 
 
@@ -127,8 +135,10 @@ def _count(counts: Sequence[int], names: Sequence[str]) -> str:
 
 def describe_runs(result: Any, view: View) -> str:
     """Say which runs the answer rests on, what they cost, and how it is got from them."""
-    record, names = view.record, result.level_names
-    counts, is_emulated = record.n_evaluations, view.key_rows[0].answer.is_emulated
+    record = view.record
+    names = result.level_names
+    counts = record.n_evaluations
+    is_emulated = view.key_rows[0].answer.is_emulated
     kind = (
         "is read off an emulator of"
         if is_emulated
@@ -169,12 +179,13 @@ def _describe_laws(view: View) -> str:
         for one in (view.uncertain_space.measured if view.answers.space else ())
         for name, law in zip(one.names, one.laws)
     ]
-    return f"The measurements give, {enumerate_words(parts, 4)}." * bool(parts)
+    return f"The measurements give, {enumerate_words(parts, 4)}." if parts else ""
 
 
 def describe_noise(view: View) -> str:
     """Name the outputs that the emulator finds clearly noisy."""
-    answers, located = view.answers, locate(view.record.output_sizes)
+    answers = view.answers
+    located = locate(view.record.output_sizes)
     if not (answers.consults_emulator or view.key_rows[0].answer.is_emulated):
         return ""
     parts = []
@@ -186,9 +197,11 @@ def describe_noise(view: View) -> str:
             if lower[k] > _LEAST_NOISE and not view.is_constant(name, k):
                 label = view.names.label(name, k)
                 parts.append(f"{shares.value[k]:.0%} of the variance of {label}")
-    return bool(parts) * (
+    return (
         "The simulator is noisy, or varies too fast for these runs: that makes about "
         f"{enumerate_words(parts)}, which no input's index counts."
+        if parts
+        else ""
     )
 
 
@@ -215,7 +228,9 @@ def list_cautions(view: View, queries: Sequence[Query]) -> list[Block]:
 def summarize(result: Any) -> Document:
     """Return the summary of a result."""
     view = View(result._answers)
-    record, rows, queries = view.record, view.key_rows, view.list_queries()
+    record = view.record
+    rows = view.key_rows
+    queries = view.list_queries()
     shown = rows[: _MAX_LIMITS if "thresh" in view.tuned[1] else 1]
     is_aimed = record.is_tail_study and record.may_emulate and not view.lacks_emulator
     return Document(
@@ -224,8 +239,11 @@ def summarize(result: Any) -> Document:
                 describe_optimum(view.names, record.optimum)
                 or [state_answer(view, row) for row in shown]
             ),
-            f"to_dataframe() has the {len(rows) - len(shown)} other limits."
-            * (len(rows) > len(shown) > 1),
+            (
+                f"to_dataframe() has the {len(rows) - len(shown)} other limits."
+                if len(rows) > len(shown) > 1
+                else ""
+            ),
             *tabulate(view, queries),
             *describe_ends(view),
             describe_region(view, rows[0]) if is_aimed else "",

@@ -72,7 +72,7 @@ class Names:
     def title(self, name: str, index: int | None = None) -> str:
         """Return a label with its unit."""
         unit = self.units.get(name, "")
-        return self.label(name, index) + f" ({unit})" * bool(unit)
+        return self.label(name, index) + (f" ({unit})" if unit else "")
 
     def write(self, name: str, value: float, n_digits: int = 10) -> str:
         """Return a value with its unit, or the label of a category."""
@@ -82,7 +82,8 @@ class Names:
 
     def get_unit(self, query: Query, output: str) -> str:
         """Return the unit of a statistic."""
-        name, unit = query[0], self.units.get(output, "")
+        name = query[0]
+        unit = self.units.get(output, "")
         if name.endswith(_PURE_NUMBERS) or not unit:
             return ""
         if name not in ("variance", "moment"):
@@ -98,8 +99,10 @@ class Names:
     ) -> str:
         """Return what a probability is that of; a system's is that of all its limits."""
         name, arguments = query
-        greater, system = arguments.get("greater", True), arguments.get("system")
-        parts, index = [], None if system or name != "probability" else index
+        greater = arguments.get("greater", True)
+        system = arguments.get("system")
+        parts = []
+        index = None if system or name != "probability" else index
         for key in arguments["thresh"] if system else [output]:
             values = np.ravel(arguments["thresh"][key])
             is_upper = greater[key] if isinstance(greater, Mapping) else greater
@@ -127,7 +130,8 @@ class Names:
 
 def name_statistic(query: Query) -> str:
     """Return a statistic that is not a probability, with its arguments."""
-    words, arguments = query[0].replace("_", " "), dict(query[1])
+    words = query[0].replace("_", " ")
+    arguments = dict(query[1])
     if "prob" in arguments:
         words = f"{100 * arguments.pop('prob'):.12g}% {words}"
     if "std_factor" in arguments:

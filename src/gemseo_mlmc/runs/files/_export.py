@@ -14,7 +14,7 @@ import pandas as pd
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.runs._database import is_store
 from gemseo_mlmc.runs._table import RunTable
-from gemseo_mlmc.runs.files._labels import list_stored_labels, write_labels
+from gemseo_mlmc.runs.files._cells import list_stored_labels, write_labels
 from gemseo_mlmc.runs.files._names import fold
 from gemseo_mlmc.runs.files._user_tables import EXPORT_NOTES, PARAMETER_PREFIX
 

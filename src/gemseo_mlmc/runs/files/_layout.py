@@ -74,7 +74,8 @@ def find_header(
         fits = len(_get_headers(cells, separator)) == width
         score = count, fits, not COMMENT.match(_get_first(cells))
         if count and score > best and (count == len(expected) or not are_numbers):
-            start, best = index, score
+            start = index
+            best = score
         # A run further down may hold the very numbers that label the columns.
         if are_numbers and _is_data(cells):
             break
@@ -94,7 +95,8 @@ def _apply_legend(rows: Sequence[Row]) -> None:
             # Its order may be another, so the legend must not pass for the header.
             source[:] = ["#"]
         elif named := {x[1]: x[0] for x in map(NUMBERED.fullmatch, texts) if x}:
-            legend, source = named, cells
+            legend = named
+            source = cells
 
 
 def _read_dataset_header(rows: Sequence[Row]) -> pd.MultiIndex | None:

@@ -18,7 +18,7 @@ from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._curves import find_failures, hold
 from gemseo_mlmc.runs._matching import can_repeat, match_rows
-from gemseo_mlmc.runs.files._curve_columns import spread_curves
+from gemseo_mlmc.runs.files._cells import spread_curves
 from gemseo_mlmc.runs.files._fill_values import (
     FillValues,
     blank_fill_values,

@@ -15,8 +15,8 @@ import pandas as pd
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.runs.files._cells import Labels, read_labels
 from gemseo_mlmc.runs.files._files import read_rows
-from gemseo_mlmc.runs.files._labels import Labels, read_labels
 from gemseo_mlmc.runs.files._layout import create_frame
 from gemseo_mlmc.runs.files._names import COMMENT, Headers, tidy
 from gemseo_mlmc.runs.files._numbers import (

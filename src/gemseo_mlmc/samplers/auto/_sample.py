@@ -24,8 +24,12 @@ from gemseo_mlmc.estimation._groups import (
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import Points
-from gemseo_mlmc.planning._allocation import get_next_net_size, grow
-from gemseo_mlmc.planning._chains import describe_chain, list_levels
+from gemseo_mlmc.planning._allocation import (
+    describe_chain,
+    get_next_net_size,
+    grow,
+    list_levels,
+)
 from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressors
 from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
 from gemseo_mlmc.regressors._polynomials import Basis
@@ -65,11 +69,9 @@ class ChainSampler(GroupSampler):
         """The last trainings, by their history."""
 
     def read(self) -> None:
-        context, note, reference = (
-            self.context,
-            self.context.table.note,
-            self._reference,
-        )
+        context = self.context
+        note = self.context.table.note
+        reference = self._reference
         has_nets = context.count_points(context.name_stream(reference, N_FOLDS))
         self._stream = context.get_stream(reference, N_FOLDS * bool(has_nets))
         self._sizes = sizes = context.count_points(self._stream.name)
@@ -105,7 +107,8 @@ class ChainSampler(GroupSampler):
         ]
 
     def start(self) -> None:
-        context, reference = self.context, self._reference
+        context = self.context
+        reference = self._reference
         budget = context.left if context.stop.budget else 1000.0
         chain = list_levels(context.costs)
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
@@ -134,7 +137,8 @@ class ChainSampler(GroupSampler):
 
     def _plan_training(self) -> None:
         """Add a training to the history if the blocks have outgrown the last."""
-        chain, sizes = list(self.blocks[-1].levels), [b.size for b in self.blocks]
+        chain = list(self.blocks[-1].levels)
+        sizes = [b.size for b in self.blocks]
         if self.context.masks is not None or sizes[0] < _MIN_TRAINING_SIZE:
             return
         last_chain, last_sizes = self._trainings[-1] if self._trainings else ([], [])
@@ -144,7 +148,8 @@ class ChainSampler(GroupSampler):
 
     def _get_other_runs(self) -> dict[int, tuple[Points, Array]]:
         """Return the runs that are not in the stream, which can only train."""
-        context, others = self.context, {}
+        context = self.context
+        others = {}
         for level in range(self._reference + 1):
             blocks = [
                 context.table[key].get_block(size)
@@ -165,9 +170,11 @@ class ChainSampler(GroupSampler):
         """Return the surrogates of the last training, fitted for its first levels."""
         if not history:
             return None
-        name, (chain, sizes) = str(history), history[-1]
+        name = str(history)
+        chain, sizes = history[-1]
         if name not in self._fitted:
-            stream, others = self._stream, self._get_other_runs()
+            stream = self._stream
+            others = self._get_other_runs()
             self._fitted = {
                 name: CrossFittedRegressors(
                     self._regressors, self.context.space, stream, others
@@ -177,7 +184,8 @@ class ChainSampler(GroupSampler):
                     self._basis, stream, self._train(history[:-1]), others
                 )
             }
-        fitted, sizes = self._fitted[name], sizes[:n_levels]
+        fitted = self._fitted[name]
+        sizes = sizes[:n_levels]
         if len(fitted.sizes) < len(sizes):
             blocks = (
                 SampleBlock(self._stream, tuple(chain[: j + 1]), n)
@@ -199,7 +207,8 @@ class ChainSampler(GroupSampler):
             self._train(self._trainings, count)
 
     def build(self) -> Estimator:
-        context, stream = self.context, self._stream
+        context = self.context
+        stream = self._stream
         if context.masks is not None or self.blocks[0].size < _MIN_TRAINING_SIZE:
             groups = [context.get_group(block) for block in self.blocks]
             return context.create_estimator(groups, ChainRule(), None)
@@ -216,7 +225,8 @@ class ChainSampler(GroupSampler):
 
     def _choose_chain(self, state: State) -> list[int]:
         """Return the levels that pay, judged at all the points that they share."""
-        context, sizes = self.context, self._sizes
+        context = self.context
+        sizes = self._sizes
         levels = sorted(sizes)
         unexplained = np.ones((len(levels), len(levels)))
         for i, j in zip(*np.triu_indices(len(levels), 1)):
@@ -243,7 +253,8 @@ class ChainSampler(GroupSampler):
         by_point = error.point_variances @ state.importances
         by_net = error.group_variances @ state.importances
         for block, variance in zip(self.blocks, by_point):
-            level, spread = block.levels[-1], variance * block.size
+            level = block.levels[-1]
+            spread = variance * block.size
             size, before = self._past.setdefault(level, (block.size, spread))
             if block.size >= 1.5 * size and before > 0 and spread > 0:
                 # The surrogates learn, so the variance of a point falls too.
@@ -255,7 +266,8 @@ class ChainSampler(GroupSampler):
         return np.sqrt(by_point * np.clip(by_net, 0.01 * by_point, by_point)), rates
 
     def extend(self, state: State, allowance: float, limit: float) -> None:
-        context, blocks = self.context, self.blocks
+        context = self.context
+        blocks = self.blocks
         chain = self._choose_chain(state)
         variances, rates = self._get_outlook(state)
         old = list(blocks[-1].levels)
@@ -263,9 +275,11 @@ class ChainSampler(GroupSampler):
             self._set_chain(chain, [self._sizes[level] for level in chain])
             price = context.get_price_of(self.get_requests())
             if price > limit / 2:
-                self.blocks, chain = blocks, old
+                self.blocks = blocks
+                chain = old
             else:
-                allowance, limit = max(allowance - price, 0), limit - price
+                allowance = max(allowance - price, 0)
+                limit = limit - price
                 # Until it is measured, a new chain's terms take after the old one's.
                 owners = np.searchsorted(context.costs[chain], context.costs[old])
                 owners = np.minimum(owners, len(chain) - 1)
@@ -285,7 +299,8 @@ class ChainSampler(GroupSampler):
         self.enlarge(climb, limit, 3)
 
     def explain(self, state: State, conclusion: Conclusion) -> None:
-        names, estimator = self.context.hierarchy.names, state.estimator
+        names = self.context.hierarchy.names
+        estimator = state.estimator
         for group in (group.get_successes() for group in estimator.groups):
             level = group.levels[-1]
             if surrogate_key(level) in group.columns:

@@ -1,4 +1,4 @@
-"""Categories in tables, which hold a label where a run holds its index."""
+"""Cells of users' tables that hold no number: the label of a category, or a whole curve."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import pandas as pd
 
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.functionals._curves import has_curves, interpolate
+from gemseo_mlmc.functionals._layout import locate, name_columns
 from gemseo_mlmc.runs.files._names import fold, tidy
 from gemseo_mlmc.runs.files._numbers import is_number, to_number
 
@@ -65,3 +66,18 @@ def read_labels(
                 raise ValueError(f"{unknown} It is in row {row} of {place}.")
             indices[position] = index
     return indices
+
+
+def spread_curves(table: Any, axes: Mapping[str, Array]) -> Any:
+    """Return a table with a column for each point of an axis, in place of its curves."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    parts = {}
+    for position, (name, kind) in enumerate(table.dtypes.items()):
+        if kind.kind == "O" and has_curves(cells := table.iloc[:, position].tolist()):
+            values = interpolate(cells, axes.get(name), name).reshape(len(table), -1)
+            columns = name_columns({name: values.shape[1]})
+            parts[name] = pd.DataFrame(values, table.index, columns)
+    if not parts:
+        return table
+    return pd.concat([table.drop(columns=list(parts)), *parts.values()], axis=1)
