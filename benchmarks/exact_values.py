@@ -19,6 +19,9 @@ PROBABILITY = 0.95
 MAX_EXPONENT = 20
 """At most 2^20 points in a replicate, for the sake of memory."""
 
+MAX_INDICES = 24
+"""With more inputs, only the leading one gets its indices."""
+
 
 def draw(problem, exponent, seed, n_copies=1):
     """Return independent copies of the inputs, at 2^exponent points."""
@@ -32,12 +35,12 @@ def compute_statistics(y, threshold):
     return [y.mean(), y.std(), np.quantile(y, PROBABILITY), np.mean(y > threshold)]
 
 
-def compute_indices(problem, exponent, seed, mean, deviation):
+def compute_indices(problem, columns, exponent, seed, mean, deviation):
     """Return the first-order (Saltelli et al., 2010) and total (Jansen, 1999) indices."""
     model = problem.levels[-1].model
     a, b = draw(problem, exponent, seed, 2)
     at_a, at_b, indices = model(a), (model(b) - mean) / deviation, []
-    for is_swapped in np.eye(a.shape[1], dtype=bool):
+    for is_swapped in np.eye(a.shape[1], dtype=bool)[columns]:
         step = (model(np.where(is_swapped, b, a)) - at_a) / deviation
         indices.append((np.mean(at_b * step), np.mean(step**2) / 2))
     return np.transpose(indices)
@@ -51,7 +54,11 @@ def compute_exact(problem, seconds, previous):
     threshold = previous.get("threshold", float(np.quantile(pilot, PROBABILITY)))
 
     def get_exponent(count):
-        return int(np.clip(round(np.log2(count)), 8, MAX_EXPONENT))
+        return int(
+            np.clip(
+                round(np.log2(count)), 8, min(MAX_EXPONENT, np.log2(2**23 / dimension))
+            )
+        )
 
     def pair(values, replicates):
         errors = np.std(replicates, 0, ddof=1) / np.sqrt(N_REPLICATES)
@@ -64,12 +71,16 @@ def compute_exact(problem, seconds, previous):
     values = compute_statistics(np.concatenate(samples), threshold)
     pairs = pair(values, [compute_statistics(y, threshold) for y in samples])
     exact = dict(zip(("mean", "standard_deviation", "quantile", "probability"), pairs))
-    exponent = get_exponent(0.4 * n_points / (dimension + 2))
+    columns = list(range(dimension))
+    if dimension > MAX_INDICES:
+        totals = compute_indices(problem, columns, 8, 3 * N_REPLICATES, *values[:2])[1]
+        columns = [int(totals.argmax())]
+    exponent = get_exponent(0.4 * n_points / (len(columns) + 2))
     replicates = [
-        compute_indices(problem, exponent, N_REPLICATES + seed, *values[:2])
+        compute_indices(problem, columns, exponent, N_REPLICATES + seed, *values[:2])
         for seed in range(N_REPLICATES)
     ]
-    names = [f"x{i + 1}" for i in range(dimension)]
+    names = [f"x{i + 1}" for i in columns]
     keys = ("first_order_index", "total_index")
     for key, indices in zip(keys, np.swapaxes(replicates, 0, 1)):
         exact[key] = dict(zip(names, pair(indices.mean(0).round(8), indices)))
@@ -83,7 +94,9 @@ def main():
     parser.add_argument("--seconds", type=float, default=3, help="for each problem")
     options = parser.parse_args()
     table = json.loads(EXACT_PATH.read_text()) if EXACT_PATH.exists() else {}
-    for name in options.problems or get_names():
+    for name in options.problems or sorted(
+        set(get_names()) - set(get_names("few-runs"))
+    ):
         previous = table.get(name, {})
         table[name] = compute_exact(get_problem(name), options.seconds, previous)
         rows = (f"{json.dumps(k)}: {json.dumps(table[k])}" for k in sorted(table))

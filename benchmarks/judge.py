@@ -26,7 +26,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from problems import HALVES, KINDS, get_exact, get_half, get_names, get_problem
-from records import FIGURES, geometric_mean, load, save
+from records import FIGURES, geometric_mean, load, rms, save
 from scoring import compute_scores, pool
 
 from gemseo_mlmc import estimate_statistics
@@ -39,10 +39,16 @@ STATISTICS = (
     "first_order_index",
     "total_index",
 )
-BUDGETS = {"hierarchy": (10, 20, 50), "single": (20, 50)}
-N_SEEDS = {"hierarchy": 4, "single": 2}
-QUICK_STRIDES = {"hierarchy": 2, "single": 4}
+BUDGETS = {
+    "hierarchy": (10, 20, 50),
+    "single": (20, 50),
+    "many": (20, 50),
+    "few-runs": (20,),
+}
+N_SEEDS = {"hierarchy": 4, "single": 2, "many": 4, "few-runs": 4}
+QUICK_STRIDES = {"hierarchy": 2, "single": 4, "many": 1, "few-runs": 1}
 QUICK_N_SEEDS = 2
+N_FRESH = 512
 
 
 class Case(NamedTuple):
@@ -92,7 +98,17 @@ def run_study(case, statistics):
             row[name] = [value, lower, upper, read_clock() - start]
         except Exception as error:
             row.setdefault("exceptions", []).append(f"{name}: {error!r}")
+    row["prediction"] = measure_prediction(problem, result)
     return row
+
+
+def measure_prediction(problem, result):
+    """Return the RMS error of the surrogate at fresh runs, and the one that it reports."""
+    points = problem.from_unit(
+        np.random.default_rng(0).random((N_FRESH, len(problem.laws)))
+    )
+    values, errors = result.create_surrogate(with_std=True)._predict(points).T
+    return [rms(values - problem.levels[-1].model(points)), rms(errors)]
 
 
 def _try_study(run, statistics, case):
@@ -144,6 +160,7 @@ def keep_rows(name, rows):
         table.setdefault(f"{problem} {budget}", {})[str(seed)] = [
             *(round(row[key], 3) if key in row else None for key in ("study", "cost")),
             *(_shorten(*row[key]) if key in row else None for key in STATISTICS),
+            [float(f"{x:.3g}") for x in row.get("prediction", ())] or None,
             *([row["exceptions"]] if "exceptions" in row else []),
         ]
     save(name, table, separators=(",", ":"))
@@ -151,7 +168,7 @@ def keep_rows(name, rows):
 
 def load_rows(name):
     """Return the rows kept under a name, by case."""
-    rows, keys = {}, ("study", "cost", *STATISTICS, "exceptions")
+    rows, keys = {}, ("study", "cost", *STATISTICS, "prediction", "exceptions")
     for label, by_seed in load(name).items():
         problem, budget = label.split()
         for seed, cells in by_seed.items():
@@ -213,6 +230,12 @@ def print_table(title, rows, cases, statistics, baselines):
                 figures = *old[:4], new.error / old.error, new.score / old.score
             cells.append("".join(map(_format, figures, styles)) + f"{len(shared):5}")
         print(f"{statistic:19}{' |'.join(cells)}")
+    for name, own in {"ours": rows, **baselines}.items():
+        pairs = [own[c]["prediction"] for c in cases if "prediction" in own.get(c, ())]
+        if len(pairs):
+            true, reported = np.maximum(pairs, 1e-300).T
+            ratio = geometric_mean(true / reported)
+            print(f"{'true/reported':19}{ratio:9.2f} for the predictions of {name}")
     if timed := [case for case in cases if "study" in rows[case]]:
         study, reading = _get_times(rows, timed, statistics)
         cells = [f"{study:.2f} s a study, {reading:.2f} s reading".rjust(36)]
@@ -267,7 +290,7 @@ def create_parser(description):
         "--against",
         nargs="*",
         metavar="NAME",
-        help="the kept figures to compare with; by default, 0.3.0's and SMT's",
+        help="the kept figures to compare with; by default, 0.4.0's and SMT's",
     )
     return parser
 
@@ -301,7 +324,7 @@ def main(run=run_study, description=__doc__, **defaults):
     for name in filter(None, (options.show, *(options.against or ()))):
         if not load(name):
             parser.error(f"there are no figures in {FIGURES / name}.json")
-    names = ("release_0.3.0", "smt_mfk") if options.against is None else options.against
+    names = ("release_0.4.0", "smt_mfk") if options.against is None else options.against
     baselines = {
         k: load_rows(k) for k in names if k not in (options.show, options.keep)
     }

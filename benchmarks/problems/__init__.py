@@ -11,21 +11,27 @@ from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
-from . import odes, pdes, physics, public  # noqa: F401
+from . import many, odes, pdes, physics, public  # noqa: F401
 from .base import FACTORIES, Problem
+from .many import ALONE
 
-KINDS = ("hierarchy", "single")
+KINDS = ("hierarchy", "single", "many", "few-runs")
+"""The families. The first two are smooth and have 20 inputs at most.
+
+The last has the references of the many-input hierarchies alone, with more inputs than runs.
+"""
+
 HALVES = ("design", "report")
 EXACT_PATH = Path(__file__).parents[1] / "figures" / "exact_values.json"
 
 
 def get_half(name):
     """Return ``"design"`` if the SHA-256 of a name is even, and else ``"report"``."""
-    return HALVES[sha256(name.encode()).digest()[-1] % 2]
+    return HALVES[sha256(name.removesuffix(ALONE).encode()).digest()[-1] % 2]
 
 
 def get_kind(name):
-    """Return ``"hierarchy"`` or ``"single"``."""
+    """Return the family of a problem."""
     return FACTORIES[name][0]
 
 
@@ -61,4 +67,4 @@ def get_exact(name):
         such a pair by input name for ``"first_order_index"`` and ``"total_index"``;
         and the ``"leading_input"``, which has the largest total index.
     """
-    return _load_exact()[name]
+    return _load_exact()[name.removesuffix(ALONE)]

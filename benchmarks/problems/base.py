@@ -120,7 +120,7 @@ def _run_in_blocks(function, x, *arguments, **keywords):
     return np.concatenate([function(b, *arguments, **keywords) for b in blocks])
 
 
-def meshed(n_cells, costs, laws):
+def meshed(n_cells, costs, laws, kind="hierarchy"):
     """Register a function ``solver(x, n_cells)`` as a hierarchy of meshes."""
 
     def register(solver):
@@ -130,7 +130,7 @@ def meshed(n_cells, costs, laws):
             for n, cost in zip(n_cells, costs, strict=True)
         ]
         problem = partial(Problem, levels, laws, n_cells, solve)
-        FACTORIES[solver.__name__] = "hierarchy", problem
+        FACTORIES[solver.__name__] = kind, problem
         return solver
 
     return register
