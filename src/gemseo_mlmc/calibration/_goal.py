@@ -88,6 +88,8 @@ class CalibrationGoal(Goal):
         )
         if meshes := context.meshes and context.meshes.restrict(posterior.runs):
             posterior = posterior.extrapolate_jointly(meshes)
+        if is_final:
+            posterior = posterior.tested
         likelihood = Likelihood(scores, self._inputs.tests, self._discrepancies)
         return Target(self._inputs, posterior, likelihood)
 

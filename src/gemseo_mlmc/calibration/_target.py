@@ -14,7 +14,6 @@ from gemseo_mlmc.acquisition._sensitivity import Sensitivity
 from gemseo_mlmc.calibration._likelihood import Likelihood
 from gemseo_mlmc.calibration._scores import MAX_SCORES
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior
 from gemseo_mlmc.functionals._layout import locate
@@ -147,9 +146,9 @@ class Target:
                     2, 1, 3, 0
                 )
                 table = table.reshape(*table.shape[:2], -1)
-                gaps.append(
-                    (STRETCH if source == "runs" else 1) * (table[:, 1:] - table[:, :1])
-                )
+                stretch = self.posterior.stretches[self._components].mean()
+                factor = stretch if source == "runs" else 1
+                gaps.append(factor * (table[:, 1:] - table[:, :1]))
         return table[:, 0], np.sum(gaps, axis=0)
 
     def evaluate(self, normals: Array) -> Array:

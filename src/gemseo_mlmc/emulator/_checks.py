@@ -98,8 +98,7 @@ def _bootstrap(tail: Tail, checks: Sequence[Check]) -> Estimate:
         table = tail.signs[0] * table
     else:
         table = offsets + weights @ (tail.measure(values)[0] >= 0)
-    # A sample rests on no prior, and needs no stretch.
-    return summarize_draws(table[None], tail.bounds, stretch=1.0)
+    return summarize_draws(table[None], tail.bounds)
 
 
 def read_checks(

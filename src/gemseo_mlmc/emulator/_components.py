@@ -11,9 +11,9 @@ from scipy.linalg import eigh
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
 from gemseo_mlmc.emulator._limit import draw_shares
+from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._linking import LevelRuns
 from gemseo_mlmc.emulator._process import Paths
 from gemseo_mlmc.emulator._scalar import ErrorSources, ScalarPosterior
@@ -174,10 +174,14 @@ class MinorScores:
             for level, gain in self._list_levels(self.lead.path):
                 factors = (gain * level.ratios[:, None, None]) ** 2
                 table += factors * level.proxy.compute_variances(sites, None)
-        return table * [[STRETCH**2], [1]]
+        return table
 
     def hold_out(self, level: int) -> Array:
         fit = self._fit(self.lead.trace(level))
         process = fit.proxy.process
         errors = fit.weights.T * process.leave_out()[1] / process.variance
+        # These errors are as much too small as the proxy's, whose kernel has seen the runs.
+        proxy = fit.proxy.tested if self.lead.top.is_tested else fit.proxy
+        sizes = (compute_rms(one.held_out_errors) for one in (proxy, fit.proxy))
+        errors *= divide(*sizes)
         return self.runs[level].outputs.T - errors

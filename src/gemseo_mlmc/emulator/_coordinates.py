@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.fft import idct
 from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._interrupts import interruptible
@@ -14,8 +15,13 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
 from gemseo_mlmc.inputs._splines import tabulate
 
-MAX_DEGREE = 12
-"""The degree of the polynomials of one input, which let a kernel be additive."""
+_DEGREES = 3, 12
+"""The range of the degree of the polynomials of one input, which let a kernel be additive."""
+
+_MAX_POLYNOMIALS = 300
+"""The number of polynomials beyond which their degree is lowered."""
+
+_MAX_MODES = 16
 
 _SCORES = np.linspace(-7.5, 7.5, 601)
 _REACH = 8.0
@@ -53,7 +59,8 @@ class Sites:
         return len(self.values)
 
     def __getitem__(self, rows: Array | slice) -> Sites:
-        return Sites(self.values[rows], self.features[rows], self.is_flat)
+        base = None if self.base is None else self.base[rows]
+        return Sites(self.values[rows], self.features[rows], self.is_flat, base)
 
     def extend(self, feature: Array) -> Sites:
         """Return the points with one more feature, whose law is about normal."""
@@ -65,18 +72,36 @@ class Sites:
         rows = {bytes(point): row for row, point in enumerate(self.values)}
         return np.array([rows.get(bytes(point), -1) for point in others.values], int)
 
+    @property
+    def degree(self) -> int:
+        """The degree of :attr:`polynomials`."""
+        return int(np.clip(_MAX_POLYNOMIALS // self.values.shape[1], *_DEGREES))
+
     @cached_property
     def polynomials(self) -> Array:
         """The orthonormal polynomials of each feature, as ``(point, feature x degree)``."""
         if self.base is None:
-            return _tabulate_polynomials(self.features.T, self.is_flat).T
-        last = _tabulate_polynomials(self.features.T[-1:], self.is_flat[-1:])
+            return _tabulate_polynomials(self.features.T, self.is_flat, self.degree).T
+        last = _tabulate_polynomials(
+            self.features.T[-1:], self.is_flat[-1:], self.degree
+        )
         return np.vstack([self.base.polynomials.T, last]).T
 
+    @cached_property
+    def profiles(self) -> Array:
+        """The first cosine modes, along the inputs, of the polynomials of degrees 1 and 2."""
+        if self.base is not None:
+            return self.base.profiles
+        size = self.features.shape[1]
+        modes = idct(np.eye(size, min(size // 3 + 1, _MAX_MODES)), axis=0, norm="ortho")
+        return np.hstack(
+            [self.polynomials[:, k :: self.degree] @ modes for k in (0, 1)]
+        )
 
-def _tabulate_polynomials(features: Array, is_flat: Array) -> Array:
+
+def _tabulate_polynomials(features: Array, is_flat: Array, degree: int) -> Array:
     """Return Legendre's polynomials of flat features and Hermite's of the others, in rows."""
-    n = np.arange(1, MAX_DEGREE + 1)
+    n = np.arange(1, degree + 1)
     is_flat = is_flat[:, None]
     norms = np.sqrt(np.where(is_flat, 3 * n**2 / (4 * n**2 - 1), n)).T[..., None]
     # From the third degree on, the polynomials level off in the tails.
@@ -85,14 +110,14 @@ def _tabulate_polynomials(features: Array, is_flat: Array) -> Array:
         features.clip(-_FLAT_REACH, _FLAT_REACH),
         _REACH * np.tanh(features / _REACH),
     )
-    table = np.empty((len(x), MAX_DEGREE, x.shape[1]))
+    table = np.empty((len(x), degree, x.shape[1]))
     table[:, 0] = x
     table[:, 1] = (x * x - 1) / norms[1]
-    for k in range(2, MAX_DEGREE):
+    for k in range(2, degree):
         table[:, k] = (x * table[:, k - 1] - norms[k - 1] * table[:, k - 2]) / norms[k]
     table[:, 0] = features
     table[:, 1] = (features**2 - 1) / norms[1]
-    return table.reshape(len(x) * MAX_DEGREE, x.shape[1])
+    return table.reshape(len(x) * degree, x.shape[1])
 
 
 def _standardize(centre: float, spread: float, values: Array) -> Array:

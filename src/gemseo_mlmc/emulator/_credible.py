@@ -13,12 +13,6 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 
-STRETCH = 1.7
-"""The factor on the posterior's errors, as no simulator is a draw of the prior.
-
-Without it, the 95% intervals of ``benchmarks/judge.py`` hold about 85% of the time.
-"""
-
 _DOF = 4
 """Student's law with these degrees of freedom carries the 95% interval to other levels."""
 
@@ -78,7 +72,7 @@ def summarize_draws(
     bounds: tuple[float, float] = (-np.inf, np.inf),
     power: float = 1,
     shares: Mapping[Any, Array] | None = None,
-    stretch: float = STRETCH,
+    stretch: Array | float = 1.0,
 ) -> Estimate:
     """Return the estimate of a statistic.
 

@@ -132,7 +132,7 @@ class Indices:
 
         if self._is_shift:
             return self._reader.estimate_shift(tabulate)
-        return self._reader.estimate(tabulate, (0.0, 1.0))
+        return self._reader.estimate(tabulate, components, (0.0, 1.0))
 
     def estimate(
         self,

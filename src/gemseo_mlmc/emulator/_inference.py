@@ -11,15 +11,29 @@ from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._process import Process, differentiate_misfit
+from gemseo_mlmc.emulator._relevance import SPARSITY
 
 _MAX_EVALUATIONS = 50
-_THINNING = 3
+
+_RUNS_PER_LATENT = 4
+"""The number of runs that it takes to determine one component of a vector."""
 
 _DIFFERENCE_STEP = 0.03
 """The step of the Hessian's finite differences; round-off forbids a much smaller one."""
 
-_MAX_DIFFERENCES = 100
-"""With more hyperparameters than this, the prior stands in for Laplace's approximation."""
+_MAX_DIFFERENCES = 24
+"""The length of the longest vector of latent variables whose curvature is measured."""
+
+_N_LEAPS = 6
+"""The number of leapfrog steps of one Hamiltonian trajectory."""
+
+_ACCEPTANCE = 0.7
+
+_DIVERGENCE = 30.0
+"""The gain of energy at which a trajectory is given up."""
+
+_REACH = 6.0
+"""The largest value of a latent variable."""
 
 
 def guess_latents(model: Model, observations: Observations) -> Array:
@@ -35,7 +49,10 @@ def guess_latents(model: Model, observations: Observations) -> Array:
 
 
 class Mode:
-    """The most probable hyperparameters of a model.
+    """The most probable hyperparameters of a model, from which their sample starts.
+
+    With a hyperparameter an input, a true mode interpolates few runs by picking inputs. So
+    the search holds a vector of latent variables the closer to zero, the longer it is.
 
     Args:
         model: The model.
@@ -48,12 +65,21 @@ class Mode:
         self._observations = observations
         # The first step of the search is as long as the gradient, which grows with the runs.
         scale = max(len(observations) / 8, 2.0)
+        restraint = (_RUNS_PER_LATENT * model.prior.lengths / len(observations)) ** 2
+        # A larger spread of the relevances would undo that restraint.
+        is_held = model.prior.arrange({SPARSITY: 1.0}) > 0
+
+        def differentiate(latents: Array) -> tuple[float, Array]:
+            misfit, gradient = self._differentiate(latents)
+            pull = restraint * latents
+            return (misfit + pull @ latents / 2) / scale, (gradient + pull) / scale
+
         result = minimize(
-            lambda x: tuple(part / scale for part in self._differentiate(x)),
-            start,
+            differentiate,
+            start / (1 + restraint),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-6, 6)] * len(start),
+            bounds=np.outer(~is_held, [-_REACH, _REACH]),
             options={
                 "maxfun": _MAX_EVALUATIONS,
                 "ftol": 1e-5,
@@ -79,53 +105,63 @@ class Mode:
         return misfit + latents @ latents / 2, gradient + latents
 
     @cached_property
-    def _laplace(self) -> tuple[Array, Array]:
-        """The eigenvalues and eigenvectors of the Hessian, none flatter than the prior."""
-        eye = np.eye(len(self.latents))
-        if len(eye) > _MAX_DIFFERENCES:
-            return np.diag(eye), eye
-        shifted = self.latents + _DIFFERENCE_STEP * eye
-        gradients = np.array([self._differentiate(point)[1] for point in shifted])
-        hessian = (gradients - self._differentiate(self.latents)[1]) / _DIFFERENCE_STEP
+    def _laplace(self) -> tuple[Array, Array, Array]:
+        """The latent variables that the runs can determine, and their Hessian.
+
+        It comes as its eigenvalues, none flatter than the prior, and its eigenvectors.
+        """
+        longest = np.clip(
+            len(self._observations) / _RUNS_PER_LATENT, 5, _MAX_DIFFERENCES
+        )
+        columns = np.flatnonzero(self.model.prior.lengths <= longest)
+        steps = _DIFFERENCE_STEP * (columns[:, None] == np.arange(len(self.latents)))
+        gradients = np.array([self._differentiate(x)[1] for x in self.latents + steps])
+        gradients -= self._differentiate(self.latents)[1]
+        hessian = gradients[:, columns] / _DIFFERENCE_STEP
         values, vectors = np.linalg.eigh(hessian + hessian.T)
-        return np.maximum(values / 2, 1), vectors
+        return columns, np.maximum(values / 2, 1), vectors
 
     @property
     def log_evidence(self) -> float:
         """The log marginal likelihood of the model, by Laplace's approximation."""
-        return -self.misfit - float(np.log(self._laplace[0]).sum()) / 2
+        return -self.misfit - float(np.log(self._laplace[1]).sum()) / 2
 
-    def draw(self, size: int, rng: np.random.Generator) -> list[Kernel]:
-        """Return kernels from their posterior.
+    def _precondition(self, vector: Array) -> Array:
+        """Multiply by the inverse square root of the Hessian."""
+        columns, values, vectors = self._laplace
+        result = vector.copy()
+        result[columns] = vectors @ (vector[columns] @ vectors / np.sqrt(values))
+        return result
 
-        This is elliptical slice sampling (Murray et al., 2010) about Laplace's
-        approximation, which needs no step size.
+    def draw(self, size: int, n_discarded: int, rng: np.random.Generator) -> Array:
+        """Return latent variables from their posterior, one draw a row.
+
+        This is Hamiltonian Monte Carlo (Neal, 2011), with the Hessian as its mass. The step
+        follows the rate of acceptance. The first trajectories leave the mode, and are discarded.
         """
-        values, vectors = self._laplace
-        root = vectors / np.sqrt(values)
-
-        def weigh(point: Array) -> float:
-            """Return the log-ratio of the posterior to its approximation."""
-            pulse()
-            latents = self.latents + root @ point
-            process = Process(self.model.create_kernel(latents), self._observations)
-            return (point @ point - latents @ latents) / 2 - process.misfit
-
-        point = np.zeros(len(values))
-        height = -self.misfit
-        kernels = []
-        for _ in range(size * _THINNING):
-            other = rng.standard_normal(len(point))
-            least = height - rng.exponential()
-            angle = high = rng.uniform(0, 2 * np.pi)
-            low = high - 2 * np.pi
-            while high - low > 1e-3:
-                trial = point * np.cos(angle) + other * np.sin(angle)
-                if (new := weigh(trial)) > least:
-                    point = trial
-                    height = new
+        latents = self.latents
+        misfit, gradient = self._differentiate(latents)
+        step = 0.4
+        rows = []
+        for _ in range(n_discarded + size):
+            momentum = rng.standard_normal(len(latents))
+            energy = misfit + momentum @ momentum / 2
+            trial = latents
+            slope = gradient
+            for _ in range(_N_LEAPS):
+                momentum -= step / 2 * self._precondition(slope)
+                trial = (trial + step * self._precondition(momentum)).clip(
+                    -_REACH, _REACH
+                )
+                height, slope = self._differentiate(trial)
+                momentum -= step / 2 * self._precondition(slope)
+                if (excess := height + momentum @ momentum / 2 - energy) > _DIVERGENCE:
                     break
-                low, high = (angle, high) if angle < 0 else (low, angle)
-                angle = rng.uniform(low, high)
-            kernels.append(self.model.create_kernel(self.latents + root @ point))
-        return kernels[_THINNING - 1 :: _THINNING]
+            chance = np.exp(-max(excess, 0))
+            if rng.random() < chance:
+                latents = trial
+                misfit = height
+                gradient = slope
+            step *= np.exp(0.6 * (chance - _ACCEPTANCE))
+            rows.append(latents)
+        return np.array(rows[n_discarded:])

@@ -91,7 +91,7 @@ class KrigingRegressor(BaseRegressor):
         evidence = Evidence.create({"y": output_data.shape[1]}, [runs])
         self._posterior = fit_posterior(
             Coordinates(self._describe_inputs(inputs)), evidence
-        )
+        ).tested
 
     def _locate(self, input_data: Array) -> Sites:
         return self._posterior.coordinates.locate(np.asarray(input_data, float))

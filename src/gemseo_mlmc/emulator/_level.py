@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,13 +12,13 @@ from scipy.stats import chi2
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._inference import Mode, guess_latents
 from gemseo_mlmc.emulator._likelihood import Warp
 from gemseo_mlmc.emulator._link import UNLINKED, Link, Response, compute_rms
-from gemseo_mlmc.emulator._model import Model, Observations
+from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Paths, Process
+from gemseo_mlmc.emulator._validation import Validation, cross_validate, leave_out
 from gemseo_mlmc.inputs._random import create_generator
 
 MIN_RUNS = 3
@@ -29,16 +30,22 @@ N_PAIRS = 64
 N_DRAWS = 2 * N_PAIRS
 
 _MAX_SAMPLED = 128
-"""With more runs than this, the hyperparameters are known well enough from their mode."""
+"""With more runs than this, a level has one warp, and its folds are fitted to this many."""
 
 _MAX_FITTED = 256
-"""The most runs that set that mode, as each step of the search is cubic in them."""
+"""The most runs that set the hyperparameters, as each step is cubic in them.
+
+A level with more has one process, at their mean.
+"""
 
 _MAX_COMPARED = 80
-"""The number of runs on which the warps of such a level are compared."""
+"""The number of runs on which the warps of a level with one warp are compared."""
 
 _N_KERNELS = 8
 """The number of draws of the hyperparameters."""
+
+_N_DISCARDED = 12
+"""The number of steps of their chain before the first draw."""
 
 _N_FEATURES = 1024
 """The number of random features, over all these draws."""
@@ -76,6 +83,9 @@ class Parent:
     level: int
     link: Link
 
+    log_shares: Array
+    """How much each input matters in it."""
+
     here: Response
     """Its runs where it has some, and else its predictions."""
 
@@ -109,6 +119,7 @@ class LevelPosterior:
         self.outputs = outputs
         self.parent = parent
         self.bounds = bounds
+        self.is_tested = False
         self.sides = 1.0 * (outputs == bounds[1]) - (outputs == bounds[0])
         """1 or -1 where a run only tells that the process is above or below a bound."""
         if len(np.unique(outputs[self.sides == 0])) < MIN_RUNS:
@@ -119,7 +130,9 @@ class LevelPosterior:
         curvatures = _list_curvatures(outputs) if is_warped else [Gaussian(0.0)]
         is_small = len(sites) <= _MAX_SAMPLED
         few = observations if is_small else _thin(observations, _MAX_COMPARED)
-        models = [Model(observations, link, curvature) for curvature in curvatures]
+        # The last feature is the parent's value.
+        taught = np.append(parent.log_shares, -2) if parent else 0.0
+        models = [Model(observations, link, one, taught) for one in curvatures]
         modes = [Mode(model, few, guess_latents(model, few)) for model in models]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         self.misfit = self._modes[0].misfit
@@ -154,29 +167,67 @@ class LevelPosterior:
         return link.extend(sites, parent), link.get_base(parent), regressors
 
     @cached_property
-    def process(self) -> Process:
-        """The most probable process, which makes the predictions."""
-        mode = self._modes[0]
-        if len(self.sites) > _MAX_SAMPLED:
-            mode = Mode(
-                mode.model, _thin(self._observations, _MAX_FITTED), mode.latents
-            )
-        return Process(mode.kernel, self._observations)
-
-    @cached_property
-    def _processes(self) -> list[Process]:
-        """Processes whose hyperparameters are drawn from their posterior."""
-        if len(self.sites) > _MAX_SAMPLED:
-            return [self.process]
+    def _samples(self) -> list[tuple[Model, Array]]:
+        """Draws of the latent variables, for the warps that have some; the likeliest first."""
         modes = [one for one in self._modes if one.misfit < self.misfit + _CLEAR_ODDS]
+        if len(self.sites) > _MAX_SAMPLED:
+            runs = _thin(self._observations, _MAX_FITTED)
+            modes = [Mode(modes[0].model, runs, modes[0].latents)]
+        modes.sort(key=lambda mode: -mode.log_evidence)
         shares = softmax([mode.log_evidence for mode in modes]).cumsum()
         counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
         rng = create_generator("hyperparameters")
         return [
-            Process(kernel, self._observations)
-            for mode, count in zip(modes, counts)
-            for kernel in mode.draw(count, rng)
+            (mode.model, mode.draw(n, _N_DISCARDED, rng))
+            for mode, n in zip(modes, counts)
+            if n
         ]
+
+    @cached_property
+    def process(self) -> Process:
+        """The process at the mean of the hyperparameters, which makes the predictions."""
+        model, latents = self._samples[0]
+        return Process(model.create_kernel(latents.mean(0)), self._observations)
+
+    @cached_property
+    def _processes(self) -> list[Process]:
+        """Processes whose hyperparameters are drawn from their posterior."""
+        if len(self.sites) > _MAX_FITTED:
+            return [self.process]
+        return [
+            Process(model.create_kernel(latents), self._observations)
+            for model, table in self._samples
+            for latents in table
+        ]
+
+    def _refit(self, runs: Observations) -> list[Kernel]:
+        """Return the kernel that would predict from some of the runs, then a few draws."""
+        model = self._samples[0][0]
+        runs = _thin(runs, _MAX_SAMPLED)
+        mode = Mode(model, runs, guess_latents(model, runs))
+        table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))
+        return list(map(model.create_kernel, [table.mean(0), *table]))
+
+    @cached_property
+    def validation(self) -> Validation:
+        """The held-out errors, which set the posterior's width once it is :attr:`tested`."""
+        if self.is_tested and len(self.sites) >= MIN_RUNS:
+            return cross_validate(self.process, self._refit)
+        return leave_out(self.process)
+
+    @cached_property
+    def tested(self) -> LevelPosterior:
+        """The same posterior, as wide as its runs show that it must be.
+
+        The test takes longer than the fit, so the rounds of a study go without it.
+        """
+        twin = copy(self)
+        twin.tested = twin
+        twin.is_tested = True
+        twin.process = self.process
+        twin._samples = self._samples
+        vars(twin).pop("validation", None)
+        return twin
 
     @cached_property
     def _paths(self) -> list[Paths]:
@@ -197,10 +248,7 @@ class LevelPosterior:
         count = len(self._processes)
         paths = []
         for process, pairs in zip(self._processes, np.split(np.arange(N_PAIRS), count)):
-            # Noise averages out as theory says, so its part of the error is not stretched.
-            noise = np.outer(
-                scales[pairs] / STRETCH, np.sqrt(process.variance * process.noise)
-            )
+            noise = np.outer(scales[pairs], np.sqrt(process.variance * process.noise))
             shifts = errors[pairs] + noise * rng.standard_normal(noise.shape)
             paths.append(process.draw(scales[pairs], shifts, _N_FEATURES // count, rng))
         return paths
@@ -228,13 +276,10 @@ class LevelPosterior:
         response = self._respond(self.outputs - targets, latent[None], noise[None])
         return replace(response, values=self.outputs[None])
 
-    @cached_property
+    @property
     def held_out(self) -> Array:
-        """The leave-one-out prediction of each run, by the most probable process."""
-        process = self.process
-        scores = process.centre + process.scores - process.leave_out()[0]
-        base = self.outputs - self._observations.targets
-        return (base + process.warp.invert(scores)).clip(*self.bounds)
+        """The prediction of each run from the others."""
+        return (self.runs.latent[0] - self.validation.errors).clip(*self.bounds)
 
     @property
     def held_out_errors(self) -> Array:
@@ -279,11 +324,12 @@ class LevelPosterior:
             own = regressors[:, :, pairs]
             means = np.einsum("bspn,bn->spn", own, coefficients[:, 0])
             errors = np.einsum("bspn,bpn->spn", own, coefficients[:, 1:])
-            scores = process.centre + means + signs * errors
+            means += process.centre
+            scores = means + signs * errors
             noise = process.variance * process.kernel.compute_noise(own[:, 0].T).T
-            clean[:, pairs] = process.warp.invert(scores)
+            clean[:, pairs] = process.warp.invert(scores, means)
             scores += signs * (np.sqrt(noise) * normals[pairs])
-            noisy[:, pairs] = process.warp.invert(scores)
+            noisy[:, pairs] = process.warp.invert(scores, means)
         noisy = noisy.reshape(N_DRAWS, -1)
         return self._respond(base, base + noisy, noisy - clean.reshape(N_DRAWS, -1))
 
@@ -294,7 +340,7 @@ class LevelPosterior:
         slopes = process.warp.get_slopes(process.predict(sites, regressors)[0])
         errors = process.compute_variances(sites, regressors[:, 0].T)
         noise = process.variance * process.kernel.compute_noise(regressors[:, 0].T)
-        return slopes**2 * np.array([errors, noise])
+        return slopes**2 * np.array([self.validation.breadth**2 * errors, noise])
 
     def compute_covariance(
         self, sites: Sites, parent: Response | None

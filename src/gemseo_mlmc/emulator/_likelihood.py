@@ -65,16 +65,21 @@ class Warp:
         shares = v * np.exp(t) / inner
         return (shares - np.log(inner) / t) / t, -1 / np.expm1(-t) - 1 / t - shares
 
-    def invert(self, scores: Array) -> Array:
-        """Return the outputs that have some scores.
+    def invert(self, scores: Array, expected: Array | None = None) -> Array:
+        """Return the outputs that have some scores, which may be draws about expected ones.
 
-        From one range beyond the runs it goes on as a straight line, so that a draw far
-        from any run cannot overflow.
+        The exponential is known only as far as the runs go, and is trusted for one more
+        range where a prediction leads. Beyond, it goes on as a straight line: the errors of
+        a few draws would else make most of a variance.
         """
         if self._is_linear:
             return self.low + self.span * scores
         t = self.curvature
-        near = scores.clip(-1, 2)
+        trusted = (scores if expected is None else expected).clip(-1, 2)
+        if t > 0:
+            near = scores.clip(-1, np.maximum(trusted, 1))
+        else:
+            near = scores.clip(np.minimum(trusted, 0), 2)
         rises = np.expm1(t * near)
         rises += t * (rises + 1) * (scores - near)
         return self.low + self.span / np.expm1(t) * rises

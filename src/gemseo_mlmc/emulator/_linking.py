@@ -121,8 +121,11 @@ def _fit_level(
         cheaper[parent].runs, here, runs.outputs, bool(np.isfinite(bounds).any())
     )
     draws = observe(cheaper, parent, runs.sites, is_drawn=True)
+    shares = cheaper[parent].process.kernel.relevance.log_shares[
+        : runs.sites.features.shape[1]
+    ]
     return LevelPosterior(
-        runs.sites, runs.outputs, Parent(parent, link, here, draws), bounds
+        runs.sites, runs.outputs, Parent(parent, link, shares, here, draws), bounds
     )
 
 

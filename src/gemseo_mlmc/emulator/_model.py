@@ -17,6 +17,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._likelihood import Warp
 from gemseo_mlmc.emulator._parameters import Gaussian, Parameters, Prior, normal
+from gemseo_mlmc.emulator._relevance import Relevance
 from gemseo_mlmc.emulator._terms import TERMS, PullBack, Term
 
 _JITTER = 1e-12
@@ -62,6 +63,7 @@ class Observations:
 class Kernel:
     """The covariance of f for given hyperparameters, up to a factor."""
 
+    relevance: Relevance
     terms: Sequence[Term]
 
     constant: Array
@@ -123,9 +125,11 @@ class Kernel:
                 "log_inheritance": self.inheritance * diagonal @ observations.inherited,
             }
             scaled = adjoint * ((h * self.varying) @ h.T)
+            by_shares = np.zeros_like(self.relevance.log_shares)
             for _, differentiate in parts:
                 gradients.update(differentiate(scaled))
-            return gradients
+                by_shares += gradients.pop("log_shares", 0)
+            return {**gradients, **self.relevance.pull_back(by_shares)}
 
         return self._link(total, h, h), pull_back
 
@@ -137,6 +141,7 @@ class Model:
         observations: The runs, of which only the shapes count.
         link: The priors ``log_constant`` and ``log_varying`` of the regressors.
         curvature: The prior of the warp's curvature.
+        taught: The logarithm of each feature's share in a cheaper level, if there is one.
         terms: The terms of the covariance.
     """
 
@@ -145,12 +150,15 @@ class Model:
         observations: Observations,
         link: dict[str, Gaussian],
         curvature: Gaussian,
+        taught: Array | float = 0.0,
         terms: Sequence[type[Term]] = TERMS,
     ) -> None:
-        n_runs, dimension = observations.sites.features.shape
-        self._fields = {term: term.declare(dimension, n_runs) for term in terms}
+        sites = observations.sites
+        self._fields = {term: term.declare(sites) for term in terms}
+        self._relevance = Relevance.declare(taught * np.ones(sites.features.shape[1]))
         parameters = {
             **link,
+            **self._relevance,
             "log_nugget": -16 + 5 * normal("nugget"),
             "log_inheritance": (4 if observations.inherited.any() else 0)
             * normal("inheritance"),
@@ -163,9 +171,11 @@ class Model:
     def create_kernel(self, latents: Array) -> Kernel:
         """Return the kernel at a value of the prior's latent variables."""
         values = self.prior(latents)
+        relevance = Relevance(**{k: values[k] for k in self._relevance})
         return Kernel(
+            relevance,
             [
-                term(**{k: values[k] for k in names})
+                term(relevance.log_shares, **{k: values[k] for k in names})
                 for term, names in self._fields.items()
             ],
             np.exp(values["log_constant"]),

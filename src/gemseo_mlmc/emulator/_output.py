@@ -154,6 +154,14 @@ class OutputPosterior:
         minor = replace(self.minor, lead=scalars[0]) if self.minor else None
         return replace(self, scalars=scalars, minor=minor, end=end)
 
+    def test(self) -> OutputPosterior:
+        """Return the posterior whose levels are tested."""
+        scalars = [
+            replace(one, levels={k: level.tested for k, level in one.levels.items()})
+            for one in self.scalars
+        ]
+        return self._retarget(scalars, self.end)
+
     def at_level(self, level: int) -> OutputPosterior:
         """Return the posterior whose target is a level."""
         end = self.end.at_level(level) if self.end else None

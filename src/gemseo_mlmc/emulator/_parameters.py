@@ -74,8 +74,11 @@ class Prior:
             if np.any(loading.factors)
         ]
         self._columns = locate({one.name: one.indices.size for _, one in loadings})
-        self.size = sum(map(len, self._columns.values()))
+        lengths = [len(columns) for columns in self._columns.values()]
+        self.size = sum(lengths)
         """The number of latent variables."""
+        self.lengths = np.repeat(lengths, lengths)
+        """For each of them, the length of the vector that it is a component of."""
         entries = []
         for name, loading in loadings:
             rows = self._rows[name].reshape(self._shapes[name])

@@ -25,6 +25,7 @@ from gemseo_mlmc.emulator._output import (
     fit_limits,
 )
 from gemseo_mlmc.emulator._scalar import ErrorSource, ScalarPosterior
+from gemseo_mlmc.emulator._validation import Validation
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._laws import find_inside
@@ -32,6 +33,12 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 
 _N_POOLED = 256
 """The number of points at which the meshes are compared."""
+
+_REFUTED = 2.0
+"""The factor between the held-out errors and the posterior's from which it fails its test."""
+
+_CLOSE_Q2 = 0.99
+"""Unless it predicts this well, as when its errors are those of round-off."""
 
 _CHUNK_SIZE = 2048
 """Points are evaluated by chunks, which bounds the memory."""
@@ -84,6 +91,13 @@ class Posterior:
         """The measured inputs whose laws are drawn with the function."""
         measured = self.coordinates.space.measured
         return [one for one in measured if ("inputs", one.name) in self.sources]
+
+    @cached_property
+    def tested(self) -> Posterior:
+        """The same posterior, as wide as its held-out runs show that it must be."""
+        if self.scalars[0].top.is_tested:
+            return self
+        return replace(self, outputs=[output.test() for output in self.outputs])
 
     def isolate(self, source: ErrorSource) -> Posterior:
         """Return the posterior whose draws have one source of error alone."""
@@ -233,6 +247,36 @@ class Posterior:
         """Return the share of each component's variance that held-out predictions explain."""
         return compute_q2(*self.hold_out(level))
 
+    @cached_property
+    def _level_variances(self) -> dict[int, dict[int, float]]:
+        """By leading score and by level, the mean variance that it gives to the target."""
+        space = self.coordinates.space
+        unit = draw_net(_N_POOLED // 4, space.dimension, create_generator("levels"))
+        sites = self.coordinates.locate_inputs(space.from_unit(unit).values)
+        return {k: scalar.weigh_levels(sites) for k, scalar in self.leading.items()}
+
+    def _pool(self, read: Callable[[Validation], float]) -> Array:
+        """Return a factor on each component's error, given that on each level's."""
+        totals = np.zeros((2, len(self.offsets)))
+        for score, variances in self._level_variances.items():
+            for level, variance in variances.items():
+                factor = read(self.leading[score].levels[level].validation)
+                weights = variance * self.loadings[score] ** 2 + 1e-300
+                totals += weights, weights / factor**2
+        return np.sqrt(totals[0] / totals[1])
+
+    @cached_property
+    def stretches(self) -> Array:
+        """The factor on the error that the runs leave in the statistics of each component."""
+        return self._pool(lambda validation: validation.stretch)
+
+    @cached_property
+    def has_failed(self) -> Array:
+        """For each component, whether the runs refute the posterior by errors that matter."""
+        is_refuted = self._pool(lambda validation: validation.contradiction) > _REFUTED
+        is_rough = np.min([self.compute_q2(k) for k in self.used_levels], 0) < _CLOSE_Q2
+        return (is_refuted & is_rough) | self.find_spikes()
+
     def find_spikes(self) -> Array:
         """Return a mask of the components of which a run is an outlier for the posterior."""
         sizes = np.array([scalar.spike for scalar in self.scalars])
@@ -248,7 +292,7 @@ def fit_posterior(
     meshes: Meshes | None = None,
     fitter: LevelFitter | None = None,
 ) -> Posterior:
-    """Condition the model of a hierarchy on its runs.
+    """Condition the model of a hierarchy on its runs; a result then takes it ``tested``.
 
     Args:
         coordinates: The coordinates of the uncertain space.

@@ -20,6 +20,7 @@ from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior
 from gemseo_mlmc.emulator._scalar import ErrorSource
+from gemseo_mlmc.emulator._validation import STRETCH
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
 from gemseo_mlmc.functionals._catalog import Functional
@@ -384,22 +385,26 @@ class Reader:
     def estimate(
         self,
         tabulate: Callable[[Reader], Array],
+        components: Array,
         bounds: tuple[float, float],
         power: float = 1,
     ) -> Estimate:
-        """Estimate a statistic with its error budget, given how a reader gets its draws."""
+        """Estimate a statistic of some components, given how a reader gets its draws."""
         table = tabulate(self)
         sources = self.posterior.sources
         shares = share_error(
             {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
         )
-        return summarize_draws(table, bounds, power, shares)
+        stretches = self.posterior.stretches[components]
+        stretch = stretches if len(stretches) == len(table) else stretches.max()
+        return summarize_draws(table, bounds, power, shares, stretch)
 
     def read(self, functional: Functional, law: Law = None) -> Estimate:
         """Estimate a functional."""
         if functional not in self._estimates:
             estimate = self.estimate(
                 lambda reader: reader.tabulate(functional, law),
+                np.array(functional.components),
                 functional.bounds,
                 functional.power,
             )
@@ -433,7 +438,7 @@ class Reader:
         table = table[:, 1:] - table[:, :1] + np.outer(errors, _STUDENT)
         parts = {k: tabulate(self.isolate(k)) for k in self.posterior.sources[1:]}
         shift = summarize_draws(
-            table + centres.mean(1)[:, None], shares=share_error(parts), stretch=1.0
+            table + centres.mean(1)[:, None], shares=share_error(parts)
         )
         return replace(shift, value=centres.mean(1))
 
@@ -444,9 +449,8 @@ class Reader:
             Draws(self.posterior, sites, name).get_values(components)[:, 1:]
             for name in "ab"
         )
-        return summarize_draws(
-            divide((a - b).var(-1), a.var(-1) + b.var(-1)), (0.0, 1.0)
-        )
+        shares = divide((a - b).var(-1), a.var(-1) + b.var(-1))
+        return summarize_draws(shares, (0.0, 1.0), stretch=STRETCH)
 
     def estimate_crashes(self) -> Estimate:
         """Estimate the probability that a run of the reference fails."""
@@ -464,4 +468,4 @@ class Reader:
             normals, weights = law.draw(N_POINTS, create_generator("crashes"))
             draws = Draws(self.posterior, coordinates.from_normal(normals), "crashes")
             shares = ~np.asarray(draws.successes) @ weights
-        return summarize_draws(shares[None, 1:], (0.0, 1.0))
+        return summarize_draws(shares[None, 1:], (0.0, 1.0), stretch=STRETCH)

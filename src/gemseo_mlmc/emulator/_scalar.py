@@ -10,7 +10,6 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS, LevelPosterior
 from gemseo_mlmc.emulator._likelihood import Rounding
 from gemseo_mlmc.emulator._limit import Limit
@@ -179,10 +178,15 @@ class ScalarPosterior:
         table = np.zeros((2, len(sites)))
         if "runs" in sources and np.ptp(self.levels[self.path[0]].outputs):
             for effect in self.linearize(sites).values():
-                table += (STRETCH * effect.gains) ** 2 * effect.variances, effect.noise
+                table += effect.gains**2 * effect.variances, effect.noise
         if "mesh" in sources and self.limit is not None:
             table[0] += self._read(self.climb(sites), True).var(0)
         return table[None]
+
+    def weigh_levels(self, sites: Sites) -> dict[int, float]:
+        """Return what each level adds to the variance of the target's error, over some points."""
+        effects = self.linearize(sites).items()
+        return {k: float(np.mean(one.gains**2 * one.variances)) for k, one in effects}
 
     def linearize(self, sites: Sites) -> dict[int, LevelEffect]:
         """Return the effect of each level of the path."""

@@ -12,7 +12,6 @@ from scipy.special import ndtri
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._credible import STRETCH
 from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
 from gemseo_mlmc.emulator._link import Response, compute_rms
 from gemseo_mlmc.emulator._linking import LevelFitter
@@ -60,9 +59,10 @@ class StackedLevel(LevelPosterior):
         own = max(compute_rms(v[exact]) for v in (expected, level.held_out_errors))
         self._ratio = min(compute_rms(errors[exact]) / own, 1.0)
         strata = np.random.default_rng(len(errors)).permutation(N_PAIRS) + 0.5
-        normals = ndtri(0.5 + strata / N_DRAWS) / STRETCH
+        normals = ndtri(0.5 + strata / N_DRAWS) / level.validation.stretch
         self._multiples = np.append(normals, -normals)[:, None]
-        self.held_out = (level.runs.latent[0] - errors).clip(*level.bounds)
+        self.validation = level.validation.revise(errors, self._ratio)
+        self.tested = self
 
     def _restack(
         self, sites: Sites, parent: Response | None, draws: Response | None
@@ -110,11 +110,13 @@ def stack(
     surrogates: Sequence[Any], space: InputSpace, level: LevelPosterior
 ) -> LevelPosterior:
     """Return a level, stacked with the regressors that held-out runs favour (Breiman, 1996)."""
-    own = level.held_out_errors
     has_kriging = KRIGING in surrogates
     # The default expansion serves a sample: here, the kernel has its polynomials already.
-    is_default = tuple(surrogates) == DEFAULT_SURROGATES
-    if is_default or len(own) < (16 if has_kriging else 5) or not own.any():
+    if tuple(surrogates) == DEFAULT_SURROGATES:
+        return level
+    level = level.tested
+    own = level.held_out_errors
+    if len(own) < (16 if has_kriging else 5) or not own.any():
         return level
     process = level.process
     points = space.from_values(level.sites.values)

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from scipy.stats import gamma
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._coordinates import MAX_DEGREE, Sites
+from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._parameters import Gaussian, Parameters, normal
 
 Basis = Callable[[Sites, Array], Array]
@@ -36,19 +36,17 @@ def _list_blocks(n_rows: int, n_columns: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, max(n_rows, 1), step)]
 
 
-def _get_relevance(dimension: int, n_runs: int) -> Gaussian:
-    """Return the logarithm of how much more each input matters than the others."""
-    # With fewer runs than inputs, those that seem to stand out mostly do so by chance.
-    return 1.3 * min(n_runs / dimension, 1) ** 0.5 * normal("relevance", dimension)
-
-
+@dataclass(frozen=True, eq=False)
 class Term(ABC):
     """A covariance function of the features, whose fields are its hyperparameters."""
 
+    log_shares: Array
+    """How much each feature matters; see :class:`.Relevance`."""
+
     @staticmethod
     @abstractmethod
-    def declare(dimension: int, n_runs: int) -> dict[str, Gaussian]:
-        """Return the prior of each field, given the numbers of features and of runs."""
+    def declare(sites: Sites) -> dict[str, Gaussian]:
+        """Return the prior of each further field, given points of which only the shapes count."""
 
     @property
     @abstractmethod
@@ -107,8 +105,8 @@ def _correlate(first: Array, second: Array) -> tuple[Array, Array, Array]:
 class Stationary(Term):
     """A squared exponential of unit variance, plus a Matern 3/2 of the same distance."""
 
-    log_rates: Array
-    """The logarithm of the inverse of each input's length scale."""
+    log_rate: Array
+    """The logarithm of the norm of the inverse length scales, whose squares are as the shares."""
 
     ridge: Array
     """One more direction along which distance counts, times its inverse length scale."""
@@ -117,13 +115,17 @@ class Stationary(Term):
     """The logarithm of the variance of the Matern process."""
 
     @staticmethod
-    def declare(dimension: int, n_runs: int) -> dict[str, Gaussian]:
-        shared = -0.4 - np.log(dimension) / 2 + normal("rate")
+    def declare(sites: Sites) -> dict[str, Gaussian]:
+        dimension = sites.features.shape[1]
         return {
-            "log_rates": shared + _get_relevance(dimension, n_runs),
+            "log_rate": 1.1 * normal("rate"),
             "ridge": 0.3 / dimension**0.5 * normal("ridge", dimension),
             "log_roughness": -4 + 3 * normal("roughness"),
         }
+
+    @cached_property
+    def _rates(self) -> Array:
+        return np.exp(self.log_rate + self.log_shares / 2)
 
     @cached_property
     def _roughness(self) -> float:
@@ -135,7 +137,7 @@ class Stationary(Term):
 
     def _embed(self, sites: Sites) -> Array:
         """Return coordinates in which the length scales are one."""
-        scaled = sites.features * np.exp(self.log_rates)
+        scaled = sites.features * self._rates
         return np.hstack([scaled, sites.features @ self.ridge[:, None]])
 
     def _covary_padded(self, first: Array, second: Array) -> Array:
@@ -168,8 +170,10 @@ class Stationary(Term):
             # The derivative of the covariance in -r^2 / 2, then that in each point.
             slopes = adjoint * (smooth + 3 * self._roughness * decays)
             moves = 2 * (slopes @ points - slopes.sum(1)[:, None] * points)
+            by_rates = (moves * points).sum(0)[:-1]
             return {
-                "log_rates": (moves * points).sum(0)[:-1],
+                "log_rate": by_rates.sum(),
+                "log_shares": by_rates / 2,
                 "ridge": moves[:, -1] @ sites.features,
                 "log_roughness": self._roughness * np.vdot(adjoint, matern),
             }
@@ -183,7 +187,7 @@ class Stationary(Term):
         would miss them. So the frequencies are an importance sample of each spectrum.
         """
         half = size // 2
-        rates = np.append(np.exp(self.log_rates), np.linalg.norm(self.ridge))
+        rates = np.append(self._rates, np.linalg.norm(self.ridge))
         smooth, rough = rng.standard_normal((2, half, len(rates)))
 
         # Only the coordinates that vary fast need high frequencies.
@@ -214,57 +218,111 @@ class Stationary(Term):
         return values
 
 
-def _sum_polynomials(sites: Sites, weights: Array) -> Array:
-    return sites.polynomials @ weights
-
-
-@dataclass(frozen=True, eq=False)
-class Additive(Term):
-    """A sum of orthonormal polynomials of one input each, with normal coefficients."""
-
-    log_variances: Array
-    """The logarithm of each coefficient's variance, as ``(degree, input)``."""
+class _Expansion(Term):
+    """A sum of orthonormal functions, with independent normal coefficients."""
 
     @staticmethod
-    def declare(dimension: int, n_runs: int) -> dict[str, Gaussian]:
-        degrees = np.arange(1, MAX_DEGREE + 1)[:, None]
-        linear = 2 * normal("linear")
-        curved = -4 + 4 * normal("curved") + 1.3 * normal("curvatures", dimension)
-        decay = -1.5 + 0.7 * normal("decay")
-        by_degree = (degrees == 1) * linear + (degrees > 1) * (
-            curved + (degrees - 2) * decay
-        )
-        by_input = -np.log(dimension) + 2 * _get_relevance(dimension, n_runs)
-        return {"log_variances": by_degree + by_input}
+    @abstractmethod
+    def _tabulate(sites: Sites) -> Array:
+        """Return the functions, as ``(point, function)``."""
 
-    @cached_property
+    @property
+    @abstractmethod
     def _variances(self) -> Array:
-        return np.exp(self.log_variances).T.ravel()
+        """The variance of each coefficient."""
+
+    @abstractmethod
+    def _pull_back(self, gradient: Array) -> Parameters:
+        """Return the derivatives in the fields, given those in the log-variances."""
+
+    @classmethod
+    def _sum(cls, sites: Sites, weights: Array) -> Array:
+        return cls._tabulate(sites) @ weights
 
     @property
     def mean_variance(self) -> float:
         return float(self._variances.sum())
 
     def compute_variances(self, sites: Sites) -> Array:
-        return sites.polynomials**2 @ self._variances
+        return self._tabulate(sites) ** 2 @ self._variances
 
     def covary(self, first: Sites, second: Sites) -> Array:
-        return (first.polynomials * self._variances) @ second.polynomials.T
+        return (self._tabulate(first) * self._variances) @ self._tabulate(second).T
 
     def linearize(self, sites: Sites) -> tuple[Array, PullBack]:
-        scaled = sites.polynomials * np.sqrt(self._variances)
+        scaled = self._tabulate(sites) * np.sqrt(self._variances)
 
         def pull_back(adjoint: Array) -> Parameters:
-            gradient = (scaled * (adjoint @ scaled)).sum(0)
-            return {"log_variances": gradient.reshape(-1, MAX_DEGREE).T}
+            return self._pull_back((scaled * (adjoint @ scaled)).sum(0))
 
         return scaled @ scaled.T, pull_back
 
     def draw_basis(self, size: int, rng: np.random.Generator) -> tuple[Basis, Array]:
-        return _sum_polynomials, np.sqrt(self._variances)
+        return self._sum, np.sqrt(self._variances)
 
     def project(self, centres: Sites, weights: Array) -> tuple[Basis, Array]:
-        return _sum_polynomials, (centres.polynomials * self._variances).T @ weights
+        return self._sum, (self._tabulate(centres) * self._variances).T @ weights
 
 
-TERMS: tuple[type[Term], ...] = (Stationary, Additive)
+@dataclass(frozen=True, eq=False)
+class Additive(_Expansion):
+    """Polynomials of one input each."""
+
+    log_variances: Array
+    """The logarithm of each coefficient's variance over its share, as ``(degree, input)``."""
+
+    @staticmethod
+    def declare(sites: Sites) -> dict[str, Gaussian]:
+        degrees = np.arange(1, sites.degree + 1)[:, None]
+        linear = 1 + 2.2 * normal("linear")
+        departures = 1.3 * normal("curvatures", sites.features.shape[1])
+        curved = -3 + 4 * normal("curved") + departures
+        decay = -1.5 + 0.7 * normal("decay")
+        higher = curved + (degrees - 2) * decay
+        return {"log_variances": (degrees == 1) * linear + (degrees > 1) * higher}
+
+    @staticmethod
+    def _tabulate(sites: Sites) -> Array:
+        return sites.polynomials
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.exp(self.log_variances + self.log_shares).T.ravel()
+
+    def _pull_back(self, gradient: Array) -> Parameters:
+        table = gradient.reshape(len(self.log_shares), -1).T
+        return {"log_variances": table, "log_shares": table.sum(0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Profile(_Expansion):
+    """Slopes and curvatures that vary smoothly from one input to the next.
+
+    Those of the tolerances along a part do, as do those of a field's values. The first mode
+    is the same in all the inputs, like the curvature of an output at its optimum.
+    """
+
+    log_modes: Array
+    """The logarithm of each mode's variance, for the slopes and then the curvatures."""
+
+    @staticmethod
+    def declare(sites: Sites) -> dict[str, Gaussian]:
+        orders = np.log1p(np.arange(sites.profiles.shape[1] // 2))
+        degrees = np.array([[1], [2]])
+        sizes = (degrees == 1) * (-2 + 3 * normal("slopes"))
+        sizes += (degrees == 2) * (-4 + 3 * normal("bends"))
+        return {"log_modes": sizes + orders * (-2 + normal("smoothness"))}
+
+    @staticmethod
+    def _tabulate(sites: Sites) -> Array:
+        return sites.profiles
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.exp(self.log_modes).ravel()
+
+    def _pull_back(self, gradient: Array) -> Parameters:
+        return {"log_modes": gradient}
+
+
+TERMS: tuple[type[Term], ...] = (Stationary, Additive, Profile)

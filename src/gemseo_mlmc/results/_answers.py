@@ -119,7 +119,7 @@ class Answers:
             ),
             record.meshes,
             create_fitter(surrogates, coordinates.space),
-        )
+        ).tested
         if record.section is None:
             return posterior
         uncertain = restore_space(record.input_sizes, record.section.laws)
@@ -129,7 +129,7 @@ class Answers:
 
     def adopt(self, reader: Reader) -> None:
         """Take the posterior that the algorithm has fitted to these same runs."""
-        self.posterior = reader.posterior
+        self.posterior = reader.posterior.tested
         if not reader.is_quick:
             self.emulator = EmulatorSource(self.evidence, reader)
 

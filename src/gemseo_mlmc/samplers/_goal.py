@@ -110,11 +110,13 @@ class Goal:
         )
         if self._reader is None or self._reader[0] != state:
             evidence = replace(context.get_evidence(), costs=context.costs.tolist())
+            # Only a result, or the test of a target, needs every digit.
+            is_quick = not context.stop.rmse and context.limit >= 1
             posterior = fit_posterior(
                 self.coordinates, evidence, context.meshes, self.fitter
             )
-            # Only a result, or the test of a target, needs every digit.
-            is_quick = not context.stop.rmse and context.limit >= 1
+            if not is_quick:
+                posterior = posterior.tested
             self._reader = state, Reader(posterior, is_quick)
         return self._reader[1]
 
