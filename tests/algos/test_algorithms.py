@@ -135,17 +135,29 @@ def keep_kink(h, x):
     return (1 + h) * kink(0, x) + h * np.sin(9 * x[:, 1])
 
 
-@pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV", "MLBLUE"])
+MOVING_KINK = pytest.mark.xfail(
+    reason="The emulator's interval misses when a kink moves with the level.",
+    raises=AssertionError,
+)
+
+
+@pytest.mark.parametrize(
+    ("algo_name", "function"),
+    [
+        ("Auto", keep_kink),
+        pytest.param("Auto", kink, marks=MOVING_KINK),
+        ("MLMC-MLCV", kink),
+        ("MLBLUE", kink),
+    ],
+)
 @pytest.mark.parametrize("size", [3, 300])
-def test_vector_outputs(algo_name, size):
+def test_vector_outputs(algo_name, function, size):
     factors = np.geomspace(1e-6, 1e6, size)
     factors[1] = 0
     grid = np.linspace(0, 1, size)
 
     def widen(model):
-        if algo_name == "Auto":
-            # A kink that moves with the level is a limit of its own: see the README.
-            model = partial(keep_kink, *model.args)
+        model = partial(function, *model.args)
         return lambda x: (model(x)[:, None] + x[:, :1] * grid) * factors
 
     levels = create_levels(widen)

@@ -200,8 +200,8 @@ def test_the_error_of_the_mesh_is_removed_and_counted():
     )
     # The reference alone would give 0.75.
     assert abs(fit.samples.a.median() - 1) < 0.02 < fit.samples.a.std() < 0.15
-    # A few draws of a wrong order make most of the deviation, so this share is rough.
-    assert fit.error_budget["mesh"] > 0.5 > 10 * fit.error_budget["runs"]
+    assert fit.error_budget["mesh"] > 0.8
+    assert fit.error_budget["runs"] < 0.05
     assert "A finer level" in repr(fit).replace("\n", " ")
 
 

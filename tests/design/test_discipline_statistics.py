@@ -11,7 +11,7 @@ import pytest
 from gemseo import create_design_space, create_scenario
 from gemseo_api import SLSQP_Settings
 from scipy.stats import norm
-from support import Formula, create_space, exact_fit
+from support import Formula, create_space
 
 from gemseo_mlmc import (
     Level,
@@ -127,7 +127,6 @@ def test_bad_statistics(arguments, keywords, message):
 
 
 @pytest.mark.parametrize("algo_name", ["MLMC-MLCV", "MLBLUE-MLCV", "Auto"])
-@exact_fit
 def test_surrogates_follow_the_design(algo_name):
     """At the planned design, y hardly depends on u; at x = 3, that is 90% of its variance."""
     discipline, levels = create(budget=60, algo_name=algo_name)

@@ -8,7 +8,6 @@ from support import (
     SAMPLED,
     assert_near,
     create_space,
-    exact_fit,
     few_runs,
     missed_target,
     one_value,
@@ -135,7 +134,6 @@ def test_extension_goes_on_when_the_pilot_grows_for_free(tmp_path):
 
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC-MLCV"])
 @peaked_step
-@exact_fit
 def test_nearly_perfect_surrogate_keeps_its_coverage(algo_name):
     """Its error lies in tails that no run has seen."""
     levels = [
