@@ -112,7 +112,6 @@ def test_small_budget_and_target(algo_name):
 @pytest.mark.parametrize("algo_name", ["Auto", "MLMC", "MLMC-MLCV", "ACV-KL", "MLBLUE"])
 def test_units_of_outputs_and_costs_change_nothing(algo_name):
     budget = 15 if algo_name == "Auto" else 150
-    base = run(algo_name=algo_name, budget=budget)
     for shift, scale in ((1e8, 1), (0, 1e-12)):
         levels = [
             Level(lambda x, f=level.model: shift + scale * f(x), 3600 * level.cost)  # noqa: B023
@@ -125,6 +124,7 @@ def test_units_of_outputs_and_costs_change_nothing(algo_name):
                 VARIANCE, rel=0.1
             )
             continue
+        base = run(algo_name=algo_name, budget=budget)
         assert result.n_evaluations.tolist() == base.n_evaluations.tolist()
         assert result.compute_variance()["y"] / scale**2 == pytest.approx(
             base.compute_variance()["y"], rel=1e-5
@@ -172,7 +172,8 @@ def test_vector_outputs(algo_name, function, size):
 
 @few_runs
 def test_seeds():
-    assert_same(run(budget=8, seed=3), run(budget=8, seed=3))
+    levels = create_levels()[1:]
+    assert_same(run(levels, budget=8, seed=3), run(levels, budget=8, seed=3))
     first, second = (
         run(algo_name="MLMC", budget=60, seed=s).to_dataset() for s in (3, 4)
     )

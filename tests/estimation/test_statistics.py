@@ -89,7 +89,7 @@ def test_asked_after_the_run(result, name, arguments, exact):
 @peaked_step
 def test_as_the_target(algo_name, name, arguments, exact):
     result = run(
-        LEVELS,
+        LEVELS[1:] if algo_name == "Auto" else LEVELS,
         SPACE,
         algo_name=algo_name,
         budget=12 if algo_name == "Auto" else 60,

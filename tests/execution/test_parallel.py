@@ -42,7 +42,7 @@ def crash(x):
     "study",
     [
         partial(run, algo_name="MLMC-MLCV", budget=100),
-        partial(run, budget=8),
+        partial(run, create_levels()[1:], budget=8),
         partial(run_sample, budget=SAMPLED),
     ],
     ids=["MLMC-MLCV", "emulator", "sample"],

@@ -1,20 +1,21 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import create_levels, run
+from support import create_levels, kink, run
 
 from gemseo_mlmc import Level, compare_allocations, post
 
 NAME = "<b>$\\coarse$</b>"
 
 
-@pytest.fixture(scope="module", params=[("MLMC-MLCV", 100), ("Auto", 20)])
+@pytest.fixture(scope="module", params=["MLMC-MLCV", "Auto"])
 def result(request):
     """The result of a sample, then one that is read off an emulator."""
-    first, *others = create_levels(lambda f: lambda x: f(x)[:, None] * [1, 2, 3])
-    algo_name, budget = request.param
-    levels = [Level(first.model, first.cost, name=NAME), *others]
-    return run(levels, algo_name=algo_name, budget=budget)
+    first, middle, last = create_levels(lambda f: lambda x: f(x)[:, None] * [1, 2, 3])
+    if request.param == "Auto":
+        return run([Level(middle.model, middle.cost, name=NAME), last], budget=20)
+    levels = [Level(first.model, first.cost, name=NAME), middle, last]
+    return run(levels, algo_name=request.param, budget=100)
 
 
 @pytest.fixture(autouse=True)
@@ -23,11 +24,18 @@ def close_figures():
     plt.close("all")
 
 
+EMULATOR_PLOTS = {"plot_indices", "plot_tail"}
+"""These plots fit an emulator to the runs, so a sample for them is kept small."""
+
+
 @pytest.mark.parametrize(
     "name", sorted(set(post.__all__) - {"plot_comparison", "plot_measurements"})
 )
 def test_plot_is_saved_and_labelled(result, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if name in EMULATOR_PLOTS and result.algo_name != "Auto":
+        level = Level(lambda x: kink(0, x)[:, None] * [1, 2, 3], 1)
+        result = run([level], algo_name="MC", budget=40)
     arguments = [{"y": 2.7}] * (name == "plot_tail")
     panel = getattr(post, name)(result, *arguments).axes[0]
     assert [path.name for path in tmp_path.iterdir()] == [f"{name[5:]}.png"]

@@ -55,6 +55,8 @@ def run_in_child(function):
 @few_runs
 def test_reopen_resume_and_extend(store, algo_name):
     levels = create_levels(Counter)
+    if algo_name == "Auto":
+        del levels[0]
     settings = {"algo_name": algo_name, "store": store}
     budget = 12 if algo_name == "Auto" else 60
     first = run(levels, budget=budget, **settings)

@@ -72,28 +72,31 @@ def test_awkward_names_and_wide_outputs(tmp_path):
     assert query(store, 'SELECT min("a ""b""") AS x FROM runs').x[0] > 0
 
 
-@pytest.mark.parametrize("algo_name", ["MLMC", "ACV-KL", "Auto"])
+@pytest.mark.parametrize(
+    ("algo_name", "budget"), [("MLMC", 100), ("ACV-KL", 100), ("Auto", 30)]
+)
 @pytest.mark.filterwarnings("ignore:The runs are too few")
-def test_max_time_gives_the_estimate_so_far_and_resumes(algo_name, tmp_path):
+def test_max_time_gives_the_estimate_so_far_and_resumes(algo_name, budget, tmp_path):
     def wrap(function):
         def model(x):
-            if is_slow and sum(v.model.count * v.cost for v in levels) > 45:
+            spent = sum(level.model.count * level.cost for level in levels)
+            if is_slow and spent > 0.45 * budget:
                 time.sleep(2)
             return function(x)
 
         return Counter(model)
 
     is_slow, levels = True, create_levels(wrap)
-    settings = {"algo_name": algo_name, "budget": 100, "store": tmp_path / "s.db"}
+    settings = {"algo_name": algo_name, "budget": budget, "store": tmp_path / "s.db"}
     with pytest.warns(MultilevelWarning, match="max_time.*estimate so far"):
         early = run(levels, max_time=2, **settings)
-    assert early.cost < 90
+    assert early.cost < 0.9 * budget
     assert_near(early.estimate("mean")["y"], MEAN)
     with pytest.warns(MultilevelWarning, match="estimate so far"):
         assert_same(load_statistics(settings["store"]), early)
     is_slow = False
     result = run(levels, **settings)
-    assert_same(result, run(algo_name=algo_name, budget=100))
+    assert_same(result, run(algo_name=algo_name, budget=budget))
     assert [v.model.count for v in levels] == result.n_evaluations.tolist()
 
 

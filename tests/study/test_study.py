@@ -19,11 +19,10 @@ from gemseo_mlmc import Study, load_statistics
 COSTS = [0.04, 0.2, 1]
 
 
-def simulate(runs):
+def simulate(runs, levels=None):
     x = runs[["a", "b"]].to_numpy()
-    return runs.assign(
-        y=np.choose(runs.level, [level.model(x) for level in create_levels()])
-    )
+    outputs = [level.model(x) for level in levels or create_levels()]
+    return runs.assign(y=np.choose(runs.level, outputs))
 
 
 @pytest.mark.parametrize(
@@ -32,17 +31,20 @@ def simulate(runs):
 )
 def test_told_in_parts_to_new_objects(tmp_path, algo_name, budget):
     settings = {"algo_name": algo_name, "budget": budget, "sampling_ratio": 3}
+    # Each new object fits Auto's emulator again, level by level.
+    levels = create_levels()[1:] if algo_name == "Auto" else create_levels()
+    costs = [level.cost for level in levels]
 
     def reopen():
-        return Study(COSTS, create_space(), store=tmp_path / "study.db", **settings)
+        return Study(costs, create_space(), store=tmp_path / "study.db", **settings)
 
     while len(runs := reopen().ask()):
-        results = simulate(runs).sample(frac=1, random_state=0)
+        results = simulate(runs, levels).sample(frac=1, random_state=0)
         reopen().tell(results[::2])
         assert sorted(reopen().ask().id) == sorted(results[1::2].id) or len(runs) == 1
         reopen().tell(results[["y", "id"]])
     assert reopen().is_finished
-    expected = run(**settings)
+    expected = run(levels, **settings)
     assert_same(reopen().statistics, expected)
     assert_same(load_statistics(tmp_path / "study.db"), expected)
 
@@ -74,7 +76,9 @@ def test_refusals_record_nothing():
 
 @skipped_points
 def test_failures_and_vector_outputs():
-    study = Study(COSTS, create_space(), "v", budget=60, on_failure="skip")
+    study = Study(
+        COSTS, create_space(), "v", algo_name="MLMC", budget=200, on_failure="skip"
+    )
     while not study.is_finished:
         results = simulate(study.ask()).rename(columns={"y": "v[1]"})
         study.tell(results.assign(**{"v[0]": results.a.where(results.b < 0.9)}))

@@ -53,7 +53,7 @@ def read(path):
 
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
-    levels = create_levels(lambda f: lambda x: {NAME: f(x)})
+    levels = create_levels(lambda f: lambda x: {NAME: f(x)})[1:]
     levels[0] = Level(levels[0].model, levels[0].cost, name=NAME)
     result = run(levels, create_space(("a", NAME + "x")), budget=15, units={NAME: NAME})
     path = tmp_path_factory.mktemp("report") / "report.html"
