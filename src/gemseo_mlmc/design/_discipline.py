@@ -239,12 +239,10 @@ class MultilevelDiscipline(Discipline):
 
     def _get_plan(self, design: dict[str, Array], evaluator: Recorder) -> FrozenPlan:
         if self._plan is not None and self._replan_distance is not None:
-            old, new = (
-                np.concatenate(list(x.values())) for x in (self._plan.design, design)
-            )
-            if np.linalg.norm(new - old) > self._replan_distance * max(
-                float(np.linalg.norm(old)), 1.0
-            ):
+            old = np.concatenate(list(self._plan.design.values()))
+            new = np.concatenate(list(design.values()))
+            scale = max(float(np.linalg.norm(old)), 1.0)
+            if np.linalg.norm(new - old) > self._replan_distance * scale:
                 self.replan()
         if self._plan is None:
             self._plan = FrozenPlan(

@@ -25,7 +25,7 @@ Outputs = dict[tuple[str, int], Array]
 """The outputs of each level in each stream; NaN where a run failed or was not made."""
 
 _N_CROSS_FOLDS = 4
-"""A divisor of the estimator's folds: each of these then has one fit."""
+"""This divides ``N_FOLDS``, so that one fit predicts each of the estimator's folds."""
 
 _MAX_TRAINING_POINTS = 2048
 _MAX_TERMS = 60
@@ -43,9 +43,9 @@ def _list_low_terms(basis: Basis) -> list[list[Term]]:
 
 
 def _choose_terms(basis: Basis, table: Array, scores: Array) -> list[Term]:
-    """Return the terms that fit some scores, and the low ones that there is room for.
+    """Return the terms of sparse fits, and those of degree 1 or 2 if the points allow.
 
-    These last may vanish at the planned design alone.
+    A term of low degree may be zero at the planned design, and matter at other designs.
     """
     terms: dict[Term, None] = {}
     for score in scores.T:
@@ -73,7 +73,7 @@ class _LeastSquares:
     inverse: Array
 
     def solve(self, changes: Mapping[int, Array]) -> Array:
-        """Return the coefficients, one row a term."""
+        """Return the coefficients, shaped ``(n_terms, n_components)``."""
         target = changes[self.level][self.rows]
         if self.parent is not None:
             target = target - changes[self.parent][self.rows]
@@ -121,17 +121,8 @@ class Drift:
         self._positions = {term: index for index, term in enumerate(terms)}
         self._tables: dict[str, Array] = {}
         assert estimator.get_auxiliary is not None
-        free = estimator.get_auxiliary()
         size = max(_MAX_FREE_POINTS, *(group.size for group in estimator.groups))
-        rows = slice(2 ** (size - 1).bit_length())
-        self._free = replace(
-            free,
-            inputs=free.inputs[rows],
-            indices=free.indices[rows],
-            columns={
-                k: replace(c, scores=c.scores[rows]) for k, c in free.columns.items()
-            },
-        )
+        self._free = estimator.get_auxiliary().get_head(2 ** (size - 1).bit_length())
 
     def _prepare(
         self, fold: int, level: int, parent: int | None
@@ -167,7 +158,7 @@ class Drift:
         return fits
 
     def _tabulate(self, group: Group) -> Array:
-        """Return the terms at the points of a group, one row a point."""
+        """Return the terms at the points of a group, shaped ``(n_points, n_terms)``."""
         stop = group.indices[-1] + 1
         if len(self._tables.get(group.stream, ())) < stop:
             points = self._streams[group.stream].get_rows(stop)
@@ -216,13 +207,14 @@ class Drift:
         changes = {}
         moments = dict(estimator.moments)
         for key in {k for g in estimator.groups for k in g.columns if not is_level(k)}:
-            # A shadow stands for the level before its own.
-            if (change := totals.get(key.level - (key.kind == "shadow"))) is None:
+            # The shadow of level l, its surrogate minus its step's, predicts level l - 1.
+            level = key.level - 1 if key.kind == "shadow" else key.level
+            if (change := totals.get(level)) is None:
                 continue
             changes[key] = change
             if key in moments:
                 means = change[np.arange(N_FOLDS) % self._n_folds, 0]
-                # The variance would take a product with the first surrogate: sample it.
+                # The new variance has a cross term with the old surrogate, so it is sampled.
                 moments[key] = replace(
                     moments[key], mean=moments[key].mean + means, variance=None
                 )

@@ -40,7 +40,7 @@ Added = Mapping[str, SmoothStatistic]
 class FrozenPlan:
     """A study at one design, whose points and weights then serve the others.
 
-    The runs that trained its surrogates are made again too, so that these follow.
+    The training runs are made again at each design too, so that the surrogates follow it.
 
     Args:
         algorithm: The algorithm.
@@ -93,6 +93,7 @@ class FrozenPlan:
         outputs = self._read(context.table, list(self._rows))
         self._last = design, outputs
         self._drift = Drift(context, estimator, origin, outputs) if origin else None
+        self._has_meshes = bool(context.meshes)
         self._corrections = None
         if self.statistics._answers.is_shifted:
             self._corrections = Corrections(context, estimator.groups, outputs)
@@ -128,11 +129,11 @@ class FrozenPlan:
     ) -> Outputs:
         table = RunTable()
         work = []
+        suffix = JACOBIAN_SUFFIX if differentiated else ""
         for stream, level in keys:
             rows = self._rows[stream, level]
             inputs = self._streams[stream].get_rows(rows[-1] + 1).values[rows]
-            key = SeriesKey(stream + JACOBIAN_SUFFIX * bool(differentiated), level)
-            work.append(Runs.ask(key, rows, inputs))
+            work.append(Runs.ask(SeriesKey(stream + suffix, level), rows, inputs))
         try:
             evaluator.start(
                 work, table.add, self._costs, np.inf, design, differentiated
@@ -147,7 +148,7 @@ class FrozenPlan:
                 "Some runs failed at this design and their points were skipped: the "
                 "statistics hold only where the models succeed, and may not be smooth."
             )
-        return self._read(table, keys, JACOBIAN_SUFFIX * bool(differentiated))
+        return self._read(table, keys, suffix)
 
     def _get_outputs(self, design: Design, evaluator: Evaluator) -> Outputs:
         if any((design[name] != value).any() for name, value in self._last[0].items()):
@@ -155,7 +156,7 @@ class FrozenPlan:
         return self._last[1]
 
     def _build(self, outputs: Outputs, is_limit: bool = True) -> Estimator:
-        """Return the estimator of some runs, with the frozen weights; that of any meshes' limit."""
+        """Return the estimator with the frozen weights; ``is_limit`` extrapolates meshes."""
         groups = []
         for group in self._estimator.groups:
             columns = dict(group.columns)
@@ -179,9 +180,8 @@ class FrozenPlan:
 
     def _tabulate(self, estimator: Estimator) -> dict[str, Array]:
         components = np.arange(self._hierarchy.output_size)
-        mean, variance = (
-            estimator.apply(k(components)) for k in (Identity, CentredPower)
-        )
+        mean = estimator.apply(Identity(components))
+        variance = estimator.apply(CentredPower(components))
         root = take_root(variance)[0]
         ones = np.ones_like(mean.value)
         margin = Linearization.combine(
@@ -208,55 +208,54 @@ class FrozenPlan:
         """Return the statistics and their errors at a design."""
         outputs = self._get_outputs(design, evaluator)
         estimator = self._build(outputs)
-        table = self._tabulate(estimator)
-        if (table["variance"] < 0).any():
+        values = self._tabulate_outputs(estimator, added)
+        table = dict(values)
+        variances = [f"{output}_variance" for output in self._layout.outputs]
+        if any((table[name] < 0).any() for name in variances):
             warn(
                 "The estimate of a variance came out negative and was set to zero: "
                 "raise the budget."
             )
-            table["variance"] = table["variance"].clip(0)
-        table = self._name(table)
+            table.update({name: table[name].clip(0) for name in variances})
         for name, smooth in added.items():
-            value = table[name] = smooth.evaluate(
-                self._layout, estimator, self._weights
-            )
             # The plain estimate has the safeguards of a study. The distance from it
             # covers the bias of the smoothing, and weights that suit another design.
             statistic, components = smooth.create(self._layout)
             plain = statistic.estimate(
                 replace(estimator, rule=self._estimator.rule), components
             )
-            squares = plain.error.variance + (value - plain.value) ** 2
+            squares = plain.error.variance + (table[name] - plain.value) ** 2
             table[f"{name}_standard_error"] = np.sqrt(squares)
             for message in plain.warnings:
                 warn(f"{name}: {message}")
         if self._corrections:
-            self._complete(self._corrections, table, outputs, added)
+            # The errors of the mesh and of the measured inputs are added to the sample's.
+            finest = values
+            if self._has_meshes:
+                finest = self._tabulate_outputs(self._build(outputs, False), added)
+            for name, functional in self._list_functionals(added).items():
+                key = f"{name}_standard_error"
+                shift = table[name] - finest[name]
+                extra = self._corrections.compute_variance(outputs, functional, shift)
+                table[key] = np.sqrt(table[key] ** 2 + extra)
         return table
 
-    def _complete(
-        self,
-        corrections: Corrections,
-        table: dict[str, Array],
-        outputs: Outputs,
-        added: Added,
-    ) -> None:
-        """Add the errors of the mesh and of the measured inputs to those of a table."""
-        estimator = self._build(outputs, is_limit=False)
-        finest = self._name(self._tabulate(estimator))
+    def _tabulate_outputs(self, estimator: Estimator, added: Added) -> dict[str, Array]:
+        """Return the built-in and the added statistics, by the name of their output."""
+        table = self._name(self._tabulate(estimator))
+        for name, smooth in added.items():
+            table[name] = smooth.evaluate(self._layout, estimator, self._weights)
+        return table
+
+    def _list_functionals(self, added: Added) -> dict[str, Functional]:
         functionals: dict[str, Functional] = {}
         for name in STATISTIC_NAMES:
             arguments = {"std_factor": self._std_factor} if name == "margin" else {}
             found = create_functionals(name, arguments, self._layout)
             functionals.update({f"{k}_{name}": one for k, one in found.items()})
         for name, smooth in added.items():
-            finest[name] = smooth.evaluate(self._layout, estimator, self._weights)
             functionals[name] = smooth.create_functional(self._layout)
-        for name, functional in functionals.items():
-            key = f"{name}_standard_error"
-            shift = table[name] - finest[name]
-            variance = corrections.compute_variance(outputs, functional, shift)
-            table[key] = np.sqrt(table[key] ** 2 + variance)
+        return functionals
 
     def _differentiate_runs(
         self, design: Design, names: Sequence[str], evaluator: Evaluator
@@ -287,9 +286,8 @@ class FrozenPlan:
                 )
                 return np.vstack([runs[key] for key in others]).ravel()
 
-            matrix = (
-                FirstOrderFD(run, step=1e-7).f_gradient(np.zeros_like(start)) / scales
-            )
+            differences = FirstOrderFD(run, step=1e-7)
+            matrix = differences.f_gradient(np.zeros_like(start)) / scales
             ends = np.cumsum([len(outputs[key]) for key in others])
             blocks = np.split(matrix.reshape(ends[-1], size, -1), ends[:-1])
             jacobians.update(zip(others, blocks))
@@ -298,7 +296,7 @@ class FrozenPlan:
     def differentiate(
         self, design: Design, names: Sequence[str], added: Added, evaluator: Evaluator
     ) -> dict[str, Array]:
-        """Return the derivatives of :meth:`evaluate`, one column a design component."""
+        """Return the derivatives of :meth:`evaluate`, as ``(value, design component)``."""
         outputs = self._get_outputs(design, evaluator)
         jacobians = self._differentiate_runs(design, names, evaluator)
         base = self._tabulate(self._build(outputs))
@@ -349,7 +347,8 @@ class FrozenPlan:
             if len(coupled := smooth.list_coupled(self._layout)):
                 step = np.array(min(filter(None, steps[coupled]), default=0.0))
                 own = straddle(step)
-            high, low = (smooth.evaluate(self._layout, e, self._weights) for e in own)
+            high = smooth.evaluate(self._layout, own[0], self._weights)
+            low = smooth.evaluate(self._layout, own[1], self._weights)
             slope[name] = divide(high - low, 2 * step)
             slope[f"{name}_standard_error"] = np.zeros_like(high)
         return slope

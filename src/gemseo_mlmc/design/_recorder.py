@@ -22,7 +22,7 @@ from gemseo_mlmc.study._problem import check_problem, describe_problem
 
 
 class Recorder(Evaluator):
-    """Gives back the runs that its store has, and writes the others as they end.
+    """An evaluator that reads the runs that its store has, and stores those that it makes.
 
     An optimiser that gets the same statistics asks for the same designs, so the same
     script retraces a killed optimisation for free. A row's inputs end with its design.
@@ -69,7 +69,8 @@ class Recorder(Evaluator):
         if problem := store.get("problem"):
             theirs = problem.get("design", [])
             if theirs != self._design_sizes:
-                old, new = (name_columns(dict(v)) for v in (theirs, self._design_sizes))
+                old = name_columns(dict(theirs))
+                new = name_columns(dict(self._design_sizes))
                 difference = f"the design variables {quote(old)}, not {quote(new)}"
                 raise StoreMismatchError(
                     store.path, difference if old else "a study of one design"
@@ -98,7 +99,8 @@ class Recorder(Evaluator):
         is_made = series.attempts[asked.rows] > 0
         if self._settings.on_failure == "raise":
             is_made &= ~np.isin(asked.rows, list(series.failures))
-        rows, inputs = asked.rows[is_made], asked.inputs[is_made]
+        rows = asked.rows[is_made]
+        inputs = asked.inputs[is_made]
         if len(rows):
             gaps = np.abs(series.inputs[rows, : inputs.shape[1]] - inputs)
             if (gaps > 1e-7 * np.abs(inputs).max(0)).any():

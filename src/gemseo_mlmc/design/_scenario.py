@@ -382,7 +382,7 @@ class MultilevelScenario:
             box,
             formulation.list_kinds(measures),
             lambda i, x: 0.0 if i else float(x @ x),
-            lambda i, x: 2 * x * (not i),
+            lambda i, x: np.zeros_like(x) if i else 2 * x,
             algo_name,
             algo_settings,
         )

@@ -14,7 +14,7 @@ from gemseo_mlmc.estimation._catalog import create_statistic
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import compute_variance
 from gemseo_mlmc.estimation._integrands import CentredProduct, Exceedance, Integrand
-from gemseo_mlmc.estimation._quantile import Quantile, Superquantile
+from gemseo_mlmc.estimation._quantile import ANCHORS, Quantile, Superquantile
 from gemseo_mlmc.estimation._statistics import (
     JointProbability,
     Linear,
@@ -25,9 +25,6 @@ from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import Layout
 
-_ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
-"""The quantiles that fit the weights: a threshold may be out of the first runs' reach."""
-
 _CELLS = 8
 """The cells of the grid of a distribution function, in one bandwidth."""
 
@@ -36,7 +33,7 @@ _REACH = 7 * _CELLS
 
 _MAX_CELLS = 2**18
 _BLUR = 0.3
-"""The blur of a quantile's level, as a share of that of the outputs."""
+"""A quantile's level p is smoothed with the width c p (1 - p) bandwidth; this is c."""
 
 
 def _ramp(z: Array) -> Array:
@@ -45,10 +42,10 @@ def _ramp(z: Array) -> Array:
 
 
 def _invert(scores: Array, shares: Array, level: float, blur: float) -> float:
-    """Return a quantile of weighted values that a unit Gaussian blurs.
+    """Return a quantile of weighted values, convolved with a standard normal kernel.
 
-    Negative weights make the distribution function wiggle, so that it may cross a level
-    several times. The length of the axis where it is under the level is smooth anyway.
+    With negative weights, the distribution function F may cross the level p several times.
+    The quantile is read from the length of {y: F(y) < p}, which is smooth in the values.
     """
     places = np.clip(scores * _CELLS, -_MAX_CELLS, _MAX_CELLS)
     cells = np.floor(places).astype(int)
@@ -88,7 +85,7 @@ class FrozenWeights:
         self.bandwidth = float(size * free) ** (-1 / 6)
         """The width of the smoothing, in standard deviations of the output.
 
-        At the power -1/3 of the points, its bias falls faster than their error.
+        With n points it is about n**(-1/3), so the bias falls faster than n**(-1/2).
         """
 
     def fit(
@@ -102,8 +99,9 @@ class FrozenWeights:
         return self._weights[name]
 
     def weigh_runs(self, estimator: Estimator, components: Array) -> list[Array]:
-        """Return the values and the weights of all the runs, one row a component."""
-        anchors = np.quantile(self._estimator.get_runs(components), _ANCHORS, axis=1)
+        """Return the values and the weights of all the runs, as ``(component, run)``."""
+        # A threshold may lie beyond the planned runs, so their quantiles fit the weights.
+        anchors = np.quantile(self._estimator.get_runs(components), ANCHORS, axis=1)
         weights = self.fit((), Exceedance(components, anchors, False), (), {})
         parts = estimator.iter_weighted_runs(components, weights)
         return list(map(np.hstack, zip(*parts)))

@@ -1,4 +1,4 @@
-"""The estimator that a sample has for each functional."""
+"""The sample estimator of each functional."""
 
 from __future__ import annotations
 

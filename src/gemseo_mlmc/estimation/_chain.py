@@ -14,13 +14,13 @@ from gemseo_mlmc.estimation._integrands import Integrand
 from gemseo_mlmc.estimation._weights import Weights
 
 _LEAST_SPREAD = 0.05
-"""No slope is fitted at points that show less than this of a cheaper level's variance."""
+"""A group fits no slope on a level if it shows less than this share of its variance."""
 
 _MAX_LEVERAGE = 5.0
-"""The spread of a weighted control, at most, over that of the level that it corrects.
+"""The largest ratio of a weighted control's standard deviation to that of its level.
 
-Beyond, the gain rests on large terms that cancel, which a failed run or another design
-undoes.
+With a larger ratio, the gain rests on large terms that cancel each other. A failed run
+or another design would upset that cancellation.
 """
 
 _SKIP_PENALTY = 1.15
@@ -33,8 +33,8 @@ class ChainRule:
 
     Group ``j`` holds the first ``j + 1`` levels of the chain. With controls ``u``,
     ``E[f_j] = mean(f_j - b.u) + b.E[u]``, where ``E[u]`` is known for a surrogate and
-    comes from the larger groups for a level. As the last groups are small, ``b`` is
-    the best of a few regressions, once their number of unknowns is paid for.
+    comes from the larger groups for a level. As the last groups are small, ``b`` comes
+    from the regression of least residual variance, with a penalty on its slopes.
     """
 
     def fit(
@@ -47,16 +47,15 @@ class ChainRule:
         factors = {level_key(groups[-1].levels[-1]): np.ones((N_FOLDS + 1, 1))}
         weights: Weights = []
         parts = [compute_covariances(g, integrand, v) for g, v in zip(groups, values)]
-        for position, (group, covariances) in reversed(
-            list(enumerate(zip(groups, parts)))
-        ):
+        for position in reversed(range(len(groups))):
+            group = groups[position]
+            covariances = parts[position]
             *cheaper, own = map(level_key, group.levels)
             factor = factors[own] * ~known[own] if own in known else factors[own]
             is_typical = np.array(True)
             if cheaper:
-                here, below = (
-                    p.select(cheaper[-1:]) for p in (covariances, parts[position - 1])
-                )
+                here = covariances.select(cheaper[-1:])
+                below = parts[position - 1].select(cheaper[-1:])
                 is_typical = (here >= _LEAST_SPREAD * below)[..., 0, 0]
             weight = factor[..., None] * _regress(group.levels, covariances, is_typical)
             for key in cheaper:
@@ -110,13 +109,13 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
             floors = 1e-14 * variances @ directions.T**2
             slopes = solve(projected @ directions.T, projected @ base, floors)
             weights = base - slopes @ directions
-            # Twice the Gaussian price: residuals of simulators have heavy tails.
+            # The square of generalised cross-validation's factor, for heavy tails.
             penalty = (dof / (dof - len(free))) ** 4
         variance = np.einsum("...i,...ij,...j->...", weights, matrices, weights)
         if free:
             is_mild = (weights**2 * variances).max(-1) <= _MAX_LEVERAGE**2 * own
             variance = np.where(is_typical & is_mild, variance, np.inf)
-        # On a tie, as when all is constant so far, trust the cheaper level.
+        # On a tie, as with constant outputs, keep the cheaper level as a control.
         risk = penalty * np.maximum(variance, rounding)
         wins_ties = not free and len(levels) > 1 and base[len(levels) - 2] != 0
         better = risk <= least if wins_ties else risk < least
@@ -126,10 +125,10 @@ def _regress(levels: list[int], covariances: Covariances, is_typical: Array) -> 
 
 
 def choose_chain(unexplained: Array, costs: Array) -> list[int]:
-    """Return the levels that pay, from the cheapest to the reference.
+    """Return the levels of the best chain, from the cheapest to the reference.
 
-    This is a shortest path: the root of the work of level ``j`` corrected by level
-    ``i`` is ``sqrt(c_j (1 - rho^2)) + |rho| root(i)``.
+    This is a shortest path. With ``W`` the product of cost and variance, level ``j``
+    corrected by level ``i`` has ``sqrt(W_j) = sqrt(c_j (1 - rho^2)) + |rho| sqrt(W_i)``.
 
     Args:
         unexplained: ``1 - rho^2`` for each pair of levels.

@@ -9,13 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import (
-    Group,
-    Key,
-    centre,
-    divide,
-    is_level,
-)
+from gemseo_mlmc.estimation._groups import Group, Key, centre, divide, is_level
 from gemseo_mlmc.estimation._integrands import Integrand
 
 _LEAST_SPREAD = 0.01
@@ -32,7 +26,7 @@ class Covariances:
     """Shaped ``(N_FOLDS + 1, n_components, n_columns, n_columns)``."""
 
     dof: int
-    """The degrees of freedom of the poorest matrix."""
+    """The fewest degrees of freedom of any of the matrices."""
 
     def select(self, keys: Sequence[Key]) -> Array:
         """Return the matrices of some columns."""
@@ -43,7 +37,7 @@ class Covariances:
 def _sum_products(values: Array, are_indicators: bool) -> Array:
     if not are_indicators:
         return values @ values.swapaxes(-1, -2)
-    # Two indicators of the same jittered threshold are both 1 as often as the rarer.
+    # For one random threshold T, P(a >= T and b >= T) = min(P(a >= T), P(b >= T)).
     sums = np.empty((len(values), values.shape[1], values.shape[1]))
     for k in range(values.shape[1]):
         row = np.minimum(values[:, k, None], values[:, k:]).sum(-1)
@@ -85,7 +79,7 @@ def compute_covariances(
         seconds = np.concatenate([second - seconds, second[None]])
         sizes = (group.size - counts)[:, None, None, None]
         scatter = seconds - divide(firsts[..., None] * firsts[..., None, :], sizes)
-        # What is left of a column that varies in the removed fold alone is rounding.
+        # If a column varies in the removed fold only, its scatter is round-off.
         varies = np.einsum("fmkk->fmk", scatter) > 1e-13 * np.einsum("mkk->mk", second)
         scatter *= varies[..., None] & varies[..., None, :]
         total = total + scatter / np.maximum(sizes - 1, 1)
@@ -97,7 +91,7 @@ def _diagonalize(correlations: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of matrices with a diagonal of 0 or 1."""
     if correlations.shape[-1] > 2:
         return np.linalg.eigh(correlations)
-    # LAPACK's overhead dominates for a pair. An empty row acts as the identity's.
+    # A 2 x 2 matrix has a closed form. A zero row is treated as a row of the identity.
     axes = np.array([[1.0, 1.0], [-1.0, 1.0]]) / np.sqrt(2)
     return 1 + correlations[..., 1, :1] * [-1, 1], axes
 
@@ -110,7 +104,7 @@ def _solve_by_eigenvalues(correlations: Array, vectors: Array) -> Array:
 
 
 def _solve_in_bulk(correlations: Array, vectors: Array) -> Array:
-    """Keep the eigenvalues, which are slow, for the systems that are nearly singular."""
+    """Solve by LU decomposition, and by eigenvalues only the nearly singular systems."""
     identity = np.broadcast_to(np.eye(vectors.shape[-1]), correlations.shape)
     sides = np.concatenate([vectors[..., None], identity], axis=-1)
     try:
@@ -175,7 +169,7 @@ def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
 def _choose_parents(
     key: Key, earlier: list[Key], parts: Sequence[Covariances]
 ) -> tuple[list[Key], list[Covariances]]:
-    """Return the most columns that the points allow to regress on, and their groups."""
+    """Return the largest set of regressors with two points each, and its groups."""
     holders = [part for part in parts if key in part.keys]
     options = []
     for holder in holders:

@@ -1,4 +1,4 @@
-"""Statistics of the runs that get to a point of a curve, when others end before it."""
+"""Statistics at a point of a curve, conditional on the run not ending before it."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._weights import Weights
 
 Values = Callable[[Group, Key], Array]
-"""What gives a column's values, shaped ``(n_components, n_points)``."""
+"""A function that returns a column's values, shaped ``(n_components, n_points)``."""
 
 
 def condition(estimator: Estimator, components: Array) -> Estimator:
     """Return the estimator for some components, given that a run gets to each."""
     first = estimator.groups[0]
-    # The rows of a pick-freeze point end apart, so its curves stay held.
+    # The runs of a pick-freeze point end at different places: hold their last values.
     if len(first.inputs) > first.size or not estimator.ends_early(components).any():
         return estimator
     # A surrogate, or a known mean, says nothing of where the curves end.
@@ -70,7 +70,7 @@ class _Conditional(Estimator):
         return np.maximum(share.value, np.sqrt(share.assess().variance))
 
     def _start(self, values: Values, components: Array) -> Array:
-        """Return the plain mean of some values over the reference's runs that count."""
+        """Return the plain mean of some values over the reference runs that get there."""
         key = level_key(self.reference)
         group = max((g for g in self.groups if key in g.columns), key=lambda g: g.size)
         table = values(group, key)
@@ -89,7 +89,7 @@ class _Conditional(Estimator):
             table, mean = self._centre(values, components, ratio)
             gap = table.apply(mean, weights)
             ratio = ratio + slope * gap.value
-        # Levels end a little apart, at a share of the points that a group may not show.
+        # Two levels may end at different places in about 1/n of a group's n points, unseen.
         height = np.abs(table.get_runs(mean.components)).max(1)
         hidden = [(len(g.levels) > 1) * (height / g.size) ** 2 for g in self.groups]
         gap = replace(gap, floors=np.maximum(gap.floors, hidden))
@@ -115,7 +115,7 @@ class _Conditional(Estimator):
             return self._average(lambda *at: own(*at) * other(*at), components, weights)
         order = integrand.order
         if order == 2:
-            # Deviations from an estimated mean fall short by its variance.
+            # E[(y - m)^2] = Var(y) - Var(m), if m is the sample mean.
             return self._average(
                 lambda *at: own(*at) ** 2 + noise[:, None], components, weights
             )
@@ -145,10 +145,9 @@ class _Conditional(Estimator):
         return table.get_runs(mean.components)
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
-        """Return the reference's runs that count, repeated to fill the rows."""
-        runs = super().get_runs(components)
-        reached = self._get_reached(components)
-        for row, mask in zip(runs := runs.copy(), reached):
+        """Return the reference runs that get to each component, repeated to fill its row."""
+        runs = super().get_runs(components).copy()
+        for row, mask in zip(runs, self._get_reached(components)):
             if mask.any():
                 row[:] = np.resize(row[mask], len(row))
         return runs
@@ -161,12 +160,12 @@ class _Conditional(Estimator):
         ]
         parts = list(zip(super().iter_weighted_runs(components, weights), masks))
         total = np.sum([(shares * mask).sum(1) for (_, shares), mask in parts], axis=0)
-        # Where the levels' weights cancel out, the reference's own runs are all there is.
+        # Where the levels' weights nearly cancel out, only the reference runs are used.
         is_sound = (total > self._get_share(components) / 2)[:, None]
         keys = [key for group in self.groups for key in group.columns]
         owns = [mask * (key.level == self.reference) for key, mask in zip(keys, masks)]
         count = np.sum([own.sum(1, keepdims=True) for own in owns], axis=0)
-        # A value of no weight must not stand for a quantile either.
+        # An ended run takes the value of another run, so that it is never a quantile.
         filler = self.get_runs(components)[:, :1]
         for ((values, shares), mask), own in zip(parts, owns):
             kept = divide(shares * mask, total[:, None])

@@ -58,11 +58,13 @@ class Estimator:
     def split(self, components: Array) -> list[Array]:
         """Cut output components into chunks that bound the memory.
 
-        Those that every run gets to are in other chunks than those that some do not.
+        No chunk mixes components that every run reaches with components that some miss.
         """
         size = sum(len(group.inputs) * len(group.columns) for group in self.groups)
-        # Free points come with any surrogate, however few the runs.
-        step = max(1, _CHUNK_VALUES // (size + 2**15 * bool(self.get_auxiliary)))
+        if self.get_auxiliary:
+            # Surrogates are evaluated at many free points, however few the runs.
+            size += 2**15
+        step = max(1, _CHUNK_VALUES // size)
         changes = np.flatnonzero(np.diff(self.ends_early(components))) + 1
         return np.split(
             components, sorted({*range(step, len(components), step), *changes})
@@ -114,7 +116,7 @@ class Estimator:
         return np.full(len(components), self.get_runs(components[:1]).shape[1])
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
-        """Return a level's runs, by default the reference's, one row a component."""
+        """Return a level's runs, by default the reference's, as ``(component, run)``."""
         key = level_key(self.reference if level is None else level)
         streams: dict[str, Group] = {}
         for group in sorted(self.groups, key=lambda group: group.size):
@@ -140,7 +142,8 @@ class Estimator:
         weights = weights or self.fit(integrand, values)
         origins, noises = self._get_origins(integrand, values)
         value = origins[level_key(self.reference)][0]
-        errors, group_values = [], []
+        errors = []
+        group_values = []
         auxiliary_errors = np.zeros((len(value), N_FOLDS))
         for group, series, weight in zip(self.groups, values, weights):
             origin = np.stack([origins[key] for key in group.columns], axis=-1)
@@ -170,10 +173,10 @@ class Estimator:
     def _get_origins(
         self, integrand: Integrand, values: Sequence[Array]
     ) -> tuple[dict[Key, Array], dict[Key, Array]]:
-        """Return what each column is measured from in each fold, and its noise.
+        """Return each column's origin, ``(N_FOLDS, n_components)``, and its error terms.
 
-        It is the known statistic if there is one. Otherwise it cancels between the
-        groups, and is only there to keep the arithmetic small.
+        The origin is subtracted from the column. It is the column's known statistic, if
+        there is one. Otherwise it cancels between the groups, and only limits round-off.
         """
         origins: dict[Key, Array] = {}
         noises = {}
@@ -193,7 +196,7 @@ class Estimator:
                 elif origin is None:
                     auxiliary = self._auxiliary
                     nets = auxiliary.average_nets(integrand.evaluate(auxiliary, key))
-                    one, other = nets[:, :N_FOLDS], nets[:, N_FOLDS:]
+                    one, other = np.hsplit(nets, [N_FOLDS])
                     origin = (one + other).T / 2
                     noises[key] = (one - other) / N_AUXILIARY_NETS
                 if not (is_level(key) or isinstance(integrand, Exceedance)):
@@ -206,9 +209,10 @@ class Estimator:
             keys = list(group.columns)
             for level in set(group.levels) - settled:
                 settled.add(level)
-                own, twin = level_key(level), surrogate_key(level)
+                own = level_key(level)
+                twin = surrogate_key(level)
                 if twin in keys and own not in self.moments:
-                    # A sharper origin, or weights that vary by fold would add noise.
+                    # Weights vary by fold, so the origin's own error does not quite cancel.
                     gap = series[:, keys.index(own)] - series[:, keys.index(twin)]
                     spread = compute_variance(series[:, keys.index(own)])
                     is_sharper = compute_variance(gap) < spread
@@ -264,8 +268,8 @@ def _take_head(get_group: Callable[[], Group], size: int) -> Group:
 def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
     """Return a surrogate's statistic, and an error that it may have.
 
-    A polynomial can be wild where no point falls. Its statistic is then further from
-    its sample's than chance allows, and would spoil the estimate: the sample's replaces it.
+    A polynomial can be wild where no point falls. If its statistic is over 8 standard
+    errors from its sample mean, the sample mean replaces it, as it would spoil the estimate.
     """
     size = values.shape[1]
     mean = values.mean(1)

@@ -25,7 +25,7 @@ class Key(NamedTuple):
     level: int
 
     family: int = 0
-    """The kind of surrogate, where several serve at once."""
+    """The index of the kind of surrogate, if several kinds are used together."""
 
 
 def level_key(level: int) -> Key:
@@ -65,13 +65,13 @@ def _transpose(matrix: Array, step: int = 256) -> Array:
 
 @dataclass(frozen=True)
 class Column:
-    """The outputs ``scores @ basis`` of a level or surrogate, one row a run."""
+    """The outputs ``scores @ basis`` of a level or surrogate, ``(n_runs, output size)``."""
 
     scores: Array
     basis: Array | None = None
 
     reached: Array | None = None
-    """If a curve ends early, a mask of the values that the runs have; the rest are held."""
+    """If curves end early, where each run has a value; later scores repeat its last one."""
 
     @staticmethod
     def read(outputs: Array) -> Column:
@@ -98,7 +98,7 @@ class Column:
         return self.basis[:, components].T @ self.scores.T
 
     def get_head(self, n_rows: int) -> Array:
-        """Return the first runs, whole, one row a run."""
+        """Return the outputs of the first runs, shaped ``(n_rows, output size)``."""
         scores = self.scores[:n_rows]
         return scores if self.basis is None else scores @ self.basis
 
@@ -114,7 +114,7 @@ class Moments:
     variance: Array | None = None
 
     unseen: Array | None = None
-    """For a surrogate, what each of its fits misses beyond its training points."""
+    """For a surrogate, the estimated error of each fit outside its training points."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Group:
     """Columns evaluated at the same points."""
 
     inputs: Array
-    """The inputs, one row a run; a pick-freeze point takes several rows."""
+    """The inputs, shaped ``(n_runs, dimension)``; a pick-freeze point takes several runs."""
 
     columns: dict[Key, Column]
 
@@ -171,10 +171,8 @@ class Group:
     def _select(self, mask: Array) -> Group:
         rows = self._get_rows(np.flatnonzero(mask))
         columns = {key: column[rows] for key, column in self.columns.items()}
-        inputs, indices = self.inputs[rows], self.indices[mask]
-        return replace(
-            self, inputs=inputs, columns=columns, indices=indices, valid=None
-        )
+        kept = replace(self, columns=columns, valid=None)
+        return replace(kept, inputs=self.inputs[rows], indices=self.indices[mask])
 
     def keep(self, valid: Mapping[Key, Array]) -> Group:
         """Return the group without its failed points, given each level's successes.
@@ -203,7 +201,7 @@ class Group:
         values = np.vstack([values, centre(values**2)])
         count = int(is_orphan.sum())
         spread = values.std(1) * np.sqrt(count * (1 - is_orphan.mean()))
-        # A false alarm only costs accuracy, so few failures need little evidence.
+        # A z-test, lenient for few failures, as a false positive only costs variance.
         bar = 1.3 + 0.25 * np.log2(count)
         return bool((np.abs(values[:, is_orphan].sum(1)) > bar * spread).any())
 
@@ -246,7 +244,8 @@ class Group:
     def covary_means(self, first: Array, second: Array) -> Array:
         """Estimate the covariance of the sample means of two centred series."""
         if self.n_nets:
-            first, second = self.average_nets(first), self.average_nets(second)
+            first = self.average_nets(first)
+            second = self.average_nets(second)
         return (first * second).mean(-1) / max(first.shape[-1] - 1, 1)
 
 

@@ -1,7 +1,7 @@
 """Integrands: what a statistic that is linear in the levels needs from a column.
 
-An integrand turns a column into one value a point. The mean of these values estimates the
-statistic of the column, and their spread is that of its influence values.
+An integrand gives one value at each point of a column. The mean of these values estimates
+the column's statistic, and their variance is that of the statistic's influence function.
 """
 
 from __future__ import annotations
@@ -13,14 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.estimation._groups import (
-    Group,
-    Key,
-    Moments,
-    centre,
-    divide,
-    is_level,
-)
+from gemseo_mlmc.estimation._groups import Group, Key, Moments, centre, divide, is_level
 
 
 @dataclass(frozen=True)
@@ -68,7 +61,8 @@ class Identity(Integrand):
 
 def multiply_deviations(group: Group, first: Array, second: Array) -> Array:
     """Return values whose mean is the unbiased covariance of two series."""
-    first, second = centre(first), centre(second)
+    first = centre(first)
+    second = centre(second)
     return first * second + group.covary_means(first, second)[:, None]
 
 
@@ -171,7 +165,7 @@ class JointExceedance(Exceedance):
     def _get_margins(self, group: Group, key: Key, threshold: Array) -> Array:
         margins = super()._get_margins(group, key, threshold)
         margins /= np.reshape(self.scales, (-1, 1))
-        # The event is that of the part of a curve that the run has.
+        # If a curve ends early, the event concerns only the components before its end.
         pick, start = (np.max, -np.inf) if self.is_any else (np.min, np.inf)
         reached = group.columns[key].take_reached(self.components)
         return pick(margins, 0, keepdims=True, initial=start, where=reached)
@@ -179,7 +173,7 @@ class JointExceedance(Exceedance):
 
 @dataclass(frozen=True)
 class Excess(Integrand):
-    """The mean of a threshold plus a multiple of the part of the output beyond it."""
+    """The mean of ``t + factor * max(y - t, 0)``, with ``min`` for a lower tail."""
 
     thresholds: Array
     factor: float
@@ -193,7 +187,7 @@ class Excess(Integrand):
 
 @dataclass(frozen=True)
 class IntegrandSum(Integrand):
-    """A linear combination of integrands, with one factor a component."""
+    """A linear combination of integrands, with factors shaped ``(n_components,)``."""
 
     terms: Sequence[tuple[Array, Integrand]]
 

@@ -14,7 +14,7 @@ from gemseo_mlmc.estimation.intervals._tails import extrapolate_tail
 
 _N_BINS = 96
 _MAX_STRETCH = 10
-"""A heavy-tailed step that a surrogate fits exactly must not cost all the gain."""
+"""The largest factor by which heavy-tailed steps may widen an interval."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Linearization:
     group_values: Array
 
     tail: Array
-    """The variance that the surrogates' misses in the far corners imply."""
+    """The variance due to the surrogates' errors in the tails of the inputs."""
 
     peaks: Array
     """The variance that the unseen peaks of heavy-tailed steps imply."""
@@ -96,7 +96,8 @@ class Linearization:
     def assess(self) -> ErrorBudget:
         """Return the variance of the estimate, and what its interval needs."""
         streams = defaultdict(list)
-        by_point, by_group = [], []
+        by_point = []
+        by_group = []
         tail = self.tail.copy()
         for group, errors in zip(self.groups, self.errors):
             by_point.append(np.einsum("mn,mn->m", errors, errors))
@@ -115,9 +116,10 @@ class Linearization:
         variances = np.array([np.einsum("mn,mn->m", e, e) for e, _ in parts])
         variance = variances.sum(0) + unseen.sum(0)
 
-        # Welch's degrees of freedom, lowered where a few points make the variance.
+        # Welch-Satterthwaite degrees of freedom, lowered where the kurtosis is high.
         scale = divide(1.0, np.sqrt(variance))[:, None]
-        inverse_dof, skewness = np.zeros_like(variance), np.zeros_like(variance)
+        inverse_dof = np.zeros_like(variance)
+        skewness = np.zeros_like(variance)
         for (errors, is_random), share in zip(parts, divide(variances, variance)):
             size = errors.shape[1]
             spread = share**2 / max(size - 1, 1)
@@ -143,7 +145,7 @@ class Linearization:
 
 
 def _bin(errors: Array) -> Array:
-    """Deal independent errors into bins, and return their sums, one row a bin."""
+    """Deal independent errors into bins, and return their sums as ``(bin, component)``."""
     stop = errors.shape[1] - errors.shape[1] % _N_BINS
     sums = errors[:, :stop].reshape(len(errors), -1, _N_BINS).sum(1)
     sums[:, : errors.shape[1] - stop] += errors[:, stop:]

@@ -17,16 +17,19 @@ from gemseo_mlmc.estimation._statistics import Outcome, Statistic, create_outcom
 from gemseo_mlmc.estimation._weights import Weights
 from gemseo_mlmc.estimation.intervals._bounds import Interval
 
-_ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
-"""The levels that fit the weights; they serve all levels, so quantiles cannot cross."""
+ANCHORS = (0.05, 0.25, 0.5, 0.75, 0.95)
+"""The probabilities whose quantiles fit the weights, which all quantiles then share.
+
+Two estimated quantiles therefore cannot cross.
+"""
 
 _FEW_RUNS = 10
 _MANY_RUNS = 100
 
 _MAX_SORTED = 2**24
-"""The values that a quantile of all the components reads, or a third of the study's if more.
+"""The number of values that a quantile may sort, or a third of the study's if that is more.
 
-Its time is then of the order of the study's, in ``benchmarks/curves.py speed``.
+A quantile then takes about as long as the study, in ``benchmarks/curves.py speed``.
 """
 
 _STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
@@ -36,8 +39,8 @@ _STEPS = np.concatenate([np.arange(0, 4, 0.125), np.geomspace(4, 1024, 17)])
 class _Distribution:
     """The signed empirical distribution function of one component.
 
-    Negative weights make it wiggle, so it is rearranged into an increasing function
-    (Chernozhukov, Fernandez-Val and Galichon's rearrangement).
+    Negative weights make it non-monotonic, so it is replaced by its increasing
+    rearrangement (Chernozhukov, Fernandez-Val and Galichon).
     """
 
     def __init__(self, values: Array, weights: Array) -> None:
@@ -88,8 +91,8 @@ def _measure_drag(
 
     A point that weighs as much as the tail makes a spike in the distribution function,
     between the outputs of its levels. The inverse moves by the length of that spike,
-    while the error at the quantile itself shows nothing. If all such points fall short
-    of the quantile, the missing one has the largest gap, grown with the distance.
+    which the standard error at the quantile does not show. If no such point reaches the
+    quantile, the longest spike is scaled by 1 + their distance, in standard deviations.
     """
     sign = np.copysign(1, level - 0.5)
     drags = np.zeros(len(components))
@@ -117,9 +120,9 @@ def _count_affordable(estimator: Estimator) -> float:
 
 @dataclass(frozen=True)
 class _Ranked(Statistic):
-    """A statistic that sorts every value of a component, and so reads fewer of a wide output.
+    """A statistic that sorts the values of each component.
 
-    It leaves out the last of the cheap runs and of the free points, and none of the reference's.
+    For a wide output, it leaves out the last cheap runs and free points, but no reference run.
     """
 
     level: float
@@ -142,8 +145,8 @@ class Quantile(_Ranked):
     def _invert(
         self, estimator: Estimator, components: Array
     ) -> tuple[list[_Distribution], Weights, Exceedance]:
-        anchors = np.quantile(estimator.get_runs(components), _ANCHORS, axis=1)
-        # Any weights are unbiased, and fewer points give good ones.
+        anchors = np.quantile(estimator.get_runs(components), ANCHORS, axis=1)
+        # The estimate is unbiased for any weights, so a subsample may fit them.
         head = estimator.thin(max(int(_count_affordable(estimator) / 4), 256))
         weights = head.fit(Exceedance(components, anchors, False))
         runs, shares = map(
@@ -163,7 +166,7 @@ class Quantile(_Ranked):
         value = integrand.thresholds[0]
         # Where two levels of a small group straddle the threshold, the distribution
         # function has a narrow spike, which hardly moves its inverse. So its error is
-        # read at the calmest of three thresholds, the others being nearer the median.
+        # the least of three: at the quantile, and at two thresholds nearer the median.
         sizes = [group.size for group in estimator.groups]
         shift = np.sqrt(self.level * (1 - self.level) / max(sizes))
         shifts = np.copysign(shift, 0.5 - self.level) * np.array([0, 2, 4])
@@ -177,7 +180,7 @@ class Quantile(_Ranked):
         calmest = np.argmin([one.assess().variance for one in tried], axis=0)
         terms = [(1.0 * (calmest == k), one) for k, one in enumerate(tried)]
         probability = Linearization.combine(value, terms)
-        # In a tail that few runs reach, nothing resolves less than half a run.
+        # In a tail that few of n runs reach, the probability's error is at least 0.5 / n.
         largest = int(np.argmax(sizes))
         floors = probability.floors.copy()
         runs = estimator.get_runs(components)
@@ -188,11 +191,11 @@ class Quantile(_Ranked):
         floors[largest] = np.maximum(floors[largest], least)
         probability = replace(probability, floors=floors)
         error = probability.assess()
-        # Nor can a distribution function be inverted between two of its steps.
+        # The error is also at least one step of the empirical distribution function.
         spread = np.maximum(
             np.sqrt(error.variance), [1 / len(one) for one in distributions]
         )
-        # The error shrinks towards either end, so a bound nears it without crossing.
+        # The error shrinks towards 0 and 1, so the bounds approach them exponentially.
         tails = np.array([self.level, 1 - self.level])[:, None, None]
         moves = np.outer(_STEPS, spread)
         tails = np.maximum(tails - moves, tails * np.exp(-divide(2 * moves, tails)))
@@ -259,7 +262,7 @@ class _OpenInterval(Interval):
 
 @dataclass(frozen=True)
 class Superquantile(_Ranked):
-    """The mean beyond a quantile, which to first order does not feel that quantile's error."""
+    """The mean beyond a quantile; the quantile's error has no first-order effect on it."""
 
     greater: bool
 

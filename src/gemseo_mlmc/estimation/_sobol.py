@@ -29,8 +29,8 @@ def get_pick_freeze_masks(n_inputs: int, with_pairs: bool) -> Array:
 def find_round_off(runs: Array) -> Array:
     """Tell which columns vary by no more than round-off.
 
-    After a cancellation, or in single precision, the last bit is far above that of the
-    values: they then lie on a few steps of a power of two that is itself negligible.
+    After a cancellation, or in single precision, round-off far exceeds a double's. The
+    values are then multiples of a negligible power of two, and span at most 16 of them.
     """
     size = np.abs(runs).max(0)
     spread = np.ptp(runs, axis=0)
@@ -53,7 +53,8 @@ class PartialVariance(Integrand):
         n_inputs = group.inputs.shape[1]
         runs = group.columns[key].take(self.components)
         runs = runs.reshape(len(runs), group.size, -1)
-        a, b = runs[..., 0], runs[..., 1]
+        a = runs[..., 0]
+        b = runs[..., 1]
         if self.kind == "variance":
             both = multiply_deviations(group, a, a) + multiply_deviations(group, b, b)
             return both / 2

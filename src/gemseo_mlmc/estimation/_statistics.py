@@ -31,7 +31,7 @@ from gemseo_mlmc.estimation.intervals._bounds import (
 from gemseo_mlmc.functionals._moments import Dispersion
 
 _MIN_REACHING = 3
-"""Fewer runs of the reference at a point of a curve bound no statistic there."""
+"""With fewer reference runs at a point of a curve, a statistic there has no interval."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Outcome:
         )
 
     def to_estimate(self, bias: Array | None = None) -> Estimate:
-        """Return what the user sees."""
+        """Return the public estimate, which is NaN at components that no run reaches."""
         zeros = np.zeros_like(self.value)
         errors = np.sqrt(self.error.variance)
         estimate = Estimate(self.value, errors, zeros, self.intervals)
@@ -238,10 +238,10 @@ class Probability(Statistic):
         is_blind = (events == events[:, :1]).all(1)
         n_runs = estimator.count_runs(components)[: len(estimate.value)].clip(1)
         value = np.clip(np.round(estimate.value, 14), 0, 1)
-        # So it is if only levels that got no weight have seen the event.
+        # The event also counts as unseen if only levels of zero weight show it.
         is_blind |= (value * (1 - value) == 0) & (error.variance < (0.01 / n_runs) ** 2)
         if is_blind.any():
-            # Look for the event in all the groups, as if the next run would show it.
+            # Each group of n points gets the variance of one event in n + 1.
             unseen = np.array([is_blind / (g.size + 1) ** 2 for g in estimator.groups])
             error = replace(
                 error,

@@ -17,14 +17,16 @@ from gemseo_mlmc.estimation._covariance import (
 from gemseo_mlmc.estimation._groups import Group, Key
 from gemseo_mlmc.estimation._integrands import Integrand
 
-Term = tuple[int, Key, float]
-"""A group's index, a column's name and its coefficient."""
+Coefficient = tuple[int, Key, float]
+"""A group's index, a column's key, and the coefficient of that column's sample mean."""
+
+Term = Coefficient
 
 Weights = list[Array]
 """The weights of each group, shaped ``(n, n_components, n_columns)``.
 
-Fixed weights have ``n = 1``. Fitted ones come as one set for each fold, which has not
-seen this fold, and a last set that has seen all the points.
+Fixed weights have ``n = 1``. Cross-fitted weights have ``n = N_FOLDS + 1``: set k is
+fitted without fold k, and the last set is fitted on all the points.
 """
 
 
@@ -52,15 +54,15 @@ class WeightRule(Protocol):
 class ContrastRule:
     """The weights of least variance among ``base + sum(theta_j * contrast_j)``.
 
-    A contrast has zero mean: in it, a level's coefficients add up to zero, and a
-    surrogate is compared with its known statistic.
+    A contrast is a control variate of zero mean: each level's coefficients add up to
+    zero over the groups, and each surrogate is centred on its known statistic.
     """
 
-    base: Sequence[Term]
-    contrasts: Sequence[Sequence[Term]] = ()
+    base: Sequence[Coefficient]
+    contrasts: Sequence[Sequence[Coefficient]] = ()
 
     pooled: bool = False
-    """Whether all the groups use one covariance, as small groups need."""
+    """Whether the groups share a pooled covariance matrix, as small groups need."""
 
     def fit(
         self,
@@ -97,8 +99,10 @@ class ContrastRule:
         return [base + factors @ d.T for base, d in zip(bases, directions)]
 
 
-def _tabulate(groups: Sequence[Group], sums: Sequence[Sequence[Term]]) -> list[Array]:
-    """Return the coefficients of sums, as an ``(n_columns, n_sums)`` table a group."""
+def _tabulate(
+    groups: Sequence[Group], sums: Sequence[Sequence[Coefficient]]
+) -> list[Array]:
+    """Return the coefficients of sums, shaped ``(n_columns, n_sums)`` for each group."""
     tables = [np.zeros((len(group.columns), len(sums))) for group in groups]
     keys = [list(group.columns) for group in groups]
     for position, terms in enumerate(sums):

@@ -12,7 +12,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Key, step_key, surrogate_key
-from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.estimation._weights import Coefficient, ContrastRule
 from gemseo_mlmc.planning._acv import AcvPlanner, Structure
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.planning._blue import (
@@ -29,7 +29,7 @@ from gemseo_mlmc.samplers._state import State
 from gemseo_mlmc.samplers._training import TrainedSampler, count_controls
 
 _MIN_GROUP_SIZE = 4
-"""A smaller group would say too little of its own error."""
+"""A smaller group could not estimate its own variance."""
 
 
 class EnsembleSampler(TrainedSampler):
@@ -112,7 +112,7 @@ class EnsembleSampler(TrainedSampler):
     @abstractmethod
     def _get_terms(
         self, sizes: Mapping[Members, int]
-    ) -> tuple[list[Term], list[list[Term]]]:
+    ) -> tuple[list[Coefficient], list[list[Coefficient]]]:
         """Return the unbiased part of the estimator, and its contrasts."""
 
     def explain(self, state: State, conclusion: Conclusion) -> None:
@@ -149,7 +149,7 @@ class BlueSampler(EnsembleSampler):
 
     def _get_terms(
         self, sizes: Mapping[Members, int]
-    ) -> tuple[list[Term], list[list[Term]]]:
+    ) -> tuple[list[Coefficient], list[list[Coefficient]]]:
         return list_mean_terms(sizes, self._reference), list_blue_contrasts(list(sizes))
 
     def extend(self, state: State, allowance: float, limit: float) -> None:
@@ -197,7 +197,7 @@ class AcvSampler(EnsembleSampler):
 
     def _get_terms(
         self, sizes: Mapping[Members, int]
-    ) -> tuple[list[Term], list[list[Term]]]:
+    ) -> tuple[list[Coefficient], list[list[Coefficient]]]:
         terms = list_mean_terms(sizes, self._reference)
         if self._structure is None:
             return terms, list_blue_contrasts(list(sizes))
@@ -264,9 +264,9 @@ class AcvSampler(EnsembleSampler):
             wanted = sum(lack * prices[g] for g, lack in lacks.items())
             size = round(lacks.pop(group) * budget / wanted)
             least = 1 if group in sizes else _MIN_GROUP_SIZE
-            size = int(
-                min(max(size, least * (size > 0)), (budget + SLACK) // prices[group])
-            )
+            if size > 0:
+                size = max(size, least)
+            size = int(min(max(size, 0), (budget + SLACK) // prices[group]))
             if size >= least:
                 sizes[group] = sizes.get(group, 0) + size
                 budget -= size * prices[group]

@@ -35,17 +35,17 @@ from gemseo_mlmc.samplers._context import Context, SampleBlock
 
 _MAX_TEST_POINTS = 2048
 _MIN_TEST_POINTS = 10
-"""On fewer, Q2 says more of the points than of the surrogate."""
+"""With fewer test points, Q2 is too noisy, so cross-validation adds others."""
 
 
 def get_signs(name: Key) -> dict[int, float]:
-    """Return the sum of levels that a surrogate stands for."""
+    """Return the coefficient of each level in the quantity that a surrogate predicts."""
     level = name.level
     return {level - 1: -1.0, level: 1.0} if name.kind == "step" else {level: 1.0}
 
 
 def read_runs(context: Context, stream: Stream, size: int, name: Key) -> Data:
-    """Return the first points of a stream, and what a surrogate stands for there."""
+    """Return the first points of a stream, and a surrogate's target at each."""
     signs = get_signs(name)
     step = stream.n_rows
     group = context.get_group(SampleBlock(stream, tuple(signs), size)).get_successes()
@@ -54,7 +54,7 @@ def read_runs(context: Context, stream: Stream, size: int, name: Key) -> Data:
 
 
 def climb_steps(terms: Sum, steps: Mapping[int, Predictor]) -> Sum:
-    """Return a sum where a level that a given step leads to is the last plus this step."""
+    """Return a sum with g_l replaced by g_(l-1) + h_l, for each given step surrogate h_l."""
     climbed: dict[Key, float] = defaultdict(float)
     for name, factor in terms.items():
         while name.kind == "surrogate" and name.level in steps:
@@ -71,8 +71,8 @@ class SurrogateFamily(ABC):
         context: The problem and its runs.
         sums: The columns, as combinations of these surrogates.
         steps: The user's own surrogates of the steps to some levels.
-        suffix: What tells its surrogates from those of the other families.
-        kind: The name or the settings of a surrogate, or a trained regressor a level.
+        suffix: The end of its surrogates' labels, which names the family.
+        kind: The name or the settings of a surrogate, or a trained regressor for each level.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class SurrogateFamily(ABC):
             step_key(k): step for k, step in steps.items() if step_key(k) in names
         }
         self.names = sorted(names - set(self.predictors), key=_rank)
-        """The surrogates that it has to make, each after those that may help it."""
+        """The surrogates to fit: those of the levels, then of the steps, cheapest first."""
         self.levels = sorted({k for name in self.names for k in get_signs(name)})
         self.reduction = Reduction()
         self.requests: list[Request] = []
@@ -164,7 +164,7 @@ def _rank(name: Key) -> tuple[bool, int]:
 
 
 class GivenFamily(SurrogateFamily):
-    """Regressors that the user has trained, one a level."""
+    """Regressors that the user has trained, one for each level."""
 
     def prepare(self, kind: Any) -> None:
         space = self.context.space

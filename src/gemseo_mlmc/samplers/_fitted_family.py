@@ -36,13 +36,13 @@ from gemseo_mlmc.samplers._families import SurrogateFamily, get_signs, read_runs
 from gemseo_mlmc.samplers._settings import BaseSurrogateSettings
 
 _N_FOLDS = 10
-"""A sparse fit can need nearly all its points: a fifth less may leave nothing of it."""
+"""A sparse expansion can need nearly all its points, so five folds would underrate it."""
 
 _ENOUGH_TESTS = 100
 """The folds stop at this many held-out points, so that large fits are seldom repeated."""
 
 _MAX_WORSENING = 2.0
-"""The noise of a held-out error: imported runs are kept unless they raise it this much."""
+"""Imported runs are kept unless they multiply the held-out error by more than this."""
 
 _ALARM = 10.0
 _NEGLIGIBLE = 1e-3
@@ -51,7 +51,7 @@ _NEGLIGIBLE = 1e-3
 
 @dataclass(frozen=True)
 class _Recipe:
-    """All that a fit is made of, so that the fits that test it are made in the same way."""
+    """The data and the candidate terms of a fit, which cross-validation uses again."""
 
     own: Data
     hints: Sequence[Term]
@@ -171,7 +171,7 @@ class FittedFamily(SurrogateFamily):
         return trial if completed and self._measure(trial) < error else recipe
 
     def _get_imported(self, name: Key) -> tuple[list[Data], list[Data]]:
-        """Return the user's runs, and apart the steps that a cheaper surrogate completes."""
+        """Return the imported targets: exact ones, then steps from a predicted coarse run."""
         table = self.context.table
         space = self.context.space
         blocks = table.get_runs(name.level, imported=True)

@@ -17,7 +17,7 @@ from gemseo_mlmc.estimation._groups import (
     step_key,
     surrogate_key,
 )
-from gemseo_mlmc.estimation._weights import ContrastRule, Term
+from gemseo_mlmc.estimation._weights import Coefficient, ContrastRule
 from gemseo_mlmc.planning._allocation import grow
 from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.samplers._context import Context
@@ -26,7 +26,7 @@ from gemseo_mlmc.samplers._state import State
 from gemseo_mlmc.samplers._training import TrainedSampler, count_controls
 
 _NET_RATE = 1.5
-"""Between the rate of random points, 1, and that of nets on smooth functions, 2 or 3."""
+"""The variance on nets is taken to fall as n**-1.5: it is n**-1 at random, n**-3 at best."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class FixedGroupSampler(TrainedSampler):
         # Naming a stream after its last level lets other algorithms reuse its runs.
         n_twins = sum(block.levels[-1] == levels[-1] for block in self.blocks)
         name = f"{levels[-1]}.{n_twins}" if n_twins else levels[-1]
-        stream = self.context.get_stream(name, N_FOLDS * self._use_nets)
+        stream = self.context.get_stream(name, N_FOLDS if self._use_nets else 0)
         keys = dict.fromkeys(key for sum_ in definition.list_controls() for key in sum_)
         if size:
             size = get_at_level(
@@ -141,8 +141,8 @@ class FixedGroupSampler(TrainedSampler):
 
     def build(self) -> Estimator:
         groups = self.get_groups()
-        base: list[Term] = []
-        contrasts: list[list[Term]] = []
+        base: list[Coefficient] = []
+        contrasts: list[list[Coefficient]] = []
         for index, (definition, group) in enumerate(zip(self.definitions, groups)):
             base += [(index, level_key(k), w) for k, w in definition.weights.items()]
             contrasts += [

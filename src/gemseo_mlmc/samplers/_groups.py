@@ -33,7 +33,7 @@ from gemseo_mlmc.samplers._state import (
 _PILOT_SHARE = 0.2
 _PILOT_ROOTS = 3
 _PILOT_LAG = 1.25
-"""A pilot that is less than this behind its least size is not worth a round."""
+"""The pilot is enlarged only once its required size is this many times its size."""
 
 _BLIND_EFFORT = 300
 """The cost that is spent before an output is taken for a constant."""
@@ -103,7 +103,7 @@ class GroupSampler(Sampler):
         """Add to a conclusion what was chosen, and how the surrogates fare."""
 
     def _assess(self) -> State | None:
-        """Return the state of the runs, unless a block lacks some."""
+        """Return the current estimate and its error; ``None`` while a block lacks runs."""
         context = self.context
         self.read()
         if not self.blocks or context.get_price_of(self.get_requests()):
@@ -124,7 +124,7 @@ class GroupSampler(Sampler):
         first = next(iter(self.context.get_target()[1].values()))[:1]
         if state.components[:1] == first:
             return state.outcome.to_estimate(state.bias)
-        # The few components that steer a long vector leave out its ends.
+        # A long vector's allocation uses a few inner components, and not the first.
         outcome = state.statistic.estimate(state.estimator, first)
         return outcome.to_estimate(self.estimate_bias(outcome))
 
@@ -215,14 +215,14 @@ class GroupSampler(Sampler):
     def enlarge(
         self, climb: Callable[..., list[int]], limit: float, n_bits: int
     ) -> None:
-        """Resize the blocks by :func:`.grow`, keeping nets to sizes of few digits."""
+        """Resize the blocks by :func:`.grow`; a net's size keeps ``n_bits`` significant bits."""
         if not self.blocks[0].stream.n_nets:
             self.resize(climb())
             return
         sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits))
         is_stuck = sizes == [block.size for block in self.blocks]
         if is_stuck and limit > 0.05 * self.context.spent:
-            # Ragged nets are still better than a budget left unspent.
+            # Unbalanced nets are still better than a budget left unspent.
             sizes = climb(get_next=partial(get_next_net_size, n_bits=n_bits + 3))
         self.resize(sizes)
 
@@ -252,12 +252,11 @@ class GroupSampler(Sampler):
 
         A step can look exact at a few points, and be far from it in a small part of the
         space. An allocation by observed variances would never sample it again, and the
-        error would stay whatever the budget. So the pilot grows as the root of the cost.
+        error would stay whatever the budget. So the pilot grows as sqrt(cost).
         """
         context = self.context
         stop = context.stop
-        is_fixed = context.settings.n_initial_samples or context.hierarchy.is_open
-        if is_fixed:
+        if context.settings.n_initial_samples or context.hierarchy.is_open:
             return 0
         total = context.spent if stop.rmse or not stop.budget else stop.budget
         count = max(total - self.surrogate_cost, 0) / price
@@ -270,7 +269,7 @@ class GroupSampler(Sampler):
         return len(prices), sum(prices)
 
     def widen_pilot(self, limit: float, wanted: int = 0) -> bool:
-        """Bring a growing pilot to its least size or a wanted one; tell if that costs."""
+        """Enlarge the pilot to its required size or to ``wanted``; tell whether it grew."""
         count, price = self.get_pilot()
         blocks = self.blocks
         least = self.get_least_size(price)

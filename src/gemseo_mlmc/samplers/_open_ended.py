@@ -42,7 +42,7 @@ class OpenEndedSampler(FixedGroupSampler):
         return estimate_bias(outcome.error, sizes)
 
     def _compare(self, state: State) -> tuple[Array, Array]:
-        """Return the variance at which the study will stop, and where the bias tops it."""
+        """Return the study's final variance, and a mask of where bias**2 exceeds it."""
         context = self.context
         final = np.zeros_like(state.bias)
         if context.stop.budget is not None:
@@ -61,11 +61,9 @@ class OpenEndedSampler(FixedGroupSampler):
             if self._add_level(limit):
                 return
             variance = state.outcome.error.variance
-            is_sampled = (variance <= np.maximum(final, state.bias**2 / 100))[
-                is_biased
-            ].all()
+            is_small = variance <= np.maximum(final, state.bias**2 / 100)
             tolerances = np.inf if state.tolerances is None else state.tolerances
-            if is_sampled and (state.bias > 0.9 * tolerances).any():
+            if is_small[is_biased].all() and (state.bias > 0.9 * tolerances).any():
                 # More points would not bring the target any closer.
                 return
         super().extend(state, allowance, limit)

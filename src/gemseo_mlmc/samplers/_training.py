@@ -30,7 +30,7 @@ from gemseo_mlmc.samplers._state import State
 
 _SHARE = 0.3
 _NOMINAL_BUDGET = 300
-"""What sizes the training when only an rmse is given."""
+"""The budget that sets the number of training runs when only an rmse is given."""
 
 _MIN_SIZE = 3
 
@@ -43,7 +43,7 @@ def _is_list(value: Any) -> bool:
 
 
 def _list_kinds(surrogate: Any, n_levels: int) -> dict[str, Any]:
-    """Return by name the kinds of surrogate: a name, settings, or a regressor a level."""
+    """Return by name the kinds of surrogate: a name, settings, or a regressor per level."""
 
     def is_trained(value: Any) -> bool:
         return _is_list(value) and all(isinstance(v, BaseRegressor) for v in value)
@@ -246,7 +246,7 @@ class TrainedSampler(GroupSampler):
             )
 
     def get_requests(self) -> list[Request]:
-        # One round for both, which keeps more workers busy.
+        # The training and the pilot share one round, which keeps more workers busy.
         training = self._training.requests if self._training else []
         return training + super().get_requests()
 
@@ -260,19 +260,20 @@ class TrainedSampler(GroupSampler):
 
         Args:
             groups: The levels of each block.
-            open_blocks: What creates the blocks, given their size.
+            open_blocks: A function that creates the blocks, given their size.
             most: The largest default size.
         """
         context = self.context
         training = self._training
-        what, advice = "", ""
+        what = advice = ""
         price = sum(map(context.get_price, groups))
         if training is not None:
             least = context.settings.n_initial_samples or 2
             costs = (get_at_level(least, max(g)) * context.get_price(g) for g in groups)
             training.plan(context.left - sum(costs))
             self.surrogate_cost = context.get_price_of(training.requests)
-            what, advice = "the training runs and ", ", use smaller surrogate_sizes"
+            what = "the training runs and "
+            advice = ", use smaller surrogate_sizes"
         open_blocks(
             self.get_pilot_size(context.left - self.surrogate_cost, price, most)
         )

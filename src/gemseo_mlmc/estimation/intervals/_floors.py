@@ -1,4 +1,4 @@
-"""The least errors that an estimate admits to, whatever its residuals say."""
+"""Lower bounds on the variance of an estimate, which hold whatever its residuals."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from gemseo_mlmc.estimation.intervals._tails import extrapolate_peak, measure_de
 from gemseo_mlmc.estimation.intervals._unseen import find_hidden_jumps
 
 _TAIL_MARGIN = 2
-"""The next degrees of a surrogate hold only a part of what it misses."""
+"""The factor on the variance of an expansion's next degrees, for the degrees after them."""
 
 
 def compute_floors(
@@ -31,7 +31,7 @@ def compute_floors(
     if isinstance(integrand, Exceedance):
         for index, group in enumerate(groups):
             weight = weights[index][-1]
-            # Past a few events, the observed variance speaks for itself.
+            # The floor is at most the variance of three events; with more, none is needed.
             few = 3 * (weight**2).max(-1) / group.size
             variance = (weight[:, None] @ values[index])[:, 0].var(-1)
             if (variance < 2 * few).any():
@@ -43,7 +43,7 @@ def compute_floors(
     heights, frequencies = find_hidden_jumps(groups, integrand.components)
     if not frequencies.any():
         return floors
-    # What a jump of the output does to the statistic.
+    # Convert the height of a jump in the output to the unit of the integrand.
     span = np.max([np.ptp(series[:, 0], axis=1) for series in values], axis=0)
     if isinstance(integrand, Exceedance):
         rates = frequencies if len(span) > 1 else frequencies.max(1, keepdims=True)
@@ -71,7 +71,7 @@ def compute_tail(
     values: Sequence[Array],
     weights: Weights,
 ) -> Array:
-    """Return the variance that the surrogates' misses in the far corners imply."""
+    """Return the variance due to the surrogates' errors in the tails of the inputs."""
     tail = np.zeros(len(values[0]))
     if isinstance(integrand, Exceedance):
         return tail
@@ -99,7 +99,7 @@ def compute_peaks(
 ) -> Array:
     """Return the variance that the unseen peaks of heavy-tailed steps imply.
 
-    It reads the plain steps, as a fit of the foot of a peak says nothing of its top.
+    It ignores the surrogates, since fitting the foot of a peak says nothing of its top.
     """
     peaks = np.zeros(len(values[0]))
     if isinstance(integrand, Exceedance):
@@ -119,10 +119,9 @@ def compute_peaks(
             # Powers and products have heavy tails of their own, which surrogates follow.
             n_rows = len(group.inputs) // group.size
             columns = group.get_successes().columns
-            coarse, fine = (
-                columns[level_key(level)].take(integrand.components)[:, ::n_rows]
-                for level in group.levels[-2:]
-            )
+            below, above = map(level_key, group.levels[-2:])
+            coarse = columns[below].take(integrand.components)[:, ::n_rows]
+            fine = columns[above].take(integrand.components)[:, ::n_rows]
         peak = extrapolate_peak(fine, coarse) * sizes.max(1)
         peaks += (weight[-1, :, last] * peak / sizes.shape[1]) ** 2
     return peaks

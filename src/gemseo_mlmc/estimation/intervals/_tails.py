@@ -16,7 +16,7 @@ _MEDIAN_POINTS = 63
 _INDEX_MARGIN = 0.1
 
 _PEAK_HEIGHT = 4
-"""At a tail index of 1, one sample in five has a value this many times another's largest."""
+"""At a tail index of 1, one sample's maximum is this many times another's with chance 1/5."""
 
 
 def _fit_power_law(sizes: Array) -> tuple[Array, Array]:
@@ -36,8 +36,8 @@ def _fit_power_law(sizes: Array) -> tuple[Array, Array]:
 def extrapolate_tail(errors: Array) -> Array:
     """Return the variance due to the largest errors, and to the next that may come.
 
-    Nets do nothing for a few extreme points. Their power law is read at the extreme
-    that one sample in three would show.
+    Scrambled nets do not reduce the variance due to a few extreme points. A power law
+    is fitted to the largest of the n errors, and extrapolated to the probability 1 / (3 n).
     """
     if errors.shape[1] < 16:
         return np.zeros(len(errors))
@@ -48,7 +48,7 @@ def extrapolate_tail(errors: Array) -> Array:
 
 
 def measure_deviations(values: Array) -> Array:
-    """Return how far each value is from a typical one of its row."""
+    """Return the distance of each value from the median of its row's first values."""
     head = np.sort(values[:, :_MEDIAN_POINTS])
     return np.abs(values - head[:, [head.shape[1] // 2]])
 

@@ -39,7 +39,7 @@ def find_spikes(deviations: Array, ratio: float, least: int) -> tuple[Array, Arr
     """Return the height and frequency of the few values that stand above the others.
 
     Args:
-        deviations: The values, one row a component.
+        deviations: The values, shaped ``(n_components, n_points)``.
         ratio: The least ratio of the lowest spike to the next value.
         least: The least number of spikes.
     """
@@ -52,9 +52,8 @@ def find_spikes(deviations: Array, ratio: float, least: int) -> tuple[Array, Arr
     is_spike = np.logical_or.accumulate(is_break, axis=1)
     if least > 1:
         # The spikes of one jump are alike; those of a heavy tail are not.
-        is_spike &= upper[:, -1:] < 2.5 * np.where(is_spike, upper[:, 1:], np.inf).min(
-            1, keepdims=True
-        )
+        lowest = np.where(is_spike, upper[:, 1:], np.inf).min(1, keepdims=True)
+        is_spike &= upper[:, -1:] < 2.5 * lowest
     counts = is_spike.sum(1)
     return divide((upper[:, 1:] * is_spike).sum(1), counts), counts / size
 
@@ -84,9 +83,10 @@ def find_jump(inputs: Array, values: Array) -> Array:
 
     A jump leaves a gap in the values, unless a smooth trend fills it. Two tests see past
     the trend: close neighbours that differ far more than the others do, and a gap
-    between two parallel sheets, fitted with each point going to the nearer.
+    between the two clusters of a regression with two intercepts, fitted as in k-means.
     """
-    values, size = centre(values), values.shape[1]
+    values = centre(values)
+    size = values.shape[1]
     height = find_gap(values)
     if size < max(4 * inputs.shape[1], 4 * _WINDOW):
         return height
@@ -105,7 +105,7 @@ def find_jump(inputs: Array, values: Array) -> Array:
         sides = is_high - count / size
         explained = (sides @ axes) @ axes.T
         own = sides - explained
-        # Sides that the trends explain, as with an input of two values, leave round-off alone.
+        # If the trends explain the clusters, as with a binary input, there is no jump.
         squares = (own * own).sum(1)
         jump = divide((own * rough).sum(1), squares * (squares > 1e-6))
         flat = rough + jump[:, None] * explained
@@ -119,7 +119,7 @@ def _recall_jump(inputs: bytes, values: bytes, size: int) -> Array:
     return find_jump(points, np.frombuffer(values).reshape(-1, size))
 
 
-def _take_head(column: Column, size: int, components: Array) -> Array:
+def _take_first_runs(column: Column, size: int, components: Array) -> Array:
     return Column(column.scores[:size]).take(components)
 
 
@@ -127,11 +127,10 @@ def _find_rare_events(
     columns: Sequence[Column], components: Array
 ) -> tuple[Array, Array]:
     """Return the size of rare departures from one value, or 0, and each column's count."""
-    heads = [np.sort(_take_head(column, 63, components)) for column in columns]
+    heads = [np.sort(_take_first_runs(column, 63, components)) for column in columns]
     atoms = [head[:, [head.shape[1] // 2]] for head in heads]
-    is_sparse = (np.hstack([head == atom for head, atom in zip(heads, atoms)])).mean(
-        1
-    ) > 0.5
+    is_atom = np.hstack([head == atom for head, atom in zip(heads, atoms)])
+    is_sparse = is_atom.mean(1) > 0.5
     if not is_sparse.any():
         return np.zeros(len(is_sparse)), np.zeros((len(columns), len(is_sparse)))
     blocks = [column.take(components) for column in columns]
@@ -155,9 +154,9 @@ def find_hidden_jumps(
         return heights, frequencies
     order = sorted(range(len(groups)), key=lambda index: -groups[index].size)
     largest = groups[order[0]].get_successes()
-    # Powers of two, so that a growing study seldom looks at its points again.
+    # The size is a power of two, so that a growing study mostly hits the cache.
     size = min(2 ** (largest.size.bit_length() - 1), _MAX_POINTS)
-    runs = _take_head(next(iter(largest.columns.values())), size, components)
+    runs = _take_first_runs(next(iter(largest.columns.values())), size, components)
     height = _recall_jump(largest.inputs[:size].tobytes(), runs.tobytes(), size)
     own = [group.columns[level_key(group.levels[-1])] for group in groups]
     rare, counts = _find_rare_events(own, components)
@@ -171,10 +170,9 @@ def find_hidden_jumps(
             heights[index] = np.maximum(heights[index], height)
             hidden = np.minimum(frequency, 1 / group.size) * (height > 0)
             frequencies[index] = np.maximum(frequencies[index], hidden)
-            coarse, fine = (
-                _take_head(group.columns[level_key(k)], _MAX_POINTS, components)
-                for k in group.levels[-2:]
-            )
+            below, above = map(level_key, group.levels[-2:])
+            coarse = _take_first_runs(group.columns[below], _MAX_POINTS, components)
+            fine = _take_first_runs(group.columns[above], _MAX_POINTS, components)
             steps = np.sort(fine - coarse)
             spike, rate = find_spikes(steps - steps[:, [steps.shape[1] // 2]], 4, 1)
             height = np.maximum(height, spike)
