@@ -10,7 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gemseo_mlmc.planning._planning import Allocation
-from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
+from gemseo_mlmc.post._figures import (
+    OutputComponent,
+    create_figure,
+    deliver,
+    find_component,
+)
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._drawing import BLUE, ORANGE, draw_pair, literal
 
@@ -25,7 +30,7 @@ def plot_allocation(
     counts = statistics.n_evaluations
     shares = 100 * counts * statistics.level_costs / statistics.cost
     has_costs = bool(np.isfinite(shares).all())
-    figure, panels = create_figure(1 + has_costs)
+    figure, panels = create_figure(2 if has_costs else 1)
     rows = range(len(counts))
     names = list(map(literal, statistics.level_names))
     panels[0].bar_label(panels[0].barh(rows, counts, color=BLUE), padding=2)
@@ -42,7 +47,7 @@ def plot_allocation(
 
 def plot_decay(
     statistics: MultilevelStatistics,
-    output: Output = "",
+    output: OutputComponent = "",
     save: bool = True,
     show: bool = False,
     file_path: str | Path = "",
@@ -78,7 +83,7 @@ def plot_decay(
 
 def plot_correlation(
     statistics: MultilevelStatistics,
-    output: Output = "",
+    output: OutputComponent = "",
     save: bool = True,
     show: bool = False,
     file_path: str | Path = "",
@@ -87,10 +92,9 @@ def plot_correlation(
     column, label = find_component(statistics, output)
     names = list(map(literal, statistics.level_names))
     matrix = np.where(np.eye(len(names)), 1.0, np.nan)
+    source = statistics._answers.source
     for i, j in combinations(range(len(names)), 2):
-        matrix[i, j] = matrix[j, i] = statistics._answers.source.correlate_levels(
-            column, i, j
-        )
+        matrix[i, j] = matrix[j, i] = source.correlate_levels(column, i, j)
     figure, (panel,) = create_figure()
     panel.grid(False)
     image = panel.imshow(
@@ -108,7 +112,7 @@ def plot_correlation(
 
 def plot_surrogates(
     statistics: MultilevelStatistics,
-    output: Output = "",
+    output: OutputComponent = "",
     save: bool = True,
     show: bool = False,
     file_path: str | Path = "",
@@ -119,15 +123,12 @@ def plot_surrogates(
     if not pairs:
         msg = f"This {statistics.algo_name} study has no surrogate to plot."
         raise ValueError(msg)
-    n_columns = min(len(pairs), 2 if len(pairs) == 4 else 3)
-    figure, panels = create_figure(n_columns, -(-len(pairs) // n_columns))
+    figure, panels = create_figure(len(pairs))
     for panel, (level, pair) in zip(panels, pairs.items()):
         name = statistics.level_names[level]
         q2 = statistics._record.q2.get(name)
         draw_pair(panel, pair, f"Held-out run of {label}", "Prediction")
         panel.set_title(literal(name) + (f": Q² = {q2[column]:.4f}" if q2 else ""))
-    for panel in panels[len(pairs) :]:
-        panel.remove()
     return deliver(figure, "surrogates", save, show, file_path)
 
 

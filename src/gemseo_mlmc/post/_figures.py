@@ -1,7 +1,8 @@
-"""What the plots share: colours, the choice of an output, and saving."""
+"""What the plots share: the panels, the choice of an output, and saving."""
 
 from __future__ import annotations
 
+from math import ceil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,19 +16,26 @@ from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._drawing import add_grid, literal
 from gemseo_mlmc.results.report._view import View
 
-Output = str | tuple[str, int]
+OutputComponent = str | tuple[str, int]
+"""An output's name, which means its first component, or its name and an index."""
 
 
-def create_figure(n_columns: int = 1, n_rows: int = 1) -> tuple[Figure, list[Axes]]:
-    """Return a figure and its panels, each with a light grid."""
+def create_figure(n_panels: int = 1) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, in even rows of three at most."""
+    n_rows = ceil(n_panels / 3)
+    n_columns = ceil(n_panels / n_rows)
     size = (6.4, 4.2) if n_columns == 1 else (4.0 * n_columns, 3.8 * n_rows)
     figure, panels = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False)
     for panel in panels.flat:
         add_grid(panel)
-    return figure, list(panels.flat)
+    for panel in panels.flat[n_panels:]:
+        panel.remove()
+    return figure, list(panels.flat[:n_panels])
 
 
-def find_component(statistics: MultilevelStatistics, output: Output) -> tuple[int, str]:
+def find_component(
+    statistics: MultilevelStatistics, output: OutputComponent
+) -> tuple[int, str]:
     """Return the column and the label of an output component; by default, the first."""
     sizes = statistics._record.output_sizes
     name, index = (output, 0) if isinstance(output, str) else output

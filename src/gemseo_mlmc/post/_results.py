@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from math import ceil
 from pathlib import Path
 from textwrap import fill
 from typing import Any
@@ -18,15 +17,22 @@ from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._indices import INDEX_NAMES
 from gemseo_mlmc.inputs._space import InputSpace
-from gemseo_mlmc.post._figures import Output, create_figure, deliver, find_component
+from gemseo_mlmc.post._figures import (
+    OutputComponent,
+    create_figure,
+    deliver,
+    find_component,
+)
 from gemseo_mlmc.results._failure_regions import choose_tail, list_tails
+from gemseo_mlmc.results._sources import Answer
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._drawing import (
+    BLUE,
+    ORANGE,
     add_grid,
     draw_convergence,
     draw_distribution,
     draw_estimates,
-    draw_field,
     draw_limit,
     draw_mean,
     draw_measured,
@@ -36,8 +42,6 @@ from gemseo_mlmc.results.report._drawing import (
 from gemseo_mlmc.results.report._view import View
 
 _MAX_INPUTS = 7
-
-_MAX_COLUMNS = 3
 
 
 def plot_convergence(
@@ -61,7 +65,7 @@ def plot_convergence(
 
 def plot_distribution(
     statistics: MultilevelStatistics,
-    output: Output = "",
+    output: OutputComponent = "",
     save: bool = True,
     show: bool = False,
     file_path: str | Path = "",
@@ -78,7 +82,7 @@ def plot_tail(
     thresh: Mapping[str, Any] | None = None,
     greater: bool | Mapping[str, bool] = True,
     system: str | None = None,
-    output: Output = "",
+    output: OutputComponent = "",
     save: bool = True,
     show: bool = False,
     file_path: str | Path = "",
@@ -128,9 +132,13 @@ def plot_field(
         msg = f'The mesh must have the {len(spread)} points of "{name}"; got the shape {x.shape}.'
         raise ValueError(msg)
     figure, (panel,) = create_figure()
-    draw_field(
-        panel, x, mean.value, np.array(mean.compute_confidence_interval()), spread
-    )
+    band = mean.compute_confidence_interval()
+    panel.fill_between(x, *band, color=BLUE, alpha=0.25, label="95% band of the mean")
+    panel.plot(x, mean.value, color=BLUE, label="Mean")
+    label = "Mean ± standard deviation"
+    panel.plot(x, mean.value - spread, "--", color=ORANGE, label=label)
+    panel.plot(x, mean.value + spread, "--", color=ORANGE)
+    panel.legend()
     default = "Component" if mesh is None else "Mesh"
     panel.set(xlabel=literal(mesh_name or default), ylabel=literal(name))
     return deliver(figure, "field", save, show, file_path)
@@ -167,7 +175,7 @@ def plot_curve(
     """
     output, x, title = _find_curve(statistics, output)
     view = View(statistics._answers, [output])
-    heights = [3, 1][: 1 + len(view.reach)]
+    heights = [3, 1] if view.reach else [3]
     figure, panels = plt.subplots(
         len(heights),
         sharex=True,
@@ -210,17 +218,13 @@ def plot_indices(
     if index not in INDEX_NAMES:
         raise ValueError(describe_unknown("index", index, INDEX_NAMES))
     output, x, title = _find_curve(statistics, output)
-    others = (
-        [inputs]
-        if isinstance(inputs, str)
-        else inputs or View(statistics._answers).inputs
-    )
-    answers = [
-        statistics._answers.get(
-            index, {"other": other, "aggregate": True}, outputs=[output]
-        )[output]
-        for other in others
-    ]
+    given = [inputs] if isinstance(inputs, str) else inputs
+    others = given or View(statistics._answers).inputs
+
+    def read(**arguments: Any) -> Answer:
+        return statistics._answers.get(index, arguments, outputs=[output])[output]
+
+    answers = [read(other=other, aggregate=True) for other in others]
     for message in answers[0].warnings:
         warn(f'Output "{output}": {message}')
     shares = [answer.estimate.value[0] for answer in answers]
@@ -228,10 +232,7 @@ def plot_indices(
     for rank in np.argsort(shares)[::-1][: None if inputs else _MAX_INPUTS]:
         other = others[rank]
         name = literal(other if isinstance(other, str) else ", ".join(other))
-        answer = statistics._answers.get(index, {"other": other}, outputs=[output])[
-            output
-        ]
-        estimates[f"{name}: {shares[rank]:.0%} in all"] = answer.estimate
+        estimates[f"{name}: {shares[rank]:.0%} in all"] = read(other=other).estimate
     figure, (panel,) = create_figure()
     draw_estimates(panel, x, estimates)
     label = f"{index.replace('_', ' ').capitalize()} in {literal(output)}"
@@ -259,8 +260,7 @@ def plot_measurements(
     if name and name not in columns:
         raise ValueError(describe_unknown("measured input", name, columns))
     names = [name] if name else list(columns)
-    n_rows = ceil(len(names) / _MAX_COLUMNS)
-    figure, panels = create_figure(ceil(len(names) / n_rows), n_rows)
+    figure, panels = create_figure(len(names))
     for panel, shown in zip(panels, names):
         draw_measured(panel, space, columns[shown])
         panel.set_xlabel(literal(shown))
@@ -268,6 +268,4 @@ def plot_measurements(
         panel.set_title(
             fill(description[0].upper() + description[1:], 44), size="small"
         )
-    for panel in panels[len(names) :]:
-        panel.remove()
     return deliver(figure, "measurements", save, show, file_path)

@@ -51,7 +51,7 @@ def add_grid(panel: Axes) -> None:
 def draw_distribution(
     panel: Axes, view: View, column: int, strip: Axes | None = None
 ) -> None:
-    """Draw a distribution function, and its band again on a strip, where a thin one shows."""
+    """Draw a distribution function, and on ``strip`` its band minus the estimate."""
     thresholds, (value, *bounds) = compute_distribution(view.answers, column)
     label = literal(view.names.title(*view.name_column(column)))
     panel.fill_between(thresholds, *bounds, color=BLUE, alpha=0.25, label="95% band")
@@ -62,15 +62,6 @@ def draw_distribution(
         strip.fill_between(thresholds, *(bounds - value), color=BLUE, alpha=0.25)
         strip.axhline(0, color=BLUE)
         strip.set(xlabel=label, ylabel="95% band, less the estimate")
-
-
-def draw_field(panel: Axes, x: Array, mean: Array, band: Array, spread: Array) -> None:
-    """Draw the mean of a vector with its band, and the vector's own spread."""
-    panel.fill_between(x, *band, color=BLUE, alpha=0.25, label="95% band of the mean")
-    panel.plot(x, mean, color=BLUE, label="Mean")
-    panel.plot(x, mean - spread, "--", color=ORANGE, label="Mean ± standard deviation")
-    panel.plot(x, mean + spread, "--", color=ORANGE)
-    panel.legend()
 
 
 def draw_convergence(panel: Axes, view: View) -> None:
@@ -105,7 +96,8 @@ def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     x, (value, *bounds) = compute_tail(sample)
     limit = sample.tail
     place = 0.0
-    label, side = "Margin past the limits, in standard deviations", "above"
+    label = "Margin past the limits, in standard deviations"
+    side = "above"
     if len(limit.components) == 1:
         place = limit.thresholds[0]
         x = place + x * limit.signs[0] * sample.scales
@@ -118,11 +110,8 @@ def draw_tail(panel: Axes, view: View, tail: NamedTail) -> None:
     if not limit.has_excess:
         # The result may rest on a sample, or allow for crashes, unlike this curve.
         ends = view.read_one(tail.query, tail.output, tail.component).figures
-        xs, ys = (
-            (ends, [limit.probability] * 3)
-            if limit.probability
-            else ([place] * 3, ends)
-        )
+        xs = ends if limit.probability else [place] * 3
+        ys = [limit.probability] * 3 if limit.probability else ends
         panel.plot(xs[1:], ys[1:], "k-", linewidth=2)
         panel.plot(xs[0], ys[0], "ko", label="Result, with its interval")
         shown.append(np.array(ys))
@@ -205,7 +194,8 @@ def draw_estimates(
 ) -> None:
     """Draw statistics against an axis, each with its pointwise 95% intervals."""
     for rank, (label, estimate) in enumerate(estimates.items(), first_style):
-        colour, style = _COLOURS[rank % len(_COLOURS)], _STYLES[rank % len(_STYLES)]
+        colour = _COLOURS[rank % len(_COLOURS)]
+        style = _STYLES[rank % len(_STYLES)]
         bounds = estimate.compute_confidence_interval()
         panel.fill_between(x, *bounds, color=colour, alpha=0.2, linewidth=0)
         panel.plot(x, estimate.value, style, color=colour, label=label)
@@ -224,8 +214,8 @@ def draw_mean(panel: Axes, x: Array, mean: Estimate) -> None:
 def draw_measured(panel: Axes, space: InputSpace, column: int) -> None:
     """Draw a measured input on normal probability paper, which opens up its tails.
 
-    The band holds 95% of the quantiles of the laws that the measurements allow, and goes
-    further than they do.
+    The band is the pointwise 95% posterior interval of the quantiles. It extends beyond
+    the range of the measurements.
     """
     law = space.marginals[column].distribution
     values = np.sort(law.values)
@@ -233,7 +223,7 @@ def draw_measured(panel: Axes, space: InputSpace, column: int) -> None:
     scores = np.linspace(1, -1, 121) * ndtri(min(1e-3, 0.2 / n))
     drawn = [np.interp(ndtr(scores), levels, law.quantiles) for levels in law.levels]
     low, middle, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
-    # Blom's plotting positions; of many, those that are evenly spread on the paper.
+    # Blom's plotting positions; a large sample is thinned evenly in normal scores.
     positions = ndtri((np.arange(n) + 0.625) / (n + 0.25))
     spread = np.linspace(positions[0], positions[-1], MAX_MARKERS)
     shown = (

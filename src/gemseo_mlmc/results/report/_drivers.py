@@ -27,9 +27,8 @@ def find_tail(view: View, row: Row) -> NamedTail | None:
 
 def _rank_inputs(view: View, region: FailureRegion) -> list[tuple[str, str, float]]:
     """Return the label, the value and the importance of each input, the weightiest first."""
-    values, shares = (
-        np.hstack(list(one.values())) for one in (region.inputs, region.importance)
-    )
+    values = np.hstack(list(region.inputs.values()))
+    shares = np.hstack(list(region.importance.values()))
     uncertain = view.inputs
     names = view.names
     inputs = list_components(view.record.input_sizes)
@@ -97,15 +96,12 @@ def list_index_kinds(view: View) -> dict[str, str]:
 def rank_indices(view: View, output: str, index: int) -> dict[str, list[Row]]:
     """Return the indices of a number or of a whole curve, by input, the weightiest first."""
     is_curve = view.names.is_curve(output)
-    shares = {
-        name: [
-            view.read((kind, {"other": name, "aggregate": is_curve}), output)[output][
-                index * (not is_curve)
-            ]
-            for kind in list_index_kinds(view)
-        ]
-        for name in view.inputs
-    }
+    row = 0 if is_curve else index
+    kinds = list_index_kinds(view)
+    shares = {}
+    for name in view.inputs:
+        arguments = {"other": name, "aggregate": is_curve}
+        shares[name] = [view.read((k, arguments), output)[output][row] for k in kinds]
     return dict(sorted(shares.items(), key=lambda item: -item[1][0].value))
 
 

@@ -17,10 +17,7 @@ from gemseo_mlmc.results.report._document import (
     caution,
     create_html,
 )
-from gemseo_mlmc.results.report._error_budget import (
-    advise,
-    describe_error,
-)
+from gemseo_mlmc.results.report._error_budget import advise, describe_error
 from gemseo_mlmc.results.report._mesh_study import describe_meshes
 from gemseo_mlmc.results.report._numbers import enumerate_words
 from gemseo_mlmc.results.report._provenance import describe_inputs, describe_settings
@@ -67,7 +64,7 @@ def _ask(view: View, rows: Sequence[Row]) -> str:
 
 
 def _list_limits(view: View, query: Query | None) -> list[Row]:
-    """Return the probability of each limit; that of a curve is to be passed anywhere."""
+    """Return the probability of passing each limit; for a curve, at any of its points."""
     if query is None or "thresh" not in query[1]:
         return []
     name, arguments = query
@@ -151,7 +148,7 @@ def _list_tails(view: View, rows: Sequence[Row]) -> list[Row]:
 def _count_lines(block: Block) -> float:
     if isinstance(block, Table):
         return 1.2 * len(block.rows) + 1.5
-    return bool(block) * (len(str(block)) // 95 + 1.5)
+    return len(str(block)) // 95 + 1.5 if block else 0
 
 
 def _create_front(
@@ -193,7 +190,7 @@ def _create_front(
 def _create_details(
     result: Any, view: View, keys: Sequence[Row], drivers: Sequence[Block]
 ) -> dict[str, list[Block]]:
-    """Return the sections after the first page, less a table of drivers that it has whole."""
+    """Return the sections after the first page, without repeating its table of drivers."""
     names = view.names
     breaks: list[Block] = []
     indices: list[Block] = []
@@ -206,7 +203,7 @@ def _create_details(
     varied = [subject for subject in subjects if not view.is_constant(*subject)]
 
     def unless_shown(blocks: list[Block]) -> list[Block]:
-        return blocks * (blocks != drivers[: len(blocks)])
+        return [] if blocks == drivers[: len(blocks)] else blocks
 
     for row in _list_tails(view, keys)[:_MAX_DRAWN]:
         regions = _drivers.tabulate_regions(view, row, _MAX_DRAWN, _MAX_INPUTS)
@@ -277,15 +274,12 @@ def create_page(
     keys = list(rows.values())
     front = _create_front(result, view, keys, {row: allowed[row] for row in ranked})
     details = _create_details(result, view, keys, front["What drives it"])
-    if (
-        sum(_count_lines(b) for blocks in front.values() for b in blocks)
-        <= _FRONT_LINES
-    ):
+    n_lines = sum(_count_lines(block) for blocks in front.values() for block in blocks)
+    if n_lines <= _FRONT_LINES:
         blocks = details["Where it breaks"] or details["Statistics"]
         index = [isinstance(block, Picture) for block in blocks].index(True)
         front["The answer"].append(blocks.pop(index))
-    default = (
-        f"Statistics of {enumerate_words([*map(view.names.label, view.outputs)], 4)}"
-    )
+    shown = [view.names.label(output) for output in view.outputs]
+    default = f"Statistics of {enumerate_words(shown, 4)}"
     title = title or ("A design under uncertainty" if view.record.optimum else default)
     return create_html(title, front, details)

@@ -12,6 +12,8 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gemseo_mlmc.estimation.intervals._bounds import Estimate
+from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.results.report import _drawing
 from gemseo_mlmc.results.report._document import Block, Picture
@@ -75,15 +77,18 @@ def _label_axis(panel: Axes, view: View, name: str, ylabel: str) -> None:
         artist.set_rasterized(len(points) > _MAX_VERTICES)
 
 
+def _read_curve(view: View, query: Query, name: str) -> Estimate:
+    return view.read(query, name)[name][0].answer.estimate
+
+
 def _picture_curve(view: View, name: str) -> Picture:
     """Return the mean and the quantiles along an axis, and the runs that get there."""
     axis = np.array(view.names.get_axis(name)[1])
     label = view.names.label(name)
-    figure, (panel, *others) = create_panels(1 + (name in view.reach), 3.0)
-    mean, low, high = (
-        view.read(query, name)[name][0].answer.estimate
-        for query in (MOMENTS[0], *QUANTILES[::2])
-    )
+    figure, (panel, *others) = create_panels(2 if name in view.reach else 1, 3.0)
+    mean = _read_curve(view, MOMENTS[0], name)
+    low = _read_curve(view, QUANTILES[0], name)
+    high = _read_curve(view, QUANTILES[2], name)
     draw_mean(panel, axis, mean)
     draw_estimates(panel, thin(axis), {"95% quantile": high, "5% quantile": low}, 1)
     _label_axis(panel, view, name, view.names.title(name))
@@ -102,10 +107,8 @@ def picture_indices(view: View, name: str) -> Picture:
     figure, (panel,) = create_panels(1)
     kind = next(iter(list_index_kinds(view)))
     shares = {
-        literal(view.names.label(other)): (
-            view.read((kind, {"other": other}), name)[name][0].answer.estimate
-        )
-        for other in list(rank_indices(view, name, 0))[:_MAX_LINES]
+        literal(view.names.label(k)): _read_curve(view, (kind, {"other": k}), name)
+        for k in list(rank_indices(view, name, 0))[:_MAX_LINES]
     }
     draw_estimates(panel, thin(np.array(view.names.get_axis(name)[1])), shares)
     _label_axis(panel, view, name, capitalize(kind.replace("_", " ")))
@@ -126,9 +129,8 @@ def picture_outputs(view: View, subjects: Sequence[tuple[str, int]]) -> list[Blo
             column = locate(view.record.output_sizes)[name][index]
             _drawing.draw_distribution(panel, view, int(column))
         caption = "The probability of each value or less, with its 95% band."
-        pictures.insert(
-            len(curves) * (subjects[0][0] in curves), encode(figure, caption)
-        )
+        position = len(curves) if subjects[0][0] in curves else 0
+        pictures.insert(position, encode(figure, caption))
     return pictures
 
 
@@ -174,17 +176,12 @@ def picture_runs(view: View, output: str, index: int, column: int) -> list[Block
     pictures = []
     for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
         for other in range(len(levels) - 1, level, -1):
-            if (
-                pair := view.answers.source.pair_levels(column, level, other)
-            ) is not None:
+            pair = view.answers.source.pair_levels(column, level, other)
+            if pair is not None:
                 agreement[levels[level], levels[other]] = pair
                 break
-    predictions = {
-        (f"Run of {levels[level]}", "Prediction"): pair
-        for level, pair in list(view.answers.source.hold_out(column).items())[
-            -_MAX_LEVELS:
-        ]
-    }
+    held_out = list(view.answers.source.hold_out(column).items())[-_MAX_LEVELS:]
+    predictions = {(f"Run of {levels[k]}", "Prediction"): pair for k, pair in held_out}
     captions = (
         f"Each cheap level against a costlier one, for {label}. It helps when its points "
         "follow a curve, even one that is far from the dashed line of equality.",

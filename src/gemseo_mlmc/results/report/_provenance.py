@@ -36,9 +36,7 @@ def _name_law(marginal: Marginal) -> str:
 def _describe_dependence(view: View) -> list[Block]:
     space = view.uncertain_space
     if space.copula is None:
-        return [
-            ("The uncertain inputs are independent." if len(view.inputs) > 1 else "")
-        ]
+        return ["The uncertain inputs are independent."] if len(view.inputs) > 1 else []
     mixture = MixtureCopula.from_openturns(space.copula)
     if mixture is None:
         return [f"The inputs have the copula {shorten(str(space.copula), _MAX_TEXT)}."]
@@ -49,19 +47,13 @@ def _describe_dependence(view: View) -> list[Block]:
         if groups[i] and groups[i] == groups[j]:
             rows.append([f"{labels[i]} and {labels[j]}", "as measured together"])
         elif abs(correlation := mixture.covariances[0][i, j]) > 1e-9:
-            text = (
-                f"{correlation:.3g}"
-                if len(set(mixture.covariances[:, i, j])) == 1
-                else "a mixture"
-            )
+            is_common = len(set(mixture.covariances[:, i, j])) == 1
+            text = f"{correlation:.3g}" if is_common else "a mixture"
             rows.append([f"{labels[i]} and {labels[j]}", text])
+    n_hidden = len(rows) - _MAX_PAIRS
     return [
         Table(["Dependent inputs", "Correlation of normal scores"], rows[:_MAX_PAIRS]),
-        (
-            f"{len(rows) - _MAX_PAIRS} more pairs are dependent."
-            if len(rows) > _MAX_PAIRS
-            else ""
-        ),
+        f"{n_hidden} more pairs are dependent." if n_hidden > 0 else "",
     ]
 
 
@@ -97,12 +89,11 @@ def describe_inputs(view: View) -> list[Block]:
     space = view.uncertain_space
     rows = []
     for key, law in zip(list_components(space.sizes), space.marginals):
-        moments = (
+        name = shorten(_name_law(law), _MAX_TEXT)
+        cells = [
             "" if law.category else format_rough(x, "", 5) for x in law.get_moments()
-        )
-        rows.append(
-            [view.names.title(*key), shorten(_name_law(law), _MAX_TEXT), *moments]
-        )
+        ]
+        rows.append([view.names.title(*key), name, *cells])
     return [
         *_describe_design(view),
         Table(["Input", "Law", "Mean", "Deviation"], rows, 2),

@@ -130,10 +130,8 @@ def _agree(figures: Sequence[Figures], others: Sequence[Figures]) -> bool:
     """Tell whether two results have the same figures, to a tenth of their errors."""
     if [one["name"] for one in figures] != [one["name"] for one in others]:
         return False
-    new, old = (
-        np.array([[one[key] for key in _NUMBERS] for one in table], float)
-        for table in (figures, others)
-    )
+    new = np.array([[one[key] for key in _NUMBERS] for one in figures], float)
+    old = np.array([[one[key] for key in _NUMBERS] for one in others], float)
     slack = np.nan_to_num(old[:, 1:2], posinf=0) / 10
     return bool(np.isclose(new, old, 1e-12, slack, equal_nan=True).all())
 
@@ -150,30 +148,22 @@ def describe_figures(entries: Sequence[Figures], result: Any = None) -> list[Blo
         now = collect_figures(result)
         if not _agree(now["figures"], shown[-1]["figures"]):
             shown.append({**now, "release": f"{now['release']}, now"})
-    if len(shown) <= (result is not None):
+    if len(shown) <= (0 if result is None else 1):
         return []
     groups: dict[str, list[list[str]]] = {}
     for entry in shown:
         origin = entry["release"], f"{entry['algorithm']}, cost {entry['cost']:.4g}"
         for figure in entry["figures"]:
             if figure["component"] < _MAX_COMPONENTS:
-                value, lower, upper = (
-                    format_number(figure[key], figure["standard_error"] / 10, 2)
-                    for key in ("value", "lower", "upper")
-                )
+                precision = figure["standard_error"] / 10
+                value = format_number(figure["value"], precision, 2)
+                lower = format_number(figure["lower"], precision, 2)
+                upper = format_number(figure["upper"], precision, 2)
                 interval = f"{lower} to {upper}" if lower != upper else ""
                 rows = groups.setdefault(figure["name"], [])
-                rows.append([figure["name"] * (not rows), *origin, value, interval])
-    return [
-        "The store keeps these figures as they were reported."
-        + (
-            f" The last {_MAX_RECORDS} results of {len(entries)} are shown."
-            if len(entries) > _MAX_RECORDS
-            else ""
-        ),
-        Table(
-            ["Figure", "Release", "Study", "Value", "95% interval"],
-            [row for rows in groups.values() for row in rows],
-            3,
-        ),
-    ]
+                rows.append(["" if rows else figure["name"], *origin, value, interval])
+    text = "The store keeps these figures as they were reported."
+    if len(entries) > _MAX_RECORDS:
+        text += f" The last {_MAX_RECORDS} results of {len(entries)} are shown."
+    header = ["Figure", "Release", "Study", "Value", "95% interval"]
+    return [text, Table(header, [row for rows in groups.values() for row in rows], 3)]

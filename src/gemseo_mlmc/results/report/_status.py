@@ -50,9 +50,9 @@ def _describe_rest(
     costs = np.nan_to_num(costs / costs[unit])
     planned = study.batches[-1].cost if study.batches else 0.0
     spent = max(planned - waiting @ costs, 0)
-    text = f"It has spent {spent:.4g}" + (
-        f" of a budget of {budget:g}" if budget else ""
-    )
+    text = f"It has spent {spent:.4g}"
+    if budget:
+        text += f" of a budget of {budget:g}"
     text += f', in runs of "{problem["levels"][unit]["name"]}".'
     if not is_timed.any():
         return f"{text} The time left is unknown, as no run has been timed."
@@ -100,15 +100,12 @@ def describe_status(store: Store) -> Document:
         problem["output_sizes"], problem.get("units", {}), problem.get("axes", {})
     )
     optimum = describe_optimum(labels, Optimum.restore(record.get("optimum")))
+    scope = f"The counts cover the {len(studies)} studies of this store."
     state = "finished" if is_finished else "under way, or was stopped"
     blocks: list[Block] = [
         f"The {study.algorithm} study is {state}.",
         Table(list(columns), list(zip(*columns.values()))),
-        (
-            f"The counts cover the {len(studies)} studies of this store."
-            if len(studies) > 1
-            else ""
-        ),
+        scope if len(studies) > 1 else "",
         *(optimum or [_describe_estimate(study, labels)]),
         "" if is_finished else _describe_rest(study, problem, counts[2], seconds),
     ]
