@@ -79,7 +79,8 @@ def _estimate_so_far(
         problem["is_open_ended"] and levels[1:] and not table.get_runs(len(levels) - 1)
     ):
         levels = levels[:-1]
-    names, costs = ([level[key] for level in levels] for key in ("name", "cost"))
+    names = [level["name"] for level in levels]
+    costs = [level["cost"] for level in levels]
     sizes = dict(problem["inputs"]), problem["output_sizes"]
     warnings = [describe_unfinished(_REASON)]
     return estimate_plainly(table, *sizes, names, costs[0] and costs, warnings)
@@ -88,8 +89,10 @@ def _estimate_so_far(
 def read_result(path: str | Path) -> MultilevelStatistics:
     """Return what :func:`load_statistics` does, without raising its warnings."""
     with Store(path, writable=False) as store, store.read():
-        problem, snapshot = store.get("problem"), store.get("result")
-        table, arrays = store.get_table(), store.get_arrays()
+        problem = store.get("problem")
+        snapshot = store.get("result")
+        table = store.get_table()
+        arrays = store.get_arrays()
         studies = {study.number: study for study in store.get_studies()}
         study = studies.get(store.get("last_study"))
         reported = read_figures(store)

@@ -285,7 +285,8 @@ class Study:
                 )
             else:
                 first = fresh[key].setdefault(index, row)
-                had_failed, earlier = failed[first], outputs[first]
+                had_failed = failed[first]
+                earlier = outputs[first]
             if failed[row] or had_failed:
                 is_same = failed[row] and had_failed
             else:

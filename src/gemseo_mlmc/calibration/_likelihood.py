@@ -58,10 +58,10 @@ def _expand_discrepancy(one: Measurements, tests: Array) -> Array:
 
 
 class Likelihood:
-    """The measurements are the model, a discrepancy and noise.
+    """The likelihood of ``measurement = model + discrepancy + noise``.
 
-    They are turned so that their errors are independent, and those that share a variance
-    are summed up by one matrix of products. So its cost does not grow with their number.
+    A rotation makes the errors independent. One Gram matrix then summarises all the values
+    that share a variance, so the cost does not grow with the number of measurements.
 
     Args:
         scores: The measurements and their scores.
@@ -76,13 +76,11 @@ class Likelihood:
         self.discrepancies = discrepancies
         self.unknowns: list[Unknown] = []
         measurements = scores.measurements
-        is_own = np.hstack([m.tests for m in measurements])[:, None] == range(
-            len(tests)
-        )
-        self.loadings = (is_own[..., None] * scores.axes[:, None]).reshape(
-            len(is_own), -1
-        )
-        """The slope of each value in the scores, by test and then by score."""
+        owners = np.hstack([m.tests for m in measurements])
+        is_own = owners[:, None] == range(len(tests))
+        loadings = is_own[..., None] * scores.axes[:, None]
+        self.loadings = loadings.reshape(len(owners), -1)
+        """The derivatives of the values in the scores, ``(n_values, n_tests * n_scores)``."""
         values = np.hstack([m.values for m in measurements])
         table = np.column_stack([self.loadings, values / scores.units - scores.centre])
         grams = []
@@ -94,7 +92,7 @@ class Likelihood:
             rows = slice(stop, stop := stop + len(one.values))
             own = table[rows]
             units = scores.units[rows]
-            # A variance: a known part, then its slope in the square of each unknown.
+            # The variance is plain[0] + sum(plain[k] * unknown_k**2).
             plain = np.zeros(1 + n_unknowns)
             plain[0] = scores.rest[rows].mean() + (one.noise is not None)
             if one.noise is None:
@@ -131,9 +129,9 @@ class Likelihood:
     def _expand(
         self, means: Array, normals: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Return, at some scores, the misfit, its pull, its curvature, and the log-variances.
+        """Return the terms of the quadratic form at some scores, and the log-determinant.
 
-        A step s of the scores makes the misfit ``misfit - 2 pull s + s curvature s``.
+        After a step s of the scores, the form is ``misfit - 2 pull s + s curvature s``.
         """
         squares = [one(column) ** 2 for one, column in zip(self.unknowns, normals.T)]
         variances = self._variances[:1]
@@ -152,17 +150,16 @@ class Likelihood:
         """Return the log-likelihood of uncertain scores, its gradient, and the misfit in it.
 
         Args:
-            means: The scores' means, one row a point.
-            deviations: Their independent errors, which join the noise.
+            means: The scores' means, shaped ``(n_points, n_tests * n_scores)``.
+            deviations: Their independent standard errors, which are integrated out.
             normals: The normal scores of the unknown deviations.
         """
         misfit, pull, curvature, logs = self._expand(means, normals)
         matrix = deviations[:, :, None] * curvature * deviations[:, None]
         diagonal = np.einsum("nii->ni", matrix)
         diagonal += 1 + 1e-12 * diagonal
-        step = (
-            deviations * np.linalg.solve(matrix, (deviations * pull)[..., None])[..., 0]
-        )
+        solved = np.linalg.solve(matrix, (deviations * pull)[..., None])
+        step = deviations * solved[..., 0]
         misfit = misfit - (pull * step).sum(1)
         gradient = pull - (curvature @ step[..., None])[..., 0]
         return -(misfit + logs + np.linalg.slogdet(matrix)[1]) / 2, gradient, misfit

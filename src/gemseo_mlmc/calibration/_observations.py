@@ -23,13 +23,13 @@ _TABLES = str, PathLike, DataFrame
 
 @dataclass(frozen=True)
 class _Record:
-    """Values of one output, before the output's size tells what each stands for."""
+    """Measured values of one output, not yet matched to its components."""
 
     values: Array
-    """A row a repeat, or a time; with one column, it may also be a row a component."""
+    """Shaped ``(n_repeats, size)``, or one column over times, repeats or components."""
 
     conditions: Array
-    """Those of each row."""
+    """The test conditions, shaped ``(len(values), n_conditions)``."""
 
     times: Array | None = None
 
@@ -42,16 +42,16 @@ class Measurements:
     values: Array
 
     tests: Array
-    """The row of each one's conditions."""
+    """For each value, the index of its test in ``Experiments.tests``."""
 
     columns: Array
-    """Its place among the outputs' components; between two, it is not a whole number."""
+    """Each value's index among all the output components; fractional between two times."""
 
     places: Array
-    """Its time, or else the index of its component."""
+    """Each value's time, or else the index of its component."""
 
     noise: Array | None
-    """Its standard deviation, unless that is inferred."""
+    """Each value's standard deviation; ``None`` if the noise is inferred."""
 
     is_curve: bool
 
@@ -60,9 +60,8 @@ class Measurements:
         low = np.floor(self.columns).astype(int)
         high = np.ceil(self.columns).astype(int)
         outputs = hold(outputs)
-        return outputs[:, low] + (self.columns - low) * (
-            outputs[:, high] - outputs[:, low]
-        )
+        slopes = outputs[:, high] - outputs[:, low]
+        return outputs[:, low] + (self.columns - low) * slopes
 
 
 def _to_numbers(source: Any, what: str) -> Array:
@@ -86,11 +85,11 @@ class Experiments:
     """Measurements, checked as far as they can be before any run.
 
     Args:
-        sources: What :func:`.calibrate` takes as ``observations``; so are the others.
+        sources: The ``observations`` of :func:`.calibrate`.
         noise: The standard deviations that are known.
         conditions: The inputs that are known in each test.
         axes: The axes of the curves, each under its name.
-        labels: Those of the inputs that are categories.
+        labels: The labels of each categorical input.
     """
 
     def __init__(
@@ -127,7 +126,7 @@ class Experiments:
             for record in records
         ]
         self.tests = np.array(sorted(set(map(tuple, np.vstack(rows)))))
-        """The distinct conditions, one a row; with none, there is one empty row."""
+        """The distinct conditions, ``(n_tests, n_conditions)``; ``(1, 0)`` if there are none."""
         self._noise = self.read_deviations("noise", noise)
         self.lay_out({name: len(axis) for name, axis in self._axes.items()}, False)
 
@@ -248,7 +247,8 @@ class Experiments:
                 f"{name_rows([table.get_row_label(row) for row in rows])}."
             )
             raise ValueError(msg)
-        values, labels = values[~is_blank], labels[~is_blank]
+        values = values[~is_blank]
+        labels = labels[~is_blank]
         if known is not None:
             labels = np.hstack([np.tile(known, (len(values), 1)), labels])
         conditions = labels[:, : len(self.condition_names)]
@@ -266,10 +266,9 @@ class Experiments:
                 raise ValueError(msg)
             axis = self._axes[name]
             slack = 1e-9 * np.ptp(axis)
-            is_out = ~(
-                np.abs(record.times - record.times.clip(min(axis), max(axis))) <= slack
-            )
-            if (is_out := is_out & ~np.isnan(record.values[:, 0])).any():
+            distances = np.abs(record.times - record.times.clip(min(axis), max(axis)))
+            is_out = ~(distances <= slack) & ~np.isnan(record.values[:, 0])
+            if is_out.any():
                 msg = (
                     f'"{name}" is measured at {record.times[is_out][0]:g}, outside its axis, '
                     f"which goes from {min(axis):g} to {max(axis):g}. Check the units, extend "
@@ -347,15 +346,8 @@ class Experiments:
 
     def describe(self) -> dict[str, str]:
         """Return a digest of each output's measurements, which tells one study from another."""
-        return {
-            name: digest(
-                self._noise.get(name, np.empty(0)),
-                *(
-                    x
-                    for record in records
-                    for x in vars(record).values()
-                    if x is not None
-                ),
-            )
-            for name, records in self._records.items()
-        }
+        digests = {}
+        for name, records in self._records.items():
+            arrays = [x for one in records for x in vars(one).values() if x is not None]
+            digests[name] = digest(self._noise.get(name, np.empty(0)), *arrays)
+        return digests

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -39,9 +41,8 @@ def _rank(summary: Summary, count: int) -> list[int]:
     findings = summary.findings
     columns = np.array(list(summary.inputs))
     ratios = findings.values[:, columns].std(0) / findings.prior[:, columns].std(0)
-    return np.sort(
-        columns[np.argsort(ratios - findings.is_tied[columns])[:count]]
-    ).tolist()
+    order = np.argsort(ratios - findings.is_tied[columns])
+    return np.sort(columns[order[:count]]).tolist()
 
 
 def _draw_marginal(panel: Axes, summary: Summary, column: int, is_alone: bool) -> None:
@@ -50,7 +51,7 @@ def _draw_marginal(panel: Axes, summary: Summary, column: int, is_alone: bool) -
     name = summary.inputs[column][0]
     samples = [(findings.prior, "0.75", "Prior"), (findings.values, BLUE, "Posterior")]
     labels = summary.names.categories.get(name, ())
-    for values, colour, label in samples[is_alone:]:
+    for values, colour, label in samples[1:] if is_alone else samples:
         own = values[:, column]
         bins = np.linspace(np.quantile(own, 0.001), np.quantile(own, 0.999), 31)
         if findings.inputs.prior.marginals[column].is_discrete and np.ptp(own) < 100:
@@ -77,10 +78,10 @@ def _draw_marginal(panel: Axes, summary: Summary, column: int, is_alone: bool) -
 
 def _picture_marginals(summary: Summary) -> Picture:
     columns = _rank(summary, _MAX_MARGINALS)
-    n_rows = -(-len(columns) // 4)
+    n_rows = ceil(len(columns) / 4)
     figure = Figure(figsize=(9.5, 0.3 + 1.7 * n_rows), layout="constrained")
     for place, column in enumerate(columns, 1):
-        panel = figure.add_subplot(n_rows, -(-len(columns) // n_rows), place)
+        panel = figure.add_subplot(n_rows, ceil(len(columns) / n_rows), place)
         _draw_marginal(panel, summary, column, False)
         panel.set_xlabel(_label(summary, column))
     caption = "Each input before the measurements, in grey, and after them, in blue."
@@ -107,8 +108,8 @@ def _picture_pairs(summary: Summary) -> list[Block]:
             panel.plot(x, y, ".", color=BLUE, alpha=0.25, markersize=3, rasterized=True)
             panel.yaxis.set_major_locator(MaxNLocator(3))
             panel.tick_params(labelleft=j == 0)
-            panel.set_ylabel(_label(summary, columns[i]) * (j == 0))
-        panel.set_xlabel(_label(summary, columns[j]) * (i == size - 1))
+            panel.set_ylabel(_label(summary, columns[i]) if j == 0 else "")
+        panel.set_xlabel(_label(summary, columns[j]) if i == size - 1 else "")
     caption = "The posterior of each pair of inputs. A thin cloud is a combination that is known."
     if size < len(summary.inputs):
         caption += f" The {size} inputs that the measurements tell most of are shown."

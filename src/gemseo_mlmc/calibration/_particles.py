@@ -18,16 +18,16 @@ _N_ITERATIONS = 12
 _N_NEIGHBOURS = 200
 
 _DOF = 8.0
-"""The degrees of freedom of the proposals, whose tails must outlast the posterior's."""
+"""The Student proposals' degrees of freedom; their tails must outweigh the posterior's."""
 
 _KEPT = 0.4
-"""The effective share of the particles that is left after a rise of the likelihood's power."""
+"""The effective sample size after a tempering step, over the number of particles."""
 
 _MOVED = 0.65
-"""The share of the particles that must jump before the next rise."""
+"""The share of the particles that must accept a jump before the next tempering step."""
 
 _PER_PARAMETER = 6
-"""The points for each parameter of a proposal. With 2, it clings to them and they collapse."""
+"""The points per parameter of a proposal. With 2, it overfits and the particles collapse."""
 
 _WIDENING = 0.3
 """The jumps have 1 + c / sqrt(d) times the particles' spread, in d dimensions; this is c."""
@@ -101,9 +101,8 @@ def fit_mixture(
         gaps = points - means[:, None]
         scatters = (gaps * shares[..., None]).swapaxes(1, 2) @ gaps
         pull = dimension / count
-        covariances = (scatters + pull * scatters.sum(0)) / (masses + pull)[
-            :, None, None
-        ]
+        shrunk = scatters + pull * scatters.sum(0)
+        covariances = shrunk / (masses + pull)[:, None, None]
         mixture = NormalMixture(masses / masses.sum(), means, covariances + floor)
         shares = softmax(mixture.compute_log_terms(points), axis=0)
     return mixture
@@ -131,14 +130,15 @@ def _fit(
 
 
 def _find_powers(logs: Array, offsets: Array | float, count: float) -> Array:
-    """Return the largest power, up to 1, of each row's likelihood that leaves some points."""
+    """Return each likelihood's largest power, up to 1, with an effective size of ``count``."""
     low = np.full((len(logs), 1), -40.0)
     high = np.zeros((len(logs), 1))
     for _ in range(11):
         middle = (low + high) / 2
         sizes = count_effective(softmax(np.exp(middle) * logs + offsets, axis=1))
         is_enough = (sizes >= count)[:, None]
-        low, high = np.where(is_enough, middle, low), np.where(is_enough, high, middle)
+        low = np.where(is_enough, middle, low)
+        high = np.where(is_enough, high, middle)
     return np.exp(np.where(high < 0, low, 0))
 
 
@@ -170,28 +170,26 @@ def temper(
         weights = softmax(rise * logs)
         mixture = _fit(points, weights, generator)
         rows = resample(weights, size, generator)
-        points, logs = points[rows], logs[rows]
+        points = points[rows]
+        logs = logs[rows]
         has_jumped = np.zeros(size, dtype=bool)
-        mixture = replace(
-            mixture,
-            covariances=mixture.covariances * (1 + _WIDENING / dimension**0.5) ** 2,
-        )
+        widening = 1 + _WIDENING / dimension**0.5
+        mixture = replace(mixture, covariances=mixture.covariances * widening**2)
         for sweep in range(_MAX_SWEEPS):
             pulse()
             # Steps take over where the mixture fits too badly for jumps to be accepted.
-            is_jump = generator.random(size) < (1.0, 0.5)[sweep > 1]
+            is_jump = generator.random(size) < (0.5 if sweep > 1 else 1.0)
             first, second = points[generator.integers(size, size=(2, size))]
             steps = (first - second) * 10 ** generator.uniform(-1.5, 0, (size, 1))
             trials = np.where(
                 is_jump[:, None], mixture.draw(size, _DOF, generator), points + steps
             )
             new = log_likelihood(trials)
-            after, before = (
-                reached * own
-                + _get_log_prior(x)
-                - is_jump * mixture.compute_log_pdf(x, _DOF)
-                for x, own in ((trials, new), (points, logs))
-            )
+            after = reached * new + _get_log_prior(trials)
+            before = reached * logs + _get_log_prior(points)
+            # Hastings's correction; the steps are symmetric, and need none.
+            after -= is_jump * mixture.compute_log_pdf(trials, _DOF)
+            before -= is_jump * mixture.compute_log_pdf(points, _DOF)
             is_taken = after - before > -generator.exponential(size=size)
             points[is_taken] = trials[is_taken]
             logs[is_taken] = new[is_taken]
@@ -230,9 +228,9 @@ def compute_moments(points: Array, weights: Array) -> Array:
 
 
 def weigh(logs: Array, offsets: Array) -> Array:
-    """Return the weights of points under each of some log-likelihoods, a row each.
+    """Return the weights of points under some likelihoods, as ``(likelihood, point)``.
 
-    A posterior that is narrower than the points' spacing is widened to it.
+    A likelihood is tempered if its effective sample size is below ``_LEAST_PER_DRAW``.
     """
     rows = softmax(logs + offsets, axis=1)
     if (is_thin := count_effective(rows) < _LEAST_PER_DRAW).any():
@@ -272,20 +270,16 @@ def mix(
         proposals.append(_fit(points, flatter / flatter.sum(), generator))
         blocks.append(proposals[-1].draw(_PASS_SIZE, _DOF, generator))
         tables.append(log_likelihoods(blocks[-1]))
-        points, logs = np.vstack(blocks), np.hstack(tables)
+        points = np.vstack(blocks)
         offsets = _get_log_prior(points) - logsumexp(
             [one.compute_log_pdf(points, _DOF) for one in proposals], axis=0
         )
-        rows = weigh(logs, offsets)
+        rows = weigh(np.hstack(tables), offsets)
         weights = rows.mean(0)
         is_settled = (
             np.abs(compute_moments(points, weights) - before) < _SETTLED * before[1]
         )
         if len(blocks) > 1 and is_settled.all() and count_effective(weights) >= _ENOUGH:
             return Mixed(points, offsets, rows, True)
-    return Mixed(
-        points,
-        offsets,
-        rows,
-        bool(is_settled.all() and count_effective(weights) > _ENOUGH / 4),
-    )
+    has_converged = is_settled.all() and count_effective(weights) > _ENOUGH / 4
+    return Mixed(points, offsets, rows, bool(has_converged))

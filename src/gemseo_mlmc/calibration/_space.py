@@ -54,7 +54,7 @@ def _create_law(prior: Marginal, mixture: MixtureCopula, sample: Array) -> Any:
         labels = prior.category.labels
         counts = np.bincount(sample.astype(int), minlength=len(labels))
         return Categorical(dict(zip(labels, counts / len(sample))))
-    # Even cells keep the gap between two modes empty, and quantiles give each its shape.
+    # Bins of equal width keep the gap between modes empty; quantiles resolve each mode.
     scores = mixture.locate(ndtr(np.linspace(-_REACH, _REACH, _N_CELLS))[:, None])[:, 0]
     scores = np.union1d(scores, np.linspace(scores[0], scores[-1], _N_CELLS)[1:-1])
     ticks, rows = np.unique(

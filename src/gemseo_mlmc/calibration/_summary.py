@@ -56,7 +56,8 @@ class Summary:
         names = self.names
         rows = []
         for column, (name, index) in self.inputs.items():
-            sample, prior = findings.values[:, column], findings.prior[:, column]
+            sample = findings.values[:, column]
+            prior = findings.prior[:, column]
             if name in names.categories:
                 cells = [self._list_chances(name, x) for x in (sample, prior)]
                 rows.append([names.title(name, index), cells[0], "", cells[1]])
@@ -69,12 +70,10 @@ class Summary:
             [names.label(f.measurements.name) for f in findings.fits]
         )
         n_tests = len(findings.inputs.tests)
+        noun = "measurements" if count > 1 else "measurement"
+        tests = f" in {n_tests} tests" if n_tests > 1 else ""
         return [
-            Headline(
-                f"The inputs, given {count:,} measurement{'s' * (count > 1)} of {outputs}"
-                + (f" in {n_tests} tests" if n_tests > 1 else "")
-                + ":"
-            ),
+            Headline(f"The inputs, given {count:,} {noun} of {outputs}{tests}:"),
             Table(["Input", "Mean (95% interval)", "Deviation", "Before"], rows),
             self._describe_information(),
             self._describe_deviations(),
@@ -88,18 +87,19 @@ class Summary:
 
     def _describe_information(self) -> str:
         labels = [self.names.label(*key) for key in self.inputs.values()]
-        idle, tied = (
-            enumerate_words(list(compress(labels, mask[list(self.inputs)])))
-            for mask in (self.findings.is_idle, self.findings.is_tied)
-        )
-        texts = [
-            (f"The measurements tell next to nothing of {idle}." if idle else ""),
-            f"The measurements tell {tied} only in combination with other inputs: take "
-            "values from one row of the sample, not each from its own interval."
-            if tied
-            else "",
-        ]
-        return " ".join(filter(None, texts))
+
+        def name(mask: Array) -> str:
+            return enumerate_words(list(compress(labels, mask[list(self.inputs)])))
+
+        texts = []
+        if idle := name(self.findings.is_idle):
+            texts.append(f"The measurements tell next to nothing of {idle}.")
+        if tied := name(self.findings.is_tied):
+            texts.append(
+                f"The measurements tell {tied} only in combination with other inputs: "
+                "take values from one row of the sample, not each from its own interval."
+            )
+        return " ".join(texts)
 
     def _describe_deviations(self) -> str:
         texts = []
@@ -117,9 +117,9 @@ class Summary:
         study = self.study
         counts = zip(study.n_evaluations + study.n_reused, study.level_names)
         runs = enumerate_words([f'{n:,} of "{name}"' for n, name in counts if n][::-1])
-        reused = f", of which {study.n_reused.sum():,} were made before"
         text = f"This rests on {runs.replace(' of ', ' runs of ', 1)}"
-        text += reused * bool(study.n_reused.any())
+        if study.n_reused.any():
+            text += f", of which {study.n_reused.sum():,} were made before"
         # A posterior that is in doubt cannot tell its own error.
         if self.findings.warnings:
             return f"{text}. More runs may change the posterior."

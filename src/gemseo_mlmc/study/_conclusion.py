@@ -36,7 +36,7 @@ def estimate_plainly(
 ) -> MultilevelStatistics:
     """Estimate without the algorithm, from the finished runs that pass for random.
 
-    Only those before the first that is still asked count: quick runs are no fair sample.
+    Each series is cut at its first unfinished run, as the quickest runs are a biased sample.
     """
     runs: list[list] = [[] for _ in names]
     for key, size in table.sizes.items():

@@ -50,9 +50,8 @@ def _merge_lone_points(held: Array) -> None:
         ]
         fallback = np.eye(len(pattern), dtype=bool)[-1] & pattern
         best = patterns[max(hosts)[-1]] if hosts else fallback
-        held[(held == pattern).all(1)] = (
-            best if best[-1] or not pattern[-1] else fallback
-        )
+        loses_reference = pattern[-1] and not best[-1]
+        held[(held == pattern).all(1)] = fallback if loses_reference else best
 
 
 def _find_linked(held: Array) -> Array:
@@ -208,12 +207,9 @@ def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
     if len(points) < 2:
         msg = f'The reference, "{name}", has fewer than two complete rows.'
         raise ValueError(msg)
-    levels = [len(np.unique(column)) for column in points.T]
-    if (
-        len(levels) > 1
-        and min(levels) > 1
-        and np.prod(levels, dtype=float) == len(points)
-    ):
+    counts = [len(np.unique(column)) for column in points.T]
+    is_factorial = np.prod(counts, dtype=float) == len(points)
+    if is_factorial and len(counts) > 1 and min(counts) > 1:
         warnings.append(
             f'The points of "{name}" form a grid, so their average holds only if each is '
             "as likely as the others. Give uncertain_space= to weigh them."
@@ -232,7 +228,8 @@ def _average(
 ) -> MultilevelStatistics:
     """Return the statistics of runs that should be at random points."""
     _check_runs(runs, warnings)
-    inputs, outputs = list(runs.inputs), list(runs.outputs)
+    inputs = list(runs.inputs)
+    outputs = list(runs.outputs)
     for level, failed in enumerate(runs.failed_inputs[:-1]):
         if len(failed) and len(inputs[level]):
             filled = fill_failed_runs(inputs[level], hold(outputs[level]), failed)
@@ -292,19 +289,22 @@ def estimate_from_data(
         The statistics, each with its error.
     """
     warnings: list[str] = []
-    names = _list_names(input_names), _list_names(output_names)
+    inputs = _list_names(input_names)
+    outputs = _list_names(output_names)
     space = None if uncertain_space is None else InputSpace(uncertain_space)
     if space is not None:
-        if set(names[0]) != set(space.sizes):
+        if set(inputs) != set(space.sizes):
             msg = (
                 "input_names must be the random variables of the space, "
-                f"{quote(space.sizes)}; got {quote(names[0])}."
+                f"{quote(space.sizes)}; got {quote(inputs)}."
             )
             raise ValueError(msg)
-        names = list(space.sizes), names[1]
+        inputs = list(space.sizes)
     labels = BaseMultilevelSettings(axes=dict(axes or {}), units=dict(units or {}))
     points = get_points(labels.axes)
-    runs = read_levels(tables, *names, warnings, space, fill_values, None, points)
+    runs = read_levels(
+        tables, inputs, outputs, warnings, space, fill_values, None, points
+    )
     check_axes(points, runs.output_sizes, "the tables")
     n_levels = len(runs.names)
     if costs is not None and not (

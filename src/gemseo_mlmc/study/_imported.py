@@ -54,9 +54,8 @@ def _select(
         raise ValueError(msg)
     wanted = list(sizes[1]) if hierarchy.has_free_outputs else hierarchy.output_names
     wanted = [name for name in wanted if name not in hierarchy.derived]
-    if name := find_other_axis(
-        {k: axes[k] for k in wanted if k in axes}, hierarchy.axes
-    ):
+    wanted_axes = {name: axes[name] for name in wanted if name in axes}
+    if name := find_other_axis(wanted_axes, hierarchy.axes):
         msg = (
             f'In the imported runs, "{name}" has an axis that this study lacks or changes: '
             "give the same in axes."
@@ -162,7 +161,7 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
 def _match_levels(
     runs: UserRuns, ours: Sequence[str], is_by_name: bool, warnings: list[str]
 ) -> dict[int, int]:
-    """Return the level of this study that each of the runs' levels is."""
+    """Map the index of each imported level to that of a level of this study."""
     theirs = runs.names
     is_blank = all(re.fullmatch(r"(level|table) \d+", name) for name in theirs)
     if is_by_name or not is_blank:
@@ -228,10 +227,10 @@ def _find_drawn(context: Context, inputs: Array) -> Array:
 
 
 def assume_outputs(context: Context, sizes: Mapping[str, int]) -> None:
-    """Give the hierarchy the likeliest of the imported outputs, for want of a run.
+    """Guess the outputs of the levels from the imported runs, before any level has run.
 
-    That is ``"y"`` alone for a table, unless the study names another output. Otherwise,
-    it is all of them.
+    For a table, the output ``"y"`` is assumed alone, unless the study names another.
+    In every other case, all the imported outputs are assumed.
     """
     source = context.settings.runs
     hierarchy = context.hierarchy
@@ -265,9 +264,8 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
     # The runs of a result have the units of its space, however wide that was.
     is_result = hasattr(context.settings.runs, "write_report")
     is_by_name = isinstance(context.settings.runs, Mapping)
-    for index, level in _match_levels(
-        runs, hierarchy.names, is_by_name, warnings
-    ).items():
+    levels = _match_levels(runs, hierarchy.names, is_by_name, warnings)
+    for index, level in levels.items():
         blank = np.full((len(runs.failed_inputs[index]), hierarchy.output_size), np.nan)
         inputs = np.vstack([runs.inputs[index], runs.failed_inputs[index]])
         done = hierarchy.add_derived(runs.inputs[index], runs.outputs[index])
@@ -292,7 +290,8 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
                 "bias the estimate. With a new store, they all count."
             )
         if is_new.any():
-            inputs, outputs = inputs[is_new], outputs[is_new]
+            inputs = inputs[is_new]
+            outputs = outputs[is_new]
             key = SeriesKey(IMPORTED + digest(inputs, outputs), level)
             rows = np.arange(len(inputs))
             failed = np.isnan(outputs[:, 0])

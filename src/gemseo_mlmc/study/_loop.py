@@ -162,7 +162,7 @@ class Loop:
 
     @contextmanager
     def _preview_pending(self) -> Iterator[None]:
-        """Lend the table the pending runs, with assumed outputs; the store gets nothing."""
+        """Add the pending imported runs to the table for a while, and not to the store."""
         if not self.pending_sizes:
             yield
             return
@@ -204,7 +204,7 @@ class Loop:
                 store.put("problem", problem)
             yield
         self._problem = problem
-        self.n_writes = self.n_writes + 1
+        self.n_writes += 1
 
     def _write(self, parts: Sequence[Runs], with_study: bool = True) -> None:
         """Add rows to the table, once the store has them with the last batches."""
@@ -305,10 +305,10 @@ class Loop:
         if context.has_skipped_points:
             counts = context.n_failures, context.n_evaluations
             levels = list(zip(context.hierarchy.names, *counts))
-            # An emulator does without a cheaper level that fails, and a sample cannot.
-            for name, n_failures, n_runs in levels[
-                0 if self.sampler.needs_whole_batches else -1 :
-            ]:
+            if not self.sampler.needs_whole_batches:
+                # An emulator can do without a cheaper level that fails.
+                levels = levels[-1:]
+            for name, n_failures, n_runs in levels:
                 check_failure_rate(name, n_failures, n_runs, "")
         if self.table.batches:
             batch = self.table.batches[-1]
@@ -329,12 +329,12 @@ class Loop:
                 Request(stream, k, _N_TIMING_RUNS) for k in range(len(hierarchy))
             ]
             return Proposal(requests, {"is_timing": True})
-        if len(self.table.batches) == is_timed:
+        if len(self.table.batches) == (1 if is_timed else 0):
             costs = context.costs
             names = hierarchy.names
             # Measured costs are noisy: only a clear fall counts.
             later = costs[1:] if self.sampler.is_ordered else costs[-1]
-            if (falls := costs[:-1] > (1 + is_timed) * later).any():
+            if (falls := costs[:-1] > (2 if is_timed else 1) * later).any():
                 warn(
                     f"The levels {quote(np.array(names[:-1])[falls])} cost more than a later "
                     "one: the order may be reversed. The statistics are those of the last "
@@ -385,7 +385,7 @@ class Loop:
             if figures and to_json(entry) not in map(to_json, reported):
                 reported.append(entry)
             self.store.put("reported", reported)
-            # A smaller budget takes a part of the study, whose result is worth keeping.
+            # A call with a smaller budget must not replace the result of a larger one.
             old = self.store.get("result", {}).get("report")
             record = self._result._record
             is_part = (

@@ -80,15 +80,15 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
     if difference := hierarchy.find_difference(stored["levels"]):
         return f"other levels: {difference}"
     sizes = stored["output_sizes"]
-    if sizes and (name := find_other_axis(stored.get("axes", {}), hierarchy.axes)):
+    if not sizes:
+        return ""
+    if name := find_other_axis(stored.get("axes", {}), hierarchy.axes):
         return f'another axis of "{name}"'
-    if sizes and list(sizes)[len(hierarchy.list_own(sizes)) :] != list(
-        hierarchy.derived
-    ):
+    own = hierarchy.list_own(sizes)
+    if list(sizes)[len(own) :] != list(hierarchy.derived):
         return f"other derived outputs: its outputs are {quote(sizes)}"
     try:
-        if sizes:
-            hierarchy.check_sizes(hierarchy.list_own(sizes), "the store")
+        hierarchy.check_sizes(own, "the store")
     except ValueError as error:
         return f"other outputs. {str(error).rstrip('.')}"
     return ""
@@ -132,7 +132,7 @@ def describe_setting(value: Any) -> Any:
 
 
 def describe_settings(context: Context) -> dict[str, Any]:
-    """Return the settings that make a study another one."""
+    """Return the settings that identify a study in a store."""
     settings = context.settings
     names = sorted(set(type(settings).model_fields) - _NOT_IDENTIFYING)
     described = {name: describe_setting(getattr(settings, name)) for name in names}
@@ -140,7 +140,7 @@ def describe_settings(context: Context) -> dict[str, Any]:
 
 
 def has_settings(study: StoredStudy, context: Context) -> bool:
-    """Tell whether a study has these settings; one that it did not know is by default."""
+    """Tell whether a stored study has these settings; a missing one counts as its default."""
     defaults = {
         name: describe_setting(field.get_default(call_default_factory=True))
         for name, field in type(context.settings).model_fields.items()

@@ -45,7 +45,8 @@ def update_store(context: Context, store: Store) -> None:
         if "readers" in old and "readers" in new:
             readers = {"readers": new["readers"]}
             levels[index] = {**old, **readers} if index in proven else new
-            changed |= {index} if levels[index] != old or is_stale else set()
+            if levels[index] != old or is_stale:
+                changed.add(index)
     if not changed:
         return
     check_problem(
@@ -89,9 +90,8 @@ def _has_other_derived(context: Context, store: Store) -> bool:
 
 def _get_rows(key: SeriesKey, series: Series) -> Runs:
     rows = np.flatnonzero(series.is_listed)
-    columns = series.inputs, series.outputs, series.durations, series.attempts
-    x, y, durations, attempts = (column[rows] for column in columns)
-    return Runs(key, rows, x, y, durations, attempts, dict(series.failures))
+    outcomes = series.outputs[rows], series.durations[rows], series.attempts[rows]
+    return Runs(key, rows, series.inputs[rows], *outcomes, dict(series.failures))
 
 
 def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> Runs:
@@ -100,7 +100,8 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
     level = runs.key.level
     if not is_proven:
         return Runs.ask(runs.key, runs.rows, runs.inputs)
-    model, name = hierarchy.models[level], hierarchy.names[level]
+    model = hierarchy.models[level]
+    name = hierarchy.names[level]
     assert model.runner is not None
     failures = dict(runs.failures)
     outputs: dict[int, Any] = {}
@@ -130,7 +131,7 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
                     "is as it was."
                 )
                 raise StoreError(msg)
-    table = np.full((len(runs.rows), hierarchy.output_size * bool(outputs)), np.nan)
+    table = np.full((len(runs.rows), hierarchy.output_size if outputs else 0), np.nan)
     for index, row_values in outputs.items():
         table[index] = row_values
     return replace(runs, outputs=table, failures=failures)
