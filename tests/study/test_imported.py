@@ -220,7 +220,8 @@ def test_an_export_brings_the_very_runs_of_its_store(tmp_path, suffix, algo_name
     assert not main(["export", str(store), "-o", str(path)])
     result = study(path, levels=levels)
     assert result.n_reused.tolist() == first.n_evaluations.tolist()
-    for imported, made in zip(result._evidence.imported, first._runs):
+    for level, imported in enumerate(result._evidence.imported):
+        made = first._evidence.list_blocks(level)
         rows = [
             {tuple(row) for x in runs for row in np.hstack(x)}
             for runs in (imported, made)
