@@ -13,7 +13,7 @@ from problems import get_problem
 from scoring import compute_scores, pool
 
 from gemseo_mlmc.emulator._convergence import Convergence
-from gemseo_mlmc.emulator._limit import Limit, smooth_steps
+from gemseo_mlmc.emulator._limit import smooth_steps
 
 MULTIPLES = [
     *[(1, 2, 4), (2, 4, 8), (4, 8, 16), (2, 3, 4), (4, 6, 8), (1, 3, 8), (1, 4, 16)],
@@ -53,8 +53,7 @@ def list_cases(name):
 def judge(cells, outputs, limits, errors):
     """Return, for each statistic, the scores of the extrapolation and of the finest mesh."""
     convergence = Convergence([1 / n for n in cells], smooth_steps(outputs), None)
-    limit = Limit(convergence, range(len(cells)), outputs, 0)
-    draws = outputs[-1] + limit.compute_correction(outputs[:, None], True)
+    draws = outputs[-1] + convergence.combine(outputs[:, None], True)
     ours = np.quantile(
         compute_statistics(draws), [0.5, 0.025, 0.975], 1, method="hazen"
     )

@@ -265,10 +265,15 @@ class DesignGoal(Goal):
             local = self._localize(reader, iterates[-1])
         return local, iterates, exact
 
+    def _get_tested_reader(self) -> Reader:
+        """Return a reader for the result, of a study that may have ended with some budget left."""
+        posterior = self.reader.posterior.tested
+        return self.reader if posterior is self.reader.posterior else Reader(posterior)
+
     def conclude(self) -> Conclusion:
         context = self.context
         formulation = self._formulation
-        local, iterates, reader = self._settle(self.reader)
+        local, iterates, reader = self._settle(self._get_tested_reader())
         source = EmulatorSource(context.get_evidence(), reader)
         rows = [
             judge_measure(m, self._layout, source, context.spent)

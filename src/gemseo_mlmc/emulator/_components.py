@@ -182,6 +182,8 @@ class MinorScores:
         errors = fit.weights.T * process.leave_out()[1] / process.variance
         # These errors are as much too small as the proxy's, whose kernel has seen the runs.
         proxy = fit.proxy.tested if self.lead.top.is_tested else fit.proxy
-        sizes = (compute_rms(one.held_out_errors) for one in (proxy, fit.proxy))
-        errors *= divide(*sizes)
-        return self.runs[level].outputs.T - errors
+        errors *= compute_rms(proxy.held_out_errors) / (
+            compute_rms(fit.proxy.held_out_errors) or 1.0
+        )
+        variances = np.outer(fit.ratios**2, proxy.validation.variances)
+        return np.array([self.runs[level].outputs.T - errors, variances])

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
 from gemseo_mlmc.inputs._splines import tabulate
 
@@ -52,6 +53,9 @@ class Sites:
     is_flat: Array
     """Whether the law of each input is nearly uniform."""
 
+    tails: Array
+    """The inputs that have heavy tails, only centred and scaled."""
+
     base: Sites | None = None
     """The same points without their last feature, if they are an extension."""
 
@@ -60,12 +64,16 @@ class Sites:
 
     def __getitem__(self, rows: Array | slice) -> Sites:
         base = None if self.base is None else self.base[rows]
-        return Sites(self.values[rows], self.features[rows], self.is_flat, base)
+        return Sites(
+            self.values[rows], self.features[rows], self.is_flat, self.tails[rows], base
+        )
 
     def extend(self, feature: Array) -> Sites:
         """Return the points with one more feature, whose law is about normal."""
         features = np.column_stack([self.features, feature])
-        return Sites(self.values, features, np.append(self.is_flat, False), self)
+        return Sites(
+            self.values, features, np.append(self.is_flat, False), self.tails, self
+        )
 
     def find(self, others: Sites) -> Array:
         """Return the row of each of other points among these, or -1."""
@@ -183,12 +191,17 @@ class Coordinates:
         self._maps, is_flat = zip(*map(_choose_map, space.marginals))
         counts = [len(m.category.labels) if m.category else 1 for m in space.marginals]
         self._is_flat = np.repeat(is_flat, counts)
+        self._tails = find_heavy_tails(space)
 
     @interruptible()
     def locate(self, values: Array) -> Sites:
         """Return the points that have some values."""
         columns = [convert(column) for convert, column in zip(self._maps, values.T)]
-        return Sites(values, np.column_stack(columns), self._is_flat)
+        tails = [
+            (values[:, k] - one.median) / one.spread for k, one in self._tails.items()
+        ]
+        table = np.reshape(tails, (len(tails), len(values))).T
+        return Sites(values, np.column_stack(columns), self._is_flat, table)
 
     def locate_inputs(self, values: Array) -> Sites:
         """Return the points that have some values of the uncertain variables."""

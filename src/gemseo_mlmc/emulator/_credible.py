@@ -67,6 +67,17 @@ def share_error(tables: Mapping[Any, Array]) -> dict[Any, Array]:
     return {k: divide(own, total) for k, own in squares.items() if k != "runs"}
 
 
+def widen_draws(table: Array, other: Array) -> Array:
+    """Return what to add to rows of draws, so that their tails reach those of other draws.
+
+    Their median stays where it is.
+    """
+    ranks = table.argsort(1).argsort(1)
+    gaps = np.take_along_axis(np.sort(other), ranks, 1) - table
+    sides = np.clip(2.5 * ((ranks + 0.5) / table.shape[1] - 0.5), -1, 1)
+    return np.where(gaps * sides > 0, np.abs(sides) * gaps, 0)
+
+
 def summarize_draws(
     table: Array,
     bounds: tuple[float, float] = (-np.inf, np.inf),

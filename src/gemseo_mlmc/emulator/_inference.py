@@ -157,7 +157,7 @@ class Mode:
                 momentum -= step / 2 * self._precondition(slope)
                 if (excess := height + momentum @ momentum / 2 - energy) > _DIVERGENCE:
                     break
-            chance = np.exp(-max(excess, 0))
+            chance = np.exp(-np.maximum(excess, 0))
             if rng.random() < chance:
                 latents = trial
                 misfit = height

@@ -18,6 +18,7 @@ from gemseo_mlmc.emulator._link import UNLINKED, Link, Response, compute_rms
 from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Paths, Process
+from gemseo_mlmc.emulator._terms import TERMS, Proportional, Term
 from gemseo_mlmc.emulator._validation import Validation, cross_validate, leave_out
 from gemseo_mlmc.inputs._random import create_generator
 
@@ -133,6 +134,9 @@ class LevelPosterior:
         # The last feature is the parent's value.
         taught = np.append(parent.log_shares, -2) if parent else 0.0
         models = [Model(observations, link, one, taught) for one in curvatures]
+        if sites.tails.size:
+            terms: list[type[Term]] = [*TERMS, Proportional]
+            models.append(Model(observations, link, Gaussian(0.0), taught, terms))
         modes = [Mode(model, few, guess_latents(model, few)) for model in models]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         self.misfit = self._modes[0].misfit

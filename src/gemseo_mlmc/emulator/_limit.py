@@ -88,37 +88,11 @@ def draw_shares() -> Array:
     return np.append(0.5, 0.5 + 0.3 * stdtrit(4, draw_strata(2**20, 1)[0]))
 
 
+@dataclass(frozen=True)
 class Limit:
-    """The limit of one output.
+    """The limit of one output."""
 
-    What its steps leave of the distance to the limit is a random straight line in it.
+    convergence: Convergence
 
-    Args:
-        convergence: The law of the error.
-        levels: The finest meshes, from the coarsest.
-        values: The output on these, at the same points.
-        seed: What tells its draws from those of other outputs.
-    """
-
-    def __init__(
-        self, convergence: Convergence, levels: Sequence[int], values: Array, seed: int
-    ) -> None:
-        self.convergence = convergence
-        self.levels = levels
-        self._centre = values[-1].mean()
-        self._deviation = values[-1].std() or 1.0
-        remainders = convergence.draw_remainders(smooth_steps(values), 1 + seed, 2)
-        self._tilts = remainders[..., None]
-
-    def compute_correction(self, values: Sequence[Array], is_drawn: bool) -> Array:
-        """Return the limit less the finest mesh, as ``(draw, point)``.
-
-        Args:
-            values: The output on each mesh, likewise.
-            is_drawn: Whether each draw has its own law, or all have the median one.
-        """
-        correction = self.convergence.combine(values, is_drawn)
-        if not is_drawn:
-            return correction
-        scores = (values[-1] - self._centre) / self._deviation
-        return correction + self._tilts[0] + self._tilts[1] * scores
+    levels: Sequence[int]
+    """The finest meshes, from the coarsest."""

@@ -68,7 +68,7 @@ def _encode(outputs: Columns) -> tuple[Columns, Array, Array]:
 
 
 def fit_limits(
-    scalars: Sequence[ScalarPosterior], meshes: Meshes, sites: Sites, seed: int = 0
+    scalars: Sequence[ScalarPosterior], meshes: Meshes, sites: Sites
 ) -> list[ScalarPosterior]:
     """Return the limits of some scalars, with one law of convergence pooled over points."""
     levels = list(meshes.sizes)[-MAX_MESHES:]
@@ -78,12 +78,8 @@ def fit_limits(
         tables.append(np.vstack([responses[k].values for k in levels]))
     steps = np.hstack([smooth_steps(table) for table in tables])
     convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
-    return [
-        replace(
-            scalar, level=levels[-1], limit=Limit(convergence, levels, table, index)
-        )
-        for index, (scalar, table) in enumerate(zip(scalars, tables), seed)
-    ]
+    limit = Limit(convergence, levels)
+    return [replace(scalar, level=levels[-1], limit=limit) for scalar in scalars]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +105,9 @@ class OutputPosterior:
 
     fault: str = ""
     """How its meshes fail to converge, if they do."""
+
+    may_diverge: Array | bool = False
+    """Which components may have no limit."""
 
     @staticmethod
     def fit(
@@ -170,12 +169,8 @@ class OutputPosterior:
     def extrapolate(self, meshes: Meshes, sites: Sites) -> OutputPosterior:
         """Return the posterior of the limit; a wide output has one law for all its scores."""
         groups = [self.scalars] if self.minor else [[one] for one in self.scalars]
-        scalars = [
-            scalar
-            for group, seed in zip(groups, self.columns)
-            for scalar in fit_limits(group, meshes, sites, seed)
-        ]
-        end = self.end and fit_limits([self.end], meshes, sites, self.columns[-1])[0]
+        scalars = [one for group in groups for one in fit_limits(group, meshes, sites)]
+        end = self.end and fit_limits([self.end], meshes, sites)[0]
         return self._retarget(scalars, end)._review_components(meshes, sites)
 
     def _review_components(self, meshes: Meshes, sites: Sites) -> OutputPosterior:
@@ -200,7 +195,10 @@ class OutputPosterior:
                 loadings[-1] = own - laws[0].factor * steps[1].mean(0)
             faults = np.where(is_diverging, "do not converge", faults)
         fault = str(max(faults[is_telling], default=""))
-        return replace(self, loadings=loadings, fault=fault)
+        may_diverge = is_telling & np.resize(
+            [law.may_diverge for law in laws], len(faults)
+        )
+        return replace(self, loadings=loadings, fault=fault, may_diverge=may_diverge)
 
     @property
     def factors(self) -> Array:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -28,6 +28,7 @@ from gemseo_mlmc.emulator._scalar import ErrorSource, ScalarPosterior
 from gemseo_mlmc.emulator._validation import Validation
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 
@@ -40,6 +41,9 @@ _REFUTED = 2.0
 _CLOSE_Q2 = 0.99
 """Unless it predicts this well, as when its errors are those of round-off."""
 
+_LEAST_SLOPE = 0.02
+"""The slope, in spreads, from which an output follows an input far into its tail."""
+
 _CHUNK_SIZE = 2048
 """Points are evaluated by chunks, which bounds the memory."""
 
@@ -47,6 +51,14 @@ _CHUNK_SIZE = 2048
 def _split(sites: Sites) -> list[Sites]:
     starts = range(0, max(len(sites), 1), _CHUNK_SIZE)
     return [sites[start : start + _CHUNK_SIZE] for start in starts]
+
+
+class HeldOut(NamedTuple):
+    """Runs and their held-out predictions, as ``(run, component)``."""
+
+    actual: Array
+    predicted: Array
+    standard_errors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +82,22 @@ class Posterior:
     hidden: Sequence[Aliases | UnseenLabels]
     """The effects that no run shows."""
 
-    mesh_sizes: Mapping[int, float] = field(default_factory=dict)
+    meshes: Meshes | None = None
     """The meshes whose limit is the target."""
 
     source: ErrorSource | None = None
     """The one source of error that the draws have; by default, they have all."""
+
+    @property
+    def mesh_sizes(self) -> Mapping[int, float]:
+        """The sizes of :attr:`meshes`, by level."""
+        return self.meshes.sizes if self.meshes else {}
+
+    @property
+    def may_diverge(self) -> Array:
+        """For each component, whether the target may not exist, as its meshes diverge."""
+        masks = [np.resize(one.may_diverge, len(one.columns)) for one in self.outputs]
+        return np.hstack(masks) & bool(self.meshes)
 
     @property
     def sources(self) -> list[ErrorSource]:
@@ -106,7 +129,7 @@ class Posterior:
     def at_level(self, level: int) -> Posterior:
         """Return the posterior whose target is a level."""
         outputs = [output.at_level(level) for output in self.outputs]
-        return replace(self, outputs=outputs, mesh_sizes={})
+        return replace(self, outputs=outputs, meshes=None)
 
     def extrapolate_jointly(self, meshes: Meshes) -> Posterior:
         """Return the limit of scalar outputs that share a law of convergence near the runs."""
@@ -114,7 +137,7 @@ class Posterior:
         outputs = [
             replace(old, scalars=[new]) for old, new in zip(self.outputs, limits)
         ]
-        return replace(self, outputs=outputs, mesh_sizes=meshes.sizes)
+        return replace(self, outputs=outputs, meshes=meshes)
 
     @property
     def reference(self) -> LevelRuns:
@@ -235,17 +258,21 @@ class Posterior:
         )
         return np.sqrt(self._select_loadings(components).T ** 2 @ table.swapaxes(0, 1))
 
-    def hold_out(self, level: int) -> tuple[Array, Array]:
-        """Return a level's outputs and their held-out predictions, as ``(run, component)``."""
+    def hold_out(self, level: int) -> HeldOut:
+        """Return a level's runs, each with its prediction from the others."""
         tables = [block.hold_out(level) for block in self._blocks.values()]
         # The runs that a score may have rejected are the imported ones, which come last.
-        size = min(table.shape[1] for table in tables)
-        scores = np.vstack([table[:, :size] for table in tables])
-        return self.runs[level].outputs[:size], scores.T @ self.loadings + self.offsets
+        size = min(table.shape[-1] for table in tables)
+        scores, variances = np.hstack([table[..., :size] for table in tables])
+        return HeldOut(
+            self.runs[level].outputs[:size],
+            scores.T @ self.loadings + self.offsets,
+            np.sqrt(variances.T @ self.loadings**2),
+        )
 
     def compute_q2(self, level: int) -> Array:
         """Return the share of each component's variance that held-out predictions explain."""
-        return compute_q2(*self.hold_out(level))
+        return compute_q2(*self.hold_out(level)[:2])
 
     @cached_property
     def _level_variances(self) -> dict[int, dict[int, float]]:
@@ -276,6 +303,21 @@ class Posterior:
         is_refuted = self._pool(lambda validation: validation.contradiction) > _REFUTED
         is_rough = np.min([self.compute_q2(k) for k in self.used_levels], 0) < _CLOSE_Q2
         return (is_refuted & is_rough) | self.find_spikes()
+
+    @cached_property
+    def missing_orders(self) -> Array:
+        """The order from which each component has no moment, as it follows a heavy tail."""
+        orders = np.full(len(self.offsets), np.inf)
+        space = self.coordinates.space
+        low, high = np.quantile(self.reference.outputs, [0.25, 0.75], axis=0)
+        for column, tail in find_heavy_tails(space).items():
+            points = space.from_unit(np.full((2, space.dimension), 0.5)).values
+            points[1, column] = tail.far
+            rises = np.ptp(self.predict(self.coordinates.locate_inputs(points)), axis=1)
+            reach = abs(tail.far - tail.median) / tail.spread
+            follows = rises > _LEAST_SLOPE * reach * (high - low)
+            orders[follows] = np.minimum(orders[follows], tail.order)
+        return orders
 
     def find_spikes(self) -> Array:
         """Return a mask of the components of which a run is an outlier for the posterior."""
@@ -328,7 +370,7 @@ def fit_posterior(
         list_hidden_effects(
             coordinates, np.vstack([r.sites.values for r in runs.values()])
         ),
-        meshes.sizes if meshes else {},
+        meshes,
     )
 
 

@@ -15,7 +15,8 @@ from scipy.special import ndtr, ndtri, stdtrit
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._credible import share_error, summarize_draws
+from gemseo_mlmc.emulator._convergence import MAX_MESHES, draw_distances
+from gemseo_mlmc.emulator._credible import share_error, summarize_draws, widen_draws
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior
@@ -26,6 +27,7 @@ from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
 from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.functionals._moments import Covariance, Dispersion, average
 from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.inputs._heavy_tails import TailLaw, create_tail_law
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.inputs._rare import AlignedLaw, ImportanceLaw
 
@@ -84,7 +86,7 @@ class Net(NamedTuple):
 Quadrature = Callable[[Net], Array]
 """A statistic on a net, as ``(value, draw)``; the prediction is the first draw."""
 
-Law = ImportanceLaw | AlignedLaw | None
+Law = ImportanceLaw | AlignedLaw | TailLaw | None
 """The density of some points in the standard normal space, if not that of the inputs."""
 
 
@@ -92,6 +94,10 @@ def _condition(weights: Array, mask: Array) -> Array:
     """Return the weights of points given an event; as they are, in a draw that never has it."""
     kept = weights * (mask | ~mask.any(-1, keepdims=True))
     return kept * divide(*(part.sum(-1, keepdims=True) for part in (weights, kept)))
+
+
+def _needs_inputs(functional: Functional) -> bool:
+    return isinstance(functional, Covariance) and functional.is_input
 
 
 class Reader:
@@ -134,6 +140,11 @@ class Reader:
         reader._laws = self._laws
         reader._rough = self._rough
         return reader
+
+    @cached_property
+    def _tail_law(self) -> TailLaw | None:
+        """The law of the points of a moment, if some input has a heavy tail."""
+        return create_tail_law(self.posterior.coordinates.space)
 
     @cached_property
     def _whole(self) -> Reader:
@@ -331,8 +342,8 @@ class Reader:
         while size > 256 and size * count * N_DRAWS > 8 * _MAX_VALUES:
             size //= 2
         laws: list[Law] = [law]
-        needs_inputs = isinstance(functional, Covariance) and functional.is_input
-        if law is None and len(components) <= _MAX_SEARCHES and not needs_inputs:
+        is_few = len(components) <= _MAX_SEARCHES
+        if law is None and is_few and not _needs_inputs(functional):
             laws.append(self._align(functional.components[0]))
         measures = [partial(self._measure, functional, law=one) for one in laws]
         most = min(self.count_affordable(components), 2 * _MAX_VALUES / count)
@@ -380,7 +391,32 @@ class Reader:
         """Return the draws of a statistic; by default, a rare tail gets its own points."""
         if isinstance(functional, Tail) and law is None:
             return self._tabulate_tail(functional)
+        if law is None and not _needs_inputs(functional):
+            law = self._tail_law
         return self._integrate(functional, law)
+
+    def _study_grid(
+        self, tabulate: Callable[[Reader], Array], parts: dict[ErrorSource, Array]
+    ) -> Array | float:
+        """Return what a statistic's own grid study adds to its draws, and add it to the mesh's.
+
+        The limit is drawn point by point, with one law for all. A statistic may converge more
+        slowly than that, as in a tail or where a front moves, and its own steps then show it.
+        """
+        meshes = self.posterior.meshes
+        if meshes is None or "mesh" not in parts:
+            return 0.0
+        levels = list(meshes.sizes)[-MAX_MESHES:]
+        table = np.array([tabulate(self.at_level(k, 0))[:, 0] for k in (*levels, None)])
+        *values, limit = np.where(np.isfinite(table).all(0), table, 0)
+        sizes = [meshes.sizes[level] for level in levels]
+        own = draw_distances(sizes, np.array(values), meshes.order)
+        with np.errstate(invalid="ignore"):
+            gaps = parts["mesh"][:, 1:] - parts["mesh"][:, :1]
+        gaps = np.nan_to_num(gaps, posinf=0, neginf=0)
+        moves = widen_draws(gaps, own + (values[-1] - limit)[:, None])
+        parts["mesh"] = parts["mesh"] + np.pad(moves, [(0, 0), (1, 0)])
+        return moves
 
     def estimate(
         self,
@@ -390,14 +426,12 @@ class Reader:
         power: float = 1,
     ) -> Estimate:
         """Estimate a statistic of some components, given how a reader gets its draws."""
-        table = tabulate(self)
         sources = self.posterior.sources
-        shares = share_error(
-            {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
-        )
+        parts = {k: tabulate(self.isolate(k)) for k in sources if len(sources) > 1}
+        table = tabulate(self) + self._study_grid(tabulate, parts)
         stretches = self.posterior.stretches[components]
         stretch = stretches if len(stretches) == len(table) else stretches.max()
-        return summarize_draws(table, bounds, power, shares, stretch)
+        return summarize_draws(table, bounds, power, share_error(parts), stretch)
 
     def read(self, functional: Functional, law: Law = None) -> Estimate:
         """Estimate a functional."""
@@ -437,9 +471,8 @@ class Reader:
         errors = centres.std(1, ddof=1) / _N_REPLICATES**0.5
         table = table[:, 1:] - table[:, :1] + np.outer(errors, _STUDENT)
         parts = {k: tabulate(self.isolate(k)) for k in self.posterior.sources[1:]}
-        shift = summarize_draws(
-            table + centres.mean(1)[:, None], shares=share_error(parts)
-        )
+        table += centres.mean(1)[:, None] + self._study_grid(tabulate, parts)
+        shift = summarize_draws(table, shares=share_error(parts))
         return replace(shift, value=centres.mean(1))
 
     def estimate_noise(self, components: Array) -> Estimate:

@@ -150,7 +150,7 @@ class ScalarPosterior:
             (responses[k].latent - responses[k].noise).clip(*ends)
             for k, ends in zip(self.limit.levels, moving)
         ]
-        correction = self.limit.compute_correction(values, has_mesh_error)
+        correction = self.limit.convergence.combine(values, has_mesh_error)
         limit = top.latent.clip(*moving[-1]) + correction
         return limit.clip(*np.where(is_moving, free, bounds[-1]))
 
@@ -217,5 +217,6 @@ class ScalarPosterior:
         return effects
 
     def hold_out(self, level: int) -> Array:
-        """Return the held-out predictions of a level's runs, as ``(1, run)``."""
-        return self.levels[level].held_out[None]
+        """Return a level's held-out predictions and their variances, as ``(2, 1, run)``."""
+        own = self.levels[level]
+        return np.array([own.held_out, own.validation.variances])[:, None]

@@ -219,7 +219,7 @@ class Stationary(Term):
 
 
 class _Expansion(Term):
-    """A sum of orthonormal functions, with independent normal coefficients."""
+    """A sum of functions of about unit variance, with independent normal coefficients."""
 
     @staticmethod
     @abstractmethod
@@ -323,6 +323,33 @@ class Profile(_Expansion):
 
     def _pull_back(self, gradient: Array) -> Parameters:
         return {"log_modes": gradient}
+
+
+@dataclass(frozen=True, eq=False)
+class Proportional(_Expansion):
+    """Multiples of the inputs that have heavy tails, which the other terms take as scores.
+
+    The least multiple would rule a moment. So this term is not in ``TERMS``: a model with it
+    competes with one without.
+    """
+
+    log_slopes: Array
+    """The logarithm of each multiple's variance."""
+
+    @staticmethod
+    def declare(sites: Sites) -> dict[str, Gaussian]:
+        return {"log_slopes": 1 + 3 * normal("proportions", sites.tails.shape[1])}
+
+    @staticmethod
+    def _tabulate(sites: Sites) -> Array:
+        return sites.tails
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.exp(self.log_slopes)
+
+    def _pull_back(self, gradient: Array) -> Parameters:
+        return {"log_slopes": gradient}
 
 
 TERMS: tuple[type[Term], ...] = (Stationary, Additive, Profile)

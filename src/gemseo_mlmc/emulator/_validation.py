@@ -78,6 +78,11 @@ class Validation:
         """The factor on the error of a statistic. Noise averages out as theory says."""
         return self.contradiction * (STRETCH - (STRETCH - 1) * self.noise_share)
 
+    @property
+    def variances(self) -> Array:
+        """Those of the errors, as ``y_std`` would have given them."""
+        return self.breadth**2 * self.own
+
     @cached_property
     def breadth(self) -> float:
         """The factor that makes the deviation of the predicting process that of its errors."""
@@ -128,6 +133,6 @@ def cross_validate(
         table[:, is_held] = np.array([errors, own, mixed])[:, is_held]
     # A run beside another tells little of the error elsewhere, and a clipped one nothing.
     weights = process.leave_out()[1] * (runs.sides == 0)
-    return Validation(
-        *table, divide(weights, weights.sum()), leave_out(process).noise_share
-    )
+    errors, own, mixed = table
+    share = leave_out(process).noise_share
+    return Validation(errors, own, mixed, divide(weights, weights.sum()), share)

@@ -20,8 +20,6 @@ from gemseo_mlmc.estimation._integrands import Integrand
 Coefficient = tuple[int, Key, float]
 """A group's index, a column's key, and the coefficient of that column's sample mean."""
 
-Term = Coefficient
-
 Weights = list[Array]
 """The weights of each group, shaped ``(n, n_components, n_columns)``.
 

@@ -34,6 +34,11 @@ class Moment(ABC):
         return replace(self, components=tuple(self.components[row] for row in rows))
 
     @property
+    def degree(self) -> int:
+        """The order of the highest moment that it takes."""
+        return 2
+
+    @property
     def power(self) -> int:
         """The order of an even moment, whose interval is a power of that of its root; else 1."""
         return 1
@@ -69,6 +74,8 @@ class Dispersion(Moment):
 
 class Mean(Dispersion):
     """The mean."""
+
+    degree = 1
 
     def differentiate(self, mean: Array, deviation: Array) -> tuple[Array, Any, Any]:
         return mean, 1.0, 0.0
@@ -116,6 +123,10 @@ class CentralMoment(Moment):
     """A central moment of another order than two."""
 
     order: int
+
+    @property
+    def degree(self) -> int:
+        return self.order
 
     @property
     def power(self) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import level_key
-from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.estimation._weights import Coefficient
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.planning._blue import Members
 
@@ -35,7 +35,7 @@ class Structure:
     parents: tuple[tuple[int, int], ...]
     """Each cheap level with its parent, which comes before it."""
 
-    def list_contrasts(self, sizes: Mapping[Members, float]) -> list[list[Term]]:
+    def list_contrasts(self, sizes: Mapping[Members, float]) -> list[list[Coefficient]]:
         """Return the contrasts for groups of given sizes."""
         contrasts = []
         for level, parent in self.parents:

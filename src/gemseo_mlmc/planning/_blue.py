@@ -15,7 +15,7 @@ from scipy.linalg import qr, solve_triangular
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import level_key
-from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.estimation._weights import Coefficient
 from gemseo_mlmc.planning._allocation import SLACK
 
 Members = tuple[int, ...]
@@ -24,7 +24,7 @@ _NUGGET = 1e-14
 """What is added to the correlations' diagonal, so that singular ones have an inverse."""
 
 
-def list_mean_terms(sizes: Mapping[Members, float], level: int) -> list[Term]:
+def list_mean_terms(sizes: Mapping[Members, float], level: int) -> list[Coefficient]:
     """Return the plain mean of a level over all the groups that hold it."""
     held = {i: size for i, (group, size) in enumerate(sizes.items()) if level in group}
     return [
@@ -32,7 +32,7 @@ def list_mean_terms(sizes: Mapping[Members, float], level: int) -> list[Term]:
     ]
 
 
-def list_blue_contrasts(groups: Sequence[Members]) -> list[list[Term]]:
+def list_blue_contrasts(groups: Sequence[Members]) -> list[list[Coefficient]]:
     """Return all the contrasts: a level in one group against the same in another."""
     first: dict[int, int] = {}
     return [

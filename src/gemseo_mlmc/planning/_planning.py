@@ -14,7 +14,7 @@ from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import describe_unknown, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import divide
-from gemseo_mlmc.estimation._weights import Term
+from gemseo_mlmc.estimation._weights import Coefficient
 from gemseo_mlmc.planning._acv import FAMILIES, AcvPlanner, round_sizes
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.planning._blue import (
@@ -152,8 +152,8 @@ def _check(covariance: ArrayLike, costs: ArrayLike) -> tuple[Array, Array]:
 def compute_variance(
     covariance: Array,
     sizes: Mapping[Members, float],
-    base: Sequence[Term],
-    contrasts: Sequence[Sequence[Term]],
+    base: Sequence[Coefficient],
+    contrasts: Sequence[Sequence[Coefficient]],
 ) -> float:
     """Return the least variance of ``base + sum(theta * contrast)``."""
     scales = np.sqrt(np.diag(covariance))

@@ -47,9 +47,7 @@ def _fit_slope(values: Array, weights: Array | float, places: Array) -> Array:
     return divide((weights * places * logs).sum(0), (weights * places**2).sum(0))
 
 
-def _fit_orders(
-    steps: Array, variances: Array, halvings: Array, n_iterations: int = 20
-) -> Array:
+def _fit_orders(steps: Array, variances: Array, halvings: Array) -> Array:
     """Return the order p of each component, under the model error = c h^p.
 
     Between the meshes h = 2^-a and 2^-b, the step is 2 c 2^(-p (a + b) / 2) times
@@ -59,14 +57,14 @@ def _fit_orders(
         steps: The absolute differences between successive meshes, shaped (k - 1, m).
         variances: The variances of these steps.
         halvings: The value of -log2(h) for each of the k meshes.
-        n_iterations: The number of fixed-point iterations, which unequal ratios need.
     """
     # A step that is lost in its own noise says little of the order.
     weights = divide(steps**2, steps**2 + 25 * variances)
     lengths = np.diff(halvings)[:, None]
     middles = halvings[1:] - lengths[:, 0] / 2
     orders = np.ones(steps.shape[1])
-    for _ in range(n_iterations if np.ptp(lengths) else 1):
+    # Unequal ratios take fixed-point iterations.
+    for _ in range(20 if np.ptp(lengths) else 1):
         factors = np.sinh(np.log(2) / 2 * lengths * orders.clip(1e-6, _MAX_RATE))
         orders = -_fit_slope(steps / factors, weights, middles)
     return orders
@@ -78,12 +76,15 @@ def observe_order(sizes: Sequence[float] | Array, ratios: Array | float) -> Arra
     Args:
         sizes: The three mesh sizes, from the coarsest.
         ratios: The first step over the second, in any shape, which the result has too.
+            It is negative if the meshes oscillate, as in Celik et al. (2008).
     """
-    first = np.clip(np.ravel(ratios), 0, 1e100)
-    steps = np.array([first, np.ones(len(first))])
-    orders = _fit_orders(steps, np.zeros_like(steps), -np.log2(sizes), 100)
-    least, most = _OBSERVED_ORDERS
-    return np.where(orders < least, 0, orders.clip(max=most)).reshape(np.shape(ratios))
+    orders = np.linspace(*_OBSERVED_ORDERS, 800)
+    coarse, _, fine = (np.array(sizes)[:, None] / sizes[1]) ** orders
+    logs = np.log(np.abs(ratios) + 1e-300)
+    # Each order gives one ratio with errors of one sign, and another with alternate signs.
+    monotonic = np.interp(logs, np.log((coarse - 1) / (1 - fine)), orders, left=0)
+    oscillating = np.interp(logs, np.log((coarse + 1) / (1 + fine)), orders, left=0)
+    return np.where(np.less(ratios, 0), oscillating, monotonic)
 
 
 def estimate_bias(error: ErrorBudget, sizes: Sequence[float] = ()) -> Array:

@@ -9,14 +9,21 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import (
     DerivedInterval,
     Estimate,
     bound_unseen,
     choose,
+    unbound,
 )
+from gemseo_mlmc.functionals._catalog import LEAST_TAIL, Functional
+from gemseo_mlmc.functionals._moments import Moment
 from gemseo_mlmc.functionals._tails import Tail
+
+_LEAST_Q2 = 0.5
+"""An emulator that explains less of its held-out runs says nothing of a far limit."""
 
 
 @dataclass(frozen=True)
@@ -40,19 +47,98 @@ def _span(is_open: Array, own: Array, below: Array, above: Array) -> Array:
     return np.where(is_open[:, None], [[-np.inf], [np.inf]], bounds)
 
 
-def bound_unseen_tail(tail: Tail, answer: Answer, runs: Array) -> Answer:
+def _gather_mask(mask: Array, functional: Functional) -> Array:
+    """Return a mask of a statistic's values, given one of all the components."""
+    return mask[list(functional.components)].reshape(len(functional), -1).max(1)
+
+
+def _count_trials(tail: Tail, posterior: Posterior) -> Array:
+    """Return the number of runs whose word on an unseen event is as good as an emulator's.
+
+    It is that of the reference's runs, unless the emulator predicts them. The bound is then
+    Markov's on their sixth moment, which is far lower for a limit that is far from them.
+    """
+    outputs = posterior.reference.outputs
+    runs = outputs[:, list(tail.components)]
+    centres = runs.mean(0)
+    ratios = divide(runs - centres, np.array(tail.thresholds) - centres).clip(-1, 1)
+    bounds = (ratios**6).mean(0).reshape(len(tail), -1).sum(1)
+    q2 = posterior.compute_q2(posterior.scalars[0].level)
+    is_blind = ~(q2 > _LEAST_Q2) | (np.ptp(outputs, axis=0) == 0)
+    counts = np.maximum(3 / (bounds + 1e-300), len(runs)).clip(max=1 / LEAST_TAIL)
+    return np.where(_gather_mask(is_blind, tail), len(runs), counts)
+
+
+def allow_for_failed_test(tail: Tail, answer: Answer, posterior: Posterior) -> Answer:
+    """Return a probability that is no surer than a count of runs, if its emulator has failed."""
+    has_failed = _gather_mask(posterior.has_failed, tail)
+    if tail.probability or not has_failed.any():
+        return answer
+    estimate = answer.estimate
+    n_runs = len(posterior.reference.sites)
+    unseen = bound_unseen(estimate.value, n_runs)
+    hull = DerivedInterval(
+        partial(_span, np.zeros(2, bool)), [estimate, unseen, unseen], 0, 1
+    )
+    text = (
+        "The emulator mispredicts runs that it has not seen, so the interval allows for a "
+        f"region that the {n_runs} runs of the reference have missed."
+    )
+    widened = replace(estimate, _intervals=[hull])
+    return answer.revise(choose(has_failed, widened, estimate), text)
+
+
+def allow_for_divergence(
+    functional: Functional, answer: Answer, posterior: Posterior
+) -> Answer:
+    """Return an answer that has no bounds where the meshes may have no limit."""
+    mask = _gather_mask(posterior.may_diverge, functional)
+    if not mask.any():
+        return answer
+    return replace(answer, estimate=unbound(answer.estimate, mask, functional.bounds))
+
+
+def _pad(margins: Array, ends: tuple[float, float], bounds: Array) -> Array:
+    return (bounds + [-margins, margins]).clip(*ends)
+
+
+def allow_for_heavy_tails(
+    moment: Moment, answer: Answer, posterior: Posterior
+) -> Answer:
+    """Return a moment with the part of it that lies beyond all points, which may be infinite."""
+    orders = posterior.missing_orders[list(moment.components)]
+    # The order of a tail is known to a few digits.
+    mask = orders < 1.001 * moment.degree
+    estimate = answer.estimate
+    shares = np.where(mask, 0, LEAST_TAIL ** (1 - moment.degree / orders).clip(1e-4))
+    margins = np.abs(estimate.value) * shares / (1 - shares)
+    interval = DerivedInterval(
+        partial(_pad, margins, moment.bounds), [estimate], *moment.bounds
+    )
+    answer = replace(answer, estimate=replace(estimate, _intervals=[interval]))
+    if not mask.any():
+        return answer
+    text = (
+        "It does not exist: the output grows in proportion to an input that has no moment "
+        f"of order {orders.min():.2g} or more. Ask for quantiles, or truncate that input's law."
+    )
+    return answer.revise(unbound(answer.estimate, mask, moment.bounds), text)
+
+
+def bound_unseen_tail(tail: Tail, answer: Answer, posterior: Posterior) -> Answer:
     """Return a tail whose error is a bound, where neither a run nor a draw has shown it.
 
     Args:
         tail: The statistic.
         answer: What the posterior says of it.
-        runs: The outputs of the reference.
+        posterior: The posterior.
     """
+    runs = posterior.reference.outputs
     estimate = answer.estimate
     is_blind = estimate.standard_error == 0
     if not tail.probability:
         is_blind &= estimate.value * (1 - estimate.value) == 0
-        bound = bound_unseen(estimate.value, len(runs))
+        bound = bound_unseen(estimate.value, _count_trials(tail, posterior))
         text = (
             "The runs all fell on one side of a threshold, and so does the emulator: "
             f"the error is a bound from the {len(runs)} runs of the reference."

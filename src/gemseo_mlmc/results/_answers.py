@@ -30,11 +30,18 @@ from gemseo_mlmc.functionals._catalog import (
     list_tuned_tails,
 )
 from gemseo_mlmc.functionals._tails import Tail
+from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._laws import restore_space
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.regressors._predictors import restore_surrogate
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
-from gemseo_mlmc.results._allowances import Answer, add_shift, allow_for_crashes
+from gemseo_mlmc.results._allowances import (
+    Answer,
+    add_shift,
+    allow_for_crashes,
+    allow_for_divergence,
+    allow_for_heavy_tails,
+)
 from gemseo_mlmc.results._indices import Share
 from gemseo_mlmc.results._record import StudyRecord
 from gemseo_mlmc.results._sources import EmulatorSource, Index, SampleSource, Source
@@ -164,6 +171,12 @@ class Answers:
         """Whether the study has other errors than that of its runs."""
         return bool(self.record.meshes or (self.space and self.space.measured))
 
+    @cached_property
+    def _has_missing_moments(self) -> bool:
+        """Whether some input lacks its moments from some order on."""
+        tails = find_heavy_tails(self.space).values() if self.space else ()
+        return any(np.isfinite(tail.order) for tail in tails)
+
     def get(
         self,
         name: str,
@@ -195,7 +208,10 @@ class Answers:
 
     def _answer(self, functional: Functional) -> Answer:
         if not isinstance(functional, Tail):
-            return self._arbitrate(functional)
+            answer = self._arbitrate(functional)
+            if self._has_missing_moments:
+                return allow_for_heavy_tails(functional, answer, self.posterior)
+            return answer
         # Importance samples of the real model come before any emulator.
         record = self.record
         tuned = list_tuned_tails(*record.tuned, record.layout) if record.checks else []
@@ -275,7 +291,8 @@ class Answers:
         )
         is_moved = self.record.gives_limit
         estimate = add_shift(answer.estimate, shift, functional.bounds, is_moved)
-        return replace(answer, estimate=estimate)
+        answer = replace(answer, estimate=estimate)
+        return allow_for_divergence(functional, answer, self.posterior)
 
     def estimate_distribution(self, column: int, thresholds: Array) -> Estimate:
         """Estimate the distribution function of a component, from the default source alone."""

@@ -87,13 +87,13 @@ def describe_convergence(
         scalars = posterior.list_scalars(np.array(functional.components))
         pooled = [one.limit.convergence.order for one in scalars if one.limit]
         order = float(np.median(pooled or np.nan))
-        steps = np.abs(np.diff(values, axis=0))
+        steps = np.diff(values, axis=0)
         observed = np.full(len(limit.value), np.nan)
         if len(sizes) > 2:
             observed = observe_order(finest, divide(steps[-2], steps[-1]))
         orders = observed if len(sizes) > 2 else record.meshes.order or order
         with np.errstate(divide="ignore", invalid="ignore"):
-            index = _SAFETY_FACTORS[len(finest)] * steps[-1] / (ratio**orders - 1)
+            index = _SAFETY_FACTORS[len(finest)] * abs(steps[-1]) / (ratio**orders - 1)
         mesh = np.linalg.norm(np.hypot(limit.error_budget["mesh"], limit.bias))
         others = np.linalg.norm(
             [v for k, v in limit.error_budget.items() if k != "mesh"]
@@ -107,7 +107,7 @@ def describe_convergence(
             limit,
             observed,
             order,
-            np.where(steps[-1] > 0, index, 0.0),
+            np.where(steps[-1] != 0, index, 0.0),
             float(sizes[-1] / refinement),
         )
     return found

@@ -7,6 +7,7 @@ import numpy as np
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._aliasing import Aliases
+from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._random import create_generator, draw_net
@@ -23,35 +24,73 @@ _FEW_UNEXPLAINED = 30
 _UNSEEN = 0.02
 """The probability beyond the range of the runs from which the user is told."""
 
+_MOSTLY_UNSEEN = 0.2
+"""The same, from which runs that were made elsewhere are refused."""
 
-def _find_unreached(runs: Array, sample: Array) -> Array:
-    """Return a mask of the inputs whose law goes well beyond the reference's runs."""
+
+def _find_unreached(coordinates: Coordinates, runs: Array, least: float) -> Array:
+    """Return a mask of the inputs whose law has some probability beyond some runs."""
+    unit = draw_net(1024, coordinates.space.dimension, create_generator("review"))
+    sample = coordinates.locate_inputs(coordinates.space.from_unit(unit).values).values
     shares = np.maximum((sample < runs.min(0)).mean(0), (sample > runs.max(0)).mean(0))
     # A design variable has no distribution.
     shares *= np.ptp(sample, axis=0) > 0
     # By chance alone, one of the ends is left this bare in one study in a hundred.
     chance = 1 - (0.005 / runs.shape[1]) ** (1 / len(runs))
-    return shares > max(chance, _UNSEEN)
+    return shares > max(chance, least)
+
+
+def check_coverage(answers: Answers) -> None:
+    """Refuse runs that cannot show the outputs over the law of the inputs.
+
+    Nothing bounds what an output does far beyond its runs, or between two values of an input.
+    """
+    posterior = answers.posterior
+    runs = np.vstack([own.sites.values for own in posterior.runs.values()])
+    names = np.array(name_columns(answers.record.run_sizes))
+    marginals = posterior.coordinates.space.marginals
+    is_continuous = np.array([not marginal.is_discrete for marginal in marginals])
+    counts = np.array([len(np.unique(column)) for column in runs.T])
+    if (is_coarse := is_continuous & (counts < min(3, len(runs)))).any():
+        msg = (
+            f"The runs have two values of {quote(names[is_coarse][:10])} at most, and "
+            "cannot show what the outputs do at others. Add runs at other values, or give "
+            "a discrete law."
+        )
+        raise ValueError(msg)
+    is_unreached = _find_unreached(posterior.coordinates, runs, _MOSTLY_UNSEEN)
+    if (is_unreached := is_unreached & is_continuous).any():
+        msg = (
+            f"Much of the distribution of {quote(names[is_unreached][:10])} lies beyond "
+            "every run. Check its units, or give the table as runs to estimate_statistics, "
+            "which adds its own."
+        )
+        raise ValueError(msg)
 
 
 def review(answers: Answers) -> None:
     """Add to a record how well any emulator predicts, and the reasons to be careful."""
     if answers.estimator is None:
-        _review_emulator(answers.record, answers.posterior)
+        _review_emulator(answers)
     if answers.estimator is None and not answers.record.covers_inputs:
         _review_design(answers.record, answers.posterior)
     _review_labels(answers)
     _review_meshes(answers)
 
 
-def _review_emulator(record: StudyRecord, posterior: Posterior) -> None:
+def _review_emulator(answers: Answers) -> None:
+    record = answers.record
+    posterior = answers.posterior
     names = record.level_names
     n_runs = posterior.n_runs
     used = posterior.used_levels
     record.q2.update(
         {names[k]: posterior.compute_q2(k).tolist() for k in posterior.runs}
     )
-    record.choice = record.choice or describe_chain(names, used)
+    # A level whose runs have failed was not left out by choice.
+    failed = enumerate(answers.evidence.failed)
+    broken = [k for k, x in failed if k not in posterior.runs and any(map(len, x))]
+    record.choice = record.choice or describe_chain(names, [*used, *broken])
     texts = record.warnings
     is_blind = len(used) == 1 and np.median(record.q2[names[-1]]) < 0.3
     if rejected := posterior.rejected_levels:
@@ -70,10 +109,11 @@ def _review_emulator(record: StudyRecord, posterior: Posterior) -> None:
             f"The runs are too few to trust the interval ({n_runs} points on the "
             "reference level). Raise the budget."
         )
-    elif posterior.find_spikes().any() and not record.is_tail_study:
+    elif posterior.has_failed.any() and not record.is_tail_study:
         texts.append(
-            "The output jumps or peaks where the emulator cannot follow it, so the intervals "
-            'may be too narrow. A larger budget, or algo_name="MLMC", gives a sample instead.'
+            "The emulator mispredicts runs that it has not seen, as when the output jumps or "
+            "peaks. The intervals are wider for it, and may still be too narrow. A larger "
+            'budget, or algo_name="MLMC", gives a sample instead.'
         )
     elif is_blind and n_runs < _FEW_UNEXPLAINED:
         texts.append(
@@ -84,10 +124,8 @@ def _review_emulator(record: StudyRecord, posterior: Posterior) -> None:
 
 def _review_design(record: StudyRecord, posterior: Posterior) -> None:
     """Warn of runs that do not cover the law of the inputs."""
-    coordinates = posterior.coordinates
-    unit = draw_net(1024, coordinates.space.dimension, create_generator("review"))
-    sample = coordinates.locate_inputs(coordinates.space.from_unit(unit).values).values
-    is_unreached = _find_unreached(posterior.reference.sites.values, sample)
+    runs = posterior.reference.sites.values
+    is_unreached = _find_unreached(posterior.coordinates, runs, _UNSEEN)
     if is_unreached.any():
         unreached = np.array(name_columns(record.run_sizes))[is_unreached]
         record.warnings.append(
@@ -125,7 +163,7 @@ def _review_meshes(answers: Answers) -> None:
     for fault in sorted(set(faults.values()) - {""}):
         record.warnings.append(
             f"The meshes {fault} for {quote(k for k in faults if faults[k] == fault)}. "
-            "The value and its wide interval are a guess. "
+            "The value is a guess, and its interval is wide or open. "
             "Refine further; a stress at a sharp corner has no limit."
         )
 

@@ -28,7 +28,12 @@ from gemseo_mlmc.functionals._moments import CentralMoment, Variance
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.planning._planning import to_correlation
 from gemseo_mlmc.planning._rates import estimate_bias
-from gemseo_mlmc.results._allowances import Answer, bound_unseen_tail
+from gemseo_mlmc.results._allowances import (
+    Answer,
+    allow_for_divergence,
+    allow_for_failed_test,
+    bound_unseen_tail,
+)
 
 _PEAKED = 1.5
 """The stretch of a sample's interval from which it has seen the edge of a peak."""
@@ -196,16 +201,17 @@ class SampleSource(Source):
     def vouch_for(self, posterior: Posterior, components: Array) -> Array:
         """Tell for which components a posterior may stand in for the sample.
 
-        Neither may show a spike. And one more run of the reference, as far off as the worst
-        held-out run, must not move the mean by half of the sample's standard error.
+        It must pass its test, and the sample show no peak. And one more run of the reference,
+        as far off as the worst held-out run, must not move the mean by half of the sample's
+        standard error.
         """
         error = Linear(Identity).estimate(self.estimator, components).error
         gaps = [
-            np.subtract(*posterior.hold_out(k))[:, components]
+            np.subtract(*posterior.hold_out(k)[:2])[:, components]
             for k in posterior.used_levels
         ]
         shifts = np.abs(np.vstack(gaps)).max(0) / posterior.n_runs
-        is_smooth = ~posterior.find_spikes()[components] & (error.stretch < _PEAKED)
+        is_smooth = ~posterior.has_failed[components] & (error.stretch < _PEAKED)
         return is_smooth & (shifts <= error.variance**0.5 / 2)
 
 
@@ -227,10 +233,9 @@ class EmulatorSource(Source):
     def estimate(self, functional: Functional) -> Answer:
         answer = Answer(self.reader.read(functional), is_emulated=True)
         if isinstance(functional, Tail):
-            return bound_unseen_tail(
-                functional, answer, self.posterior.reference.outputs
-            )
-        return answer
+            answer = bound_unseen_tail(functional, answer, self.posterior)
+            answer = allow_for_failed_test(functional, answer, self.posterior)
+        return allow_for_divergence(functional, answer, self.posterior)
 
     def estimate_sobol(
         self, indices: Sequence[Index], components: Array
@@ -269,7 +274,7 @@ class EmulatorSource(Source):
     def hold_out(self, column: int) -> dict[int, Array]:
         levels = sorted(self.posterior.runs)
         return {
-            k: np.array([y[:, column] for y in self.posterior.hold_out(k)])
+            k: np.array([y[:, column] for y in self.posterior.hold_out(k)[:2]])
             for k in levels
         }
 

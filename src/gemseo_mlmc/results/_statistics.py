@@ -48,6 +48,7 @@ from gemseo_mlmc.results._reach import REACH, estimate_reach
 from gemseo_mlmc.results._record import StudyRecord
 from gemseo_mlmc.results._review import review
 from gemseo_mlmc.results._surrogate import MultilevelSurrogate
+from gemseo_mlmc.results._validation import tabulate_validation
 from gemseo_mlmc.results.report._diagnostics import list_diagnostics
 from gemseo_mlmc.results.report._document import Document
 from gemseo_mlmc.results.report._page import create_page
@@ -333,26 +334,30 @@ class MultilevelStatistics(BaseStatistics):
         """Compute a quantile."""
         return self._compute("quantile", prob=prob)
 
-    def _reduce_reference(self, reduce: np.ufunc) -> Values:
+    def _find_extreme(self, reduce: np.ufunc, level: float) -> Values:
+        blocks = self._evidence.list_blocks()
+        seen = self._split(reduce.reduce([reduce.reduce(y) for _, y in blocks]))
+        if self._answers.estimator is None:
+            # Chosen runs are no sample, and the other statistics are the emulator's.
+            found = self.compute_quantile(level)
+            return {name: reduce(own, found[name]) for name, own in seen.items()}
         LOGGER.warning(
             "An extreme has no multilevel estimate: this is that of the %s runs of the "
             "reference level.",
             self.n_samples,
         )
-        return self._split(
-            reduce.reduce([reduce.reduce(y) for _, y in self._evidence.own[-1]])
-        )
+        return seen
 
     def compute_minimum(self) -> Values:
-        """Return the least output of the reference level's runs."""
-        return self._reduce_reference(np.fmin)
+        """Return the least output of the reference's runs, or of the emulator if it answers."""
+        return self._find_extreme(np.fmin, 0.0)
 
     def compute_maximum(self) -> Values:
-        """Return the greatest output of the reference level's runs."""
-        return self._reduce_reference(np.fmax)
+        """Return the greatest output of the reference's runs, or of the emulator if it answers."""
+        return self._find_extreme(np.fmax, 1.0)
 
     def compute_range(self) -> Values:
-        """Return the range of the reference level's runs."""
+        """Return the maximum less the minimum."""
         lowest = self.compute_minimum()
         return {
             name: top - lowest[name] for name, top in self.compute_maximum().items()
@@ -412,6 +417,18 @@ class MultilevelStatistics(BaseStatistics):
         return MultilevelSurrogate(
             self._answers.posterior, self._record.layout, with_std
         )
+
+    def validate(self) -> DataFrame:
+        """Return the emulator's prediction of each run, made without that run.
+
+        The hyperparameters have not seen the run either. These errors give
+        :attr:`surrogate_q2`, and widen the intervals if they are too large.
+
+        Returns:
+            A row for each run and output component, with the columns ``level``,
+            ``output``, ``actual``, ``predicted`` and ``standard_error``.
+        """
+        return tabulate_validation(self._answers.posterior, self._record)
 
     def find_failure_regions(
         self,

@@ -21,7 +21,7 @@ from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.planning._blue import list_blue_contrasts, list_mean_terms
 from gemseo_mlmc.results._record import StudyRecord
-from gemseo_mlmc.results._review import review
+from gemseo_mlmc.results._review import check_coverage, review
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import match_rows
 from gemseo_mlmc.runs._sampling_checks import (
@@ -334,6 +334,7 @@ def estimate_from_data(
         statistics = _average(runs, costs, warnings)
     else:
         statistics = _emulate(runs, space, costs, warnings)
+        check_coverage(statistics._answers)
     statistics._record.label(dict(labels))
     for message in statistics.warnings:
         warn(message)

@@ -189,32 +189,39 @@ class _UnseenInterval:
     """Clopper and Pearson's interval of a probability of 0 or 1."""
 
     value: Array
-    n_runs: int
+    n_runs: Array | int
     lowest: float = 0.0
     highest: float = 1.0
 
     def compute(self, level: float) -> tuple[Array, Array]:
-        bound = 1 - ((1 - level) / 2) ** (1 / self.n_runs)
+        bound = -np.expm1(np.log((1 - level) / 2) / self.n_runs)
         return self.value - bound, self.value + bound
 
 
-def bound_unseen(value: Array, n_runs: int) -> Estimate:
+def bound_unseen(value: Array, n_runs: Array | int) -> Estimate:
     """Return the probability of an event that some runs have all shown, or all missed."""
     errors = np.full(len(value), 1 / (n_runs + 1))
     return Estimate(value, errors, 0 * errors, [_UnseenInterval(value, n_runs)])
 
 
-def _open(mask: Array, bounds: Array) -> Array:
-    return np.where(mask, [[-np.inf], [np.inf]], bounds)
+def _open(mask: Array, ends: tuple[float, float], bounds: Array) -> Array:
+    return np.where(mask, np.array(ends)[:, None], bounds)
+
+
+def unbound(
+    estimate: Estimate, mask: Array, ends: tuple[float, float] = (-np.inf, np.inf)
+) -> Estimate:
+    """Return an estimate whose interval is the statistic's whole range, for some components."""
+    interval = DerivedInterval(partial(_open, mask, ends), [estimate], *ends)
+    return replace(estimate, _intervals=[interval])
 
 
 def forget(estimate: Estimate, mask: Array) -> Estimate:
     """Return an estimate that says nothing of some components."""
     return replace(
-        estimate,
+        unbound(estimate, mask),
         value=np.where(mask, np.nan, estimate.value),
         standard_error=np.where(mask, np.inf, estimate.standard_error),
-        _intervals=[DerivedInterval(partial(_open, mask), [estimate])],
     )
 
 
