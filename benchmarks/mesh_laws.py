@@ -57,6 +57,9 @@ def judge(cells, outputs, limits, errors):
     ours = np.quantile(
         compute_statistics(draws), [0.5, 0.025, 0.975], 1, method="hazen"
     )
+    ours[0] = compute_statistics(
+        outputs[-1] + convergence.combine(outputs[:, None], False)
+    )[:, 0]
     plain = compute_statistics(outputs[[-1] * 3])
     return [
         [compute_scores(row, exact, error, limits[1]) for row in rows]

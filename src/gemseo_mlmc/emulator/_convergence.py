@@ -106,12 +106,9 @@ def _draw_terms(h: Array, given: float | None) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Laws:
-    """A sample of the prior, sorted by its factors."""
+    """A sample of the prior, sorted by the distance to the limit that it expects."""
 
     orders: Array
-
-    factors: Array
-    """The slope of the expected distance to the limit in the last step alone."""
 
     log_weights: Array
     """The part of the likelihood that does not depend on the steps."""
@@ -123,7 +120,7 @@ class _Laws:
     """The inverse of the covariance of the steps, over the variance of a."""
 
     slopes: Array
-    """Its slopes in all the steps."""
+    """The slopes of the expected distance to the limit in the steps."""
 
     deviations: Array
     """Those of the rest of that distance, over the deviation of a."""
@@ -143,7 +140,6 @@ def _list_laws(sizes: tuple[float, ...], given: float | None) -> _Laws:
     inverses = np.linalg.inv(lower[:, :n, :n])
     return _Laws(
         orders[rows],
-        factors[rows],
         np.linalg.slogdet(inverses)[1],
         inverses,
         inverses.swapaxes(1, 2) @ inverses,
@@ -166,6 +162,12 @@ def _compare_steps(sizes: Sequence[float], products: Array) -> tuple[float, floa
     return float(observe_order(sizes[-3:], first / last)), products[
         -2, -1
     ] / first / last
+
+
+def _resample(log_weights: Array, places: Array) -> Array:
+    """Return the rows of a weighted sample that are at some levels of its distribution."""
+    shares = np.exp(log_weights - log_weights.max()).cumsum()
+    return np.searchsorted(shares, places * shares[-1])
 
 
 def _whiten(whiteners: Array, products: Array) -> Array:
@@ -216,16 +218,18 @@ class Convergence:
             # The variance of a is integrated out, under Jeffreys' prior.
             squares = np.tensordot(laws.precisions, products)
             logs = laws.log_weights - count / 2 * np.log(np.maximum(squares, 1e-300))
-        shares = np.exp(logs - logs.max()).cumsum()
         places, *others = draw_strata(0, 3)
-        rows = np.searchsorted(shares, places * shares[-1])
+        rows = _resample(logs, places)
         unknown, irregular = stdtrit(_DOF, others)[..., None]
         rest = laws.deviations[rows, None] * _whiten(laws.whiteners[rows], products)
         detail = _SAFETY * sizes[-1] / (sizes[-2] - sizes[-1]) * _find_detail(products)
         self.slopes = laws.slopes[rows] + unknown * rest + irregular * detail
         """Those of the distance to the limit in each step, one row a draw."""
-        self.order = float(np.median(laws.orders[rows]))
-        self.factor = float(np.median(laws.factors[rows]))
+        # The prediction follows the likeliest laws: one of these is mostly right.
+        likeliest = _resample(2 * logs, places)
+        self.order = float(np.median(laws.orders[likeliest]))
+        fits = laws.slopes[likeliest] @ divide(products[-1], products[-1, -1])
+        self.factor = float(np.median(fits).clip(-_MAX_FACTOR, _MAX_FACTOR))
         """That distance over the last step, in the prediction."""
         order, cosine = _compare_steps(sizes, products)
         self.fault = _name_fault(order, cosine, given)

@@ -70,12 +70,14 @@ def share_error(tables: Mapping[Any, Array]) -> dict[Any, Array]:
 def widen_draws(table: Array, other: Array) -> Array:
     """Return what to add to rows of draws, so that their tails reach those of other draws.
 
-    Their median stays where it is.
+    Both are gaps to a prediction, and the median goes to zero: wide draws would bias it.
     """
     ranks = table.argsort(1).argsort(1)
     gaps = np.take_along_axis(np.sort(other), ranks, 1) - table
     sides = np.clip(2.5 * ((ranks + 0.5) / table.shape[1] - 0.5), -1, 1)
-    return np.where(gaps * sides > 0, np.abs(sides) * gaps, 0)
+    outer = np.where(gaps * sides > 0, gaps, 0)
+    inner = -np.median(table, axis=1, keepdims=True)
+    return inner + np.abs(sides) * (outer - inner)
 
 
 def summarize_draws(

@@ -85,6 +85,15 @@ class Evidence:
         )
         return replace(self, output_sizes=output_sizes, own=own, imported=imported)
 
+    def insert(self, runs: Blocks) -> Evidence:
+        """Return the evidence with one more level, just below the reference."""
+        return Evidence(
+            self.output_sizes,
+            [*self.own[:-1], runs, self.own[-1]],
+            [*self.imported[:-1], [], self.imported[-1]],
+            [*self.failed[:-1], [], self.failed[-1]],
+        )
+
     def select(self, coordinates: Coordinates) -> dict[int, LevelRuns]:
         """Return the runs that a posterior is fitted to, for the levels that have enough."""
         *cheaper, reference = self.order

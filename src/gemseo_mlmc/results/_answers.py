@@ -20,6 +20,7 @@ from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._section import fix_design
 from gemseo_mlmc.emulator._stacking import create_fitter
 from gemseo_mlmc.estimation._estimator import Estimator
+from gemseo_mlmc.estimation._groups import surrogate_key
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose
 from gemseo_mlmc.functionals._catalog import (
     LEAST_TAIL,
@@ -51,6 +52,9 @@ _MANY_EVENTS = 30
 
 _FEW_EVENTS = 5
 """The same for a field, whose posterior is slow."""
+
+_N_FREE = 256
+"""The number of points at which a surrogate is run, to serve as a level."""
 
 _FEW_PAIRS = 2.5
 """A multilevel probability that rests on fewer events is no answer.
@@ -148,7 +152,32 @@ class Answers:
     @cached_property
     def indices(self) -> Indices:
         """What reads shares of the variance off the posterior."""
-        return Indices(self.emulator.reader, len(self.record.input_sizes))
+        evidence = self._add_surrogate()
+        if evidence is None:
+            return Indices(self.emulator.reader, len(self.record.input_sizes))
+        posterior = fit_posterior(self.posterior.coordinates, evidence).tested
+        return Indices(Reader(posterior), len(self.record.input_sizes))
+
+    def _add_surrogate(self) -> Evidence | None:
+        """Return the runs with a free level below the reference, if a sample has one.
+
+        It is a surrogate that none of these runs has trained, such as a Taylor polynomial,
+        whose slopes they may be too few to show.
+        """
+        estimator = self.estimator
+        if estimator is None or estimator.get_auxiliary is None or self.record.meshes:
+            return None
+        key = surrogate_key(estimator.reference)
+        groups = [group for group in estimator.groups if key in group.columns]
+        is_fixed = key in estimator.moments and len(estimator.moments[key].mean) == 1
+        if (
+            not is_fixed
+            or sum(group.size for group in groups) < self.evidence.count_runs()
+        ):
+            return None
+        groups.append(estimator.get_auxiliary().get_head(_N_FREE))
+        runs = [(one.inputs, one.columns[key].get_head(one.size)) for one in groups]
+        return self.evidence.insert(runs)
 
     @property
     def source(self) -> Source:
