@@ -32,7 +32,7 @@ class Wave(Term):
     log_variance: np.ndarray
 
     @staticmethod
-    def declare(dimension, n_runs):
+    def declare(sites):
         return {"log_variance": 3 * normal("wave")}
 
     @property
@@ -57,11 +57,11 @@ class Wave(Term):
 def test_a_kernel_term():
     x, fresh = np.random.default_rng(0).normal(size=(2, 15, 1))
     y, exact = (z[:, 0] + np.sin(40 * z[:, 0]) for z in (x, fresh))
-    sites, points = (Sites(z, z, np.zeros(1, bool)) for z in (x, fresh))
+    sites, points = (Sites(z, z, np.zeros(1, bool), z[:, :0]) for z in (x, fresh))
     runs = Observations(sites, np.ones((15, 1)), y, *np.zeros((2, 15)), Warp(0, 1))
     errors = []
     for terms in (TERMS, [*TERMS, Wave]):
-        model = Model(runs, UNLINKED, Gaussian(0.0), terms)
+        model = Model(runs, UNLINKED, Gaussian(0.0), terms=terms)
         process = Process(Mode(model, runs, guess_latents(model, runs)).kernel, runs)
         errors.append(np.std(process.predict(points, np.ones((1, 1, 15))) - exact))
         paths = process.draw(

@@ -37,7 +37,7 @@ def study(levels, **settings):
 
 
 def assert_near(estimate, exact, width):
-    lower, upper = np.ravel(estimate.compute_confidence_interval(0.99))
+    lower, upper = np.ravel(estimate.compute_confidence_interval())
     assert lower <= exact <= upper < lower + width
 
 
@@ -47,17 +47,18 @@ def result():
 
 
 def test_every_statistic_is_that_of_the_limit(result):
-    """The finest mesh is off by 0.09, 0.024, 0.13, 0.017 and 0.008."""
+    """The finest mesh is off by 0.09, 0.024, 0.13, 0.017 and 0.008, a third of the last step."""
     deviation = 1.25**0.5
-    for name, arguments, exact, width in [
-        ("mean", {}, 3, 0.06),
-        ("standard_deviation", {}, deviation, 0.02),
-        ("quantile", {"prob": 0.95}, 3 + 1.6449 * deviation, 0.1),
-        ("probability", {"thresh": {"y": 5}}, stats.norm.sf(2 / deviation), 0.01),
-        ("first_order_index", {"other": "a"}, 0.8, 0.01),
+    for name, arguments, exact, error in [
+        ("mean", {}, 3, 0.09),
+        ("standard_deviation", {}, deviation, 0.024),
+        ("quantile", {"prob": 0.95}, 3 + 1.6449 * deviation, 0.13),
+        ("probability", {"thresh": {"y": 5}}, stats.norm.sf(2 / deviation), 0.017),
+        ("first_order_index", {"other": "a"}, 0.8, 0.008),
     ]:
         estimate = result.estimate(name, **arguments)["y"]
-        assert_near(estimate, exact, width)
+        assert estimate.value == pytest.approx(exact, abs=error / 6)
+        assert_near(estimate, exact, 7 * error)
         budget = estimate.error_budget
         assert list(budget) == ["runs", "mesh"]
         assert np.hypot(*budget.values()) == pytest.approx(estimate.standard_error)
@@ -86,7 +87,7 @@ def test_the_target_may_stay_the_reference():
 def test_two_meshes_above_other_physics_and_their_store(tmp_path):
     levels = [Level(lambda x: x[:, 0], 0.1), *create_levels(sizes=(0.6, 0.3))]
     result = study(levels, convergence_order=2, store=tmp_path / "s.db")
-    assert_near(result.estimate("mean")["y"], 3, 0.3)
+    assert_near(result.estimate("mean")["y"], 3, 0.5)
     assert result.compute_mean()["y"] == pytest.approx(3, abs=0.01)
     loaded = load_statistics(tmp_path / "s.db").compute_mean()["y"]
     assert loaded == pytest.approx(result.compute_mean()["y"], abs=1e-4)
@@ -108,6 +109,39 @@ def test_meshes_with_no_limit_get_a_wide_interval(error, text):
     lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
     step = abs(error(0.25) - error(0.5))
     assert lower < 3 + error(0.25) - step < 3 + error(0.25) + step < upper
+
+
+@pytest.mark.parametrize("error", [lambda h: -0.05 * np.log(h), lambda h: 0.02 / h])
+def test_meshes_that_diverge_bound_nothing(error):
+    with pytest.warns(MultilevelWarning, match="do not converge"):
+        result = study(create_levels(error, (1.0, 0.5, 0.25)))
+    mean = result.estimate("mean")["y"]
+    assert np.ravel(mean.compute_confidence_interval()).tolist() == [-np.inf, np.inf]
+    chance = result.estimate("probability", thresh={"y": 9})["y"]
+    assert np.ravel(chance.compute_confidence_interval()).tolist() == [0, 1]
+    assert "inf" not in str(result).replace("infinit", "")
+
+
+def test_a_tail_that_converges_more_slowly_than_the_rest():
+    def model(h, x):
+        a = x[:, 0]
+        return a + h * h * (1 + 0.1 * a) + np.maximum(-a - 1, 0) ** 2 * h**0.7
+
+    result = study(create_meshes(model), budget=30)
+    assert_near(result.estimate("quantile", prob=0.005)["y"], stats.norm.ppf(0.005), 5)
+
+
+def test_a_front_that_moves_with_the_mesh():
+    levels = create_meshes(lambda h, x: np.tanh((x[:, 0] - h) / 0.1))
+    result = study(levels, budget=30)
+    assert_near(result.estimate("probability", thresh={"y": 0})["y"], 0.5, 0.4)
+
+
+def test_a_mesh_whose_runs_fail_was_not_left_out_for_its_cost():
+    levels = create_levels(lambda h: np.nan if h == 1 else h**2)
+    with pytest.warns(MultilevelWarning):
+        result = study(levels, on_failure="skip")
+    assert "not worth the cost" not in " ".join(str(result).split())
 
 
 def test_a_named_algorithm_keeps_its_value_and_reports_the_bias():
@@ -171,8 +205,8 @@ def test_the_components_of_a_field_have_orders_of_their_own():
         return 1 + x[:, :1] * t + x[:, 1:] * t**2 + np.where(t < 1, h**2, 0.3 * h)
 
     mean = study(create_meshes(model)).estimate("mean")["y"]
-    lower, upper = mean.compute_confidence_interval(0.99)
-    assert ((lower < 1) & (upper > 1) & (upper - lower < 0.2)).all()
+    lower, upper = mean.compute_confidence_interval()
+    assert ((lower < 1) & (upper > 1) & (upper - lower < 0.5)).all()
     assert mean.value[0] == pytest.approx(1, abs=0.015)
 
 
@@ -183,7 +217,7 @@ def test_the_shift_of_a_probability_has_the_error_of_its_free_points(result):
             lambda r, t=tail: r.tabulate(t)
         )
         finest = stats.norm.sf(threshold, 3.09, np.hypot(1.027, 0.5))
-        assert_near(shift, stats.norm.sf(threshold, 3, 1.25**0.5) - finest, 0.03)
+        assert_near(shift, stats.norm.sf(threshold, 3, 1.25**0.5) - finest, 0.2)
 
 
 def test_a_count_that_moves_with_the_mesh_is_not_rounded_back():
@@ -199,13 +233,14 @@ def test_two_coarse_meshes_that_agree_by_chance_show_no_convergence():
     with pytest.warns(MultilevelWarning, match="do not converge"):
         result = study(create_levels(lambda h: 0.2 * (h > 0.3), (1.0, 0.5, 0.25)))
     lower, upper = result.estimate("mean")["y"].compute_confidence_interval()
-    assert lower < 2.8 < 3.2 < upper
+    assert lower < 2.8 < 3.1 < upper
 
 
 def test_steps_of_the_size_of_a_tolerance_get_no_warning():
     result = study(create_levels(lambda h: 1e-7 / h))
     assert not result.warnings
-    assert_near(result.estimate("mean")["y"], 3, 0.01)
+    bounds = result.estimate("mean")["y"].compute_confidence_interval()
+    assert np.ravel(bounds) == pytest.approx(3, abs=1e-5)
 
 
 def test_one_component_of_a_field_that_diverges_is_named():

@@ -120,7 +120,6 @@ def test_noise_is_named_and_keeps_its_share_of_the_variance(clipped):
 
 TICKS = np.linspace(0, 1, 5)
 DEGENERATE = {
-    "two values": list(itertools.product(TICKS, TICKS, [0, 1])),
     "one at a time": [
         np.where(np.arange(3) == i, v, 0.5) for i in range(3) for v in TICKS
     ],

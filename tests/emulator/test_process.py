@@ -10,20 +10,23 @@ from scipy.stats import norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
-from gemseo_mlmc.emulator._coordinates import MAX_DEGREE, Sites
+from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._inference import Mode, guess_latents
 from gemseo_mlmc.emulator._likelihood import Warp
 from gemseo_mlmc.emulator._link import UNLINKED
 from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Process, differentiate_misfit
-from gemseo_mlmc.emulator._terms import Stationary
+from gemseo_mlmc.emulator._relevance import Relevance
+from gemseo_mlmc.emulator._terms import TERMS, Proportional, Stationary
 
 SEEDS = st.integers(0, 10**6)
 
 
 def locate(features, is_flat=False):
-    return Sites(features, features, np.full(features.shape[1], is_flat))
+    return Sites(
+        features, features, np.full(features.shape[1], is_flat), features[:, :1]
+    )
 
 
 def create_sample(rng, n_regressors, size=12):
@@ -37,8 +40,13 @@ def create_sample(rng, n_regressors, size=12):
 
 
 def create_kernel(rate, roughness, nugget, constant=(3.0,), varying=(1.0,)):
-    term = Stationary(np.log([rate, rate]), np.zeros(2), np.log(roughness))
-    return Kernel([term], np.array(constant), np.array(varying), nugget, 0.0, 0.0)
+    relevance = Relevance(np.zeros(2), np.zeros(2), 0.0)
+    term = Stationary(
+        relevance.log_shares, np.log(rate * 2**0.5), np.zeros(2), np.log(roughness)
+    )
+    return Kernel(
+        relevance, [term], np.array(constant), np.array(varying), nugget, 0.0, 0.0
+    )
 
 
 @given(SEEDS, st.integers(1, 3))
@@ -50,7 +58,9 @@ def test_the_gradient_is_that_of_the_misfit(seed, n_regressors):
     else:
         sample = replace(sample, inherited=rng.random(12))
         link = {k: normal(k, n_regressors) for k in ("log_constant", "log_varying")}
-        model = Model(sample, link, Gaussian(0.0))
+        model = Model(
+            sample, link, Gaussian(0.0), rng.normal(size=2), [*TERMS, Proportional]
+        )
     point = guess_latents(model, sample) + 0.3 * rng.normal(size=model.prior.size)
     step = 1e-4 * rng.normal(size=len(point))
     ahead, behind = (
@@ -130,10 +140,11 @@ def test_hyperparameters_follow_their_posterior():
         model.create_kernel(x) for x in rng.normal(size=(2000, len(mode.latents)))
     ]
     weights = np.exp([-Process(kernel, sample).misfit for kernel in kernels])
-    logs = np.array([kernel.terms[0].log_rates[0] for kernel in kernels])
+    logs = np.array([kernel.terms[0].log_rate for kernel in kernels])
     mean = np.average(logs, weights=weights)
     deviation = np.average((logs - mean) ** 2, weights=weights) ** 0.5
-    drawn = np.array([kernel.terms[0].log_rates[0] for kernel in mode.draw(150, rng)])
+    kernels = map(model.create_kernel, mode.draw(150, 12, rng))
+    drawn = np.array([kernel.terms[0].log_rate for kernel in kernels])
     assert drawn.mean() == pytest.approx(mean, abs=0.5 * deviation)
     assert drawn.std() == pytest.approx(deviation, rel=0.35)
 
@@ -157,9 +168,7 @@ def test_the_logarithm_is_a_warp():
 def test_the_first_polynomials_are_orthonormal(is_flat):
     levels = (np.arange(10**5) + 0.5) / 10**5
     scores = 12**0.5 * (levels - 0.5) if is_flat else norm.ppf(levels)
-    table = locate(scores[:, None], is_flat).polynomials[
-        :, : MAX_DEGREE if is_flat else 2
-    ]
+    table = locate(scores[:, None], is_flat).polynomials[:, : 12 if is_flat else 2]
     assert table.T @ table / len(table) == pytest.approx(
         np.eye(table.shape[1]), abs=2e-3
     )

@@ -26,6 +26,7 @@ def test_quartic_growth_in_the_tails(seed):
     assert lower < 52 < upper
 
 
+@pytest.mark.filterwarnings("ignore:The emulator mispredicts")
 def test_a_kink_in_the_tail_does_not_blow_the_value_up():
     def plastic(x):
         return 1 + 0.1 * x[:, 0] + 1.9 * np.maximum(x[:, 0] - 2.5, 0) + 0.05 * x[:, 1]

@@ -30,7 +30,7 @@ from gemseo_mlmc.planning._rates import observe_order
 MAX_MESHES = 4
 """The number of meshes, the finest, that tell the law."""
 
-_N_LAWS = 2**13
+_N_LAWS = 2**14
 
 _ORDERS = {1: 0.37, 2: 0.41, 3: 0.02, 4: 0.04, 0: 0.16}
 """The prior probabilities of p; 0 stands for any other order, as at a singularity."""
@@ -45,7 +45,7 @@ _GAPS = {1: 0.67, 2: 0.19, 0: 0.14}
 """The prior probabilities of q - p. A central scheme has 2; 0 stands for a slower term of order
 p / 2, as from a boundary that is treated less well than the rest."""
 
-_SECOND_TERM = 0.2, 0.03
+_SECOND_TERM = 0.2, 0.08
 """The scale of b, and that of a slower term's share on the second finest mesh.
 
 Their law is Cauchy's, as the leading term may be small by chance.

@@ -77,8 +77,9 @@ class Link:
         self._end = ends[np.abs(ends - np.median(seen)).argmin()]
         parts = self._list_regressors(everywhere), self._list_regressors(here)
         sizes = {k: compute_rms(np.append(parts[0][k], parts[1][k])) for k in parts[0]}
-        # Noise that is small beside the step cannot explain it.
-        sizes["noise"] = max(sizes["noise"], compute_rms(outputs - self.get_base(here)))
+        # Noise or a step that is small beside this level's step cannot explain it.
+        for name in sizes.keys() & {"noise", "step"}:
+            sizes[name] = max(sizes[name], compute_rms(outputs - self.get_base(here)))
         self._sizes = {name: size or 1.0 for name, size in sizes.items()}
 
     def declare(self) -> dict[str, Gaussian]:

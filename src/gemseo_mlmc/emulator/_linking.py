@@ -19,7 +19,7 @@ _GOOD_LINK = 0.05
 """No other parent is tried if the held-out error is below this share of the deviation."""
 
 _ORDER_ODDS = 2.0
-"""The prior log-odds that a level's best parent is the level just below it."""
+"""The prior log-odds that a level's best parent is the level just below it, if that is learnt."""
 
 _CONTRADICTION_ODDS = 8.0
 """The log-odds from which imported runs are taken to be those of another model."""
@@ -105,7 +105,9 @@ def _choose_parent(runs: LevelRuns, cheaper: LevelPosteriors) -> LevelPosterior:
     if not others or not is_telling or (is_good and best.spread < spread / 2):
         return best
     other = min((_fit_level(runs, cheaper, k) for k in others), key=lambda x: x.misfit)
-    return other if other.misfit + _ORDER_ODDS < best.misfit else best
+    below = cheaper[candidates[-1]]
+    learnt = 1 - min(compute_rms(below.held_out_errors) / below.outputs.std(), 1)
+    return other if other.misfit + _ORDER_ODDS * learnt < best.misfit else best
 
 
 def _fit_level(

@@ -61,7 +61,7 @@ class StackedLevel(LevelPosterior):
         strata = np.random.default_rng(len(errors)).permutation(N_PAIRS) + 0.5
         normals = ndtri(0.5 + strata / N_DRAWS) / level.validation.stretch
         self._multiples = np.append(normals, -normals)[:, None]
-        self.validation = level.validation.revise(errors, self._ratio)
+        self.validation = level.validation.revise(errors)
         self.tested = self
 
     def _restack(

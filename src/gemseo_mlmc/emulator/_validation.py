@@ -51,9 +51,10 @@ class Validation:
     noise_share: float
     """The part of these variances that is the simulator's noise."""
 
-    def revise(self, errors: Array, ratio: float) -> Validation:
-        """Return the test of another prediction, whose draws are some times as wide."""
-        return replace(self, errors=errors, mixed=ratio**2 * self.mixed)
+    def revise(self, errors: Array) -> Validation:
+        """Return the test of another prediction, whose draws are scaled to its own errors."""
+        ratio = (errors @ errors) / (self.errors @ self.errors)
+        return replace(self, errors=errors, mixed=ratio * self.mixed)
 
     @cached_property
     def _count(self) -> int:

@@ -121,7 +121,7 @@ class ActiveSampler(GoalSampler):
 
     def _nest(self, levels: list[int], size: int, budget: float) -> dict[int, int]:
         """Return the runs of each level of a pilot, given those of the reference."""
-        most = min(10 * self.context.space.dimension, _MAX_PILOT)
+        most = min(10 * max(self.context.space.dimension, 3), _MAX_PILOT)
         share = _CHEAP_SHARE * budget / max(len(levels) - 1, 1)
         counts = {levels[-1]: size}
         for level in levels[-2::-1]:
