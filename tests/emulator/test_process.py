@@ -18,7 +18,7 @@ from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Process, differentiate_misfit
 from gemseo_mlmc.emulator._relevance import Relevance
-from gemseo_mlmc.emulator._terms import TERMS, Proportional, Stationary
+from gemseo_mlmc.emulator._terms import TERMS, Profile, Proportional, Stationary
 
 SEEDS = st.integers(0, 10**6)
 
@@ -59,7 +59,11 @@ def test_the_gradient_is_that_of_the_misfit(seed, n_regressors):
         sample = replace(sample, inherited=rng.random(12))
         link = {k: normal(k, n_regressors) for k in ("log_constant", "log_varying")}
         model = Model(
-            sample, link, Gaussian(0.0), rng.normal(size=2), [*TERMS, Proportional]
+            sample,
+            link,
+            Gaussian(0.0),
+            rng.normal(size=2),
+            [*TERMS, Profile, Proportional],
         )
     point = guess_latents(model, sample) + 0.3 * rng.normal(size=model.prior.size)
     step = 1e-4 * rng.normal(size=len(point))

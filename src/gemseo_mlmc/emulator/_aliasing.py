@@ -19,10 +19,10 @@ from gemseo_mlmc.inputs._random import create_generator, draw_net
 _MAX_COMPARED = 256
 _ROUND_OFF = 1e-11
 
-_ALIASED = 0.6
+_ALIASED = 0.65
 """The standard deviation of the curvatures and interactions that the runs hide."""
 
-_UNSEEN = 1.8
+_UNSEEN = 1.9
 """The standard deviation of a label's effect: a label is declared as it is unlike the others."""
 
 

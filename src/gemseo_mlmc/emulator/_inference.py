@@ -21,8 +21,8 @@ _RUNS_PER_LATENT = 4
 _DIFFERENCE_STEP = 0.03
 """The step of the Hessian's finite differences; round-off forbids a much smaller one."""
 
-_MAX_DIFFERENCES = 24
-"""The length of the longest vector of latent variables whose curvature is measured."""
+_MEASURED = 5, 24
+"""The range of the length of the longest vector of latent variables in the Hessian."""
 
 _N_LEAPS = 6
 """The number of leapfrog steps of one Hamiltonian trajectory."""
@@ -110,9 +110,7 @@ class Mode:
 
         It comes as its eigenvalues, none flatter than the prior, and its eigenvectors.
         """
-        longest = np.clip(
-            len(self._observations) / _RUNS_PER_LATENT, 5, _MAX_DIFFERENCES
-        )
+        longest = np.clip(len(self._observations) / _RUNS_PER_LATENT, *_MEASURED)
         columns = np.flatnonzero(self.model.prior.lengths <= longest)
         steps = _DIFFERENCE_STEP * (columns[:, None] == np.arange(len(self.latents)))
         gradients = np.array([self._differentiate(x)[1] for x in self.latents + steps])

@@ -18,7 +18,7 @@ from gemseo_mlmc.emulator._link import UNLINKED, Link, Response, compute_rms
 from gemseo_mlmc.emulator._model import Kernel, Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Paths, Process
-from gemseo_mlmc.emulator._terms import TERMS, Proportional, Term
+from gemseo_mlmc.emulator._terms import Proportional, list_terms
 from gemseo_mlmc.emulator._validation import Validation, cross_validate, leave_out
 from gemseo_mlmc.inputs._random import create_generator
 
@@ -133,9 +133,10 @@ class LevelPosterior:
         few = observations if is_small else _thin(observations, _MAX_COMPARED)
         # The last feature is the parent's value.
         taught = np.append(parent.log_shares, -2) if parent else 0.0
-        models = [Model(observations, link, one, taught) for one in curvatures]
+        terms = list_terms(sites)
+        models = [Model(observations, link, one, taught, terms) for one in curvatures]
         if sites.tails.size:
-            terms: list[type[Term]] = [*TERMS, Proportional]
+            terms = [*terms, Proportional]
             models.append(Model(observations, link, Gaussian(0.0), taught, terms))
         modes = [Mode(model, few, guess_latents(model, few)) for model in models]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)

@@ -18,8 +18,8 @@ UNLINKED = {
 
 _REGRESSOR_PRIORS = {
     "constant": (2, 2.5, 0, 0),
-    "value": (2, 2.5, 0, 3),
-    "square": (-3, 3, -5, 3),
+    "value": (2, 2.5, -2, 2.5),
+    "square": (-4, 2.5, -7, 2),
     "noise": (0, 3, -30, 0),
     "step": (3, 2.5, 1, 3),
 }

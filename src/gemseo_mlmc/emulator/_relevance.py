@@ -11,6 +11,9 @@ from scipy.special import log_softmax
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._parameters import Gaussian, Parameters, normal
 
+MANY_INPUTS = 12
+"""With more inputs than this, their order may mean something."""
+
 SPARSITY = "sparsity"
 """The name of the latent variable of the spread."""
 
@@ -31,12 +34,12 @@ class Relevance:
     def declare(taught: Array) -> dict[str, Gaussian]:
         """Return the prior of each field, given the log-shares of a cheaper level, or zeros."""
         # The modes of a field come in the order of their importance.
-        ranks = np.log(np.arange(1, len(taught) + 1))
+        ranks = np.log(np.arange(1, len(taught) + 1)) * (len(taught) > MANY_INPUTS)
         return {
             "expected": taught * (0.5 + 0.3 * normal("taught"))
             + ranks * normal("order"),
             "departures": normal("relevance", len(taught)),
-            "log_spread": 0.6 + 0.5 * normal(SPARSITY),
+            "log_spread": 0.8 + 0.45 * normal(SPARSITY),
         }
 
     @cached_property

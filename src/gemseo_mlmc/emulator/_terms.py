@@ -17,6 +17,7 @@ from scipy.stats import gamma
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._parameters import Gaussian, Parameters, normal
+from gemseo_mlmc.emulator._relevance import MANY_INPUTS
 
 Basis = Callable[[Sites, Array], Array]
 """Maps points and weights ``(function, column)`` to weighted sums ``(point, column)``."""
@@ -352,4 +353,9 @@ class Proportional(_Expansion):
         return {"log_slopes": gradient}
 
 
-TERMS: tuple[type[Term], ...] = (Stationary, Additive, Profile)
+TERMS: tuple[type[Term], ...] = (Stationary, Additive)
+
+
+def list_terms(sites: Sites) -> list[type[Term]]:
+    """Return the terms of a level that has some points."""
+    return [*TERMS, Profile] if sites.features.shape[1] > MANY_INPUTS else [*TERMS]

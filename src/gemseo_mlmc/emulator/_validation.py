@@ -14,7 +14,7 @@ from gemseo_mlmc.emulator._model import Kernel, Observations
 from gemseo_mlmc.emulator._process import Process
 from gemseo_mlmc.estimation._groups import divide
 
-STRETCH = 1.45
+STRETCH = 1.35
 """The least factor on the error of a statistic, as no simulator is a draw of the prior.
 
 Without it, the 95% intervals of ``benchmarks/judge.py`` hold about 85% of the time.
