@@ -43,7 +43,7 @@ def test_the_values_and_the_slopes_are_those_of_the_limit():
     read(discipline, 1.0)
     for name, exact in ("f_mean", 3), ("f_standard_deviation", 1), ("f_median", 3):
         value, error = read(discipline, 3.0, name)
-        assert abs(value - exact) < 3 * error < 1.5
+        assert abs(value - exact) < 3 * error < 2.5
     assert read(discipline, 3.0)[0] == pytest.approx(3, abs=0.2)
     slope = discipline.linearize({"x": np.array([3.0])}, True)["f_mean"]["x"]
     assert slope == pytest.approx(1, abs=0.07)

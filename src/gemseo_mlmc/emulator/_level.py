@@ -42,6 +42,9 @@ A level with more has one process, at their mean.
 _MAX_COMPARED = 80
 """The number of runs on which the warps of a level with one warp are compared."""
 
+_RUNS_PER_INPUT = 8
+_N_FOLDS = 4
+
 _N_KERNELS = 8
 """The number of draws of the hyperparameters."""
 
@@ -171,6 +174,12 @@ class LevelPosterior:
         regressors = link.compute_regressors(parent)
         return link.extend(sites, parent), link.get_base(parent), regressors
 
+    @property
+    def _is_determined(self) -> bool:
+        """Whether the runs are many, and the inputs so few that the mode will do."""
+        n_runs, dimension = self.sites.features.shape
+        return n_runs > _MAX_SAMPLED >= _RUNS_PER_INPUT * dimension
+
     @cached_property
     def _samples(self) -> list[tuple[Model, Array]]:
         """Draws of the latent variables, for the warps that have some; the likeliest first."""
@@ -178,6 +187,8 @@ class LevelPosterior:
         if len(self.sites) > _MAX_SAMPLED:
             runs = _thin(self._observations, _MAX_FITTED)
             modes = [Mode(modes[0].model, runs, modes[0].latents)]
+        if self._is_determined:
+            return [(modes[0].model, modes[0].latents[None])]
         modes.sort(key=lambda mode: -mode.log_evidence)
         shares = softmax([mode.log_evidence for mode in modes]).cumsum()
         counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
@@ -197,7 +208,7 @@ class LevelPosterior:
     @cached_property
     def _processes(self) -> list[Process]:
         """Processes whose hyperparameters are drawn from their posterior."""
-        if len(self.sites) > _MAX_FITTED:
+        if len(self.sites) > _MAX_FITTED or self._is_determined:
             return [self.process]
         return [
             Process(model.create_kernel(latents), self._observations)
@@ -210,6 +221,8 @@ class LevelPosterior:
         model = self._samples[0][0]
         runs = _thin(runs, _MAX_SAMPLED)
         mode = Mode(model, runs, guess_latents(model, runs))
+        if self._is_determined:
+            return [mode.kernel]
         table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))
         return list(map(model.create_kernel, [table.mean(0), *table]))
 
@@ -217,7 +230,8 @@ class LevelPosterior:
     def validation(self) -> Validation:
         """The held-out errors, which set the posterior's width once it is :attr:`tested`."""
         if self.is_tested and len(self.sites) >= MIN_RUNS:
-            return cross_validate(self.process, self._refit)
+            n_folds = _N_FOLDS if len(self.sites) <= _MAX_FITTED else 2
+            return cross_validate(self.process, self._refit, n_folds)
         return leave_out(self.process)
 
     @cached_property
@@ -345,7 +359,10 @@ class LevelPosterior:
         slopes = process.warp.get_slopes(process.predict(sites, regressors)[0])
         errors = process.compute_variances(sites, regressors[:, 0].T)
         noise = process.variance * process.kernel.compute_noise(regressors[:, 0].T)
-        return slopes**2 * np.array([self.validation.breadth**2 * errors, noise])
+        squared = self.validation.breadth**2
+        return slopes**2 * np.array(
+            [squared * errors, noise * squared if self.is_tested else noise]
+        )
 
     def compute_covariance(
         self, sites: Sites, parent: Response | None

@@ -25,6 +25,9 @@ _REGRESSOR_PRIORS = {
 }
 """The mean and the deviation of the logarithm of the variance of c_b, then of g_b."""
 
+_LEAST_SIZES = {"noise": 1.0, "step": 0.1}
+"""The least unit of these regressors, over the size of the step that they explain."""
+
 
 def compute_rms(values: Array) -> float:
     """Return the root mean square."""
@@ -78,8 +81,9 @@ class Link:
         parts = self._list_regressors(everywhere), self._list_regressors(here)
         sizes = {k: compute_rms(np.append(parts[0][k], parts[1][k])) for k in parts[0]}
         # Noise or a step that is small beside this level's step cannot explain it.
-        for name in sizes.keys() & {"noise", "step"}:
-            sizes[name] = max(sizes[name], compute_rms(outputs - self.get_base(here)))
+        step = compute_rms(outputs - self.get_base(here))
+        for name in sizes.keys() & _LEAST_SIZES.keys():
+            sizes[name] = max(sizes[name], _LEAST_SIZES[name] * step)
         self._sizes = {name: size or 1.0 for name, size in sizes.items()}
 
     def declare(self) -> dict[str, Gaussian]:

@@ -20,8 +20,6 @@ STRETCH = 1.35
 Without it, the 95% intervals of ``benchmarks/judge.py`` hold about 85% of the time.
 """
 
-_N_FOLDS = 4
-
 _PRIOR_RUNS = 6
 """The number of tests that the posterior's own width counts for."""
 
@@ -53,8 +51,9 @@ class Validation:
 
     def revise(self, errors: Array) -> Validation:
         """Return the test of another prediction, whose draws are scaled to its own errors."""
-        ratio = (errors @ errors) / (self.errors @ self.errors)
-        return replace(self, errors=errors, mixed=ratio * self.mixed)
+        return replace(
+            self, errors=errors, mixed=np.full_like(errors, self.weights @ errors**2)
+        )
 
     @cached_property
     def _count(self) -> int:
@@ -114,26 +113,31 @@ def leave_out(process: Process) -> Validation:
 
 
 def cross_validate(
-    process: Process, fit: Callable[[Observations], list[Kernel]]
+    process: Process, fit: Callable[[Observations], list[Kernel]], n_folds: int
 ) -> Validation:
     """Predict each run from all the others, with hyperparameters fitted without its fold.
 
     Args:
         process: The process to test.
         fit: What fits some runs afresh, and returns the kernel that predicts, then others
-            from the posterior.
+            from the posterior, if these differ.
+        n_folds: The number of folds.
     """
     runs = process.observations
-    folds = np.random.default_rng(0).permutation(len(runs)) % _N_FOLDS
+    folds = np.random.default_rng(0).permutation(len(runs)) % n_folds
     table = np.empty((3, len(runs)))
     for fold in np.unique(folds):
         is_held = folds == fold
         kernels = fit(runs[~is_held])
         (errors, own), *others = (_leave_out(Process(one, runs)) for one in kernels)
-        mixed = np.mean([v + (e - errors) ** 2 for e, v in others], axis=0)
+        mixed = np.mean([v + (e - errors) ** 2 for e, v in others] or [own], axis=0)
         table[:, is_held] = np.array([errors, own, mixed])[:, is_held]
     # A run beside another tells little of the error elsewhere, and a clipped one nothing.
     weights = process.leave_out()[1] * (runs.sides == 0)
     errors, own, mixed = table
-    share = leave_out(process).noise_share
-    return Validation(errors, own, mixed, divide(weights, weights.sum()), share)
+    # The process has seen more runs than a fold: in part it knows more, and in part it overfits.
+    seen = leave_out(process)
+    own = np.sqrt(own * seen.own)
+    return Validation(
+        errors, own, mixed, divide(weights, weights.sum()), seen.noise_share
+    )

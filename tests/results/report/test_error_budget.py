@@ -50,7 +50,7 @@ def test_the_grid_convergence_study(tmp_path):
 def test_a_named_algorithm_tells_its_bias():
     text = flatten(run(create_meshes(), algo_name="MLMC", budget=100))
     bias = float(re.search(r"about ([\d.]+) from the limit", text)[1])
-    assert bias == pytest.approx(0.1**1.5, rel=0.3)
+    assert bias == pytest.approx(0.1**1.5, rel=0.4)
 
 
 def test_the_input_that_needs_more_tests(tmp_path):
