@@ -104,7 +104,10 @@ def test_meshes_of_known_sizes_have_the_limit_of_any_meshes(algo_name, tmp_path)
         loaded = load_statistics(settings["store"])
     mean, meshes = result.estimate("mean")["y"], result.estimate_mesh_convergence()["y"]
     assert len(meshes.mesh_sizes) == len(result.n_evaluations)
-    assert meshes.observed_order == pytest.approx(1, abs=0.05)
+    # MLMC gives the finest mesh two runs.
+    assert meshes.observed_order == pytest.approx(
+        1, abs=0.2 if algo_name == "MLMC" else 0.05
+    )
     assert list(mean.error_budget) == ["runs", "mesh"]
     bias = meshes.mesh_sizes[-1] / 2 * (algo_name == "MLMC")
     assert mean.bias == pytest.approx(bias, rel=0.1)

@@ -15,6 +15,9 @@ from gemseo_mlmc.emulator._relevance import SPARSITY
 
 _MAX_EVALUATIONS = 50
 
+_ROUGH = 0.5
+"""The latent variable of the roughness where a search starts."""
+
 _RUNS_PER_LATENT = 4
 """The number of runs that it takes to determine one component of a vector."""
 
@@ -45,7 +48,7 @@ def guess_latents(model: Model, observations: Observations) -> Array:
     scores = Process(model.create_kernel(model.prior.arrange({})), observations).scores
     slopes = np.linalg.solve(gram, scores @ columns)[:dimension]
     ridge = slopes * dimension**0.5 / (np.linalg.norm(slopes) or 1.0)
-    return model.prior.arrange({"ridge": ridge, "roughness": 0.5, "nugget": 2.7})
+    return model.prior.arrange({"ridge": ridge, "roughness": _ROUGH, "nugget": 2.7})
 
 
 class Mode:
@@ -163,3 +166,14 @@ class Mode:
             step *= np.exp(0.6 * (chance - _ACCEPTANCE))
             rows.append(latents)
         return np.array(rows[n_discarded:])
+
+
+def find_mode(model: Model, observations: Observations) -> Mode:
+    """Search afresh. Noise can pass for roughness, so a rough mode is tried against a smooth one."""
+    start = guess_latents(model, observations)
+    mode = Mode(model, observations, start)
+    roughness = model.prior.arrange({"roughness": 1.0})
+    if mode.latents @ roughness <= _ROUGH:
+        return mode
+    other = Mode(model, observations, start - 2 * _ROUGH * roughness)
+    return min(mode, other, key=lambda one: one.misfit)

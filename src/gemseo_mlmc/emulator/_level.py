@@ -12,7 +12,7 @@ from scipy.stats import chi2
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._inference import Mode, guess_latents
+from gemseo_mlmc.emulator._inference import Mode, find_mode
 from gemseo_mlmc.emulator._likelihood import Warp
 from gemseo_mlmc.emulator._link import UNLINKED, Link, Response, compute_rms
 from gemseo_mlmc.emulator._model import Kernel, Model, Observations
@@ -141,7 +141,7 @@ class LevelPosterior:
         if sites.tails.size:
             terms = [*terms, Proportional]
             models.append(Model(observations, link, Gaussian(0.0), taught, terms))
-        modes = [Mode(model, few, guess_latents(model, few)) for model in models]
+        modes = [find_mode(model, few) for model in models]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         self.misfit = self._modes[0].misfit
         """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
@@ -220,7 +220,7 @@ class LevelPosterior:
         """Return the kernel that would predict from some of the runs, then a few draws."""
         model = self._samples[0][0]
         runs = _thin(runs, _MAX_SAMPLED)
-        mode = Mode(model, runs, guess_latents(model, runs))
+        mode = find_mode(model, runs)
         if self._is_determined:
             return [mode.kernel]
         table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))

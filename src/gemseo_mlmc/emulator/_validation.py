@@ -26,6 +26,9 @@ _PRIOR_RUNS = 6
 _USUAL_BREADTH = 1.7
 """The error of an untested process over its own deviation, which ignores its hyperparameters."""
 
+_OUTLIER = 5.0
+"""The most that an error counts for, over its deviation or over the median error."""
+
 _DOUBT = 0.05
 """The chance that the runs contradict a posterior which is right."""
 
@@ -56,13 +59,16 @@ class Validation:
         )
 
     @cached_property
-    def _count(self) -> int:
-        return int(np.count_nonzero(self.weights))
+    def _count(self) -> float:
+        """The number of equal weights that these are worth."""
+        return float(divide(self.weights.sum(), self.weights @ self.weights))
 
     @cached_property
     def _sum_of_squares(self) -> float:
-        """That of the standardised errors."""
-        return self._count * float(self.weights @ divide(self.errors**2, self.mixed))
+        """That of the standardised errors, of which a few outliers must not rule."""
+        squares = divide(self.errors**2, self.mixed)
+        most = _OUTLIER**2 * max(float(np.median(squares)), 1.0)
+        return self._count * float(self.weights @ squares.clip(max=most))
 
     @cached_property
     def contradiction(self) -> float:

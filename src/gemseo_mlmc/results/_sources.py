@@ -35,9 +35,6 @@ from gemseo_mlmc.results._allowances import (
     bound_unseen_tail,
 )
 
-_PEAKED = 1.5
-"""The stretch of a sample's interval from which it has seen the edge of a peak."""
-
 _RANGE = 0.005, 0.995
 """The levels of the quantiles between which a distribution is drawn."""
 
@@ -201,9 +198,8 @@ class SampleSource(Source):
     def vouch_for(self, posterior: Posterior, components: Array) -> Array:
         """Tell for which components a posterior may stand in for the sample.
 
-        It must pass its test, and the sample show no peak. And one more run of the reference,
-        as far off as the worst held-out run, must not move the mean by half of the sample's
-        standard error.
+        It must pass its test. And one more run of the reference, as far off as the worst
+        held-out run, must not move the mean by half of the sample's standard error.
         """
         error = Linear(Identity).estimate(self.estimator, components).error
         gaps = [
@@ -211,8 +207,7 @@ class SampleSource(Source):
             for k in posterior.used_levels
         ]
         shifts = np.abs(np.vstack(gaps)).max(0) / posterior.n_runs
-        is_smooth = ~posterior.has_failed[components] & (error.stretch < _PEAKED)
-        return is_smooth & (shifts <= error.variance**0.5 / 2)
+        return ~posterior.has_failed[components] & (shifts <= error.variance**0.5 / 2)
 
 
 class EmulatorSource(Source):
