@@ -57,7 +57,8 @@ def test_more_inputs_than_runs(decay):
     assert misses <= 1
     # A fold has fewer runs, so Q2 may be much the more modest.
     by_std, by_q2 = np.exp(np.log(ratios).mean(0))
-    assert 0.5 < by_std < 2 and 0.2 < by_q2 < 2
+    assert 0.5 < by_std < 2
+    assert 0.2 < by_q2 < 2
 
 
 def test_the_table_of_held_out_runs():

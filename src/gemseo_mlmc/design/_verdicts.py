@@ -69,6 +69,10 @@ def judge_measure(
         verdict = "holds" if best <= slack and worst >= -slack else "fails"
     elif best > 0:
         verdict = "fails"
+    elif worst <= 0 and answer.is_refuted:
+        advice = (
+            "The emulator mispredicts runs that it has not seen: check this design."
+        )
     elif worst <= 0 and not 0 < _SLIGHT * tail < shares[1]:
         verdict = "holds"
     elif (

@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 from scipy.stats import chi2
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
-from gemseo_mlmc.emulator._inference import Mode, find_mode
 from gemseo_mlmc.emulator._likelihood import Warp
 from gemseo_mlmc.emulator._link import UNLINKED, Link, Response, compute_rms
-from gemseo_mlmc.emulator._model import Kernel, Model, Observations
+from gemseo_mlmc.emulator._mixture import Mixture
+from gemseo_mlmc.emulator._model import Model, Observations
 from gemseo_mlmc.emulator._parameters import Gaussian, normal
 from gemseo_mlmc.emulator._process import Paths, Process
 from gemseo_mlmc.emulator._terms import Proportional, list_terms
-from gemseo_mlmc.emulator._validation import Validation, cross_validate, leave_out
+from gemseo_mlmc.emulator._validation import Validation, leave_out
 from gemseo_mlmc.inputs._random import create_generator
 
 MIN_RUNS = 3
@@ -30,43 +29,8 @@ N_PAIRS = 64
 
 N_DRAWS = 2 * N_PAIRS
 
-_MAX_SAMPLED = 128
-"""With more runs than this, a level has one warp, and its folds are fitted to this many."""
-
-_MAX_FITTED = 256
-"""The most runs that set the hyperparameters, as each step is cubic in them.
-
-A level with more has one process, at their mean.
-"""
-
-_MAX_COMPARED = 80
-"""The number of runs on which the warps of a level with one warp are compared."""
-
-_RUNS_PER_INPUT = 8
-_N_FOLDS = 4
-
-_N_KERNELS = 8
-"""The number of draws of the hyperparameters."""
-
-_N_DISCARDED = 12
-"""The number of steps of their chain before the first draw."""
-
 _N_FEATURES = 1024
-"""The number of random features, over all these draws."""
-
-_CLEAR_ODDS = 8.0
-"""The log-odds from which one warp rules another out."""
-
-
-def _thin(observations: Observations, most: int) -> Observations:
-    """Return a random subset of runs, as a study's first runs are unlike its last.
-
-    Clipped runs tell less than the others, and get at most half of the places.
-    """
-    keys = np.random.default_rng(0).random(len(observations))
-    clipped = np.flatnonzero(observations.sides)
-    keys[clipped[keys[clipped].argsort()[most // 2 :]]] += 1
-    return observations[np.sort(keys.argsort()[:most])]
+"""The number of random features, over all the processes of a mixture."""
 
 
 def _list_curvatures(outputs: Array) -> list[Gaussian]:
@@ -98,7 +62,7 @@ class Parent:
 
 
 class LevelPosterior:
-    """A mixture of Gaussian processes, over the output's warp and their hyperparameters.
+    """A mixture of Gaussian processes, of an output or of its step from a parent.
 
     Its methods take the parent's :class:`.Response` at the points, or ``None`` if it has no
     parent.
@@ -132,8 +96,6 @@ class LevelPosterior:
         link = parent.link.declare() if parent else UNLINKED
         is_warped = is_warped and parent is None
         curvatures = _list_curvatures(outputs) if is_warped else [Gaussian(0.0)]
-        is_small = len(sites) <= _MAX_SAMPLED
-        few = observations if is_small else _thin(observations, _MAX_COMPARED)
         # The last feature is the parent's value.
         taught = np.append(parent.log_shares, -2) if parent else 0.0
         terms = list_terms(sites)
@@ -141,9 +103,8 @@ class LevelPosterior:
         if sites.tails.size:
             terms = [*terms, Proportional]
             models.append(Model(observations, link, Gaussian(0.0), taught, terms))
-        modes = [find_mode(model, few) for model in models]
-        self._modes = sorted(modes, key=lambda mode: mode.misfit)
-        self.misfit = self._modes[0].misfit
+        self._mixture = Mixture(models, observations)
+        self.misfit = self._mixture.misfit
         """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
 
     def _observe(self) -> Observations:
@@ -175,63 +136,15 @@ class LevelPosterior:
         return link.extend(sites, parent), link.get_base(parent), regressors
 
     @property
-    def _is_determined(self) -> bool:
-        """Whether the runs are many, and the inputs so few that the mode will do."""
-        n_runs, dimension = self.sites.features.shape
-        return n_runs > _MAX_SAMPLED >= _RUNS_PER_INPUT * dimension
-
-    @cached_property
-    def _samples(self) -> list[tuple[Model, Array]]:
-        """Draws of the latent variables, for the warps that have some; the likeliest first."""
-        modes = [one for one in self._modes if one.misfit < self.misfit + _CLEAR_ODDS]
-        if len(self.sites) > _MAX_SAMPLED:
-            runs = _thin(self._observations, _MAX_FITTED)
-            modes = [Mode(modes[0].model, runs, modes[0].latents)]
-        if self._is_determined:
-            return [(modes[0].model, modes[0].latents[None])]
-        modes.sort(key=lambda mode: -mode.log_evidence)
-        shares = softmax([mode.log_evidence for mode in modes]).cumsum()
-        counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
-        rng = create_generator("hyperparameters")
-        return [
-            (mode.model, mode.draw(n, _N_DISCARDED, rng))
-            for mode, n in zip(modes, counts)
-            if n
-        ]
-
-    @cached_property
     def process(self) -> Process:
-        """The process at the mean of the hyperparameters, which makes the predictions."""
-        model, latents = self._samples[0]
-        return Process(model.create_kernel(latents.mean(0)), self._observations)
-
-    @cached_property
-    def _processes(self) -> list[Process]:
-        """Processes whose hyperparameters are drawn from their posterior."""
-        if len(self.sites) > _MAX_FITTED or self._is_determined:
-            return [self.process]
-        return [
-            Process(model.create_kernel(latents), self._observations)
-            for model, table in self._samples
-            for latents in table
-        ]
-
-    def _refit(self, runs: Observations) -> list[Kernel]:
-        """Return the kernel that would predict from some of the runs, then a few draws."""
-        model = self._samples[0][0]
-        runs = _thin(runs, _MAX_SAMPLED)
-        mode = find_mode(model, runs)
-        if self._is_determined:
-            return [mode.kernel]
-        table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))
-        return list(map(model.create_kernel, [table.mean(0), *table]))
+        """The process that makes the predictions."""
+        return self._mixture.process
 
     @cached_property
     def validation(self) -> Validation:
         """The held-out errors, which set the posterior's width once it is :attr:`tested`."""
         if self.is_tested and len(self.sites) >= MIN_RUNS:
-            n_folds = _N_FOLDS if len(self.sites) <= _MAX_FITTED else 2
-            return cross_validate(self.process, self._refit, n_folds)
+            return self._mixture.validate()
         return leave_out(self.process)
 
     @cached_property
@@ -243,8 +156,6 @@ class LevelPosterior:
         twin = copy(self)
         twin.tested = twin
         twin.is_tested = True
-        twin.process = self.process
-        twin._samples = self._samples
         vars(twin).pop("validation", None)
         return twin
 
@@ -264,9 +175,11 @@ class LevelPosterior:
             errors = np.subtract(*np.split(moved, 2)) / (
                 2 * self._observations.warp.span
             )
-        count = len(self._processes)
+        count = len(self._mixture.processes)
         paths = []
-        for process, pairs in zip(self._processes, np.split(np.arange(N_PAIRS), count)):
+        for process, pairs in zip(
+            self._mixture.processes, np.split(np.arange(N_PAIRS), count)
+        ):
             noise = np.outer(scales[pairs], np.sqrt(process.variance * process.noise))
             shifts = errors[pairs] + noise * rng.standard_normal(noise.shape)
             paths.append(process.draw(scales[pairs], shifts, _N_FEATURES // count, rng))
@@ -337,7 +250,9 @@ class LevelPosterior:
         normals = rng.standard_normal(shape[1:], np.float32)
         clean, noisy = np.empty((2, *shape))
         size = N_PAIRS // len(self._paths)
-        for index, (process, paths) in enumerate(zip(self._processes, self._paths)):
+        for index, (process, paths) in enumerate(
+            zip(self._mixture.processes, self._paths)
+        ):
             pairs = slice(index * size, (index + 1) * size)
             coefficients = paths(sites)
             own = regressors[:, :, pairs]
@@ -370,7 +285,7 @@ class LevelPosterior:
         """Return the covariance of the prediction's error, and the variance of the noise."""
         sites, _, regressors = self._follow(sites, parent)
         columns = regressors[:, 0].T
-        processes = self._processes[::2]
+        processes = self._mixture.processes[::2]
         covariance = np.zeros((len(sites), len(sites)))
         noise = np.zeros(len(sites))
         for process in processes:

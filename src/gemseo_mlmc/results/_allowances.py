@@ -36,9 +36,12 @@ class Answer:
     is_emulated: bool = False
     """Whether a part of it is read off the emulator, and so may be biased."""
 
+    is_refuted: bool = False
+    """Whether that emulator has failed its test."""
+
     def revise(self, estimate: Estimate, warning: str) -> Answer:
         """Return the answer with another estimate, and the reason for it."""
-        return Answer(estimate, [*self.warnings, warning], self.is_emulated)
+        return replace(self, estimate=estimate, warnings=[*self.warnings, warning])
 
 
 def _span(is_open: Array, own: Array, below: Array, above: Array) -> Array:
@@ -99,7 +102,7 @@ def allow_for_divergence(
 
 
 def _pad(margins: Array, ends: tuple[float, float], bounds: Array) -> Array:
-    return (bounds + [-margins, margins]).clip(*ends)
+    return ([*bounds, -margins, margins]).clip(*ends)
 
 
 def allow_for_heavy_tails(

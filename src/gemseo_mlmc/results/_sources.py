@@ -226,7 +226,8 @@ class EmulatorSource(Source):
         self.posterior = reader.posterior
 
     def estimate(self, functional: Functional) -> Answer:
-        answer = Answer(self.reader.read(functional), is_emulated=True)
+        is_refuted = bool(self.posterior.has_failed[list(functional.components)].any())
+        answer = Answer(self.reader.read(functional), (), True, is_refuted)
         if isinstance(functional, Tail):
             answer = bound_unseen_tail(functional, answer, self.posterior)
             answer = allow_for_failed_test(functional, answer, self.posterior)

@@ -1,0 +1,124 @@
+"""Several models of the same runs, averaged over their hyperparameters and by their evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._inference import Mode, find_mode
+from gemseo_mlmc.emulator._model import Kernel, Model, Observations
+from gemseo_mlmc.emulator._process import Process
+from gemseo_mlmc.emulator._validation import Validation, cross_validate
+from gemseo_mlmc.inputs._random import create_generator
+
+_MAX_SAMPLED = 128
+"""With more runs than this, a level has one model, and its folds are fitted to this many."""
+
+_MAX_FITTED = 256
+"""The most runs that set the hyperparameters, as each step is cubic in them.
+
+A level with more has one process, at their mean.
+"""
+
+_MAX_COMPARED = 80
+"""The number of runs on which the models of a level with one model are compared."""
+
+_FEW_INPUTS = 16
+"""Up to this many, a level that has one model knows its hyperparameters from their mode."""
+
+_N_FOLDS = 4
+
+_N_KERNELS = 8
+"""The number of draws of the hyperparameters."""
+
+_N_DISCARDED = 12
+"""The number of steps of their chain before the first draw."""
+
+_CLEAR_ODDS = 8.0
+"""The log-odds from which one model rules another out."""
+
+
+def _thin(observations: Observations, most: int) -> Observations:
+    """Return a random subset of runs, as a study's first runs are unlike its last.
+
+    Clipped runs tell less than the others, and get at most half of the places.
+    """
+    keys = np.random.default_rng(0).random(len(observations))
+    clipped = np.flatnonzero(observations.sides)
+    keys[clipped[keys[clipped].argsort()[most // 2 :]]] += 1
+    return observations[np.sort(keys.argsort()[:most])]
+
+
+class Mixture:
+    """Gaussian processes, whose models and hyperparameters are drawn from their posterior.
+
+    Args:
+        models: The models, which differ in their warp or in their terms.
+        observations: The runs.
+    """
+
+    def __init__(self, models: Sequence[Model], observations: Observations) -> None:
+        self._observations = observations
+        self._is_large = len(observations) > _MAX_SAMPLED
+        dimension = observations.sites.features.shape[1]
+        self._is_determined = self._is_large and dimension <= _FEW_INPUTS
+        few = _thin(observations, _MAX_COMPARED) if self._is_large else observations
+        modes = [find_mode(model, few) for model in models]
+        self._modes = sorted(modes, key=lambda mode: mode.misfit)
+        self.misfit = self._modes[0].misfit
+        """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
+
+    @cached_property
+    def _samples(self) -> list[tuple[Model, Array]]:
+        """Draws of the latent variables, for the models that have some; the likeliest first."""
+        modes = [one for one in self._modes if one.misfit < self.misfit + _CLEAR_ODDS]
+        if self._is_large:
+            runs = _thin(self._observations, _MAX_FITTED)
+            modes = [Mode(modes[0].model, runs, modes[0].latents)]
+        if self._is_determined:
+            return [(modes[0].model, modes[0].latents[None])]
+        modes.sort(key=lambda mode: -mode.log_evidence)
+        shares = softmax([mode.log_evidence for mode in modes]).cumsum()
+        counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
+        rng = create_generator("hyperparameters")
+        return [
+            (mode.model, mode.draw(n, _N_DISCARDED, rng))
+            for mode, n in zip(modes, counts)
+            if n
+        ]
+
+    @cached_property
+    def process(self) -> Process:
+        """The process at the mean of the hyperparameters, which makes the predictions."""
+        model, latents = self._samples[0]
+        return Process(model.create_kernel(latents.mean(0)), self._observations)
+
+    @cached_property
+    def processes(self) -> list[Process]:
+        """Processes whose hyperparameters are drawn from their posterior."""
+        if len(self._observations) > _MAX_FITTED or self._is_determined:
+            return [self.process]
+        return [
+            Process(model.create_kernel(latents), self._observations)
+            for model, table in self._samples
+            for latents in table
+        ]
+
+    def _refit(self, runs: Observations) -> list[Kernel]:
+        """Return the kernel that would predict from some of the runs, then a few draws."""
+        model = self._samples[0][0]
+        runs = _thin(runs, _MAX_SAMPLED)
+        mode = find_mode(model, runs)
+        if self._is_determined:
+            return [mode.kernel]
+        table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))
+        return list(map(model.create_kernel, [table.mean(0), *table]))
+
+    def validate(self) -> Validation:
+        """Test :attr:`process` on folds that are fitted afresh."""
+        n_folds = _N_FOLDS if len(self._observations) <= _MAX_FITTED else 2
+        return cross_validate(self.process, self._refit, n_folds)
