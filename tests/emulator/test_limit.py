@@ -249,7 +249,9 @@ def test_one_component_of_a_field_that_diverges_is_named():
         return 1 + x[:, :1] * t + x[:, 1:] + np.where(t < 1, h**2, 0.3 / h**0.5)
 
     with pytest.warns(MultilevelWarning, match="do not converge"):
-        study(create_meshes(model))
+        result = study(create_meshes(model))
+    upper = result.estimate("mean")["y"].compute_confidence_interval()[1]
+    assert np.isinf(upper).tolist() == (t == 1).tolist()
 
 
 def test_three_meshes_of_which_one_never_runs_have_no_known_order():

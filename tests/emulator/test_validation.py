@@ -1,6 +1,7 @@
 """What the emulator says of its own errors, against fresh runs and exact values."""
 
 import numpy as np
+import openturns as ot
 import pandas as pd
 import pytest
 from gemseo import create_discipline
@@ -156,9 +157,30 @@ def test_a_heavy_tail_is_in_the_moments():
 @pytest.mark.parametrize("settings", [{}, {"algo_name": "MC", "budget": 60}])
 def test_a_moment_that_does_not_exist(settings):
     result = study_tail(stats.t(1.7), np.negative, **settings)
-    with pytest.warns(MultilevelWarning, match="does not exist.*order 1.7"):
+    with pytest.warns(MultilevelWarning, match="order 2 does not exist.*order 1.7"):
         assert get_bounds(result, "variance").tolist() == [0, np.inf]
     assert np.isfinite(get_bounds(result, "mean")).all()
+
+
+@pytest.mark.parametrize(
+    ("law", "function"),
+    [
+        (stats.pareto(1.5), np.sqrt),
+        (stats.t(3), np.square),
+        (stats.cauchy(), lambda a: a / 200),
+    ],
+)
+def test_another_growth_in_a_heavy_tail_leaves_the_variance_open(law, function):
+    result = study_tail(law, function)
+    assert get_bounds(result, "variance").tolist() == [0, np.inf]
+    assert get_bounds(result, "total_index", other="a").tolist() == [0, 1]
+    assert "Halving" not in str(result) or np.isfinite(get_bounds(result, "mean")).all()
+
+
+def test_a_heavy_tail_of_openturns_is_in_a_covariance():
+    result = study_tail(ot.Student(2.5), np.positive)
+    lower, upper = get_bounds(result, "covariance", other="a")
+    assert 4.5 < lower <= 5 <= upper < 5.5
 
 
 def test_an_output_that_is_bounded_in_a_heavy_input_has_its_moments():

@@ -169,7 +169,7 @@ class Mode:
 
 
 def find_mode(model: Model, observations: Observations) -> Mode:
-    """Search afresh. Noise can pass for roughness, so a rough mode is tried against a smooth one."""
+    """Search afresh, and try a rough mode against a smooth one: noise can pass for roughness."""
     start = guess_latents(model, observations)
     mode = Mode(model, observations, start)
     roughness = model.prior.arrange({"roughness": 1.0})

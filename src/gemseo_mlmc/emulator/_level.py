@@ -100,7 +100,7 @@ class LevelPosterior:
         taught = np.append(parent.log_shares, -2) if parent else 0.0
         terms = list_terms(sites)
         models = [Model(observations, link, one, taught, terms) for one in curvatures]
-        if sites.tails.size:
+        if sites.tails.size and parent is None:
             terms = [*terms, Proportional]
             models.append(Model(observations, link, Gaussian(0.0), taught, terms))
         self._mixture = Mixture(models, observations)

@@ -25,7 +25,8 @@ A level with more has one process, at their mean.
 """
 
 _MAX_COMPARED = 80
-"""The number of runs on which the models of a level with one model are compared."""
+"""The number of runs on which the models of a level with one model are compared, or else
+twice its inputs."""
 
 _FEW_INPUTS = 16
 """Up to this many, a level that has one model knows its hyperparameters from their mode."""
@@ -66,7 +67,8 @@ class Mixture:
         self._is_large = len(observations) > _MAX_SAMPLED
         dimension = observations.sites.features.shape[1]
         self._is_determined = self._is_large and dimension <= _FEW_INPUTS
-        few = _thin(observations, _MAX_COMPARED) if self._is_large else observations
+        most = min(max(_MAX_COMPARED, 2 * dimension), _MAX_FITTED)
+        few = _thin(observations, most) if self._is_large else observations
         modes = [find_mode(model, few) for model in models]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         self.misfit = self._modes[0].misfit

@@ -187,6 +187,7 @@ class OutputPosterior:
         is_telling &= largest > 1e-9 * np.abs(self.offsets + tables[-1][0])
         laws = [scalar.limit.convergence for scalar in self.scalars if scalar.limit]
         faults = np.resize([law.fault for law in laws], len(is_telling))
+        may_diverge = np.resize([law.may_diverge for law in laws], len(is_telling))
         loadings = self.loadings.copy()
         if self.minor and len(levels) > 2:
             sizes = [meshes.sizes[level] for level in levels]
@@ -194,10 +195,9 @@ class OutputPosterior:
             if not laws[0].fault:
                 loadings[-1] = own - laws[0].factor * steps[1].mean(0)
             faults = np.where(is_diverging, "do not converge", faults)
+            may_diverge |= is_diverging & (steps.prod(0).mean(0) > 0)
         fault = str(max(faults[is_telling], default=""))
-        may_diverge = is_telling & np.resize(
-            [law.may_diverge for law in laws], len(faults)
-        )
+        may_diverge &= is_telling
         return replace(self, loadings=loadings, fault=fault, may_diverge=may_diverge)
 
     @property

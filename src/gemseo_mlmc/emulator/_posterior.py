@@ -28,7 +28,6 @@ from gemseo_mlmc.emulator._scalar import ErrorSource, ScalarPosterior
 from gemseo_mlmc.emulator._validation import Validation
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
-from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 
@@ -40,9 +39,6 @@ _REFUTED = 2.0
 
 _CLOSE_Q2 = 0.99
 """Unless it predicts this well, as when its errors are those of round-off."""
-
-_LEAST_SLOPE = 0.02
-"""The slope, in spreads, from which an output follows an input far into its tail."""
 
 _CHUNK_SIZE = 2048
 """Points are evaluated by chunks, which bounds the memory."""
@@ -303,21 +299,6 @@ class Posterior:
         is_refuted = self._pool(lambda validation: validation.contradiction) > _REFUTED
         is_rough = np.min([self.compute_q2(k) for k in self.used_levels], 0) < _CLOSE_Q2
         return (is_refuted & is_rough) | self.find_spikes()
-
-    @cached_property
-    def missing_orders(self) -> Array:
-        """The order from which each component has no moment, as it follows a heavy tail."""
-        orders = np.full(len(self.offsets), np.inf)
-        space = self.coordinates.space
-        low, high = np.quantile(self.reference.outputs, [0.25, 0.75], axis=0)
-        for column, tail in find_heavy_tails(space).items():
-            points = space.from_unit(np.full((2, space.dimension), 0.5)).values
-            points[1, column] = tail.far
-            rises = np.ptp(self.predict(self.coordinates.locate_inputs(points)), axis=1)
-            reach = abs(tail.far - tail.median) / tail.spread
-            follows = rises > _LEAST_SLOPE * reach * (high - low)
-            orders[follows] = np.minimum(orders[follows], tail.order)
-        return orders
 
     def find_spikes(self) -> Array:
         """Return a mask of the components of which a run is an outlier for the posterior."""

@@ -96,10 +96,6 @@ def _condition(weights: Array, mask: Array) -> Array:
     return kept * divide(*(part.sum(-1, keepdims=True) for part in (weights, kept)))
 
 
-def _needs_inputs(functional: Functional) -> bool:
-    return isinstance(functional, Covariance) and functional.is_input
-
-
 class Reader:
     """Estimates functionals of the reference.
 
@@ -173,24 +169,20 @@ class Reader:
             logs[1:] += measured.compute_log_ratios(inputs, N_DRAWS)
         return np.exp(logs)
 
-    def _get_inputs(self, net: Net) -> Array:
-        """Return points that follow the law of the inputs."""
+    def _get_inputs(self, net: Net, law: Law) -> tuple[Array, Array]:
+        """Return points, and the weights that make them follow the law of the inputs."""
         space = self.posterior.coordinates.space
-        return space.from_unit(
-            draw_net(net.size, space.dimension, net.create_generator())
-        ).values
+        if law is None:
+            unit = draw_net(net.size, space.dimension, net.create_generator())
+            return space.from_unit(unit).values, np.full(net.size, 1 / net.size)
+        normals, weights = law.draw(net.size, net.create_generator())
+        return space.from_unit(ndtr(normals)).values, weights
 
     def get_draws(self, net: Net, law: Law = None) -> tuple[Draws, Array]:
         """Return the draws at some points, and their weights where the reference succeeds."""
         if (net, law) not in self._points:
-            coordinates = self.posterior.coordinates
-            if law is None:
-                inputs = self._get_inputs(net)
-                weights = np.full(net.size, 1 / net.size)
-            else:
-                normals, weights = law.draw(net.size, net.create_generator())
-                inputs = coordinates.space.from_unit(ndtr(normals)).values
-            sites = coordinates.locate_inputs(inputs)
+            inputs, weights = self._get_inputs(net, law)
+            sites = self.posterior.coordinates.locate_inputs(inputs)
             draws = Draws(self.posterior, sites, "net" if net.has_draws else "")
             weights = weights[None]
             if net.has_draws and self.posterior.measured:
@@ -331,7 +323,8 @@ class Reader:
         if isinstance(functional, Covariance):
             column = np.array([functional.other])
             if functional.is_input:
-                return functional(values, weights, self._get_inputs(net)[:, column].T)
+                inputs = self._get_inputs(net, law)[0]
+                return functional(values, weights, inputs[:, column].T)
             return functional(values, weights, draws.get_values(column))
         return functional(values, weights)
 
@@ -342,8 +335,7 @@ class Reader:
         while size > 256 and size * count * N_DRAWS > 8 * _MAX_VALUES:
             size //= 2
         laws: list[Law] = [law]
-        is_few = len(components) <= _MAX_SEARCHES
-        if law is None and is_few and not _needs_inputs(functional):
+        if law is None and len(components) <= _MAX_SEARCHES:
             laws.append(self._align(functional.components[0]))
         measures = [partial(self._measure, functional, law=one) for one in laws]
         most = min(self.count_affordable(components), 2 * _MAX_VALUES / count)
@@ -391,9 +383,7 @@ class Reader:
         """Return the draws of a statistic; by default, a rare tail gets its own points."""
         if isinstance(functional, Tail) and law is None:
             return self._tabulate_tail(functional)
-        if law is None and not _needs_inputs(functional):
-            law = self._tail_law
-        return self._integrate(functional, law)
+        return self._integrate(functional, law or self._tail_law)
 
     def _study_grid(
         self, tabulate: Callable[[Reader], Array], parts: dict[ErrorSource, Array]

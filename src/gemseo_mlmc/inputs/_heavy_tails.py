@@ -24,6 +24,9 @@ _STEADY = 1.1
 _FLARE = 0.12
 """The cubic term that carries the ends of a thousand normal scores out to about eight."""
 
+_REACH = 7.65
+"""The score of a probability of 1e-14; some laws have no finite quantile much further."""
+
 
 class HeavyTail(NamedTuple):
     """The heavier tail of an input."""
@@ -36,8 +39,8 @@ class HeavyTail(NamedTuple):
     spread: float
     """The distance between the quartiles."""
 
-    far: float
-    """A value far out in the tail."""
+    far: Array
+    """Two values far out in the tail."""
 
 
 def _find_heavy_tail(marginal: Marginal) -> HeavyTail | None:
@@ -51,7 +54,7 @@ def _find_heavy_tail(marginal: Marginal) -> HeavyTail | None:
     if not (outer < _HEAVY and high > low):
         return None
     order = outer if outer < _STEADY * inner else np.inf
-    return HeavyTail(float(order), median, high - low, values[1])
+    return HeavyTail(float(order), median, high - low, values[:2])
 
 
 def find_heavy_tails(space: InputSpace) -> dict[int, HeavyTail]:
@@ -74,7 +77,7 @@ class TailLaw:
         normals[:, self.columns] = flared = plain + _FLARE * plain**3
         logs = np.log1p(3 * _FLARE * plain**2) + (plain**2 - flared**2) / 2
         weights = np.exp(logs.sum(1))
-        return normals, weights / weights.sum()
+        return normals.clip(-_REACH, _REACH), weights / weights.sum()
 
 
 def create_tail_law(space: InputSpace) -> TailLaw | None:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._growth import Growth
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import (
@@ -102,30 +103,44 @@ def allow_for_divergence(
 
 
 def _pad(margins: Array, ends: tuple[float, float], bounds: Array) -> Array:
-    return ([*bounds, -margins, margins]).clip(*ends)
+    return (bounds + np.array([-margins, margins])).clip(*ends)
 
 
-def allow_for_heavy_tails(
-    moment: Moment, answer: Answer, posterior: Posterior
-) -> Answer:
+def allow_for_heavy_tails(moment: Moment, answer: Answer, growth: Growth) -> Answer:
     """Return a moment with the part of it that lies beyond all points, which may be infinite."""
-    orders = posterior.missing_orders[list(moment.components)]
+    orders, is_proportional = (part[list(moment.components)] for part in growth)
     # The order of a tail is known to a few digits.
-    mask = orders < 1.001 * moment.degree
+    is_missing = is_proportional & (orders < 1.001 * moment.degree)
+    # The output may grow as the square of the input, for all that the runs show.
+    is_unknown = ~is_proportional & (orders < 2.001 * moment.degree)
+    is_open = is_missing | is_unknown
     estimate = answer.estimate
-    shares = np.where(mask, 0, LEAST_TAIL ** (1 - moment.degree / orders).clip(1e-4))
-    margins = np.abs(estimate.value) * shares / (1 - shares)
+    shares = np.where(is_open, 0, LEAST_TAIL ** (1 - moment.degree / orders).clip(1e-4))
+    margins = 2 * np.abs(estimate.value) * shares / (1 - shares)
     interval = DerivedInterval(
         partial(_pad, margins, moment.bounds), [estimate], *moment.bounds
     )
-    answer = replace(answer, estimate=replace(estimate, _intervals=[interval]))
-    if not mask.any():
+    estimate = unbound(replace(estimate, _intervals=[interval]), is_open, moment.bounds)
+    if not is_open.any():
+        return replace(answer, estimate=estimate)
+    verb = "does not exist" if is_missing.any() else "may not exist"
+    text = (
+        f"Its moment of order {moment.degree} {verb}: it grows with an input that has none of "
+        f"order {orders.min():.2g} or more. Ask for quantiles, or truncate that input's law."
+    )
+    return answer.revise(estimate, text)
+
+
+def allow_for_heavy_shares(answer: Answer, orders: Array) -> Answer:
+    """Return a share of the variance, given the orders of the tails in which an output grows."""
+    if orders.min() > 4:
         return answer
     text = (
-        "It does not exist: the output grows in proportion to an input that has no moment "
-        f"of order {orders.min():.2g} or more. Ask for quantiles, or truncate that input's law."
+        "Its indices have no error bar: it grows with an input whose tail is too heavy. "
+        "Truncate that input's law."
     )
-    return answer.revise(unbound(answer.estimate, mask, moment.bounds), text)
+    is_open = np.ones(len(answer.estimate.value), bool)
+    return answer.revise(unbound(answer.estimate, is_open, (0.0, 1.0)), text)
 
 
 def bound_unseen_tail(tail: Tail, answer: Answer, posterior: Posterior) -> Answer:

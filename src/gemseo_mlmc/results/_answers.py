@@ -14,6 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._checks import read_checks
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._evidence import MAX_RUNS, Evidence
+from gemseo_mlmc.emulator._growth import Growth, find_growth
 from gemseo_mlmc.emulator._indices import INDEX_NAMES, Indices
 from gemseo_mlmc.emulator._posterior import Posterior, fit_posterior
 from gemseo_mlmc.emulator._reader import Reader
@@ -30,6 +31,7 @@ from gemseo_mlmc.functionals._catalog import (
     create_functionals,
     list_tuned_tails,
 )
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._laws import restore_space
@@ -41,6 +43,7 @@ from gemseo_mlmc.results._allowances import (
     add_shift,
     allow_for_crashes,
     allow_for_divergence,
+    allow_for_heavy_shares,
     allow_for_heavy_tails,
 )
 from gemseo_mlmc.results._indices import Share
@@ -201,10 +204,19 @@ class Answers:
         return bool(self.record.meshes or (self.space and self.space.measured))
 
     @cached_property
-    def _has_missing_moments(self) -> bool:
-        """Whether some input lacks its moments from some order on."""
+    def _growth(self) -> Growth | None:
+        """How the outputs grow in the tails of the inputs, if some of these are powers."""
         tails = find_heavy_tails(self.space).values() if self.space else ()
-        return any(np.isfinite(tail.order) for tail in tails)
+        if any(np.isfinite(tail.order) for tail in tails):
+            return find_growth(self.posterior)
+        return None
+
+    def _estimate_share(self, share: Share, output: str, select: Select) -> Answer:
+        answer = share.estimate(self.indices, self.evidence, output, select)
+        if self._growth is None:
+            return answer
+        columns = locate(self.record.output_sizes)[output]
+        return allow_for_heavy_shares(answer, self._growth.orders[columns])
 
     def get(
         self,
@@ -217,9 +229,7 @@ class Answers:
         if name in INDEX_NAMES:
             share = Share.create(self.record, name, arguments)
             names = [k for k in self.record.output_sizes if not outputs or k in outputs]
-            return {
-                k: share.estimate(self.indices, self.evidence, k, select) for k in names
-            }
+            return {k: self._estimate_share(share, k, select) for k in names}
         if name not in STATISTICS:
             raise ValueError(
                 describe_unknown("statistic", name, [*STATISTICS, *INDEX_NAMES])
@@ -238,8 +248,8 @@ class Answers:
     def _answer(self, functional: Functional) -> Answer:
         if not isinstance(functional, Tail):
             answer = self._arbitrate(functional)
-            if self._has_missing_moments:
-                return allow_for_heavy_tails(functional, answer, self.posterior)
+            if self._growth:
+                return allow_for_heavy_tails(functional, answer, self._growth)
             return answer
         # Importance samples of the real model come before any emulator.
         record = self.record

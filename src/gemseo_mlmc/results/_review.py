@@ -46,19 +46,21 @@ def check_coverage(answers: Answers) -> None:
     Nothing bounds what an output does far beyond its runs, or between two values of an input.
     """
     posterior = answers.posterior
-    runs = np.vstack([own.sites.values for own in posterior.runs.values()])
+    runs = posterior.reference.sites.values
     names = np.array(name_columns(answers.record.run_sizes))
     marginals = posterior.coordinates.space.marginals
     is_continuous = np.array([not marginal.is_discrete for marginal in marginals])
     counts = np.array([len(np.unique(column)) for column in runs.T])
     if (is_coarse := is_continuous & (counts < min(3, len(runs)))).any():
         msg = (
-            f"The runs have two values of {quote(names[is_coarse][:10])} at most, and "
+            f"The reference's runs have two values of {quote(names[is_coarse][:10])} at most, and "
             "cannot show what the outputs do at others. Add runs at other values, or give "
             "a discrete law."
         )
         raise ValueError(msg)
-    is_unreached = _find_unreached(posterior.coordinates, runs, _MOSTLY_UNSEEN)
+    blocks = [own.sites.values for own in posterior.runs.values()]
+    tried = np.vstack([*blocks, *answers.evidence.failed[-1]])
+    is_unreached = _find_unreached(posterior.coordinates, tried, _MOSTLY_UNSEEN)
     if (is_unreached := is_unreached & is_continuous).any():
         msg = (
             f"Much of the distribution of {quote(names[is_unreached][:10])} lies beyond "

@@ -339,7 +339,10 @@ class MultilevelStatistics(BaseStatistics):
         seen = self._split(reduce.reduce([reduce.reduce(y) for _, y in blocks]))
         if self._answers.estimator is None:
             # Chosen runs are no sample, and the other statistics are the emulator's.
+            LOGGER.warning("This extreme is the emulator's, at a probability of 1e-14.")
             found = self.compute_quantile(level)
+            if self._record.meshes:
+                return found
             return {name: reduce(own, found[name]) for name, own in seen.items()}
         LOGGER.warning(
             "An extreme has no multilevel estimate: this is that of the %s runs of the "
@@ -421,8 +424,9 @@ class MultilevelStatistics(BaseStatistics):
     def validate(self) -> DataFrame:
         """Return the emulator's prediction of each run, made without that run.
 
-        The hyperparameters have not seen the run either. These errors give
-        :attr:`surrogate_q2`, and widen the intervals if they are too large.
+        Its hyperparameters are fitted without the run too, but for the minor components of
+        a curve. These errors give :attr:`surrogate_q2`, set the scale of the standard
+        errors, and widen the intervals if they are too large.
 
         Returns:
             A row for each run and output component, with the columns ``level``,

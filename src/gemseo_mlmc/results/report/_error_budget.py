@@ -159,7 +159,7 @@ def advise(view: View, row: Row) -> str:
     ):
         # More of the same runs would not shrink what makes this interval wide.
         return ""
-    if not np.isfinite(count := _count_runs(view, row)):
+    if not np.isfinite([count := _count_runs(view, row), row.lower, row.upper]).all():
         return ""
     more = f'about {format_count(count)} more runs of "{view.cost_unit}", or their cost'
     if others:
