@@ -199,7 +199,7 @@ def test_the_error_of_the_mesh_is_removed_and_counted():
         levels, create_space("a"), {"y": 1.0}, 0.01, budget=12, convergence_order=2
     )
     # The reference alone would give 0.75.
-    assert abs(fit.samples.a.median() - 1) < 0.03 < fit.samples.a.std() < 0.3
+    assert abs(fit.samples.a.median() - 1) < 0.03 < fit.samples.a.std() < 0.4
     assert fit.error_budget["mesh"] > 0.8
     assert fit.error_budget["runs"] < 0.05
     assert "A finer level" in repr(fit).replace("\n", " ")

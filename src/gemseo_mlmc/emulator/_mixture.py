@@ -36,8 +36,8 @@ _N_FOLDS = 4
 _N_KERNELS = 8
 """The number of draws of the hyperparameters."""
 
-_N_DISCARDED = 12
-"""The number of steps of their chain before the first draw."""
+_N_DISCARDED = 3, 12
+"""The range of the steps of their chain before the first draw; it takes one an input."""
 
 _CLEAR_ODDS = 8.0
 """The log-odds from which one model rules another out."""
@@ -66,6 +66,7 @@ class Mixture:
         self._observations = observations
         self._is_large = len(observations) > _MAX_SAMPLED
         dimension = observations.sites.features.shape[1]
+        self._n_discarded = int(np.clip(dimension, *_N_DISCARDED))
         self._is_determined = self._is_large and dimension <= _FEW_INPUTS
         most = min(max(_MAX_COMPARED, 2 * dimension), _MAX_FITTED)
         few = _thin(observations, most) if self._is_large else observations
@@ -88,7 +89,7 @@ class Mixture:
         counts = np.diff(np.round(_N_KERNELS * shares).astype(int), prepend=0)
         rng = create_generator("hyperparameters")
         return [
-            (mode.model, mode.draw(n, _N_DISCARDED, rng))
+            (mode.model, mode.draw(n, self._n_discarded, rng))
             for mode, n in zip(modes, counts)
             if n
         ]
@@ -117,7 +118,9 @@ class Mixture:
         mode = find_mode(model, runs)
         if self._is_determined:
             return [mode.kernel]
-        table = mode.draw(_N_KERNELS // 2, _N_DISCARDED // 3, create_generator("folds"))
+        table = mode.draw(
+            _N_KERNELS // 2, self._n_discarded // 3, create_generator("folds")
+        )
         return list(map(model.create_kernel, [table.mean(0), *table]))
 
     def validate(self) -> Validation:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_softmax
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._parameters import Gaussian, Parameters, normal
@@ -45,7 +44,8 @@ class Relevance:
     @cached_property
     def log_shares(self) -> Array:
         """The logarithm of each input's share."""
-        return log_softmax(self.expected + np.exp(self.log_spread) * self.departures)
+        logs = self.expected + np.exp(self.log_spread) * self.departures
+        return logs - np.logaddexp.reduce(logs)
 
     def pull_back(self, gradient: Array) -> Parameters:
         """Return the derivatives in the fields, given that in :attr:`log_shares`."""

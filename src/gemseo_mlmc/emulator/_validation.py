@@ -143,7 +143,7 @@ def cross_validate(
     errors, own, mixed = table
     # The process has seen more runs than a fold: in part it knows more, and in part it overfits.
     seen = leave_out(process)
-    own = np.sqrt(own * seen.own)
+    own = np.sqrt(own) * np.sqrt(seen.own)
     return Validation(
         errors, own, mixed, divide(weights, weights.sum()), seen.noise_share
     )
