@@ -164,5 +164,8 @@ def test_runs_at_any_points():
     assert abs(table.y.mean() - MEANS.prod() + 2) > 0.05
     with pytest.warns(MultilevelWarning, match="reaches beyond the runs"):
         estimate_from_data(
-            [tabulate(1, 200, 0.85)], list("abc"), "y", uncertain_space=create_space("abc")
+            [tabulate(1, 200, 0.85)],
+            list("abc"),
+            "y",
+            uncertain_space=create_space("abc"),
         )

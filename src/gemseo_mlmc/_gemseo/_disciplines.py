@@ -1,4 +1,4 @@
-"""The insides of GEMSEO's disciplines."""
+"""What is read or set through the private attributes of GEMSEO's disciplines."""
 
 from __future__ import annotations
 

@@ -26,9 +26,9 @@ _POWER = 0.7
 
 
 class CalibrationGoal(Goal):
-    """Reduces the emulator's part in the inputs' posterior.
+    """Reduces the part of the inputs' uncertainty that comes from the emulator's error.
 
-    Its emulator is that of the scores of the measured values alone.
+    It emulates only the principal components of the output values that were measured.
 
     Args:
         context: The problem and its runs.
@@ -68,6 +68,7 @@ class CalibrationGoal(Goal):
     def draw_pool(self, size: int) -> Array:
         inputs = self._inputs
         # The first and the last tests come first, as a few runs must span the conditions.
+        # The others follow in the order of the golden ratio, which spreads them evenly.
         spread = np.argsort(np.arange(len(inputs.tests)) * 0.618 % 1, kind="stable")
         turns = np.array(list(dict.fromkeys([0, len(spread) - 1, *spread])))
         return inputs.join(

@@ -32,6 +32,7 @@ _REACH = 7 * _CELLS
 """The cells past which the Gaussian kernel is negligible."""
 
 _MAX_CELLS = 2**18
+"""Values that are further than this many cells from the centre are clipped."""
 _BLUR = 0.3
 """A quantile's level p is smoothed with the width c p (1 - p) bandwidth; this is c."""
 

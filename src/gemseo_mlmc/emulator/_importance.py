@@ -1,4 +1,4 @@
-"""Weighted points that cover a tail's event, as a posterior has it or might."""
+"""An importance sample of the region where a posterior passes a limit, or could pass it."""
 
 from __future__ import annotations
 
@@ -39,6 +39,7 @@ class ImportanceSample:
         dimension = posterior.coordinates.space.dimension
 
         def measure_boldly(normals: Array) -> Array:
+            """Return the margin that the model would have if the prediction were too low."""
             _, margins, errors, noise = self._judge(
                 posterior.coordinates.from_normal(normals)
             )

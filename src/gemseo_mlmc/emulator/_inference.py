@@ -14,6 +14,8 @@ from gemseo_mlmc.emulator._process import Process, differentiate_misfit
 from gemseo_mlmc.emulator._relevance import SPARSITY
 
 _MAX_EVALUATIONS = 50
+"""The most gradients that one search for a mode takes."""
+
 
 _ROUGH = 0.5
 """The latent variable of the roughness where a search starts."""
@@ -31,6 +33,7 @@ _N_LEAPS = 6
 """The number of leapfrog steps of one Hamiltonian trajectory."""
 
 _ACCEPTANCE = 0.7
+"""The share of the trajectories that the step is tuned to have accepted."""
 
 _DIVERGENCE = 30.0
 """The gain of energy at which a trajectory is given up."""
