@@ -49,8 +49,8 @@ _NEGLIGIBLE = 0.3
 _MAX_WORK = 2**27
 """About the number of kernel evaluations that one statistic may take."""
 
-_MAX_POINTS = 2**18
-"""The most points at which a prediction is read for one statistic."""
+_AFFORDABLE_POINTS = 2**17, 2**18
+"""The range of the points that one statistic may take: more runs must not make it less exact."""
 
 _MAX_VALUES = 2**22
 """The size of the largest table of values or of points that is held at once."""
@@ -245,7 +245,8 @@ class Reader:
             # The error falls about as the inverse of the number of points.
             size <<= int(min(np.log2(2 * excess) + 0.5, np.log2(most / size)))
             excess, parts, errors = replicate(best, size)
-        noise = np.outer(errors, _STUDENT)
+        # This error rests on no prior, so the stretch of the interval must not widen it.
+        noise = np.outer(errors, _STUDENT) / self.posterior.stretches.min()
         centres = average(parts, np.array(1 / _N_REPLICATES))[:, None] + noise
         if is_probability:
             shares = np.minimum((table[:, 1:] + 1e-300) / (table[:, :1] + 1e-300), 1)
@@ -263,9 +264,8 @@ class Reader:
         """Return the number of points at which the prediction of some components may be read."""
         scalars = self.posterior.list_scalars(components)
         sizes = [len(one.levels[level].sites) for one in scalars for level in one.path]
-        return min(
-            _MAX_WORK / (sum(sizes) + 50 * len(sizes)), _MAX_POINTS / len(scalars)
-        )
+        least, most = np.array(_AFFORDABLE_POINTS) / len(scalars)
+        return float(np.clip(_MAX_WORK / (sum(sizes) + 50 * len(sizes)), least, most))
 
     def _align(self, component: int) -> AlignedLaw:
         """Return the law that is turned towards the slope of a component's ranks."""

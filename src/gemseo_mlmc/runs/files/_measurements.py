@@ -60,7 +60,7 @@ def read_measurements(
     label = f"table of measurements of {quote(names)}"
     given = names if columns is None else np.atleast_1d(columns)
     headers = list(map(str, given))
-    if len(headers) != len(names):
+    if len(headers) != len(names) or not all(map(str.strip, headers)):
         msg = f"The {label} needs a column for each input; got {quote(headers)}."
         raise ValueError(msg)
     if isinstance(source, Mapping):
