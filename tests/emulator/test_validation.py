@@ -187,3 +187,14 @@ def test_an_output_that_is_bounded_in_a_heavy_input_has_its_moments():
     result = study_tail(stats.cauchy(), np.arctan)
     lower, upper = get_bounds(result, "variance")
     assert 1.5 < lower <= 1 + np.pi**2 / 12 <= upper < 2.2
+
+
+def test_a_large_budget_keeps_the_emulator_of_a_skewed_output():
+    """The interval of its sample alone is a hundred times as wide."""
+    space = create_uncertain_space({"a": stats.norm(), "b": stats.uniform()})
+    level = Level(lambda x: np.exp(1.2 * x[:, 0] + x[:, 1]), 1, True)
+    small, large = (
+        np.ptp(get_bounds(estimate_statistics([level], space, budget=budget), "mean"))
+        for budget in (30, 300)
+    )
+    assert large < 2 * small + 1e-4
