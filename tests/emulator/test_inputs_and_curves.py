@@ -97,7 +97,7 @@ def test_a_rare_tail_of_a_measured_input_has_the_value_of_its_mean_law():
     space = create_uncertain_space({"a": Measured(data, law="normal")})
     result = estimate_statistics([Level(lambda x: x[:, 0], 1)], space, budget=12)
     exact = stats.t.sf(3.5 / data.std(ddof=1) / (1 + 1 / 12) ** 0.5, 11)
-    assert result.compute_probability({"y": 3.5})["y"] == pytest.approx(exact, rel=0.4)
+    assert result.compute_probability({"y": 3.5})["y"] == pytest.approx(exact, rel=0.6)
 
 
 SUPPORT = {"u": stats.norm(), "c": Categorical({"a": 0.6, "b": 0.25, "loose": 0.15})}

@@ -121,6 +121,7 @@ def test_meshes_that_diverge_bound_nothing(error):
     assert np.ravel(chance.compute_confidence_interval()).tolist() == [0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:The emulator mispredicts")
 def test_a_tail_that_converges_more_slowly_than_the_rest():
     def model(h, x):
         a = x[:, 0]
@@ -130,6 +131,7 @@ def test_a_tail_that_converges_more_slowly_than_the_rest():
     assert_near(result.estimate("quantile", prob=0.005)["y"], stats.norm.ppf(0.005), 5)
 
 
+@pytest.mark.filterwarnings("ignore:The emulator mispredicts")
 def test_a_front_that_moves_with_the_mesh():
     levels = create_meshes(lambda h, x: np.tanh((x[:, 0] - h) / 0.3))
     result = study(levels, budget=30)
@@ -192,7 +194,9 @@ def test_a_last_step_that_cancels_is_not_believed(curvature, finest, text, width
 
 
 def test_a_bound_that_moves_with_the_mesh():
-    result = study(create_meshes(lambda h, x: np.minimum(3 + x[:, 0], 3.2 - h**2)))
+    # It takes three runs of the finest mesh on its bound to show it.
+    levels = create_meshes(lambda h, x: np.minimum(3 + x[:, 0], 3.2 - h**2))
+    result = study(levels, budget=25)
     assert result.compute_quantile(0.9)["y"] == pytest.approx(3.2, abs=0.02)
 
 

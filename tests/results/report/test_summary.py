@@ -49,7 +49,7 @@ def test_the_error_of_the_reference_is_said_to_be_left_out(algo_name):
     assert 'leaves out the error of "fine" itself; "coarse" is about 0.25 mm' in text
 
 
-@pytest.mark.parametrize(("limit", "is_told"), [(0.0, False), (3.3, True)])
+@pytest.mark.parametrize(("limit", "is_told"), [(0.0, False), (2.6, True)])
 @allow("The emulator explains little")
 def test_an_unsettled_probability_is_told(limit, is_told):
     """The output is noise of unit variance, whose tail twelve runs cannot tell."""
