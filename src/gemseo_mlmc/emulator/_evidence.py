@@ -35,7 +35,7 @@ class Evidence:
     """The points at which runs failed."""
 
     costs: Sequence[float] | None = None
-    """The cost of each level's run, if it is to order the levels."""
+    """The cost of a run of each level. If given, the levels are sorted by it."""
 
     @staticmethod
     def create(output_sizes: Mapping[str, int], runs: Sequence[Blocks]) -> Evidence:

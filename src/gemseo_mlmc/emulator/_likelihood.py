@@ -66,7 +66,7 @@ class Warp:
         return (shares - np.log(inner) / t) / t, -1 / np.expm1(-t) - 1 / t - shares
 
     def invert(self, scores: Array, expected: Array | None = None) -> Array:
-        """Return the outputs that have some scores, which may be draws about expected ones.
+        """Map warped values back to outputs; for draws, ``expected`` is their posterior mean.
 
         The exponential is known only as far as the runs go, and is trusted for one more
         range where a prediction leads. Beyond, it goes on as a straight line: the errors of

@@ -25,11 +25,10 @@ A level with more has one process, at their mean.
 """
 
 _MAX_COMPARED = 80
-"""The number of runs on which the models of a level with one model are compared, or else
-twice its inputs."""
+"""The size of the subsample that selects a large level's model, or twice its inputs if more."""
 
 _FEW_INPUTS = 16
-"""Up to this many, a level that has one model knows its hyperparameters from their mode."""
+"""With at most this many inputs, a large level takes the mode of its hyperparameters."""
 
 _N_FOLDS = 4
 
@@ -37,7 +36,7 @@ _N_KERNELS = 8
 """The number of draws of the hyperparameters."""
 
 _N_DISCARDED = 3, 12
-"""The range of the steps of their chain before the first draw; it takes one an input."""
+"""The bounds of the chain's burn-in, which is one trajectory per input."""
 
 _CLEAR_ODDS = 8.0
 """The log-odds from which one model rules another out."""

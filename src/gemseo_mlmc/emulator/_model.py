@@ -42,7 +42,7 @@ class Observations:
     """The relative variance that a target has from a cheaper level which was not run there."""
 
     warp: Warp
-    """The warp of zero curvature, which only scales the targets."""
+    """The affine map that scales the targets; the kernel's curvature then bends it."""
 
     def __len__(self) -> int:
         return len(self.targets)

@@ -132,10 +132,14 @@ class Process:
         by_scores = weights @ (bends - bends.mean()) / self.variance
         return adjoint, by_scores - self.dof * log_slopes[self._exact].mean()
 
+    @cached_property
+    def _precisions(self) -> Array:
+        """The diagonal of the inverse of the runs' covariance."""
+        return self._invert().diagonal().copy()
+
     def leave_out(self) -> tuple[Array, Array]:
         """Return the leave-one-out error of each score, and its variance."""
-        precisions = self._invert().diagonal()
-        return self.weights / precisions, self.variance / precisions
+        return self.weights / self._precisions, self.variance / self._precisions
 
     def expand(self, weights: Array) -> Paths:
         """Return the sums of the covariances with the runs, for weights ``(run, path)``."""

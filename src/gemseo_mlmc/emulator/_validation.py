@@ -21,10 +21,10 @@ Without it, the 95% intervals of ``benchmarks/judge.py`` hold about 85% of the t
 """
 
 _PRIOR_RUNS = 6
-"""The number of tests that the posterior's own width counts for."""
+"""The prior degrees of freedom that shrink the errors' estimated scale towards 1."""
 
 _USUAL_BREADTH = 1.7
-"""The error of an untested process over its own deviation, which ignores its hyperparameters."""
+"""The factor on the predictive standard deviation before any cross-validation."""
 
 _OUTLIER = 5.0
 """The most that an error counts for, over its deviation or over the median error."""
@@ -60,12 +60,12 @@ class Validation:
 
     @cached_property
     def _count(self) -> float:
-        """The number of equal weights that these are worth."""
+        """The effective sample size of the weights (Kish)."""
         return float(divide(self.weights.sum(), self.weights @ self.weights))
 
     @cached_property
     def _sum_of_squares(self) -> float:
-        """That of the standardised errors, of which a few outliers must not rule."""
+        """The weighted chi-squared statistic of the standardised errors, with outliers clipped."""
         squares = divide(self.errors**2, self.mixed)
         most = _OUTLIER**2 * max(float(np.median(squares)), 1.0)
         return self._count * float(self.weights @ squares.clip(max=most))
@@ -86,7 +86,7 @@ class Validation:
 
     @property
     def variances(self) -> Array:
-        """Those of the errors, as ``y_std`` would have given them."""
+        """The calibrated variance of each held-out error, as in ``y_std``."""
         return self.breadth**2 * self.own
 
     @cached_property

@@ -57,7 +57,7 @@ def _gather_mask(mask: Array, functional: Functional) -> Array:
 
 
 def _count_trials(tail: Tail, posterior: Posterior) -> Array:
-    """Return the number of runs whose word on an unseen event is as good as an emulator's.
+    """Return the sample size whose Clopper-Pearson bound is given to an unseen event.
 
     It is that of the reference's runs, unless the emulator predicts them. The bound is then
     Markov's on their sixth moment, which is far lower for a limit that is far from them.
@@ -132,7 +132,7 @@ def allow_for_heavy_tails(moment: Moment, answer: Answer, growth: Growth) -> Ans
 
 
 def allow_for_heavy_shares(answer: Answer, orders: Array) -> Answer:
-    """Return a share of the variance, given the orders of the tails in which an output grows."""
+    """Widen an index's interval to [0, 1] if the output may have no fourth moment."""
     if orders.min() > 4:
         return answer
     text = (

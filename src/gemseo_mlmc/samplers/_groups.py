@@ -124,7 +124,7 @@ class GroupSampler(Sampler):
         first = next(iter(self.context.get_target()[1].values()))[:1]
         if state.components[:1] == first:
             return state.outcome.to_estimate(state.bias)
-        # A long vector's allocation uses a few inner components, and not the first.
+        # The state holds only the components that size the sample; the first is not one.
         outcome = state.statistic.estimate(state.estimator, first)
         return outcome.to_estimate(self.estimate_bias(outcome))
 

@@ -68,7 +68,7 @@ class _Value(Variable):
 
 
 def _check_constant(key: str, value: Any) -> Any:
-    """Return a constant, unless it looks like a number in quotes, a file or a law."""
+    """Return a constant input; refuse one that looks like a quoted number, a file or a law."""
     if isinstance(value, list):
         raise ValueError(
             f'"{key}" is a list. Write {{ law = "uniform", minimum = ..., maximum = ... }} '
