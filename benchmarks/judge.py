@@ -44,9 +44,10 @@ BUDGETS = {
     "single": (20, 50),
     "many": (20, 50),
     "few-runs": (20,),
+    "rough": (20, 50),
 }
-N_SEEDS = {"hierarchy": 4, "single": 2, "many": 4, "few-runs": 4}
-QUICK_STRIDES = {"hierarchy": 2, "single": 4, "many": 1, "few-runs": 1}
+N_SEEDS = {"hierarchy": 4, "single": 2, "many": 4, "few-runs": 4, "rough": 4}
+QUICK_STRIDES = {"hierarchy": 2, "single": 4, "many": 1, "few-runs": 1, "rough": 1}
 QUICK_N_SEEDS = 2
 N_FRESH = 512
 
@@ -63,8 +64,8 @@ class Case(NamedTuple):
     seed: int
 
 
-def run_study(case, statistics):
-    """Return the row of a study by the default algorithm."""
+def run_study(case, statistics, **settings):
+    """Return the row of a study, by the default algorithm unless the settings name one."""
     problem, exact = get_problem(case.problem), get_exact(case.problem)
     space, model_times = problem.uncertain_space, []
 
@@ -85,7 +86,9 @@ def run_study(case, statistics):
         "total_index": {"other": exact["leading_input"]},
     }
     start = read_clock()
-    result = estimate_statistics(levels, space, budget=case.budget, seed=case.seed)
+    result = estimate_statistics(
+        levels, space, budget=case.budget, seed=case.seed, **settings
+    )
     row = {"study": read_clock() - start, "cost": float(result.cost)}
     for name in statistics:
         start = read_clock()
@@ -98,7 +101,8 @@ def run_study(case, statistics):
             row[name] = [value, lower, upper, read_clock() - start]
         except Exception as error:
             row.setdefault("exceptions", []).append(f"{name}: {error!r}")
-    row["prediction"] = measure_prediction(problem, result)
+    if not settings:
+        row["prediction"] = measure_prediction(problem, result)
     return row
 
 

@@ -11,14 +11,14 @@ from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
-from . import many, odes, pdes, physics, public  # noqa: F401
+from . import many, odes, pdes, physics, public, rough  # noqa: F401
 from .base import FACTORIES, Problem
 from .many import ALONE
 
-KINDS = ("hierarchy", "single", "many", "few-runs")
+KINDS = ("hierarchy", "single", "many", "few-runs", "rough")
 """The families. The first two are smooth and have 20 inputs at most.
 
-The last has the references of the many-input hierarchies alone, with more inputs than runs.
+"few-runs" has the references of the many-input hierarchies alone, with more inputs than runs.
 """
 
 HALVES = ("design", "report")
