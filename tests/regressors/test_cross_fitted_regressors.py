@@ -1,5 +1,7 @@
 """GEMSEO's regressors, trained fold by fold on the runs that they then control."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import create_space
@@ -17,8 +19,9 @@ from gemseo_mlmc.estimation._integrands import Identity
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
 from gemseo_mlmc.regressors._columns import Auxiliary
-from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressors
-from gemseo_mlmc.regressors._predictors import Polynomial, list_surrogates
+from gemseo_mlmc.regressors._cross_fitted_regressors import RegressorFold
+from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
+from gemseo_mlmc.regressors._predictors import Polynomial, Trainer, list_surrogates
 
 SPACE = InputSpace(create_space())
 STREAM = RandomStream("test", SPACE)
@@ -41,8 +44,9 @@ def create_groups(sizes=(80, 16), width=1):
 
 
 def fit(surrogates, groups, others=None):
-    surrogates = list_surrogates(surrogates)
-    fitted = CrossFittedRegressors(surrogates, SPACE, STREAM, others or {})
+    trainers = [Trainer(one, SPACE) for one in list_surrogates(surrogates)]
+    create_fold = partial(RegressorFold, trainers)
+    fitted = CrossFittedSurrogates(create_fold, STREAM, others or {})
     fitted.train(groups)
     return fitted
 

@@ -113,7 +113,7 @@ def get_local_data(discipline: BaseDiscipline) -> Mapping[str, Any]:
 
 
 def forget_last_run(part: BaseDiscipline) -> None:
-    """Remove the traces that would be taken for those of the next run."""
+    """Clear a discipline's data and an MDA's iteration count, before the next run."""
     if IS_GEMSEO_6:
         part.io.data = {}
     else:
@@ -148,7 +148,7 @@ def lock_cache(cache: Any) -> AbstractContextManager[Any]:
 
 
 class _Count:
-    """What GEMSEO uses of a shared value, for one thread."""
+    """A stand-in for ``multiprocessing.Value``, with no lock, for a single thread."""
 
     value = 0
 

@@ -17,7 +17,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import N_FOLDS, Column, Group, Key, is_level
 from gemseo_mlmc.regressors._pce import fit_pce
-from gemseo_mlmc.regressors._polynomials import Basis, Term, evaluate_terms
+from gemseo_mlmc.regressors._polynomials import Basis, ChaosTerm, evaluate_terms
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED, Reduction
 from gemseo_mlmc.samplers._context import Context
 
@@ -30,10 +30,10 @@ _N_CROSS_FOLDS = 4
 _MAX_TRAINING_POINTS = 2048
 _MAX_TERMS = 60
 _MAX_FREE_POINTS = 2**15
-"""The surrogates are sampled again at every design, and twice more for a derivative."""
+"""The most points that integrate the surrogates, which is done again at every design."""
 
 
-def _list_low_terms(basis: Basis) -> list[list[Term]]:
+def _list_low_terms(basis: Basis) -> list[list[ChaosTerm]]:
     """Return the terms of degree one, and those of degree two."""
     linear = np.flatnonzero(basis.degrees == 1).tolist()
     squares = {basis.inputs[k]: (int(k),) for k in np.flatnonzero(basis.degrees == 2)}
@@ -42,12 +42,12 @@ def _list_low_terms(basis: Basis) -> list[list[Term]]:
     return [[(k,) for k in linear], list(filter(None, quadratic))]
 
 
-def _choose_terms(basis: Basis, table: Array, scores: Array) -> list[Term]:
+def _choose_terms(basis: Basis, table: Array, scores: Array) -> list[ChaosTerm]:
     """Return the terms of sparse fits, and those of degree 1 or 2 if the points allow.
 
     A term of low degree may be zero at the planned design, and matter at other designs.
     """
-    terms: dict[Term, None] = {}
+    terms: dict[ChaosTerm, None] = {}
     for score in scores.T:
         fit = fit_pce(basis, table, score, max_terms=_MAX_TERMS)
         terms.update(dict.fromkeys(fit.expansion.terms))
@@ -60,15 +60,15 @@ def _choose_terms(basis: Basis, table: Array, scores: Array) -> list[Term]:
 
 
 @dataclass(frozen=True)
-class _LeastSquares:
-    """The least squares of some output components, for the step to a level."""
+class _StepFit:
+    """The regression of the change in a step between levels, on fixed polynomial terms."""
 
     fold: int
     level: int
     parent: int | None
     rows: Array
     components: Array
-    terms: list[Term]
+    terms: list[ChaosTerm]
     matrix: Array
     inverse: Array
 
@@ -124,9 +124,7 @@ class Drift:
         size = max(_MAX_FREE_POINTS, *(group.size for group in estimator.groups))
         self._free = estimator.get_auxiliary().get_head(2 ** (size - 1).bit_length())
 
-    def _prepare(
-        self, fold: int, level: int, parent: int | None
-    ) -> list[_LeastSquares]:
+    def _prepare(self, fold: int, level: int, parent: int | None) -> list[_StepFit]:
         target = self._start[level]
         if parent is not None:
             size = min(len(target), len(self._start[parent]))
@@ -151,9 +149,7 @@ class Drift:
             terms = _choose_terms(self._basis, table, scores)
             matrix = evaluate_terms(table, terms).T
             fits.append(
-                _LeastSquares(
-                    fold, level, parent, rows, own, terms, matrix, _invert(matrix)
-                )
+                _StepFit(fold, level, parent, rows, own, terms, matrix, _invert(matrix))
             )
         return fits
 

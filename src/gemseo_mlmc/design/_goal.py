@@ -39,11 +39,14 @@ _CHECK_SHARE = 0.08
 """The part of the budget that goes last to the reference, at the optimum."""
 
 _LEAST_RESERVE = 2e-3
-"""In deviations of the output. A risk is sought as a quantile and judged as a probability, which
-the free points resolve less finely: without this, an active one is left in doubt."""
+"""The least safety margin on a constraint, in standard deviations of its output.
+
+The search bounds a quantile, whereas the verdict is on a probability, whose Monte Carlo
+error on the emulator is larger. Without this margin, an active constraint is left in doubt.
+"""
 
 _MAX_RESERVE = 0.04
-"""The most room, in deviations of its output, that is given up to prove that a bound holds."""
+"""The largest safety margin that covers a constraint's interval, in the same deviations."""
 
 
 class DesignGoal(Goal):
@@ -163,7 +166,11 @@ class DesignGoal(Goal):
     def _draw_near(
         self, local: LocalProblem, size: int, radius: float, seed: str
     ) -> Array:
-        """Return inputs near a design, and near the points of each statistic in turn."""
+        """Return ``size`` candidate runs for each statistic, interleaved.
+
+        Their designs are within ``radius`` of the current one, over the range of each
+        variable. Their uncertain inputs are near the points that determine the statistic.
+        """
         formulation = self._formulation
         generator = create_generator(seed)
         blocks = []
@@ -205,7 +212,11 @@ class DesignGoal(Goal):
         )
 
     def _sense(self, local: LocalProblem, sites: Sites) -> Sensitivity:
-        """Return the sensitivity of the statistics, which take turns among some points."""
+        """Return the sensitivity of each statistic to the emulator's error at the candidates.
+
+        With k statistics, the candidate i belongs to the statistic i % k, as in
+        :meth:`_draw_near`.
+        """
         posterior = self.reader.posterior
         count = len(local.approximations)
         values = local.standardize(local.compute(local.design[None]))[0]
@@ -229,7 +240,11 @@ class DesignGoal(Goal):
         return Sensitivity(sites, masses, slopes, np.ones(count), is_relative=False)
 
     def _settle(self, reader: Reader) -> tuple[LocalProblem, list[Array], Reader]:
-        """Move the optimum until exact readings of its constraints hold, with some room."""
+        """Correct the optimum until its constraints hold with a safety margin.
+
+        The search uses local approximations of the statistics. Each is shifted to its
+        accurate value on the emulator, and the search is run again, up to three times.
+        """
         local, iterates = self._solve(reader)
         box = self._get_box(*self._get_state())
         for count in range(4):
@@ -266,7 +281,7 @@ class DesignGoal(Goal):
         return local, iterates, exact
 
     def _get_tested_reader(self) -> Reader:
-        """Return a reader for the result, of a study that may have ended with some budget left."""
+        """Return a reader of the posterior whose width is calibrated by cross-validation."""
         posterior = self.reader.posterior.tested
         return self.reader if posterior is self.reader.posterior else Reader(posterior)
 

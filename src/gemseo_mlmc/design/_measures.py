@@ -53,15 +53,15 @@ class Measure:
 
     def get_functional(self, layout: Layout) -> Functional:
         """Return the statistic."""
-        return create_functionals(self.statistic, self.arguments, layout)[self.output][
-            [self.index]
-        ]
+        by_output = create_functionals(self.statistic, self.arguments, layout)
+        return by_output[self.output][[self.index]]
 
     def restate(self, layout: Layout) -> Measure:
-        """Return a bound as one that says the same in the unit of the output.
+        """Return an equivalent constraint whose bound is in the unit of the output.
 
-        A probability is flat far from its threshold and steep near it, whereas a quantile
-        follows the output wherever the design is.
+        For instance, P(Y >= t) <= p becomes quantile(Y, 1 - p) <= t. A probability is flat
+        far from its threshold and steep near it, whereas a quantile has a useful slope at
+        any design.
         """
         if self.limit is None:
             return self
@@ -105,16 +105,17 @@ class LocalApproximation:
     """The points, in standard normal coordinates."""
 
     values: Array
+    """The same points, in the units of the uncertain variables."""
 
     reduce: Callable[[Array], Array]
-    """What gives the statistic from outputs at the points, along a last axis."""
+    """The map from the outputs at these points, along a last axis, to the statistic."""
 
     spread: float
-    """The deviation of the output at that design."""
+    """The standard deviation of the output at that design."""
 
 
 def _get_bulk(section: Posterior) -> Array:
-    """Return a few points whose normal coordinates have exact means and covariances."""
+    """Return antithetic normal points, whitened so that their covariance is the identity."""
     dimension = section.coordinates.space.dimension
     size = max(_N_BULK, 2 ** (4 * dimension - 1).bit_length()) // 2
     half = ndtri(draw_net(size, dimension, create_generator("bulk")))

@@ -14,8 +14,8 @@ from gemseo_mlmc._gemseo._disciplines import has_jacobian
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._base import BaseMultilevelAlgorithm
-from gemseo_mlmc.design._corrections import Corrections
 from gemseo_mlmc.design._drift import Drift, Outputs
+from gemseo_mlmc.design._extrapolation import Extrapolation
 from gemseo_mlmc.design._smoothing import FrozenWeights, SmoothStatistic
 from gemseo_mlmc.estimation._chain import ChainRule
 from gemseo_mlmc.estimation._estimator import Estimator
@@ -94,9 +94,9 @@ class FrozenPlan:
         self._last = design, outputs
         self._drift = Drift(context, estimator, origin, outputs) if origin else None
         self._has_meshes = bool(context.meshes)
-        self._corrections = None
+        self._extrapolation = None
         if self.statistics._answers.is_shifted:
-            self._corrections = Corrections(context, estimator.groups, outputs)
+            self._extrapolation = Extrapolation(context, estimator.groups, outputs)
 
     def _read(
         self, table: RunTable, keys: Sequence[tuple[str, int]], suffix: str = ""
@@ -165,8 +165,8 @@ class FrozenPlan:
                     outputs[group.stream, level][group.indices]
                 )
             group = replace(group, columns=columns)
-            if is_limit and self._corrections:
-                group = self._corrections.extrapolate(group)
+            if is_limit and self._extrapolation:
+                group = self._extrapolation.extrapolate(group)
             keys = map(level_key, group.levels)
             valid: dict[Any, Any] = {
                 key: np.isfinite(group.columns[key].scores).all(1) for key in keys
@@ -228,7 +228,7 @@ class FrozenPlan:
             table[f"{name}_standard_error"] = np.sqrt(squares)
             for message in plain.warnings:
                 warn(f"{name}: {message}")
-        if self._corrections:
+        if self._extrapolation:
             # The errors of the mesh and of the measured inputs are added to the sample's.
             finest = values
             if self._has_meshes:
@@ -236,7 +236,7 @@ class FrozenPlan:
             for name, functional in self._list_functionals(added).items():
                 key = f"{name}_standard_error"
                 shift = table[name] - finest[name]
-                extra = self._corrections.compute_variance(outputs, functional, shift)
+                extra = self._extrapolation.compute_variance(outputs, functional, shift)
                 table[key] = np.sqrt(table[key] ** 2 + extra)
         return table
 
@@ -311,9 +311,9 @@ class FrozenPlan:
     def _follow(
         self, outputs: Outputs, speeds: Outputs, base: dict[str, Array], added: Added
     ) -> dict[str, Array]:
-        """Return the derivatives of the statistics, given those of the runs.
+        """Return the directional derivative of each statistic; ``speeds`` are those of the runs.
 
-        The estimator runs no model, so it takes a central difference. That is exact for
+        It is a central difference of the estimator, which runs no model. That is exact for
         the mean and the variance, which are at most quadratic in the runs.
         """
 
@@ -338,8 +338,9 @@ class FrozenPlan:
         )
         slope["margin"] = slope["mean"] + self._std_factor * slope["standard_deviation"]
         # An error that is read off a posterior is not smooth.
-        for name in STATISTIC_NAMES if self._corrections else ():
-            slope[f"{name}_standard_error"] = np.zeros_like(steps)
+        if self._extrapolation:
+            for name in STATISTIC_NAMES:
+                slope[f"{name}_standard_error"] = np.zeros_like(steps)
         slope = self._name(slope)
         for name, smooth in added.items():
             own = pair

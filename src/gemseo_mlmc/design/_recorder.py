@@ -42,7 +42,7 @@ class Recorder(Evaluator):
 
     @contextmanager
     def hold(self, design: Mapping[str, Array]) -> Iterator[Recorder]:
-        """Be the store's only writer for a while."""
+        """Lock the store for writing, and read its runs if another writer has added some."""
         path = self._context.settings.store
         if path is None:
             yield self

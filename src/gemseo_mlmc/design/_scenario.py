@@ -119,9 +119,8 @@ def _join_spaces(formulation: Formulation) -> InputSpace:
     ends = np.transpose(
         [m.compute_quantiles(np.array([1e-6, 1 - 1e-6])) for m in uncertain.marginals]
     )
-    corners = np.vstack([wiring(design, ends) for design in bounds])[
-        :, : bounds.shape[1]
-    ]
+    n_design = bounds.shape[1]
+    corners = np.vstack([wiring(design, ends) for design in bounds])[:, :n_design]
     marginals = [
         Marginal(ot.Uniform(low, max(high, low + 1e-9 * abs(low) + 1e-30)))
         for low, high in zip(corners.min(0), corners.max(0))
@@ -186,11 +185,8 @@ class MultilevelScenario:
         **settings: Any,
     ) -> None:
         self._settings = _Settings(**settings)
-        if self._settings.budget is None or settings.keys() & {
-            "rmse",
-            "statistic",
-            "statistic_arguments",
-        }:
+        refused = settings.keys() & {"rmse", "statistic", "statistic_arguments"}
+        if self._settings.budget is None or refused:
             msg = "A scenario needs a budget, and takes neither rmse nor statistic."
             raise ValueError(msg)
         if callable(levels):
@@ -289,16 +285,16 @@ class MultilevelScenario:
             label = constraint_name or f"{output}_{statistic_name}"
             while label in [measure.label for measure in self._measures]:
                 label += "'"
-            fields = {
-                "limit": float(value),
-                "sign": -1.0 if positive else 1.0,
-                "is_equality": constraint_type == "eq",
-            }
-            self._measures.append(
-                _create_measure(
-                    output, statistic_name, statistic_parameters, label=label, **fields
-                )
+            measure = _create_measure(
+                output,
+                statistic_name,
+                statistic_parameters,
+                label=label,
+                limit=float(value),
+                sign=-1.0 if positive else 1.0,
+                is_equality=constraint_type == "eq",
             )
+            self._measures.append(measure)
 
     def add_observable(
         self, output_names: str | Sequence[str], *_: Any, **__: Any
@@ -452,15 +448,17 @@ class MultilevelScenario:
             )
             self._declared.append((problem.constraints[-1], [measure]))
             gaps[row.label] = np.array([row.gap])
-        history = list(map(np.array, optimum.history))
+        designs, values, jacobians = map(np.array, optimum.history)
         for constraint in formulation.constraints:
             problem.add_constraint(constraint.function)
-            gaps[constraint.function.name] = constraint.compute(history[0][-1:])[0]
+            gaps[constraint.function.name] = constraint.compute(designs[-1:])[0]
         self.optimization_problem = problem
         self.optimization_result = publish_history(
             problem,
             [1, *map(len, gaps.values())],
-            *history,
+            designs,
+            values,
+            jacobians,
             constraint_values=gaps,
             is_feasible=optimum.is_feasible,
             message=optimum.message,

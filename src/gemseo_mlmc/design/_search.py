@@ -29,10 +29,14 @@ _STEP = 1e-4
 """The step of the central differences on the emulator, over the range of a variable."""
 
 _CRASH_PENALTY = 50.0
-"""In deviations of the objective, for a squared unit of the margin of success."""
+"""The weight of the quadratic penalty on designs at which runs are predicted to fail.
+
+The margin of success is the emulator's latent variable, which is negative where runs fail.
+The penalty is in standard deviations of the objective's output.
+"""
 
 _LEAST_MARGIN = 0.03
-"""The margin of success that is asked, beside one standard deviation of its error."""
+"""The margin of success must exceed its own standard error by this much."""
 
 
 @dataclass(frozen=True)
@@ -72,13 +76,8 @@ class Formulation:
     @property
     def bounds(self) -> Array:
         """The lower and upper bounds of the design."""
-        return np.array(
-            [
-                self.design_space.get_lower_bounds(),
-                self.design_space.get_upper_bounds(),
-            ],
-            dtype=float,
-        )
+        space = self.design_space
+        return np.array([space.get_lower_bounds(), space.get_upper_bounds()], float)
 
     @property
     def start(self) -> Array:
@@ -119,28 +118,22 @@ class LocalProblem:
             create_approximation(m, self.section, layout) for m in measures
         ]
         self.offsets = np.zeros(len(measures))
-        """What corrects each approximation, once the statistic is read more exactly."""
+        """The accurate value of each statistic minus its approximation, once it is read."""
         self.reserves = np.zeros(len(measures))
-        """The room that is left below each bound."""
-        self.scales = posterior.reference.outputs[
-            :, [s.component for s in self.approximations]
-        ].std(0)
-        self.scales = np.where(self.scales > 0, self.scales, 1.0)
+        """The safety margin on each constraint, in the unit of its output."""
+        components = [one.component for one in self.approximations]
+        deviations = posterior.reference.outputs[:, components].std(0)
+        self.scales = np.where(deviations > 0, deviations, 1.0)
 
     def compute(self, designs: Array) -> Array:
         """Return the statistics, one row a design."""
         columns = []
         for approximation in self.approximations:
-            size = len(approximation.values)
-            inputs = self._formulation.wiring(
-                np.repeat(designs, size, 0),
-                np.tile(approximation.values, (len(designs), 1)),
-            )
+            sites = self._locate(designs, approximation)
             outputs = self._posterior.predict(
-                self._posterior.coordinates.locate(inputs),
-                np.array([approximation.component]),
+                sites, np.array([approximation.component])
             )
-            columns.append(approximation.reduce(outputs.reshape(len(designs), size)))
+            columns.append(approximation.reduce(outputs.reshape(len(designs), -1)))
         return np.column_stack(columns) + self.offsets
 
     def standardize(self, values: Array) -> Array:
@@ -175,9 +168,9 @@ class LocalProblem:
         jacobians = [formulation.differentiate(compute, x).tolist() for x in designs]
         return [designs.tolist(), compute(designs).tolist(), jacobians]
 
-    def _locate(self, designs: Array) -> Sites:
-        """Return the objective's uncertain values at each of some designs."""
-        values = self.approximations[0].values
+    def _locate(self, designs: Array, approximation: LocalApproximation) -> Sites:
+        """Return the uncertain points of an approximation, repeated at each design."""
+        values = approximation.values
         inputs = self._formulation.wiring(
             np.repeat(designs, len(values), 0), np.tile(values, (len(designs), 1))
         )
@@ -185,22 +178,22 @@ class LocalProblem:
 
     def _compute_margins(self, survival: ScalarPosterior, designs: Array) -> Array:
         """Return the mean margin by which the runs of each design succeed."""
-        return survival.predict(self._locate(designs)).reshape(len(designs), -1).mean(1)
+        sites = self._locate(designs, self.approximations[0])
+        return survival.predict(sites).reshape(len(designs), -1).mean(1)
 
     @cached_property
     def _least_margin(self) -> float:
-        """One that is safe, unless runs fail at every design."""
+        """The margin of success to require; lower if no design of the first runs has it."""
         survival = self._posterior.survival
         assert survival is not None
         designs = survival.top.sites.values[:16, : len(self.design)]
-        variances = survival.compute_variances(
-            self._locate(self.design[None]), ["runs"]
-        )[0].sum(0)
+        sites = self._locate(self.design[None], self.approximations[0])
+        variances = survival.compute_variances(sites, ["runs"])[0].sum(0)
         safe = _LEAST_MARGIN + np.median(variances) ** 0.5
         return min(safe, self._compute_margins(survival, designs).max() - 0.5)
 
     def _penalize_crashes(self, designs: Array) -> Array | float:
-        """Return what keeps the search from designs at which runs fail more than elsewhere."""
+        """Return the penalty on each design whose margin of success is below the least one."""
         survival = self._posterior.survival
         if survival is None:
             return 0.0

@@ -108,13 +108,6 @@ class FrozenWeights:
         return list(map(np.hstack, zip(*parts)))
 
 
-def _describe_runs(estimator: Estimator, components: Array) -> tuple[Array, Array]:
-    """Return the mean and the deviation of the reference's runs."""
-    runs = estimator.get_runs(components)
-    spread = np.sqrt(compute_variance(runs))
-    return runs[:, 0] + (runs - runs[:, :1]).mean(1), spread
-
-
 @dataclass(frozen=True)
 class SmoothStatistic:
     """A statistic of one output."""
@@ -140,7 +133,7 @@ class SmoothStatistic:
         return found.get(self.output_name, next(iter(found.values())))
 
     def list_coupled(self, layout: Layout) -> Array:
-        """Return the components that each value depends on, if there are several."""
+        """Return the components of a joint probability or a covariance of outputs; else none."""
         statistic, components = self.create(layout)
         if isinstance(statistic, Linear):
             integrand = statistic.create_integrand(components)
@@ -166,8 +159,9 @@ def _smooth(
     components: Array,
 ) -> Array:
     runs, shares = weights.weigh_runs(estimator, components)
-    centres, spreads = _describe_runs(estimator, components)
-    widths = weights.bandwidth * spreads
+    reference = estimator.get_runs(components)
+    centres = reference[:, 0] + (reference - reference[:, :1]).mean(1)
+    widths = weights.bandwidth * np.sqrt(compute_variance(reference))
     units = np.where(widths > 0, widths, 1.0)[:, None]
     if isinstance(statistic, Probability):
         signs = np.where(statistic.greater[components], 1, -1)[:, None]

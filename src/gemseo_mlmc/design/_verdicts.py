@@ -18,13 +18,13 @@ from gemseo_mlmc.results._sources import Source
 from gemseo_mlmc.study._problem import describe_setting
 
 _RATE = 2.0
-"""Near an optimum that no longer moves, the variance falls at least as this power of the runs."""
+"""Near a settled optimum, the variance is taken to fall as ``cost**-_RATE``."""
 
 _LEAST_GROWTH = 1.3
-"""A budget that grows by less is as likely to widen an interval as to narrow it."""
+"""The least growth of the budget that is advised; less may as well widen an interval."""
 
 _SLIGHT = 0.1
-"""The part of a tail that failed runs may fill without putting its quantile in doubt."""
+"""A bound is in doubt if the probability of a failed run exceeds this share of its risk."""
 
 _REMEDIES = {"mesh": "a finer mesh", "inputs": "more tests of the measured inputs"}
 
@@ -62,6 +62,7 @@ def judge_measure(
         return Finding("objective", value=value, lower=lower, upper=upper, **about)
     gap = measure.sign * (value - measure.limit)
     best, worst = sorted(measure.sign * (end - measure.limit) for end in (lower, upper))
+    risk = measure.limit if measure.statistic == "probability" else tail
     verdict: Verdict = "in doubt"
     advice = ""
     if measure.is_equality:
@@ -75,11 +76,7 @@ def judge_measure(
         )
     elif worst <= 0 and not 0 < _SLIGHT * tail < shares[1]:
         verdict = "holds"
-    elif (
-        shares[1]
-        > _SLIGHT * (measure.limit if measure.statistic == "probability" else tail)
-        > 0
-    ):
+    elif 0 < _SLIGHT * risk < shares[1]:
         advice = "The runs that fail could be those that break it."
     elif measure.statistic == "probability" and not value:
         advice = "No run came near it, so only their number bounds it."

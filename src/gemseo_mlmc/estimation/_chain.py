@@ -14,7 +14,10 @@ from gemseo_mlmc.estimation._integrands import Integrand
 from gemseo_mlmc.estimation._weights import Weights
 
 _LEAST_SPREAD = 0.05
-"""A group fits no slope on a level if it shows less than this share of its variance."""
+"""The least ratio of a control's variance in a group to its variance in the larger group.
+
+Below it, the group is not typical of the control, and no slope is fitted on it.
+"""
 
 _MAX_LEVERAGE = 5.0
 """The largest ratio of a weighted control's standard deviation to that of its level.
@@ -24,7 +27,10 @@ or another design would upset that cancellation.
 """
 
 _SKIP_PENALTY = 1.15
-"""Skipping a level must pay clearly, as a small pilot overrates correlations."""
+"""The factor on sqrt(cost * variance) for each level that a chain skips, up to two.
+
+A small pilot overrates correlations, so skipping a level must pay clearly.
+"""
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,11 @@ class ChainRule:
 
 
 def _list_models(levels: list[int], keys: list[Key]) -> list[tuple[Array, list[Array]]]:
-    """Return the candidate residuals, as a fixed part and free directions."""
+    """Return the candidate regressions of the last level on the other columns.
+
+    Each is a pair (base, directions) of vectors of column weights. Its residual is base -
+    slopes @ directions, with slopes to fit. Below, f are the levels and g their surrogates.
+    """
     unit = dict(zip(keys, np.eye(len(keys))))
     zero = np.zeros(len(keys))
     f = [unit[level_key(level)] for level in levels]

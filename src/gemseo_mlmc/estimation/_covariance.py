@@ -13,7 +13,10 @@ from gemseo_mlmc.estimation._groups import Group, Key, centre, divide, is_level
 from gemseo_mlmc.estimation._integrands import Integrand
 
 _LEAST_SPREAD = 0.01
+"""A regressor is dropped where its variance is below this share of its pooled variance."""
+
 _MANY_SYSTEMS = 200
+"""From this many systems, LU decomposition is worth its check of the conditioning."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Covariances:
 
 
 def _sum_products(values: Array, are_indicators: bool) -> Array:
+    """Return the Gram matrices (m, k, k) of k columns at n points, given as (m, k, n)."""
     if not are_indicators:
         return values @ values.swapaxes(-1, -2)
     # For one random threshold T, P(a >= T and b >= T) = min(P(a >= T), P(b >= T)).
@@ -169,7 +173,11 @@ def pool_covariances(parts: Sequence[Covariances]) -> Covariances:
 def _choose_parents(
     key: Key, earlier: list[Key], parts: Sequence[Covariances]
 ) -> tuple[list[Key], list[Covariances]]:
-    """Return the largest set of regressors with two points each, and its groups."""
+    """Return the columns to regress a column on, and the groups that hold them all.
+
+    They are the largest set of earlier columns that leaves two degrees of freedom for each
+    slope.
+    """
     holders = [part for part in parts if key in part.keys]
     options = []
     for holder in holders:

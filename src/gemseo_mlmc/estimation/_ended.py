@@ -25,7 +25,7 @@ Values = Callable[[Group, Key], Array]
 
 
 def condition(estimator: Estimator, components: Array) -> Estimator:
-    """Return the estimator for some components, given that a run gets to each."""
+    """Return the estimator of some components, conditional on a curve reaching each one."""
     first = estimator.groups[0]
     # The runs of a pick-freeze point end at different places: hold their last values.
     if len(first.inputs) > first.size or not estimator.ends_early(components).any():
@@ -44,7 +44,7 @@ class _Conditional(Estimator):
     """
 
     def _tabulate(self, values: Values) -> tuple[Estimator, Identity]:
-        """Return the estimator whose outputs are some values, and their mean."""
+        """Return an estimator whose outputs are ``values``, and the integrand of their mean."""
         plain = Estimator(self.groups, self.reference, self.rule)
         table = plain.map(lambda group, key: Column(values(group, key).T))
         width = next(iter(table.groups[0].columns.values())).scores.shape[1]
@@ -53,7 +53,7 @@ class _Conditional(Estimator):
     def _centre(
         self, values: Values, components: Array, centres: Array
     ) -> tuple[Estimator, Identity]:
-        """Return the table of the gaps to some centres, with zeros where a run has ended."""
+        """Return the estimator and the integrand of ``E[(values - centres) r]``."""
         return self._tabulate(
             lambda group, key: (
                 (values(group, key) - centres[:, None])
@@ -62,7 +62,7 @@ class _Conditional(Estimator):
         )
 
     def _get_share(self, components: Array) -> Array:
-        """Return ``E[r]``, kept above its own error so that a ratio cannot blow up."""
+        """Return ``E[r]``, floored at its standard error so that a ratio stays bounded."""
         table, mean = self._tabulate(
             lambda group, key: 1.0 * group.columns[key].take_reached(components)
         )
@@ -70,7 +70,7 @@ class _Conditional(Estimator):
         return np.maximum(share.value, np.sqrt(share.assess().variance))
 
     def _start(self, values: Values, components: Array) -> Array:
-        """Return the plain mean of some values over the reference runs that get there."""
+        """Return a first guess of ``E[v r] / E[r]``, from the largest group of the reference."""
         key = level_key(self.reference)
         group = max((g for g in self.groups if key in g.columns), key=lambda g: g.size)
         table = values(group, key)
@@ -89,14 +89,15 @@ class _Conditional(Estimator):
             table, mean = self._centre(values, components, ratio)
             gap = table.apply(mean, weights)
             ratio = ratio + slope * gap.value
-        # Two levels may end at different places in about 1/n of a group's n points, unseen.
+        # Two levels may end at different places with a probability of about 1/n, and
+        # yet at none of a group's n points. That sets a floor on the variance.
         height = np.abs(table.get_runs(mean.components)).max(1)
         hidden = [(len(g.levels) > 1) * (height / g.size) ** 2 for g in self.groups]
         gap = replace(gap, floors=np.maximum(gap.floors, hidden))
         return Linearization.combine(ratio, [(slope, gap)])
 
     def _subtract_mean(self, values: Values, components: Array) -> tuple[Values, Array]:
-        """Return the deviations of some values, and the variance of their centre."""
+        """Return the values minus their estimated mean, and the variance of that estimate."""
         mean = self._average(values, components)
         return lambda *at: values(*at) - mean.value[:, None], mean.assess().variance
 

@@ -28,19 +28,25 @@ from gemseo_mlmc.estimation._weights import ContrastRule, WeightRule, Weights
 from gemseo_mlmc.estimation.intervals._floors import (
     compute_floors,
     compute_peaks,
-    compute_tail,
+    compute_truncation_variance,
 )
 
 N_AUXILIARY_NETS = 2 * N_FOLDS
-"""Each fold gets two nets, whose difference measures their error."""
+"""The scrambled nets on which the surrogates' statistics are integrated.
+
+Each fold gets two, whose difference estimates the error of that integration.
+"""
 
 _CHUNK_VALUES = 2**21
-"""Smaller chunks cost more calls; larger ones get fresh pages for every array."""
+"""The most values in a chunk of components.
+
+Smaller chunks cost more calls to NumPy, and larger ones more page faults.
+"""
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Runs, surrogates and a rule to weigh them."""
+    """A multilevel estimator: groups of runs and surrogates, and the rule that weighs them."""
 
     groups: Sequence[Group]
     reference: int
@@ -50,7 +56,10 @@ class Estimator:
     """The exact moments of the columns that have some."""
 
     get_auxiliary: Callable[[], Group] | None = None
-    """Gives the surrogates at many free points, for their other statistics."""
+    """Returns the surrogates at many points where no level is run.
+
+    This group estimates the statistics of the surrogates that have no closed form.
+    """
 
     may_thin: bool = False
     """Whether a quantile of a wide output may leave out cheap runs, to save time."""
@@ -80,7 +89,7 @@ class Estimator:
         return mask
 
     def map(self, convert: Callable[[Group, Key], Column]) -> Estimator:
-        """Return the estimator of other outputs at the same points, given their columns."""
+        """Return the estimator of other outputs; ``convert`` computes each of their columns."""
         auxiliary = self.get_auxiliary and _Converted(self.get_auxiliary, convert)
         groups = [group.map(convert) for group in self.groups]
         return replace(self, groups=groups, moments={}, get_auxiliary=auxiliary)
@@ -103,16 +112,12 @@ class Estimator:
         ]
         rule = self.rule
         if isinstance(rule, ContrastRule):
-            plain = [
-                terms
-                for terms in rule.contrasts
-                if all(is_level(term[1]) for term in terms)
-            ]
+            plain = [c for c in rule.contrasts if all(is_level(key) for _, key, _ in c)]
             rule = replace(rule, contrasts=plain)
         return replace(self, groups=groups, rule=rule, get_auxiliary=None)
 
     def count_runs(self, components: Array) -> Array:
-        """Return the number of the reference's runs that each component rests on."""
+        """Return, for each component, the number of reference runs that have a value there."""
         return np.full(len(components), self.get_runs(components[:1]).shape[1])
 
     def get_runs(self, components: Array, level: int | None = None) -> Array:
@@ -166,7 +171,9 @@ class Estimator:
             auxiliary_errors,
             floors,
             np.array(group_values),
-            compute_tail(self.groups, self.moments, integrand, values, weights),
+            compute_truncation_variance(
+                self.groups, self.moments, integrand, values, weights
+            ),
             compute_peaks(self.groups, integrand, values, weights),
         )
 
@@ -212,7 +219,8 @@ class Estimator:
                 own = level_key(level)
                 twin = surrogate_key(level)
                 if twin in keys and own not in self.moments:
-                    # Weights vary by fold, so the origin's own error does not quite cancel.
+                    # Weights vary by fold, so the origin's error does not quite cancel.
+                    # The level's surrogate, as a control variate, reduces that error.
                     gap = series[:, keys.index(own)] - series[:, keys.index(twin)]
                     spread = compute_variance(series[:, keys.index(own)])
                     is_sharper = compute_variance(gap) < spread
@@ -248,7 +256,7 @@ class Estimator:
 
 
 class _Converted:
-    """Other outputs at the free points, computed when they are first needed."""
+    """A lazy, picklable ``get_auxiliary`` for the outputs that ``convert`` computes."""
 
     def __init__(
         self, get_group: Callable[[], Group], convert: Callable[[Group, Key], Column]
@@ -280,7 +288,7 @@ def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
 
 
 def _spread(group: Group, weights: Array) -> Array:
-    """Share the weights of the folds, ``(1 or N_FOLDS, n)``, among their points."""
+    """Return the weight of each point, (m, n_points), from that of each fold, (n_folds, m)."""
     if len(weights) == 1 and not group.n_nets:
         return np.repeat(weights.T / group.size, group.size, axis=1)
     shares = np.zeros((weights.shape[1], group.size))

@@ -20,7 +20,7 @@ class Key(NamedTuple):
     """The name of a column."""
 
     kind: Literal["level", "surrogate", "step", "shadow"]
-    """A level's runs, its surrogate, that of the step to it, or their difference."""
+    """The runs of f_l, its surrogate g_l, the surrogate h_l of f_l - f_(l-1), or g_l - h_l."""
 
     level: int
 
@@ -53,13 +53,14 @@ def is_level(key: Key) -> bool:
     return key.kind == "level"
 
 
-def _transpose(matrix: Array, step: int = 256) -> Array:
+def _transpose(matrix: Array) -> Array:
     """Transpose by blocks, as each row of a wide output is in another page of memory."""
     if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
         return matrix.T
     transposed = np.empty(matrix.shape[::-1], matrix.dtype)
-    for start in range(0, len(matrix), step):
-        transposed[:, start : start + step] = matrix[start : start + step].T
+    for start in range(0, len(matrix), 256):
+        rows = slice(start, start + 256)
+        transposed[:, rows] = matrix[rows].T
     return transposed
 
 
@@ -136,10 +137,10 @@ class Group:
     """The number of scrambled nets the points are dealt from; 0 if they are random."""
 
     inflation: float = 1.0
-    """The factor on the variance that covers surrogates trained on other folds."""
+    """A factor on the variance, as cross-fitted surrogates make the folds correlated."""
 
     valid: dict[Key, Array] | None = None
-    """Where each level's runs count, if failed points are kept; see :meth:`keep`."""
+    """For each level, a mask of its successful runs, if :meth:`keep` kept failed points."""
 
     @property
     def size(self) -> int:
@@ -152,11 +153,11 @@ class Group:
         return [key.level for key in self.columns if is_level(key)]
 
     def map(self, convert: Callable[[Group, Key], Column]) -> Group:
-        """Return the group with other outputs, given what makes their columns."""
+        """Return the group with other outputs; ``convert`` computes each of their columns."""
         return replace(self, columns={key: convert(self, key) for key in self.columns})
 
     def get_head(self, size: int) -> Group:
-        """Return the group at its first points; a point must take one row."""
+        """Return the group at its first ``size`` points; not for a pick-freeze design."""
         return replace(
             self.map(lambda group, key: group.columns[key][:size]),
             inputs=self.inputs[:size],
@@ -192,7 +193,7 @@ class Group:
         return self.mask(dict.fromkeys(valid, shared))
 
     def _is_selective(self, key: Key, own: Array, shared: Array) -> bool:
-        """Tell whether a level's outputs differ where the other levels fail."""
+        """Tell whether a level's mean or variance differs at the points where others fail."""
         is_orphan = ~shared[own]
         if not is_orphan.any() or is_orphan.all():
             return False
@@ -220,7 +221,10 @@ class Group:
         return self._select(np.all([self.valid[k] for k in keys or self.valid], axis=0))
 
     def split(self, n_parts: int) -> list[Array | slice]:
-        """Deal the points into parts; one that would be empty borrows a point."""
+        """Return the points of each part, by index modulo ``n_parts``.
+
+        A part that would be empty gets a copy of another part's point.
+        """
         size = self.size
         if size >= n_parts and self.indices[-1] == size - 1:
             return [slice(part, None, n_parts) for part in range(n_parts)]

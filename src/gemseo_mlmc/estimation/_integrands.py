@@ -39,7 +39,11 @@ class Integrand(ABC):
         return np.stack([self._fill(group, key) for key in group.columns], axis=1)
 
     def _fill(self, group: Group, key: Key) -> Array:
-        """Return the values, or the influences on a mean over the successes alone."""
+        """Return a column's values, imputed at its failed points.
+
+        A failed point gets the mean of the successes. The deviations of the successes are
+        divided by their frequency, which gives the influence function of that mean.
+        """
         if group.valid is None or not is_level(key):
             return self.evaluate(group, key)
         values = self.evaluate(group.get_successes(key), key)
@@ -119,7 +123,11 @@ class Exceedance(Integrand):
     """The probability of reaching a threshold, from above or from below."""
 
     thresholds: Array
-    """Shaped ``(n, n_components)``: the first is estimated, all fit the weights."""
+    """Shaped ``(n, n_components)``.
+
+    The probability is that of the first row. The weights are fitted to all the rows
+    together.
+    """
 
     greater: bool | Array = True
     """The side, for all the components or for each."""

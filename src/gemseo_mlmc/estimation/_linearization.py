@@ -26,22 +26,25 @@ class ErrorBudget:
     skewness: Array
 
     tail: Array
-    """The variance that the unseen tail of the surrogates' residuals may add."""
+    """A floor on the variance, from the extrapolated tail of the surrogates' residuals."""
 
     stretch: Array
-    """The factor on the interval that allows for the unseen peaks of the steps."""
+    """The factor that widens the interval if the steps between levels are heavy-tailed."""
 
     group_variances: Array
     """What each group adds to the variance."""
 
     point_variances: Array
-    """The same, if the points were random instead of scrambled nets."""
+    """What each group would add to the variance with independent points instead of nets."""
 
     group_values: Array
     """What each group adds to the estimate."""
 
     terms: Array
-    """The sums of the points' errors in a few bins, which tell how components correlate."""
+    """The points' error terms, summed in bins, shaped ``(n_bins, n_components)``.
+
+    Their correlations across components give the simultaneous confidence band.
+    """
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,10 @@ class Linearization:
     """For each group, the centred term of each point, ``(n_components, n_points)``."""
 
     auxiliary_errors: Array
-    """The independent terms due to sampling the surrogates' statistics."""
+    """The error terms of the surrogates' sampled statistics, ``(n_components, N_FOLDS)``."""
 
     floors: Array
-    """For each group, the variance that events too rare to be seen imply."""
+    """A lower bound on each group's variance, for events too rare for it to have seen."""
 
     group_values: Array
 
@@ -66,7 +69,7 @@ class Linearization:
     """The variance due to the surrogates' errors in the tails of the inputs."""
 
     peaks: Array
-    """The variance that the unseen peaks of heavy-tailed steps imply."""
+    """The variance that a step larger than any observed would add, if steps are heavy-tailed."""
 
     @staticmethod
     def combine(

@@ -69,7 +69,7 @@ class _Distribution:
 class QuantileInterval(Interval):
     """Woodruff's interval: that of the distribution function, mapped by its inverse."""
 
-    table: Array = field(default_factory=lambda: np.empty(0))
+    table: Array = field(kw_only=True)
     """The quantiles below and above, shaped ``(2, len(_STEPS), n_components)``."""
 
     def compute(self, level: float) -> tuple[Array, Array]:
@@ -87,12 +87,15 @@ def _measure_drag(
     near: Array,
     value: Array,
 ) -> Array:
-    """Return how far one point may move a quantile, given where its tail starts.
+    """Return how far a single point of large weight may move the quantile ``value``.
 
-    A point that weighs as much as the tail makes a spike in the distribution function,
-    between the outputs of its levels. The inverse moves by the length of that spike,
-    which the standard error at the quantile does not show. If no such point reaches the
-    quantile, the longest spike is scaled by 1 + their distance, in standard deviations.
+    A point whose weight is at least half the tail's probability makes a spike in the signed
+    distribution function, between the outputs of its levels. The quantile can move by the
+    length of that spike, which its standard error does not show.
+
+    Only the spikes that extend past ``near``, a quantile nearer the median, count. If none
+    reaches ``value``, the longest is multiplied by 1 + their distance to it, in standard
+    deviations.
     """
     sign = np.copysign(1, level - 0.5)
     drags = np.zeros(len(components))
@@ -248,12 +251,14 @@ class Quantile(_Ranked):
 
 @dataclass(frozen=True)
 class _OpenInterval(Interval):
-    """Student's interval, stretched to a quantile's bounds; infinite on a side where they are."""
+    """The interval of a superquantile: the hull of Student's and of its quantile's, shifted.
 
-    quantile: Interval | None = None
+    It is thus unbounded on a side where the interval of the quantile is.
+    """
+
+    quantile: Interval = field(kw_only=True)
 
     def compute(self, level: float) -> tuple[Array, Array]:
-        assert self.quantile is not None
         lower, upper = super().compute(level)
         low, high = self.quantile.compute(level)
         shift = self.value - self.quantile.value

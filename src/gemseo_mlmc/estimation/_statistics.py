@@ -83,7 +83,7 @@ class Statistic(ABC):
     """Whether it has one value for all the components of an output."""
 
     is_unitless = False
-    """Whether the errors of its components can be added as they are."""
+    """Whether its components have no unit, so that their variances add up without scaling."""
 
     def estimate_outputs(
         self, estimator: Estimator, outputs: Sequence[Array]
@@ -110,11 +110,11 @@ class Statistic(ABC):
     def get_integrands(
         self, estimator: Estimator, components: Array
     ) -> list[Integrand]:
-        """Return the integrands whose errors make its error, to plan an allocation."""
+        """Return the integrands whose variance an allocation must minimise for this statistic."""
 
 
 def create_outcome(estimate: Linearization, warnings: Sequence[str] = ()) -> Outcome:
-    """Return the outcome of an estimate that can take any value."""
+    """Return the outcome of an unbounded statistic, with Student's interval."""
     error = estimate.assess()
     return Outcome(estimate.value, error, [Interval(estimate.value, error)], warnings)
 
@@ -255,9 +255,8 @@ class Probability(Statistic):
             f"the {n_runs.max()} runs of the reference."
         )
         notes = [note] if is_blind.any() else []
-        if (
-            (value < 0.1) & (value > 0) & (value < np.sqrt(error.variance) * 1.2)
-        ).any():
+        is_rare = (value > 0) & (value < 0.1)
+        if (is_rare & (value < 1.2 * np.sqrt(error.variance))).any():
             notes.append(
                 "The probability rests on one or two runs, and can be many times too "
                 'large: go by its interval, or use algo_name="Auto" with statistic="probability".'

@@ -31,13 +31,13 @@ Query = tuple[str, Mapping[str, Any]]
 """The name of a statistic, and its arguments."""
 
 SYSTEM = "system"
-"""What stands for the output in the probability that any or all of several limits fail."""
+"""The output name under which the probability of a system of limits is returned."""
 
 TAILS = ("probability", "joint_probability", "quantile", "percentile", "superquantile")
 """The statistics for which a study aims its runs at a limit."""
 
 LEAST_TAIL = 1e-14
-"""The probability that stands for that of an extreme value."""
+"""The tail probability that stands in for 0, when a minimum or a maximum is asked for."""
 
 
 def _check_number(name: str, value: Any) -> float:

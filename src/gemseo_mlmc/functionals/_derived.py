@@ -12,7 +12,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._layout import Layout, locate
 
 Function = Callable[[Mapping[str, Array]], Any]
-"""From the variables of some runs, each shaped ``(n_runs, size)``, to a row a run."""
+"""A map from variables by name, each ``(n_runs, size)``, to an array with ``n_runs`` rows."""
 
 NAN_ADVICE = (
     "A curve that ends early has NaN after its end, which numpy.nanmax and its kin skip; "
@@ -57,7 +57,7 @@ def _call(
 def compute_derived(
     name: str, function: Function, inputs: Array, outputs: Array, layout: Layout
 ) -> Array:
-    """Return a derived output, a row a run, once it is seen to treat each run apart."""
+    """Return a derived output, ``(n_runs, size)``, after checking that it does not mix runs."""
     values = _call(name, function, inputs, outputs, layout)
     scale = np.abs(values[np.isfinite(values)]).max(initial=0)
     for row in {0, len(values) - 1} if len(values) > 1 else ():

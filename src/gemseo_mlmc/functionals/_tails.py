@@ -22,7 +22,7 @@ def compute_quantile(
         values: The values.
         weights: Their probabilities.
         tail: The probability.
-        offsets: A part of it that is counted already.
+        offsets: The probability of exceedance that other points account for.
         window: The number of order statistics on each side that are averaged.
     """
     values, weights = np.broadcast_arrays(values, weights)
@@ -50,7 +50,7 @@ def compute_excess(
 
 
 def _compute_probability(margins: Array, weights: Array, window: int) -> Array:
-    """Return that of a positive margin, with the nearest points counted in part."""
+    """Return P(margin >= 0), with a linear ramp over the 2 ``window`` margins nearest to 0."""
     events = margins >= 0
     if not window:
         return (events * weights).sum(-1)
@@ -77,7 +77,7 @@ class Tail:
     """For a quantile, zero until it is found."""
 
     probability: float = 0.0
-    """For a quantile, that of the tail."""
+    """For a quantile, the probability of its tail; zero if the statistic is a probability."""
 
     has_excess: bool = False
     """Whether the mean beyond the quantile is wanted."""
@@ -86,7 +86,7 @@ class Tail:
     """``"any"`` or ``"all"``, if the components make one event."""
 
     power = 1
-    """That of the output's unit in it, as far as its interval goes."""
+    """As ``Moment.power``: the interval of a tail statistic is not that of a root."""
 
     def __len__(self) -> int:
         return 1 if self.joint else len(self.components)
@@ -102,16 +102,16 @@ class Tail:
         )
 
     def split(self) -> list[Tail]:
-        """Return the tail behind each of its values."""
+        """Return one tail for each component, or this one alone if the event is joint."""
         return [self[[row]] for row in range(len(self))]
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Its range."""
+        """The range of the statistic."""
         return (-np.inf, np.inf) if self.probability else (0.0, 1.0)
 
     def shift(self, margins: Array) -> Tail:
-        """Return it with each threshold moved further into its tail."""
+        """Return the event with each threshold moved by a margin further into its tail."""
         return replace(
             self, thresholds=tuple((self.thresholds + margins * self.signs).tolist())
         )
@@ -127,9 +127,10 @@ class Tail:
         )
 
     def measure(self, values: Array, scales: Array | float = 1.0) -> Array:
-        """Return by how much each event holds, in some units of the components.
+        """Return the margins sign * (value - threshold) / scale, positive where an event holds.
 
-        The values have the components along a first axis, and the result the events.
+        The components are along the first axis. A joint event has one margin: their largest
+        for ``"any"``, and their least for ``"all"``.
         """
         margins = ((values.T - self.thresholds) * self.signs / scales).T
         if self.joint:
@@ -139,14 +140,18 @@ class Tail:
         return margins
 
     def get_neutral(self, values: Array) -> Array:
-        """Return values of the components, like some, that do not decide a joint event."""
+        """Return a value for each component that leaves a joint event to the other components.
+
+        It is three standard deviations of ``values`` past the threshold for ``"all"``, and
+        as far short of it for ``"any"``.
+        """
         sides = np.array(self.signs) * (1 if self.joint == "all" else -1)
         gaps = 3 * values.reshape(len(values), -1).std(1) + 1e-100
         neutral = np.nextafter(self.thresholds + sides * gaps, sides * np.inf)
         return neutral.reshape(-1, *[1] * (values.ndim - 1))
 
     def __call__(self, values: Array, weights: Array, window: int = 0) -> Array:
-        """Return it, given components along a first axis and points along a last.
+        """Return the statistic of weighted values, shaped (n_components, ..., n_points).
 
         Args:
             values: The components.

@@ -20,6 +20,7 @@ from gemseo_mlmc.inputs._mixture import NormalMixture
 
 _EDGE = 2.0**-53
 _MAX_STEPS = 60
+_MAX_COMPONENTS = 4
 _ROWS_PER_PARAMETER = 3
 """A mixture is tried only with as many rows of data for each of its parameters."""
 
@@ -104,7 +105,8 @@ class MixtureCopula(NormalMixture):
 
     def insert(self, other: MixtureCopula, columns: Sequence[int]) -> MixtureCopula:
         """Return this copula with another for some variables, which were independent."""
-        size, times = len(other.weights), len(self.weights)
+        size = len(other.weights)
+        times = len(self.weights)
         means = np.repeat(self.means, size, 0)
         covariances = np.repeat(self.covariances, size, 0)
         means[:, columns] = np.tile(other.means, (times, 1))
@@ -167,7 +169,7 @@ def rank(values: Array) -> Array:
     return rankdata(values, axis=0) / (len(values) + 1)
 
 
-def fit_copula(values: Array, max_components: int = 4) -> MixtureCopula:
+def fit_copula(values: Array) -> MixtureCopula:
     """Return the mixture copula that has the least BIC, for a sample shaped (n, d).
 
     Mixtures are fitted to the values, which keeps clusters elliptical, and to their normal
@@ -181,7 +183,7 @@ def fit_copula(values: Array, max_components: int = 4) -> MixtureCopula:
     correlation = (1 - 1e-6) * np.corrcoef(scores.T) + 1e-6 * np.eye(dimension)
     candidates = [MixtureCopula.create_normal(correlation)]
     n_parameters = (dimension + 1) * (dimension + 2) // 2
-    most = min(max_components, n // (_ROWS_PER_PARAMETER * n_parameters))
+    most = min(_MAX_COMPONENTS, n // (_ROWS_PER_PARAMETER * n_parameters))
     for size in range(2, most + 1):
         for x in (scores, (values - values.mean(0)) / values.std(0)):
             # The floor on variances keeps a component from sitting on a few tied points.

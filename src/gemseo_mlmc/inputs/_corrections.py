@@ -24,7 +24,7 @@ _N_BISECTIONS = 80
 
 
 def list_stages(law: Any) -> list[Any]:
-    """Return the distribution at the origin of one, then each truncation or transformation."""
+    """Return the base distribution of a law, then each truncation or transformation of it."""
     if repr(law).startswith("class=PythonDistribution"):
         # It answers only through its wrapper.
         return [law]
@@ -76,7 +76,7 @@ def discretize(
 
 
 def create_finite_law(values: Array, weights: Array) -> Any:
-    """Return the distribution of some values, which OpenTURNS would merge if tiny."""
+    """Return a discrete distribution, without letting OpenTURNS merge values that are tiny."""
     keys = [k for k in ot.ResourceMap.GetKeys() if k.endswith("-SupportEpsilon")]
     settings = {key: ot.ResourceMap.GetAsScalar(key) for key in keys}
     try:

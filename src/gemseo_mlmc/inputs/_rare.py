@@ -18,6 +18,8 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._random import draw_net
 
 Score = Callable[[Array], Array]
+"""A function from n points of d standard normal variables, (n, d), to n values."""
+
 _REACH = 8.0
 """Beyond this normal score, the distribution function rounds to one."""
 
@@ -29,6 +31,7 @@ _MAX_ROUNDS = 12
 _MANY_INPUTS = 25
 
 _SPREAD = 2.0
+"""The standard deviation of :class:`AlignedLaw` along its direction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +114,8 @@ def relax(
     score: Score, normals: Array, least: float, generator: np.random.Generator
 ) -> Array:
     """Run preconditioned Crank-Nicolson chains on the normal law, given score >= least."""
-    normals, steps = normals.copy(), np.full((len(normals), 1), 0.5)
+    normals = normals.copy()
+    steps = np.full((len(normals), 1), 0.5)
     for _ in range(_N_STEPS):
         trials = np.sqrt(1 - steps**2) * normals + steps * generator.standard_normal(
             normals.shape
@@ -125,11 +129,8 @@ def relax(
 def _cluster(normals: Array) -> ImportanceLaw:
     """Return unit normal laws at k-means centres, seeded by farthest-point traversal."""
     size, dimension = normals.shape
-    count = (
-        1
-        if dimension > _MANY_INPUTS
-        else int(np.clip(size // (dimension + 4), 1, _MAX_CENTRES))
-    )
+    most = 1 if dimension > _MANY_INPUTS else _MAX_CENTRES
+    count = np.clip(size // (dimension + 4), 1, most)
     centres = normals[[np.argmin((normals**2).sum(1))]]
     while len(centres) < count:
         distances = ((normals[:, None] - centres) ** 2).sum(2).min(1)
@@ -153,10 +154,10 @@ def find_regions(
 
     Args:
         score: The function, of rows of independent standard normal values.
-        dimension: The number of these.
+        dimension: The number of normal variables.
         generator: The source of randomness.
         threshold: The threshold; by default, that which has the probability ``tail``.
-        tail: The probability.
+        tail: The probability that the score exceeds the default threshold.
 
     Returns:
         The law, and the threshold.
@@ -208,4 +209,4 @@ class AlignedLaw:
         weights = np.exp((1 - _SPREAD**2) * normals[:, 0] ** 2 / 2)
         normals[:, 0] *= _SPREAD
         axes = np.linalg.qr(np.column_stack([self.direction, np.eye(dimension)]))[0]
-        return (normals @ axes.T).clip(-8, 8), weights / weights.sum()
+        return (normals @ axes.T).clip(-_REACH, _REACH), weights / weights.sum()

@@ -174,7 +174,11 @@ class _Batch:
     def search(
         self, logs: Array, step: float, last: float, budget: float, bounds: tuple
     ) -> tuple[Array, Array]:
-        """Improve the proportions until the steps fall to ``last``."""
+        """Minimise the variance by a pattern search, from the step ``step`` down to ``last``.
+
+        Return the log-proportions, ``(n_structures, width)``, and the variance of each
+        structure.
+        """
         width = logs.shape[1]
         eye = np.eye(width)
         moves = [*eye, np.ones(width)]
@@ -213,7 +217,7 @@ class AcvPlanner:
         self._costs = costs
 
     def _guess(self, batch: _Batch) -> Array:
-        """Return proportions that grow as the root of the fall in cost."""
+        """Return the first log-proportions: 1 + log(cost of the parent / cost of the level) / 2."""
         costs = np.column_stack([np.ones(len(batch.levels)), self._costs[batch.levels]])
         ratios = np.take_along_axis(costs, batch.parents, 1) / costs[:, 1:]
         return 0.5 * np.log(ratios) + 1
@@ -273,9 +277,8 @@ class AcvPlanner:
         if not reference or structure == alone[0]:
             return alone
         if structure is None:
-            found = sorted(self._explore(budget, bounds), key=lambda trial: trial[0])[
-                :4
-            ]
+            trials = self._explore(budget, bounds)
+            found = sorted(trials, key=lambda trial: trial[0])[:4]
             batch = _Batch(
                 [trial[1] for trial in found], self._correlation, self._costs
             )

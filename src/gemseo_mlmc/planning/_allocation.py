@@ -15,9 +15,10 @@ SLACK = 1e-9
 
 
 def get_next_net_size(size: int, n_bits: int) -> int:
-    """Return the next size that gives each net a count of few binary digits.
+    """Return the next size at which each net's count has ``n_bits`` significant bits at most.
 
-    Such a count is a union of few complete nets, and keeps most of their accuracy.
+    Such a count is a sum of a few powers of 2, so the points are a union of a few complete
+    Sobol' nets, and keep most of their accuracy.
     """
     count = size // N_FOLDS
     step = 2 ** max(count.bit_length() - n_bits, 0)

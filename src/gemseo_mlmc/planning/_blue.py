@@ -90,7 +90,7 @@ class BluePlanner:
         self._owners = np.repeat(np.arange(len(blocks)), [len(b) for b in blocks])
 
     def _assess(self, counts: Array) -> tuple[float, Array]:
-        """Return the variance, and its fall per unit of cost put in each group."""
+        """Return the variance, and for each group -d(variance) / d(cost spent on that group)."""
         weights = counts[self._owners]
         used = weights > 0
         size = self._rows.shape[1]
@@ -137,8 +137,9 @@ class BluePlanner:
         return budget * shares / shares.sum() / self.prices, bound
 
     def _round(self, counts: Array, budget: float, fixed: Array, least: int) -> Array:
-        """Make the counts whole, the costliest first; the others adapt each time."""
-        counts, added = counts.copy(), np.zeros_like(counts)
+        """Round the counts, from the costliest group; the rest are optimised again each time."""
+        counts = counts.copy()
+        added = np.zeros_like(counts)
         # Several mixes of groups can be equally good: keep the few that matter.
         spent = counts * self.prices
         counts[spent < 1e-4 * spent.max()] = 0

@@ -111,7 +111,8 @@ def _to_array(name: str, values: ArrayLike) -> Array:
 
 def _check(covariance: ArrayLike, costs: ArrayLike) -> tuple[Array, Array]:
     """Return the covariance, and the costs in runs of the reference."""
-    matrix, prices = _to_array("covariance", covariance), _to_array("costs", costs)
+    matrix = _to_array("covariance", covariance)
+    prices = _to_array("costs", costs)
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] <= MAX_LEVELS:
         msg = (
             f"The covariance must be a square matrix of 1 to {MAX_LEVELS} levels; "
@@ -149,7 +150,7 @@ def _check(covariance: ArrayLike, costs: ArrayLike) -> tuple[Array, Array]:
     return (matrix + matrix.T) / 2, prices / prices[-1]
 
 
-def compute_variance(
+def compute_least_variance(
     covariance: Array,
     sizes: Mapping[Members, float],
     base: Sequence[Coefficient],
@@ -188,6 +189,9 @@ class _Planner:
                 f"n_reference_runs must be a positive whole number; got {n_reference}."
             )
             raise ValueError(msg)
+
+    def _get_cost(self, sizes: Mapping[Members, float]) -> float:
+        return sum(n * self._costs[list(group)].sum() for group, n in sizes.items())
 
     def get_least_budget(self, algo_name: str) -> float:
         size = self._n_reference or 1
@@ -235,7 +239,7 @@ class _Planner:
         sizes, bound = self._blue.plan(budget, self._n_reference)
         base = list_mean_terms(sizes, self._reference)
         contrasts = list_blue_contrasts(list(sizes))
-        variance = compute_variance(self._covariance, sizes, base, contrasts)
+        variance = compute_least_variance(self._covariance, sizes, base, contrasts)
         return sizes, variance, bound * float(self._covariance[-1, -1])
 
     def _round(
@@ -254,13 +258,10 @@ class _Planner:
         planner = AcvPlanner(family, self._correlation, self._costs)
         structure, fractions = planner.optimize(budget, bounds)
         sizes = self._round(fractions, budget)
-        if (
-            sum(n * self._costs[list(g)].sum() for g, n in sizes.items())
-            > budget + SLACK
-        ):
+        if self._get_cost(sizes) > budget + SLACK:
             return sizes, np.inf
         terms = list_mean_terms(sizes, self._reference), structure.list_contrasts(sizes)
-        return sizes, compute_variance(self._covariance, sizes, *terms)
+        return sizes, compute_least_variance(self._covariance, sizes, *terms)
 
     def _plan_mlmc(self, budget: float) -> tuple[dict[Members, int], float]:
         variances = {}
@@ -274,7 +275,7 @@ class _Planner:
             fractions[group] = np.sqrt(
                 variances[group] / self._costs[list(group)].sum()
             )
-        total = sum(n * self._costs[list(g)].sum() for g, n in fractions.items()) or 1
+        total = self._get_cost(fractions) or 1
         sizes = self._round(
             {g: n * budget / total for g, n in fractions.items()}, budget, 1
         )

@@ -16,7 +16,7 @@ _MIN_CLEAR_RATE = 0.1
 _MIN_NOISY_RATE = 0.5
 
 _MAX_RATE = 50
-"""A faster decay leaves nothing that a float can hold."""
+"""The largest order of convergence; beyond it, the bias is below round-off."""
 
 _OBSERVED_ORDERS = 0.1, 8.0
 """The range of the orders that three meshes are taken to show."""

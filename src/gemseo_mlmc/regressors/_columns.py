@@ -152,7 +152,7 @@ class JointSurrogates:
 
 
 class Auxiliary:
-    """The surrogates at many free points, computed when a statistic first needs them.
+    """The surrogates at many points where no level is run, computed at the first call.
 
     Args:
         surrogates: The surrogates.

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import Group, centre, compute_variance, divide
-from gemseo_mlmc.inputs._space import InputSpace, Points
-from gemseo_mlmc.inputs._streams import Stream
-from gemseo_mlmc.regressors._cross_fitting import CrossFit, Fold, TrainingSet
+from gemseo_mlmc.inputs._space import Points
+from gemseo_mlmc.regressors._cross_fitting import Fold, TrainingSet
 from gemseo_mlmc.regressors._predictors import (
     Constant,
     Data,
@@ -33,19 +31,25 @@ def _fit_slopes(parents: Array, scores: Array) -> Array:
     return divide(covariances, compute_variance(parents.T))
 
 
-class _RegressorFold(Fold):
-    """A fold where each level is the previous one times a slope, plus a regressor."""
+class RegressorFold(Fold):
+    """A fold where each level is the previous one times a slope, plus a GEMSEO regressor.
+
+    The regressor is the best of ``trainers`` on held-out points, and starts from no earlier
+    fit. Its moments are not exact, so the estimator samples them.
+    """
 
     def __init__(
-        self, index: int, groups: Sequence[Group], trainers: list[Trainer]
+        self,
+        trainers: list[Trainer],
+        index: int,
+        groups: Sequence[Group],
+        previous: Fold | None,
     ) -> None:
         super().__init__(index, groups)
         self._trainers = trainers
         self.links: dict[int, tuple[Array | float, Predictor]] = {}
         """The slopes and the regressor of each level."""
         self.max_size = max(trainer.max_size for trainer in trainers)
-        self.failures: list[str] = []
-        """For each level that no candidate could fit, the reason of the last one."""
 
     def _fit(self, level: int, sets: list[TrainingSet]) -> None:
         _, scores, below = sets[0]
@@ -80,39 +84,6 @@ class _RegressorFold(Fold):
                 break
             scores[level] = last = slopes * last + predictor(points)
         return [scores[level] for level in levels]
-
-
-class CrossFittedRegressors(CrossFit[_RegressorFold]):
-    """Cross-fitted GEMSEO regressors, whose moments the estimator must sample.
-
-    Args:
-        surrogates: The names or the settings of the candidate regressors.
-        space: The uncertain space.
-        stream: The stream of the groups.
-        others: Runs of some levels at other points, which train every fold.
-    """
-
-    def __init__(
-        self,
-        surrogates: Sequence[Any],
-        space: InputSpace,
-        stream: Stream,
-        others: Mapping[int, Data],
-    ) -> None:
-        super().__init__(stream, others)
-        self._trainers = [Trainer(candidate, space) for candidate in surrogates]
-
-    def _create_fold(self, index: int, groups: Sequence[Group]) -> _RegressorFold:
-        return _RegressorFold(index, groups, self._trainers)
-
-    @property
-    def warnings(self) -> list[str]:
-        """A sentence for each reason why a surrogate could not be trained."""
-        reasons = dict.fromkeys(x for fold in self._folds for x in fold.failures)
-        return [
-            f"A surrogate is left out, as {x}. The estimate holds, but is less accurate."
-            for x in reasons
-        ]
 
 
 def _train(trainer: Trainer, own: Data, others: list[Data]) -> Predictor:

@@ -7,9 +7,9 @@ on the three other folds. A control variate is then independent of the point tha
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from gemseo_mlmc.estimation._groups import (
 from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.inputs._streams import Stream
 from gemseo_mlmc.regressors._pce import fit_pce
-from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
+from gemseo_mlmc.regressors._polynomials import Basis, ChaosTerm, Expansion
 from gemseo_mlmc.regressors._predictors import Data, thin_data
 from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS, Reduction
 from gemseo_mlmc.regressors._rotation import (
@@ -37,7 +37,7 @@ from gemseo_mlmc.regressors._rotation import (
 )
 
 N_SURROGATE_FOLDS = 4
-"""A divisor of the number of nets, so that each net has one surrogate."""
+"""The number of folds; it divides that of the nets, so one fit predicts a whole net."""
 
 _MAX_TRAINING_POINTS = 8192
 _ONE = np.ones((1, 1))
@@ -61,6 +61,8 @@ class Fold(ABC):
 
     def __init__(self, index: int, groups: Sequence[Group]) -> None:
         self._index = index
+        self.failures: list[str] = []
+        """For each level that could not be fitted, the reason."""
         samples = [
             group.columns[level_key(group.levels[-1])].scores[
                 self._get_rows(group)[:N_SAMPLE_ROWS]
@@ -117,29 +119,44 @@ def _interleave(folds: Sequence[Fold], scores: Sequence[Array]) -> Column:
     return Column(table, np.vstack(bases) if bases else None)
 
 
-FoldT = TypeVar("FoldT", bound=Fold)
-
-
-class CrossFit(ABC, Generic[FoldT]):
+class CrossFittedSurrogates:
     """A surrogate for each level of a chain and each fold of its stream.
 
     Args:
+        create_fold: A function of a fold's index, of the groups and of the same fold in
+            ``previous``, which returns that fold untrained.
         stream: The stream of the groups.
         others: Runs of some levels at other points, which train every fold.
+        previous: An earlier training, to start from.
     """
 
-    def __init__(self, stream: Stream, others: Mapping[int, Data]) -> None:
+    def __init__(
+        self,
+        create_fold: Callable[..., Fold],
+        stream: Stream,
+        others: Mapping[int, Data],
+        previous: CrossFittedSurrogates | None = None,
+    ) -> None:
+        self._create_fold = create_fold
         self._stream = stream
         self._others = others
-        self._folds: list[FoldT] = []
+        self._earlier: dict[int, Fold] = dict(
+            enumerate(previous._folds if previous else ())
+        )
+        self._folds: list[Fold] = []
         self.sizes: dict[int, int] = {}
         """The number of points of each level that is fitted."""
         self.moments: dict[Key, Moments] = {}
         """The exact moments of the surrogates that have some."""
 
-    @abstractmethod
-    def _create_fold(self, index: int, groups: Sequence[Group]) -> FoldT:
-        """Return a fold that is not trained."""
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each reason why a surrogate could not be trained."""
+        reasons = dict.fromkeys(x for fold in self._folds for x in fold.failures)
+        return [
+            f"A surrogate is left out, as {x}. The estimate holds, but is less accurate."
+            for x in reasons
+        ]
 
     def train(self, groups: Sequence[Group]) -> None:
         """Fit the levels that are not yet fitted.
@@ -150,13 +167,25 @@ class CrossFit(ABC, Generic[FoldT]):
         """
         if not self._folds:
             self._folds = [
-                self._create_fold(i, groups) for i in range(N_SURROGATE_FOLDS)
+                self._create_fold(i, groups, self._earlier.pop(i, None))
+                for i in range(N_SURROGATE_FOLDS)
             ]
         for group in groups[len(self.sizes) :]:
             level = group.levels[-1]
             for fold in self._folds:
                 fold.train(group, self._stream, self._others.get(level))
             self.sizes[level] = group.size
+            exact = [
+                f.get_moments(level)
+                for f in self._folds
+                if isinstance(f, ExpansionFold)
+            ]
+            if parts := exact * (N_FOLDS // N_SURROGATE_FOLDS):
+                self.moments[surrogate_key(level)] = Moments(
+                    np.vstack([part.mean for part in parts]),
+                    np.vstack([np.asarray(part.variance) for part in parts]),
+                    np.mean([np.asarray(part.unseen) for part in parts], axis=0),
+                )
 
     def predict(
         self, stream: Stream, size: int, keys: Sequence[Key]
@@ -184,8 +213,10 @@ class _Series:
         self._basis = basis
         self.rotation: Rotation = previous.rotation if previous else Rotation()
         self.expansions: dict[int, Expansion] = {}
-        self._old_hints: dict[int, list[Term]] = previous._hints if previous else {}
-        self._hints: dict[int, list[Term]] = {}
+        self._old_hints: dict[int, list[ChaosTerm]] = (
+            previous._hints if previous else {}
+        )
+        self._hints: dict[int, list[ChaosTerm]] = {}
         """The terms that each level added, for the next training."""
 
     def start(self, level: int, table: Array, outputs: Array) -> None:
@@ -219,15 +250,15 @@ class _Series:
         self._hints[level] = fit.expansion.terms
 
 
-class _ExpansionFold(Fold):
-    """A fold whose surrogates are expansions."""
+class ExpansionFold(Fold):
+    """A fold of sparse polynomial chaos expansions, whose moments are exact."""
 
     def __init__(
         self,
         basis: Basis,
         index: int,
         groups: Sequence[Group],
-        previous: _ExpansionFold | None,
+        previous: ExpansionFold | None,
     ) -> None:
         super().__init__(index, groups)
         self._basis = basis
@@ -269,43 +300,3 @@ class _ExpansionFold(Fold):
                     own[rows, column] = series.expansions[level].evaluate(rotated)[:, 0]
             start = rows.stop
         return list(scores)
-
-
-class CrossFittedSurrogates(CrossFit[_ExpansionFold]):
-    """Cross-fitted sparse polynomial chaos expansions, whose moments are exact.
-
-    Args:
-        basis: The univariate polynomials.
-        stream: The stream of the groups.
-        previous: An earlier training, whose rotations and terms are tried first.
-        others: Runs of some levels at other points, which train every fold.
-    """
-
-    def __init__(
-        self,
-        basis: Basis,
-        stream: Stream,
-        previous: CrossFittedSurrogates | None,
-        others: Mapping[int, Data],
-    ) -> None:
-        super().__init__(stream, others)
-        self._basis = basis
-        self._earlier: dict[int, _ExpansionFold] = dict(
-            enumerate(previous._folds if previous else ())
-        )
-
-    def _create_fold(self, index: int, groups: Sequence[Group]) -> _ExpansionFold:
-        return _ExpansionFold(
-            self._basis, index, groups, self._earlier.pop(index, None)
-        )
-
-    def train(self, groups: Sequence[Group]) -> None:
-        super().train(groups)
-        for level in list(self.sizes)[len(self.moments) :]:
-            parts = [fold.get_moments(level) for fold in self._folds]
-            parts *= N_FOLDS // N_SURROGATE_FOLDS
-            self.moments[surrogate_key(level)] = Moments(
-                np.vstack([part.mean for part in parts]),
-                np.vstack([np.asarray(part.variance) for part in parts]),
-                np.mean([np.asarray(part.unseen) for part in parts], axis=0),
-            )

@@ -21,8 +21,8 @@ from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.regressors._polynomials import (
     Basis,
+    ChaosTerm,
     Expansion,
-    Term,
     evaluate_terms,
     index_terms,
 )
@@ -54,7 +54,7 @@ class ExpansionFit:
 class _LeastSquares:
     """A least-squares solution; a negative term ``(-1 - i,)`` is the extra ``i``."""
 
-    terms: list[Term]
+    terms: list[ChaosTerm]
     rows: Array
     gram: Array
     coefficients: Array
@@ -89,14 +89,19 @@ def _factorize(gram: Array) -> tuple[Array, Array]:
 
 
 def _solve(
-    terms: list[Term],
+    terms: list[ChaosTerm],
     rows: Array,
     gram: Array,
     outputs: Array,
     entries: Array,
     n_old: int,
 ) -> _LeastSquares:
-    """Fit the terms, less those whose squared t statistic is under their bar."""
+    """Fit the terms by least squares, with backward elimination of the insignificant ones.
+
+    ``rows`` holds the terms at the points, (n_terms, n), and ``gram`` is rows @ rows.T. A
+    term stays if its squared t statistic exceeds ``_KEEP``, for the first ``n_old`` terms,
+    or its threshold in ``entries``, for the new ones.
+    """
     bars = np.where(np.arange(len(terms)) < n_old, _KEEP, entries)
     size = len(outputs)
     moments = rows @ outputs
@@ -158,7 +163,9 @@ class _Search:
         ones = np.ones((1, len(self._outputs)))
         return _solve([()], ones, ones @ ones.T, self._outputs, np.ones(1), 1)
 
-    def add(self, model: _LeastSquares, candidates: dict[Term, float]) -> _LeastSquares:
+    def add(
+        self, model: _LeastSquares, candidates: dict[ChaosTerm, float]
+    ) -> _LeastSquares:
         """Return the model with those of the candidates that pass their bar."""
         extras = [term for term in candidates if term[0] < 0]
         polynomials = [term for term in candidates if term[0] >= 0]
@@ -179,14 +186,14 @@ class _Search:
         return _solve(model.terms + new, rows, gram, self._outputs, bars, old)
 
     def _rate(
-        self, model: _LeastSquares, hints: Sequence[Term]
-    ) -> tuple[list[Term], Array]:
-        """Return the parents, and the prior odds of each parent times each factor."""
+        self, model: _LeastSquares, hints: Sequence[ChaosTerm]
+    ) -> tuple[list[ChaosTerm], Array]:
+        """Return the terms to extend, and the prior probability of each times each polynomial."""
         basis = self._basis
         noise = float(np.mean(model.residuals**2))
         energies = dict.fromkeys(hints, noise / max(len(hints), 1))
         energies.update(zip(model.terms, model.coefficients**2))
-        parents: dict[Term, float] = defaultdict(float, {(): noise})
+        parents: dict[ChaosTerm, float] = defaultdict(float, {(): noise})
         factors = np.zeros(len(basis.degrees))
         for term, energy in energies.items():
             if term and term[0] >= 0:
@@ -210,13 +217,14 @@ class _Search:
         return kept, odds / max(odds.sum(), 1e-300)
 
     def propose(
-        self, model: _LeastSquares, hints: Sequence[Term], count: int
-    ) -> dict[Term, float]:
-        """Return the most promising terms, each with the bar that it must pass."""
+        self, model: _LeastSquares, hints: Sequence[ChaosTerm], count: int
+    ) -> dict[ChaosTerm, float]:
+        """Return up to ``count`` new terms, each with the squared t statistic that it needs."""
         pulse()
         parents, odds = self._rate(model, hints)
         rows = evaluate_terms(self._single, parents)
-        size, n_terms = len(self._outputs), len(model.terms)
+        size = len(self._outputs)
+        n_terms = len(model.terms)
         residuals = (model.residuals / model.residuals.std()).astype(np.float32)
         scores = ((rows * residuals) @ self._factors.T) ** 2
         scores /= np.maximum((rows * rows) @ self._squares.T, 1e-30)
@@ -226,7 +234,7 @@ class _Search:
         n_best = min(3 * count + 6 * n_terms, merits.size)
         best = np.argpartition(-merits, n_best - 1)[:n_best]
         known = set(model.terms)
-        candidates: dict[Term, float] = {}
+        candidates: dict[ChaosTerm, float] = {}
         for flat in best[np.argsort(-merits[best], kind="stable")].tolist():
             parent, factor = divmod(flat, len(self._usable))
             is_hopeless = merits[flat] < 0 and len(candidates) >= 3
@@ -246,7 +254,7 @@ class _Search:
         """
         degrees = self._basis.degrees
         known = set(model.terms)
-        neighbours: dict[Term, None] = {}
+        neighbours: dict[ChaosTerm, None] = {}
         for index in np.argsort(-np.abs(model.coefficients)):
             term = model.terms[index]
             for position, lag in product(range(len(term)), (1, 2)):
@@ -259,7 +267,8 @@ class _Search:
                 break
         # Noise in the coefficients also grows far from the points, beyond what the same
         # number of well-spread terms would cause.
-        size, n_terms = len(self._outputs), len(model.terms)
+        size = len(self._outputs)
+        n_terms = len(model.terms)
         spare = max(size - n_terms, 1)
         swing = (
             max(model.trace - n_terms / spare, 0) * (model.residuals**2).sum() / spare
@@ -280,7 +289,7 @@ def fit_pce(
     basis: Basis,
     table: Array,
     outputs: Array,
-    hints: Sequence[Term] = (),
+    hints: Sequence[ChaosTerm] = (),
     extras: Sequence[Array] = (),
     max_terms: int = MAX_TERMS,
 ) -> ExpansionFit:

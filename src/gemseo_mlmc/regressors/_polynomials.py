@@ -13,8 +13,11 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._space import InputSpace, Marginal, Points
 
-Term = tuple[int, ...]
-"""A product of univariate polynomials, as their sorted rows in a table."""
+ChaosTerm = tuple[int, ...]
+"""A product of univariate polynomials, as their sorted rows in ``Basis.tabulate``.
+
+The empty tuple is the constant.
+"""
 
 _BOUNDED_DEGREE = 24
 _UNBOUNDED_DEGREE = 10
@@ -30,7 +33,7 @@ class _Polynomials:
     """The polynomials of one variable."""
 
     germ: str
-    """What they are functions of: its ``"value"``, ``"uniform"`` or ``"normal"``."""
+    """Their argument: the variable's ``"value"``, or its ``"uniform"`` or ``"normal"`` score."""
 
     recurrence: Array
     shift: float = 0.0
@@ -41,7 +44,8 @@ class _Polynomials:
             germ = self.shift + self.scale * values
         else:
             germ = ndtri(unit) if self.germ == "normal" else 2 * unit - 1
-        before, last = np.zeros(()), np.ones(())
+        before = np.zeros(())
+        last = np.ones(())
         for row, (a, b, c) in zip(out, self.recurrence):
             row[:] = (a * germ + b) * last + c * before
             before = last
@@ -84,11 +88,7 @@ def _create_native_family(marginal: Marginal, degree: int) -> _Polynomials | Non
     defects = np.abs((table * weights / weights.sum()) @ table.T - np.eye(degree + 1))
     is_sound = np.logical_and.accumulate(np.tril(defects).max(1) < 1e-6)
     kept = int(is_sound.sum()) - 1
-    return (
-        _Polynomials("value", family.recurrence[:kept], shift, scale)
-        if kept > 0
-        else None
-    )
+    return replace(family, recurrence=family.recurrence[:kept]) if kept > 0 else None
 
 
 _NATIVE_FAMILIES = ("Beta", "Triangular", "TruncatedDistribution", "TruncatedNormal")
@@ -147,14 +147,14 @@ class Basis:
             yield self.tabulate(points[start : start + 8192])
 
 
-def index_terms(terms: Sequence[Term]) -> Array:
+def index_terms(terms: Sequence[ChaosTerm]) -> Array:
     """Return the rows of terms as a matrix, padded with the row of ones."""
     width = max(max(map(len, terms), default=1), 1)
     rows = [term + (-1,) * (width - len(term)) for term in terms]
     return np.array(rows, dtype=int).reshape(len(terms), width)
 
 
-def evaluate_terms(table: Array, terms: Sequence[Term]) -> Array:
+def evaluate_terms(table: Array, terms: Sequence[ChaosTerm]) -> Array:
     """Return terms at the points of a table, one row a term."""
     if table.shape[1] < 500:
         return table[index_terms(terms)].prod(1)
@@ -171,7 +171,7 @@ def evaluate_terms(table: Array, terms: Sequence[Term]) -> Array:
 class Expansion:
     """A polynomial chaos expansion with one or more outputs."""
 
-    terms: list[Term]
+    terms: list[ChaosTerm]
     """The terms; the first is the constant."""
 
     coefficients: Array
@@ -185,7 +185,7 @@ class Expansion:
     """
 
     def as_part(self, row: int) -> Expansion:
-        """Return a single fit as one of several."""
+        """Return the expansion with its truncation error moved to the row ``row`` of ``unseen``."""
         return replace(self, unseen=np.pad(self.unseen, ((row, 0), (0, 0))))
 
     @staticmethod

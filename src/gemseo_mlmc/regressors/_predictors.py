@@ -22,10 +22,12 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import centre
+from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import InputSpace, Points
 from gemseo_mlmc.regressors._gemseo_pce import complete_settings, read_spectrum
-from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
+from gemseo_mlmc.regressors._polynomials import Basis, ChaosTerm, Expansion
 from gemseo_mlmc.regressors._sparse_pce_regressor import (
     SparsePCERegressor,
     fit_expansion,
@@ -43,7 +45,7 @@ _CHAOS_NAMES = ("PCERegressor", "FCERegressor")
 _CHUNK = 4096
 _MAX_SIZES = {"SparsePCERegressor": 2000, "PCERegressor": 600}
 _MAX_SIZE = 300
-"""Beyond these numbers of points, fitting takes longer than more are worth."""
+"""The most training points of any other regressor; more would cost more than they gain."""
 
 
 def join_data(parts: Sequence[Data]) -> Data:
@@ -51,6 +53,19 @@ def join_data(parts: Sequence[Data]) -> Data:
     blocks = [(points.unit, points.values, outputs) for points, outputs in parts]
     unit, values, outputs = map(np.vstack, zip(*blocks))
     return Points(unit, values), outputs
+
+
+def keep_inside(
+    space: InputSpace, blocks: Sequence[tuple[Array, Array]]
+) -> Data | None:
+    """Return the runs ``(inputs, outputs)`` that lie in the support of the inputs, if any."""
+    if not blocks:
+        return None
+    x, y = map(np.vstack, zip(*blocks))
+    is_inside = find_inside(space, x)
+    if not is_inside.any():
+        return None
+    return space.from_values(x[is_inside]), hold(y[is_inside])
 
 
 def thin_data(data: Data, most: int) -> Data:
@@ -209,7 +224,7 @@ class Trainer:
 
     @interruptible()
     def train(
-        self, points: Points, outputs: Array, hints: Sequence[Term] = ()
+        self, points: Points, outputs: Array, hints: Sequence[ChaosTerm] = ()
     ) -> Predictor:
         """Return a surrogate of outputs; a sparse expansion tries some terms first."""
         settings = self._settings

@@ -18,8 +18,8 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.regressors._pce import ExpansionFit, fit_pce
 from gemseo_mlmc.regressors._polynomials import (
     Basis,
+    ChaosTerm,
     Expansion,
-    Term,
     evaluate_terms,
     index_terms,
 )
@@ -34,7 +34,11 @@ _KEEP = 4
 """The squared t statistic from which a polynomial is a part of such a function."""
 
 _GAIN = 0.7
-"""A sweep is kept if it leaves this share of the leave-one-out error, which it biases."""
+"""A sweep is kept if it multiplies the leave-one-out error by this factor or less.
+
+The factor is below 1 because the sweep is fitted on the same points, which biases that
+error.
+"""
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,10 @@ def compute_covariance(
 
 
 def _complete(leading: Array) -> Array:
-    """Return an orthogonal matrix: these columns, then the polynomials by degree."""
+    """Return an orthogonal matrix whose first rows span the columns of ``leading``.
+
+    Its other rows come from the remaining polynomials, by increasing degree.
+    """
     reduced = leading.copy()
     replaced = []
     for position, column in enumerate(reduced.T):
@@ -104,9 +111,11 @@ class _Sweep:
         self.terms = dict(zip(expansion.terms, expansion.coefficients[:, 0].tolist()))
         self.residuals = outputs - expansion.evaluate(self.table)[:, 0]
 
-    def _unfold(self, start: int, stop: int) -> tuple[list[Term], list[Term], Array]:
+    def _unfold(
+        self, start: int, stop: int
+    ) -> tuple[list[ChaosTerm], list[ChaosTerm], Array]:
         """Return an input's terms, their other factors, and the matrix between the two."""
-        others: dict[Term, int] = {}
+        others: dict[ChaosTerm, int] = {}
         cells = {}
         for term in self.terms:
             for position, row in enumerate(term):
@@ -167,7 +176,7 @@ def fit_rotated_pce(
     basis: Basis,
     table: Array,
     outputs: Array,
-    hints: Sequence[Term],
+    hints: Sequence[ChaosTerm],
     rotation: Rotation,
 ) -> tuple[ExpansionFit, Rotation]:
     """Fit a scalar output, and the univariate functions that it is written in.

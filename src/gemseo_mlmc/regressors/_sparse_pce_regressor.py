@@ -20,11 +20,15 @@ from gemseo_mlmc.estimation._groups import compute_variance, divide
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace, Points
 from gemseo_mlmc.regressors._pce import MAX_TERMS, fit_pce
-from gemseo_mlmc.regressors._polynomials import Basis, Expansion, Term
+from gemseo_mlmc.regressors._polynomials import Basis, ChaosTerm, Expansion
 
 
 def fit_expansion(
-    basis: Basis, points: Points, outputs: Array, hints: Sequence[Term], max_terms: int
+    basis: Basis,
+    points: Points,
+    outputs: Array,
+    hints: Sequence[ChaosTerm],
+    max_terms: int,
 ) -> tuple[Expansion, Array]:
     """Return the expansion of some outputs, and the leave-one-out error of each."""
     table = basis.tabulate(points)

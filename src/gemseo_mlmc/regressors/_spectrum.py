@@ -19,7 +19,7 @@ class Spectrum:
     mean: Array
 
     basis: str = ""
-    """The name of these functions; none if the mean alone is known."""
+    """The name of the orthonormal functions; empty if only the mean is known."""
 
     coefficients: Mapping[Hashable, Array] = field(default_factory=dict)
     """The coefficients of each function, one an output."""

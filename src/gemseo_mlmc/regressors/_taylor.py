@@ -100,7 +100,7 @@ class TaylorPolynomial:
                 moments = _get_kink_moments(marginals[i])
             else:
                 continue
-            # The even function is its mean, a multiple of z, and an orthogonal rest.
+            # Project z**2, or |z|, on 1 and z; the residual is a new orthonormal function.
             level, slope, square = moments
             mean = mean + level * factor
             with np.errstate(invalid="ignore"):

@@ -102,8 +102,8 @@ class ChosenSampler(GoalSampler):
     def _ask(self) -> dict[int, Array]:
         """Return the next points of each level, as far as the budget pays for them."""
         context = self.context
-        costs = self.context.costs
-        if self.context.limit + SLACK < costs.min():
+        costs = context.costs
+        if context.limit + SLACK < costs.min():
             return {}
         hierarchy = context.hierarchy
         levels = [
@@ -111,12 +111,12 @@ class ChosenSampler(GoalSampler):
             for level, cost, name in zip(hierarchy.levels, costs, hierarchy.names)
         ]
         answer = self._choose(
-            self._tabulate(), levels, context.space.parameter_space, self.context.limit
+            self._tabulate(), levels, context.space.parameter_space, context.limit
         )
         if answer is None or (isinstance(answer, DataFrame) and not len(answer)):
             return {}
         indices, points = self._read(answer)
-        is_paid = np.cumsum(costs[indices]) <= self.context.limit + SLACK
+        is_paid = np.cumsum(costs[indices]) <= context.limit + SLACK
         return {
             k: points[is_paid & (indices == k)]
             for k in np.unique(indices[is_paid]).tolist()

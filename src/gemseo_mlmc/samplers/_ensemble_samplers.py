@@ -21,7 +21,7 @@ from gemseo_mlmc.planning._blue import (
     list_blue_contrasts,
     list_mean_terms,
 )
-from gemseo_mlmc.planning._planning import compute_variance, warn_of_group_limit
+from gemseo_mlmc.planning._planning import compute_least_variance, warn_of_group_limit
 from gemseo_mlmc.regressors._columns import Sum
 from gemseo_mlmc.samplers._context import Context, SampleBlock
 from gemseo_mlmc.samplers._sampler import Conclusion
@@ -104,7 +104,10 @@ class EnsembleSampler(TrainedSampler):
         return self.context.create_estimator(groups, rule, self.surrogates)
 
     def _get_correlation(self, state: State, levels: list[int]) -> Array:
-        """Return one correlation matrix that stands for all the output components."""
+        """Return the levels' correlation matrix, averaged over the output components.
+
+        Each level is first given the sign that correlates it positively with the reference.
+        """
         matrices = state.compute_correlations(state.estimator.groups, levels)
         signs = np.where(matrices[:, -1] < 0, -1, 1)
         return (matrices * signs[:, None] * signs[:, :, None]).mean(0)
@@ -225,7 +228,7 @@ class AcvSampler(EnsembleSampler):
             inverse = np.linalg.pinv(correlation[np.ix_(known, known)], hermitian=True)
             group = (*known, self._reference)
             size = budget / costs[list(group)].sum()
-            alternative = compute_variance(
+            alternative = compute_least_variance(
                 correlation,
                 sizes,
                 list_mean_terms(sizes, self._reference),

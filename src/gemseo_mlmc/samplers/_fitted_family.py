@@ -19,15 +19,15 @@ from gemseo_mlmc.estimation._groups import (
 )
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.inputs._designs import check_doe_name
-from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._space import Points
-from gemseo_mlmc.regressors._polynomials import Term
+from gemseo_mlmc.regressors._polynomials import ChaosTerm
 from gemseo_mlmc.regressors._predictors import (
     Data,
     Polynomial,
     Predictor,
     Trainer,
     join_data,
+    keep_inside,
     thin_data,
 )
 from gemseo_mlmc.regressors._reduction import Reduction
@@ -45,8 +45,10 @@ _MAX_WORSENING = 2.0
 """Imported runs are kept unless they multiply the held-out error by more than this."""
 
 _ALARM = 10.0
+"""Imported runs get a warning if they multiply the held-out error by more than this."""
+
 _NEGLIGIBLE = 1e-3
-"""A share of the variance that a table's rounding, or an awkward design, may cost."""
+"""An increase of that error, over the variance, that rounding in a table may explain."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class _Recipe:
     """The data and the candidate terms of a fit, which cross-validation uses again."""
 
     own: Data
-    hints: Sequence[Term]
+    hints: Sequence[ChaosTerm]
     is_step: bool
     imported: Sequence[Data] = ()
 
@@ -66,7 +68,7 @@ def _decode(
 
 
 class FittedFamily(SurrogateFamily):
-    """Regressors of one kind; its requests are set to the design that all such share."""
+    """Regressors of one kind, trained on the design of experiments that all kinds share."""
 
     def prepare(self, kind: Any) -> None:
         self._settings = cast(BaseSurrogateSettings, self.context.settings)
@@ -91,7 +93,7 @@ class FittedFamily(SurrogateFamily):
         blocks = [outputs for _, outputs in data.values() if len(outputs) > 1]
         if blocks:
             self._encoding = Reduction.fit(blocks)
-        hints: dict[str, list[Term]] = {"surrogate": [], "step": []}
+        hints: dict[str, list[ChaosTerm]] = {"surrogate": [], "step": []}
         for name, own in data.items():
             is_step = name.kind == "step"
             recipe = self._add_imported(name, _Recipe(own, hints[name.kind], is_step))
@@ -149,7 +151,7 @@ class FittedFamily(SurrogateFamily):
         return float(divide(squares, compute_variance(recipe.own[1].T)).mean())
 
     def _add_imported(self, name: Key, recipe: _Recipe) -> _Recipe:
-        """Return a recipe with those of the user's runs that help predict the design's."""
+        """Add the imported runs to a recipe, unless cross-validation shows that they harm it."""
         exact, completed = self._get_imported(name)
         if not (exact or completed):
             return recipe
@@ -171,17 +173,17 @@ class FittedFamily(SurrogateFamily):
         return trial if completed and self._measure(trial) < error else recipe
 
     def _get_imported(self, name: Key) -> tuple[list[Data], list[Data]]:
-        """Return the imported targets: exact ones, then steps from a predicted coarse run."""
+        """Return two lists of training data for a surrogate, from the imported runs.
+
+        The first has exact targets. The second has the steps f_l - f_(l-1) at points where
+        only f_l was run, with f_(l-1) replaced by its surrogate.
+        """
         table = self.context.table
-        space = self.context.space
-        blocks = table.get_runs(name.level, imported=True)
-        if not blocks:
+        data = keep_inside(
+            self.context.space, table.get_runs(name.level, imported=True)
+        )
+        if data is None:
             return [], []
-        x, y = map(np.vstack, zip(*blocks))
-        is_inside = find_inside(space, x)
-        if not is_inside.any():
-            return [], []
-        data = space.from_values(x[is_inside]), hold(y[is_inside])
         points, y = thin_data(data, self.trainer.max_size)
         if name.kind != "step":
             return [(points, y)], []
@@ -190,7 +192,7 @@ class FittedFamily(SurrogateFamily):
             rows = match_rows([other, points.values])[1]
             rows = rows[(rows >= 0).all(1)]
             below[rows[:, 1]] = hold(values[rows[:, 0]])
-        is_paired = np.isfinite(below).all(1)
+        is_paired = np.asarray(np.isfinite(below).all(1))
         exact = [(points[is_paired], (y - below)[is_paired])] if is_paired.any() else []
         guess = None if is_paired.all() else self._predict_level(name.level - 1, points)
         if guess is None:

@@ -31,12 +31,16 @@ from gemseo_mlmc.samplers._state import (
 )
 
 _PILOT_SHARE = 0.2
+"""The largest share of the budget that a default pilot aims to take."""
+
 _PILOT_ROOTS = 3
+"""If the budget pays for n points of the pilot, it needs c sqrt(n) of them; this is c."""
+
 _PILOT_LAG = 1.25
 """The pilot is enlarged only once its required size is this many times its size."""
 
 _BLIND_EFFORT = 300
-"""The cost that is spent before an output is taken for a constant."""
+"""While the estimated variance is exactly zero, sampling goes on up to this cost."""
 
 _MIN_EFFORT = 1000
 """The cost that is spent before a target is declared out of reach."""
@@ -215,7 +219,11 @@ class GroupSampler(Sampler):
     def enlarge(
         self, climb: Callable[..., list[int]], limit: float, n_bits: int
     ) -> None:
-        """Resize the blocks by :func:`.grow`; a net's size keeps ``n_bits`` significant bits."""
+        """Resize the blocks to the sizes that ``climb``, a partial :func:`.grow`, returns.
+
+        The size of a scrambled net keeps ``n_bits`` significant bits, unless this would
+        leave much of the cost ``limit`` unspent.
+        """
         if not self.blocks[0].stream.n_nets:
             self.resize(climb())
             return
@@ -248,11 +256,12 @@ class GroupSampler(Sampler):
         return size
 
     def get_least_size(self, price: float) -> int:
-        """Return the size that the pilot must have in a study as large as this one.
+        """Return the least size of the pilot, given the cost ``price`` of one of its points.
 
-        A step can look exact at a few points, and be far from it in a small part of the
-        space. An allocation by observed variances would never sample it again, and the
-        error would stay whatever the budget. So the pilot grows as sqrt(cost).
+        The step between two levels can be zero at a few points, and large in a small
+        region. An allocation by observed variances would then never sample it again, and
+        the estimator would not be consistent. So the pilot grows as the square root of the
+        budget.
         """
         context = self.context
         stop = context.stop

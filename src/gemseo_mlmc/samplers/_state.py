@@ -20,8 +20,9 @@ MAX_PROBES = 16
 """The number of components of an output that steer the allocation."""
 
 _SMALL_COST = 80
-_FEW_POINTS = {True: 30, False: 8}
-"""The least reference points behind a sound interval, in a small study or a larger."""
+_FEW_POINTS_IF_SMALL = 30
+_FEW_POINTS = 8
+"""An interval needs this many reference points, or 30 if the study cost under 80 runs."""
 
 _MAX_VALIDATION = 128
 _ROUNDING = 1e-9
@@ -32,17 +33,15 @@ _WIDE_STRETCH = 3
 
 def pick_probes(components: Array) -> Array:
     """Return a few components, evenly spread."""
+    if len(components) <= MAX_PROBES:
+        return components
     positions = np.linspace(0, len(components) - 1, MAX_PROBES + 2)[1:-1]
-    return (
-        components
-        if len(components) <= MAX_PROBES
-        else components[positions.astype(int)]
-    )
+    return components[positions.astype(int)]
 
 
 @dataclass(frozen=True)
 class State:
-    """Where a study stands."""
+    """A sample's current estimate of the tuned statistic, and the error that it must reach."""
 
     estimator: Estimator
     statistic: Statistic
@@ -60,9 +59,9 @@ class State:
     def compute_correlations(
         self, groups: Sequence[Group], levels: Sequence[int]
     ) -> Array:
-        """Return the levels' correlations, for each integrand and a few components.
+        """Return the levels' partial correlations, given the surrogates, shaped (k, L, L).
 
-        They are those of what the groups' surrogates leave unexplained.
+        There is a matrix for each integrand of the statistic and each of a few components.
         """
         matrices = []
         for integrand in self.statistic.get_integrands(
@@ -87,12 +86,12 @@ class State:
 
     @property
     def excess(self) -> float:
-        """How many times the squared error is above its target."""
+        """The largest ratio of a mean squared error to its target."""
         return get_excess(self.outcome.error.variance + self.bias**2, self.tolerances)
 
 
 def get_excess(squares: Array, tolerances: Array | None) -> float:
-    """Return how many times squared errors are above their targets, at worst."""
+    """Return the largest ratio of a squared error to its squared tolerance; inf with none."""
     if tolerances is None or (squares[tolerances == 0] > 0).any():
         return np.inf
     return float(divide(squares, tolerances**2).max())
@@ -145,15 +144,16 @@ def _is_exact(context: Context, state: State) -> bool:
 
 
 def count_mean_validation_points(spreads: Array, tolerances: Array) -> int:
-    """Return the points on the reference that vouch for means, to within tolerances.
+    """Return the number of reference points needed to trust means to some tolerances.
 
-    What ``n`` points have missed can shift a mean by about its spread over ``n``.
+    With n points, a region of probability about 1/n may hold none. It can shift a mean by
+    about ``spreads / n``, where ``spreads`` are the outputs' standard deviations.
     """
     return int(min(divide(spreads, 3 * tolerances).max(), _MAX_VALIDATION))
 
 
 def count_validation_points(context: Context, state: State) -> int:
-    """Return the points on the reference that a target needs, to be believed met."""
+    """Return the number of reference points needed before an rmse is declared met."""
     assert state.tolerances is not None
     if _is_exact(context, state):
         return _MAX_VALIDATION
@@ -186,7 +186,7 @@ def list_sample_cautions(context: Context, state: State) -> list[str]:
             f"not have shown whole. The interval is up to {stretch:.0f} times wider to "
             "allow for it; the standard error, which rmse goes by, may be too small."
         )
-    least = _FEW_POINTS[context.spent < _SMALL_COST]
+    least = _FEW_POINTS_IF_SMALL if context.spent < _SMALL_COST else _FEW_POINTS
     if n_points < least and not context.hierarchy.is_open:
         texts.append(
             f"The runs are too few to trust the interval ({n_points} points on the "

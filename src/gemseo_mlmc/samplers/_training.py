@@ -29,6 +29,8 @@ from gemseo_mlmc.samplers._settings import BaseSurrogateSettings, get_at_level
 from gemseo_mlmc.samplers._state import State
 
 _SHARE = 0.3
+"""The share of the budget that trains the surrogates, by default."""
+
 _NOMINAL_BUDGET = 300
 """The budget that sets the number of training runs when only an rmse is given."""
 
@@ -99,52 +101,43 @@ class Training:
 
     Args:
         context: The problem and its runs.
-        sums: The columns of a family, as combinations of its surrogates.
+        sums: The columns of a family, as combinations of its surrogates. With none,
+            there is no family and no training run.
     """
 
     def __init__(self, context: Context, sums: Mapping[Key, Sum]) -> None:
         self._context = context
         self._settings = settings = cast(BaseSurrogateSettings, context.settings)
-        kinds = _list_kinds(settings.surrogate, len(context.hierarchy))
-        steps = _adopt_steps(context, settings.step_surrogates)
-        self._families: list[SurrogateFamily] = []
+        kinds = _list_kinds(settings.surrogate, len(context.hierarchy)) if sums else {}
+        steps = _adopt_steps(context, settings.step_surrogates) if sums else {}
+        self.families: list[SurrogateFamily] = []
         for name, kind in kinds.items():
             suffix = f" ({name})" if len(kinds) > 1 else ""
-            own = {} if self._families else steps
+            own = {} if self.families else steps
             if _is_list(kind):
-                self._families.append(GivenFamily(context, sums, own, suffix, kind))
+                self.families.append(GivenFamily(context, sums, own, suffix, kind))
                 continue
             # No run is spent on a level that the user's steps lead to.
             climbed = {key: climb_steps(terms, own) for key, terms in sums.items()}
             family = TaylorFamily if kind in TAYLOR_NAMES else FittedFamily
-            self._families.append(family(context, climbed, own, suffix, kind))
-        if steps and not self._families[0].predictors:
-            self._families[0].warnings.append(
+            self.families.append(family(context, climbed, own, suffix, kind))
+        if steps and not self.families[0].predictors:
+            self.families[0].warnings.append(
                 "step_surrogates is not used: this algorithm controls none of these steps."
             )
-        self._fitted = [f for f in self._families if isinstance(f, FittedFamily)]
-        self._levels = sorted({k for family in self._fitted for k in family.levels})
+        self.fitted = [f for f in self.families if isinstance(f, FittedFamily)]
+        self._levels = sorted({k for family in self.fitted for k in family.levels})
         """The levels that are run on the design."""
-
-    @property
-    def learns(self) -> bool:
-        """Whether some surrogates are fitted to runs at any points."""
-        return bool(self._fitted)
-
-    @property
-    def n_families(self) -> int:
-        """The number of kinds of surrogate."""
-        return len(self._families)
 
     @property
     def requests(self) -> list[Request]:
         """The training runs."""
-        return list({r.key: r for f in self._families for r in f.requests}.values())
+        return list({r.key: r for f in self.families for r in f.requests}.values())
 
     @property
     def warnings(self) -> list[str]:
         """What went wrong in the training."""
-        return [text for family in self._families for text in family.warnings]
+        return [text for family in self.families for text in family.warnings]
 
     def _get_sizes(self, spare: float) -> dict[int, int]:
         context = self._context
@@ -163,18 +156,20 @@ class Training:
             return {level: sizes[level] for level in self._levels}
         costs = context.costs[self._levels]
         share = _SHARE * (context.stop.budget or _NOMINAL_BUDGET)
-        most = max(family.trainer.max_size for family in self._fitted)
+        most = max(family.trainer.max_size for family in self.fitted)
         counts = np.clip(share / len(costs) / costs, _MIN_SIZE, most).astype(int)
         if counts @ costs > spare:
             counts[:] = _MIN_SIZE
         return dict(zip(self._levels, counts.tolist()))
 
     def _set_design(self, requests: list[Request]) -> None:
-        for family in self._fitted:
+        for family in self.fitted:
             family.requests = requests
 
     def read(self) -> bool:
         """Find the training runs in the table; tell whether every level has some."""
+        if not self.fitted:
+            return True
         context = self._context
         designs = [key for key in context.sizes if key.kind == "design"]
         requests = [
@@ -186,8 +181,8 @@ class Training:
         return {request.level for request in requests} >= set(self._levels)
 
     def plan(self, spare: float) -> None:
-        """Choose the training runs, given what the smallest pilot leaves."""
-        if not self._fitted:
+        """Choose the training runs; ``spare`` is the budget less the smallest pilot's cost."""
+        if not self.fitted:
             return
         context = self._context
         self._set_design([])
@@ -200,11 +195,11 @@ class Training:
 
     def fit(self) -> JointSurrogates:
         """Return the surrogates."""
-        return JointSurrogates([family.fit() for family in self._families])
+        return JointSurrogates([family.fit() for family in self.families])
 
     def compute_q2(self, blocks: Sequence[SampleBlock]) -> dict[str, Array]:
         """Return the predictivity of each surrogate, at runs that it has not seen."""
-        return {k: q2 for f in self._families for k, q2 in f.compute_q2(blocks).items()}
+        return {k: q2 for f in self.families for k, q2 in f.compute_q2(blocks).items()}
 
 
 def count_controls(group: Group) -> int:
@@ -222,9 +217,9 @@ class TrainedSampler(GroupSampler):
 
     def __init__(self, context: Context, sums: Mapping[Key, Sum] | None) -> None:
         super().__init__(context)
-        self._training = Training(context, sums) if sums else None
-        self.learns = self._training is not None and self._training.learns
-        self.families = range(self._training.n_families if self._training else 0)
+        self._training = Training(context, sums or {})
+        self.learns = bool(self._training.fitted)
+        self.families = range(len(self._training.families))
         """The kinds of surrogate, each of which has all the columns."""
 
     def list_keys(self, keys: Iterable[Key]) -> list[Key]:
@@ -232,23 +227,20 @@ class TrainedSampler(GroupSampler):
         return [key._replace(family=k) for key in keys for k in self.families]
 
     def settle(self) -> None:
-        """Finish reading the blocks: there are none until the pilot is asked for whole."""
+        """Drop the blocks just read, unless the table has the training runs and the pilot."""
         context = self.context
-        training = self._training
-        is_trained = training is None or training.read()
+        is_trained = self._training.read()
         is_open = min(block.size for block in self.blocks) >= 2
         if context.table.note.get("is_timing") or not (is_trained and is_open):
             self.blocks = []
-        elif training is not None:
+        elif requests := self._training.requests:
             self.surrogate_cost = sum(
-                r.stop * r.key.weight * context.costs[r.level]
-                for r in training.requests
+                r.stop * r.key.weight * context.costs[r.level] for r in requests
             )
 
     def get_requests(self) -> list[Request]:
         # The training and the pilot share one round, which keeps more workers busy.
-        training = self._training.requests if self._training else []
-        return training + super().get_requests()
+        return self._training.requests + super().get_requests()
 
     def open_pilot(
         self,
@@ -267,7 +259,7 @@ class TrainedSampler(GroupSampler):
         training = self._training
         what = advice = ""
         price = sum(map(context.get_price, groups))
-        if training is not None:
+        if training.families:
             least = context.settings.n_initial_samples or 2
             costs = (get_at_level(least, max(g)) * context.get_price(g) for g in groups)
             training.plan(context.left - sum(costs))
@@ -289,12 +281,12 @@ class TrainedSampler(GroupSampler):
         return super().get_groups()
 
     def _fit(self) -> None:
-        if self._training is not None and self.surrogates is None:
+        if self.families and self.surrogates is None:
             self.surrogates = self._training.fit()
 
     def prepare(self) -> Iterator[Sequence[Request]]:
         self.read()
-        requests = self._training.requests if self._training and self.blocks else []
+        requests = self._training.requests if self.blocks else []
         if requests and self.surrogates is None:
             yield requests
             # Failures may call for the loop's error, which comes before any fit.
@@ -302,6 +294,5 @@ class TrainedSampler(GroupSampler):
                 self._fit()
 
     def explain(self, state: State, conclusion: Conclusion) -> None:
-        if self._training is not None:
-            conclusion.q2 = self._training.compute_q2(self.blocks)
-            conclusion.warnings += self._training.warnings
+        conclusion.q2 = self._training.compute_q2(self.blocks)
+        conclusion.warnings += self._training.warnings

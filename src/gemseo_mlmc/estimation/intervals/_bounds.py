@@ -21,7 +21,7 @@ _MAX_COMPONENTS = 1024
 
 @dataclass(frozen=True)
 class Interval:
-    """Student's interval, stretched on the side where a skewed error hides."""
+    """Student's interval, with one side widened by a Cornish-Fisher term for skewness."""
 
     value: Array
     error: ErrorBudget
@@ -55,7 +55,7 @@ class ProbabilityInterval(Interval):
     highest: ClassVar[float] = 1.0
 
     n_blind: Array | int = 0
-    """The number of reference runs where the outcome never varied, else zero."""
+    """For an event seen in all the runs or in none, the number of reference runs; else 0."""
 
     def compute(self, level: float) -> tuple[Array, Array]:
         p = self.value
@@ -199,7 +199,7 @@ class _UnseenInterval:
 
 
 def bound_unseen(value: Array, n_runs: Array | int) -> Estimate:
-    """Return the probability of an event that some runs have all shown, or all missed."""
+    """Return the estimate of a probability whose event occurred in all the runs, or none."""
     errors = np.full(len(value), 1 / (n_runs + 1))
     return Estimate(value, errors, 0 * errors, [_UnseenInterval(value, n_runs)])
 
@@ -217,7 +217,7 @@ def unbound(
 
 
 def forget(estimate: Estimate, mask: Array) -> Estimate:
-    """Return an estimate that says nothing of some components."""
+    """Return an estimate whose masked components are NaN, with an infinite error."""
     return replace(
         unbound(estimate, mask),
         value=np.where(mask, np.nan, estimate.value),
@@ -238,7 +238,7 @@ def choose(mask: Array, first: Estimate, second: Estimate) -> Estimate:
 
 
 def _list_terms(interval: Any) -> list[Array | None]:
-    """Return tables whose columns are correlated as the errors of an interval's values."""
+    """Return the ``ErrorBudget.terms`` behind an interval, or ``None`` where it has none."""
     if parts := getattr(interval, "estimates", ()):
         return [terms for one in parts[0]._intervals for terms in _list_terms(one)]
     return [getattr(getattr(interval, "error", interval), "terms", None)]
@@ -262,7 +262,7 @@ def find_pointwise_level(intervals: Sequence[Any], level: float, size: int) -> f
     tables: list[Any] = [terms for one in intervals for terms in _list_terms(one)]
     if any(terms is None for terms in tables) or (1 - level) * _N_DRAWS < 10:
         return bonferroni
-    # Tables of one height come from the same runs or draws, and others from other ones.
+    # Tables with as many rows share their runs or draws; the others are independent.
     largest = np.zeros(_N_DRAWS)
     generator = np.random.default_rng(0)
     for height in sorted(set(map(len, tables))):

@@ -26,7 +26,11 @@ def compute_floors(
     values: Sequence[Array],
     weights: Weights,
 ) -> Array:
-    """Return the variance of each group that events too rare to be seen imply."""
+    """Return a lower bound on each group's variance, shaped ``(n_groups, n_components)``.
+
+    A group of n points is likely to miss an event of probability 1/n, such as two levels on
+    either side of a threshold or of a jump. Its sample variance is then too small.
+    """
     floors = np.zeros((len(groups), len(values[0])))
     if isinstance(integrand, Exceedance):
         for index, group in enumerate(groups):
@@ -64,7 +68,7 @@ def compute_floors(
     return floors
 
 
-def compute_tail(
+def compute_truncation_variance(
     groups: Sequence[Group],
     moments: Mapping[Key, Moments],
     integrand: Integrand,
@@ -97,9 +101,10 @@ def compute_peaks(
     values: Sequence[Array],
     weights: Weights,
 ) -> Array:
-    """Return the variance that the unseen peaks of heavy-tailed steps imply.
+    """Return the variance that a step between levels larger than any observed would add.
 
-    It ignores the surrogates, since fitting the foot of a peak says nothing of its top.
+    It is zero unless the steps are heavy-tailed. It ignores the surrogates, which are
+    fitted where there are runs and cannot predict such a step.
     """
     peaks = np.zeros(len(values[0]))
     if isinstance(integrand, Exceedance):

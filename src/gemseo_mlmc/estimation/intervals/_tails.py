@@ -16,13 +16,17 @@ _MEDIAN_POINTS = 63
 _INDEX_MARGIN = 0.1
 
 _PEAK_HEIGHT = 4
-"""At a tail index of 1, one sample's maximum is this many times another's with chance 1/5."""
+"""The ratio of an unobserved step to the largest observed one, at a tail index of 1.
+
+The maximum of one sample exceeds that of another by this factor with probability 1/5.
+"""
 
 
 def _fit_power_law(sizes: Array) -> tuple[Array, Array]:
-    """Return the largest sizes in each row, falling, and their tail index.
+    """Return the upper order statistics of each row, largest first, and their tail index.
 
-    Hill's estimator is used without the widest spacing, as a few spikes are not a tail.
+    The index is Hill's estimator without the widest log-spacing, so that a few outliers are
+    not taken for a heavy tail.
     """
     count = min(_N_EXTREMES, sizes.shape[1] // 4)
     top = np.sort(np.partition(sizes, -count - 1)[:, -count - 1 :])[:, ::-1]
@@ -54,11 +58,12 @@ def measure_deviations(values: Array) -> Array:
 
 
 def extrapolate_peak(fine: Array, coarse: Array) -> Array:
-    """Return the size of a step that the sample may have missed, over the largest seen.
+    """Return the ratio of a step that the sample may have missed to the largest observed.
 
-    It is zero up to a tail index of 1/2, where a power law loses its variance, and
-    counts in full from 1, where it loses its mean. A step whose tail is no heavier than
-    the output's is a mere relative error, so a heavier output raises both bounds.
+    It is 0 up to a tail index of 1/2, where a power law's variance becomes infinite, and
+    rises linearly to ``_PEAK_HEIGHT`` at 1, where its mean does. If the output itself is
+    heavy-tailed, the ramp starts above the output's index: a step with the same tail is
+    only a relative error.
     """
     if fine.shape[1] < 8:
         return np.zeros(len(fine))

@@ -60,7 +60,11 @@ def find_spikes(deviations: Array, ratio: float, least: int) -> tuple[Array, Arr
 
 @lru_cache(maxsize=2)
 def _survey(data: bytes, size: int) -> tuple[Array, Array]:
-    """Return orthonormal trends at some points, and their pairs of close neighbours."""
+    """Return an orthonormal basis of trends, (size, p), and pairs of neighbours, (2, k).
+
+    The trends are the inputs, and their squares if the points are many. ``data`` holds the
+    points as bytes, so that they can key the cache.
+    """
     trends = centre(np.frombuffer(data).reshape(size, -1).T)
     trends = divide(trends, trends.std(1, keepdims=True))
     pairs = np.empty((2, 0), dtype=int)
@@ -119,15 +123,15 @@ def _recall_jump(inputs: bytes, values: bytes, size: int) -> Array:
     return find_jump(points, np.frombuffer(values).reshape(-1, size))
 
 
-def _take_first_runs(column: Column, size: int, components: Array) -> Array:
-    return Column(column.scores[:size]).take(components)
-
-
 def _find_rare_events(
     columns: Sequence[Column], components: Array
 ) -> tuple[Array, Array]:
-    """Return the size of rare departures from one value, or 0, and each column's count."""
-    heads = [np.sort(_take_first_runs(column, 63, components)) for column in columns]
+    """Return the root mean square of the departures from an atom, and their counts.
+
+    The atom is a value that over half of the runs take exactly; without one, the first
+    result is 0. The counts are shaped ``(n_columns, n_components)``.
+    """
+    heads = [np.sort(column[:63].take(components)) for column in columns]
     atoms = [head[:, [head.shape[1] // 2]] for head in heads]
     is_atom = np.hstack([head == atom for head, atom in zip(heads, atoms)])
     is_sparse = is_atom.mean(1) > 0.5
@@ -156,7 +160,7 @@ def find_hidden_jumps(
     largest = groups[order[0]].get_successes()
     # The size is a power of two, so that a growing study mostly hits the cache.
     size = min(2 ** (largest.size.bit_length() - 1), _MAX_POINTS)
-    runs = _take_first_runs(next(iter(largest.columns.values())), size, components)
+    runs = next(iter(largest.columns.values()))[:size].take(components)
     height = _recall_jump(largest.inputs[:size].tobytes(), runs.tobytes(), size)
     own = [group.columns[level_key(group.levels[-1])] for group in groups]
     rare, counts = _find_rare_events(own, components)
@@ -171,8 +175,8 @@ def find_hidden_jumps(
             hidden = np.minimum(frequency, 1 / group.size) * (height > 0)
             frequencies[index] = np.maximum(frequencies[index], hidden)
             below, above = map(level_key, group.levels[-2:])
-            coarse = _take_first_runs(group.columns[below], _MAX_POINTS, components)
-            fine = _take_first_runs(group.columns[above], _MAX_POINTS, components)
+            coarse = group.columns[below][:_MAX_POINTS].take(components)
+            fine = group.columns[above][:_MAX_POINTS].take(components)
             steps = np.sort(fine - coarse)
             spike, rate = find_spikes(steps - steps[:, [steps.shape[1] // 2]], 4, 1)
             height = np.maximum(height, spike)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,18 +21,20 @@ from gemseo_mlmc.estimation._groups import (
     level_key,
     surrogate_key,
 )
-from gemseo_mlmc.functionals._curves import hold
-from gemseo_mlmc.inputs._laws import find_inside
-from gemseo_mlmc.inputs._space import Points
 from gemseo_mlmc.planning._allocation import (
     describe_chain,
     get_next_net_size,
     grow,
     list_levels,
 )
-from gemseo_mlmc.regressors._cross_fitted_regressors import CrossFittedRegressors
-from gemseo_mlmc.regressors._cross_fitting import CrossFittedSurrogates
+from gemseo_mlmc.regressors._cross_fitted_regressors import RegressorFold
+from gemseo_mlmc.regressors._cross_fitting import (
+    CrossFittedSurrogates,
+    ExpansionFold,
+    Fold,
+)
 from gemseo_mlmc.regressors._polynomials import Basis
+from gemseo_mlmc.regressors._predictors import Data, Trainer, keep_inside
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.samplers._context import Context, SampleBlock
@@ -42,10 +44,14 @@ from gemseo_mlmc.samplers._state import State
 
 _MIN_TRAINING_SIZE = 16
 _REFIT_GROWTH = 1.2
+"""The surrogates are trained again once a block has grown by this factor."""
+
 _INFLATION = 1.3
-"""Folds that train one another's surrogates are correlated: this covers it."""
+"""A factor on the variance, as folds that train one another's surrogates are correlated."""
 
 _RATE = 1.5
+"""Until its rate is measured, a group's variance is taken to fall as ``n**-_RATE``."""
+
 _MAX_Q2_POINTS = 1024
 
 
@@ -65,7 +71,7 @@ class ChainSampler(GroupSampler):
         self._regressors = [] if tuple(surrogates) == DEFAULT_SURROGATES else surrogates
         self._basis = Basis(context.space)
         self._reference = len(context.hierarchy) - 1
-        self._fitted: dict[str, Any] = {}
+        self._fitted: dict[str, CrossFittedSurrogates] = {}
         """The last trainings, by their history."""
 
     def read(self) -> None:
@@ -146,7 +152,7 @@ class ChainSampler(GroupSampler):
         if chain != last_chain or is_outgrown:
             self._trainings = [*self._trainings, [chain, sizes]]
 
-    def _get_other_runs(self) -> dict[int, tuple[Points, Array]]:
+    def _get_other_runs(self) -> dict[int, Data]:
         """Return the runs that are not in the stream, which can only train."""
         context = self.context
         others = {}
@@ -157,13 +163,8 @@ class ChainSampler(GroupSampler):
                 if key.level == level and key.kind in ("brought", "chosen")
             ]
             blocks = [block for block in blocks if len(block[0])]
-            if blocks:
-                x, y = map(np.vstack, zip(*blocks))
-                if (is_inside := find_inside(context.space, x)).any():
-                    others[level] = (
-                        context.space.from_values(x[is_inside]),
-                        hold(y[is_inside]),
-                    )
+            if data := keep_inside(context.space, blocks):
+                others[level] = data
         return others
 
     def _train(self, history: list[Any], n_levels: int | None = None) -> Any:
@@ -173,16 +174,18 @@ class ChainSampler(GroupSampler):
         name = str(history)
         chain, sizes = history[-1]
         if name not in self._fitted:
-            stream = self._stream
+            create_fold: Callable[..., Fold] = partial(ExpansionFold, self._basis)
+            previous = None
+            if self._regressors:
+                trainers = [
+                    Trainer(one, self.context.space) for one in self._regressors
+                ]
+                create_fold = partial(RegressorFold, trainers)
+            else:
+                previous = self._train(history[:-1])
             others = self._get_other_runs()
             self._fitted = {
-                name: CrossFittedRegressors(
-                    self._regressors, self.context.space, stream, others
-                )
-                if self._regressors
-                else CrossFittedSurrogates(
-                    self._basis, stream, self._train(history[:-1]), others
-                )
+                name: CrossFittedSurrogates(create_fold, self._stream, others, previous)
             }
         fitted = self._fitted[name]
         sizes = sizes[:n_levels]
@@ -248,7 +251,7 @@ class ChainSampler(GroupSampler):
         return [levels[i] for i in choose_chain(unexplained, context.costs[levels])]
 
     def _get_outlook(self, state: State) -> tuple[Array, Array]:
-        """Return what each group adds to the variance, and how fast that falls."""
+        """Return each group's term of the variance, and its rate r of decay as ``n**-r``."""
         error = state.outcome.error
         by_point = error.point_variances @ state.importances
         by_net = error.group_variances @ state.importances
@@ -262,7 +265,8 @@ class ChainSampler(GroupSampler):
                 self._rates[level] = float(np.clip((seen + _RATE) / 2, 1, 2.5))
                 self._past[level] = block.size, spread
         rates = np.array([self._rates.get(b.levels[-1], _RATE) for b in self.blocks])
-        # Eight nets give a noisy variance: meet that of random points halfway.
+        # The variance of eight nets is noisy: take its geometric mean with that of
+        # independent points.
         return np.sqrt(by_point * np.clip(by_net, 0.01 * by_point, by_point)), rates
 
     def extend(self, state: State, allowance: float, limit: float) -> None:
@@ -311,5 +315,5 @@ class ChainSampler(GroupSampler):
                 conclusion.q2[names[level]] = compute_q2(runs, predictions)
         chain = estimator.groups[-1].levels
         for fitted in self._fitted.values():
-            conclusion.warnings += getattr(fitted, "warnings", [])
+            conclusion.warnings += fitted.warnings
         conclusion.choice = describe_chain(names, chain)

@@ -19,19 +19,21 @@ from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.samplers._context import Context
 
 _MAX_POINTS = 128
-"""The runs of each series that the posterior takes, as only differences are read off it."""
+"""The most runs of a series that train the emulator; it only estimates small shifts."""
 
 
-class Corrections:
-    """A smooth extrapolation of the runs, and the errors that a posterior finds beside it.
+class Extrapolation:
+    """Richardson's extrapolation of the runs, and the errors that a sample leaves out.
 
-    Each run of the reference is moved by a multiple of its last step, as in Richardson's
-    formula. That multiple is the planned design's, so the statistics stay smooth.
+    Each run y of the reference becomes y + c (y - y'), where y' is the run on the next
+    coarser mesh. The factor c is fitted once, at the planned design, so the statistics stay
+    smooth in the design. An emulator gives the errors due to the mesh and to the laws of
+    measured inputs.
 
     Args:
-        context: That of the planning study.
-        groups: Those of its estimator.
-        outputs: Its runs.
+        context: The context of the planning study.
+        groups: The groups of its estimator.
+        outputs: The runs at the planned design.
     """
 
     def __init__(
