@@ -38,7 +38,7 @@ class _Settings(BaseMultilevelSettings):
 
 
 class _Algorithm(BaseMultilevelAlgorithm):
-    """What checks the settings and the levels of a calibration."""
+    """An algorithm that only serves to check the settings and the levels of a calibration."""
 
     Settings = _Settings
 
@@ -54,7 +54,7 @@ class _Context(Context):
 
     @property
     def has_figures(self) -> bool:
-        # They would be those of the prior.
+        # The statistics of the study are those of the prior, so the store keeps none.
         return False
 
     def get_target(self) -> tuple[Statistic, dict[str, Array]]:
@@ -136,9 +136,9 @@ def calibrate(
         observations, noise, conditions, model.axes, context.space.labels
     )
     outputs = [*hierarchy.output_names, *model.derived]
-    for name in () if hierarchy.has_free_outputs else data.names:
-        if name not in outputs:
-            raise ValueError(describe_unknown("measured output", name, outputs))
+    unknown = [name for name in data.names if name not in outputs]
+    if unknown and not hierarchy.has_free_outputs:
+        raise ValueError(describe_unknown("measured output", unknown[0], outputs))
     discrepancies = _read_discrepancies(discrepancy, data)
     assert isinstance(model, _Settings)
     model.measurements = {

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._observations import Measurements
+from gemseo_mlmc.calibration._observations import Measurements, slice_by_output
 from gemseo_mlmc.calibration._particles import (
     Mixed,
     compute_moments,
@@ -25,16 +25,16 @@ from gemseo_mlmc.calibration._target import Inputs, Target
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 
 _UNLIKELY = 1e-3
-"""The probability below which a misfit is not put down to chance."""
+"""The significance level of the tests of misfit."""
 
 _UNINFORMED = 0.85
-"""The share of its prior deviation above which an input has learnt nothing."""
+"""An input is uninformed if its posterior deviation exceeds this share of the prior's."""
 
 _COMBINED = 0.3
-"""The share of its deviation that an input has left, given the others, along a ridge."""
+"""Confounded inputs have a ratio of conditional to marginal deviation below this."""
 
 _LOOSE = 0.4
-"""The share of its prior deviation that it keeps there, alone."""
+"""A confounded input also keeps at least this share of its prior standard deviation."""
 
 _N_PREDICTIONS = 256
 
@@ -44,10 +44,10 @@ _N_PARTICLES = 512
 _FEW_RUNS = 4
 
 _VAGUE = 1.0
-"""The posterior deviation of a noise's logarithm from which it is said to be unknown."""
+"""A noise is reported as unknown if the posterior deviation of its log exceeds this."""
 
 _CRASHES = 0.05
-"""The share of the posterior where runs fail, from which the user is told."""
+"""A warning is given if runs are predicted to fail on more of the posterior than this."""
 
 _CONFLICTS = {
     "model": "No value of the inputs explains the measurements: the model misses them by "
@@ -77,7 +77,7 @@ class MeasurementFit:
 
     @property
     def has_pattern(self) -> bool:
-        """Whether neighbours are more alike than noise would be, by von Neumann's ratio."""
+        """Whether the residuals are positively autocorrelated, by von Neumann's ratio test."""
         size = len(self.noise)
         residuals = self.residuals
         if size < 6 or (residuals**2).mean() < 0.5:
@@ -95,9 +95,8 @@ def compute_fits(
     values = target.likelihood.predict(means + steps[np.arange(len(means)), turns])
     quantiles = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
     fits = []
-    stop = 0
-    for one in target.likelihood.scores.measurements:
-        rows = slice(stop, stop := stop + len(one.values))
+    measurements = target.likelihood.scores.measurements
+    for one, rows in zip(measurements, slice_by_output(measurements)):
         noise = one.noise
         if noise is None:
             noise = np.full(len(one.values), np.median(deviations["noise", one.name]))
@@ -106,10 +105,10 @@ def compute_fits(
 
 
 def find_conflict(target: Target, particles: Array) -> str:
-    """Return ``"model"`` or ``"prior"`` if that cannot explain the measurements, or nothing.
+    """Return ``"model"`` or ``"prior"`` if it conflicts with the measurements, or else "".
 
-    For a linear model, the least sum of the squares of the residuals and of the inputs'
-    normal scores has the chi-square law, with a degree of freedom for each measurement.
+    For a linear model, the least sum of the squared residuals and of the inputs' squared
+    normal scores has a chi-square law, with a degree of freedom for each measurement.
     """
     misfits = target.integrate(particles)[2]
     limit = chi2.isf(_UNLIKELY, len(target.likelihood.loadings))
@@ -121,7 +120,11 @@ def find_conflict(target: Target, particles: Array) -> str:
 
 
 def compute_errors(target: Target, mixed: Mixed) -> dict[str, float]:
-    """Return the most that the runs' error moves a mean, and the mesh's, in deviations."""
+    """Return the standard errors of the posterior means due to the runs and to the mesh.
+
+    Each is the scatter of a mean over the draws of the emulator, over the input's posterior
+    standard deviation, for the input where that ratio is largest.
+    """
     values = target.inputs.to_values(mixed.points)
     values = values[:, np.ptp(values, axis=0) > 0]
     mean, deviation = compute_moments(values, mixed.weights)
@@ -129,7 +132,7 @@ def compute_errors(target: Target, mixed: Mixed) -> dict[str, float]:
 
     def compute_share(rows: Array) -> Array:
         means = rows @ scores
-        # A part of the scatter is that of the points.
+        # Subtract the Monte Carlo variance of each weighted mean.
         noise = (rows @ scores**2 - means**2) / count_effective(rows)[:, None]
         return means.var(0) - noise.mean(0)
 
@@ -145,7 +148,11 @@ def compute_errors(target: Target, mixed: Mixed) -> dict[str, float]:
 
 
 def _compute_spreads(scores: Array) -> Array:
-    """Return the deviation of each column, and what a quadratic of the others leaves of it."""
+    """Return each column's marginal and conditional standard deviation, shaped (2, d).
+
+    The conditional one is that of the residual of a quadratic regression on the other
+    columns; the regression is linear with ten of them or more.
+    """
     centred = scores - scores.mean(0)
     left = []
     for column, own in enumerate(centred.T):
@@ -179,7 +186,7 @@ def find_uninformed(sample: Array, prior: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Findings:
-    """Plain data, with no emulator."""
+    """A sample of the inputs' posterior and its diagnostics; it holds no emulator."""
 
     inputs: Inputs
 
@@ -187,7 +194,7 @@ class Findings:
     """The sample, in the coordinates of the :class:`.Target`."""
 
     values: Array
-    """The same, for the inputs that are calibrated."""
+    """The same sample, in the units of the calibrated inputs."""
 
     prior: Array
     """A sample of their prior."""
@@ -197,7 +204,10 @@ class Findings:
 
     fits: list[MeasurementFit]
     is_idle: Array
+    """A mask of the inputs whose posterior is about their prior."""
+
     is_tied: Array
+    """A mask of the inputs that are identified only in combination with others."""
 
     errors: dict[str, float]
     """By source, the largest standard error of a posterior mean, in posterior deviations."""
@@ -224,9 +234,8 @@ class Findings:
         }
         fits = compute_fits(target, normals, deviations)
         n_effective = float(count_effective(mixed.weights))
-        warnings = (
-            [_CONFLICTS[kind]] if (kind := find_conflict(target, particles)) else []
-        )
+        kind = find_conflict(target, particles)
+        warnings = [_CONFLICTS[kind]] if kind else []
         warnings += _list_warnings(target, normals, deviations, [] if kind else fits)
         if not mixed.has_converged:
             warnings.append(

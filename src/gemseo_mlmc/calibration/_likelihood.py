@@ -9,12 +9,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._observations import Measurements
+from gemseo_mlmc.calibration._observations import Measurements, slice_by_output
 from gemseo_mlmc.calibration._scores import Scores
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 
 SCALE_PRIOR = 0.3, 2.5
-"""The median of an inferred deviation over that of the measurements, and its log-deviation."""
+"""The log-normal prior of an inferred standard deviation.
+
+These are its median, over the standard deviation of the measurements, and the standard
+deviation of its logarithm.
+"""
 
 _LENGTH = 0.3
 """The length scale of a discrepancy, over the range of the times or of a condition."""
@@ -35,10 +39,11 @@ class Unknown:
 
 
 def _expand_discrepancy(one: Measurements, tests: Array) -> Array:
-    """Return columns whose sum, with standard normal weights, is a discrepancy of variance 1.
+    """Return a matrix A such that A z is a discrepancy of variance 1, for standard normal z.
 
-    It is half a constant, and half a Matern 3/2 process of the time and the conditions, by
-    Nystrom's approximation. The few components of a vector are not ordered.
+    Half of its variance is a constant offset. The other half is a Matern 3/2 process of the
+    time and the conditions, in Nystrom's approximation. The components of a short vector
+    have no order, so the process treats them as independent.
     """
     points = np.column_stack([tests[one.tests], one.places])
     spans = np.ptp(points, axis=0)
@@ -86,10 +91,8 @@ class Likelihood:
         grams = []
         counts = []
         variances = []
-        stop = 0
         n_unknowns = 2 * len(measurements)
-        for one in measurements:
-            rows = slice(stop, stop := stop + len(one.values))
+        for one, rows in zip(measurements, slice_by_output(measurements)):
             own = table[rows]
             units = scores.units[rows]
             # The variance is plain[0] + sum(plain[k] * unknown_k**2).

@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from os import PathLike
 from typing import Any
 
@@ -62,6 +63,12 @@ class Measurements:
         outputs = hold(outputs)
         slopes = outputs[:, high] - outputs[:, low]
         return outputs[:, low] + (self.columns - low) * slopes
+
+
+def slice_by_output(measurements: Sequence[Measurements]) -> list[slice]:
+    """Return the rows of each output, once all the measured values are laid end to end."""
+    ends = accumulate((len(one.values) for one in measurements), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 def _to_numbers(source: Any, what: str) -> Array:

@@ -43,12 +43,13 @@ _FLATTENING = 1.0
 """The proposal is the density to the power 1 - c / sqrt(d + 1), in d dimensions; this is c."""
 
 _MAX_DEPTH = 8.0
+"""For the flattening, the log density is floored at this depth below its mean."""
 
 _ENOUGH = 2000
 """The effective size at which the error of a mean is 2% of a deviation."""
 
 _LEAST_PER_DRAW = 24
-"""The effective size below which the points do not resolve the posterior of one draw."""
+"""The least effective sample size for the posterior under one draw of the emulator."""
 
 _SETTLED = 0.1
 """The most, in deviations, that the last pass may move a mean or a deviation."""
@@ -109,7 +110,7 @@ def fit_mixture(
 
 
 def resample(weights: Array, size: int, generator: np.random.Generator) -> Array:
-    """Return rows in a random order, each as often as its weight says (systematically)."""
+    """Return the indices of a systematic resample of weighted points, in a random order."""
     places = (np.arange(size) + generator.random()) / size
     rows = np.searchsorted(weights.cumsum(), places).clip(max=len(weights) - 1)
     return generator.permutation(rows)
@@ -130,7 +131,11 @@ def _fit(
 
 
 def _find_powers(logs: Array, offsets: Array | float, count: float) -> Array:
-    """Return each likelihood's largest power, up to 1, with an effective size of ``count``."""
+    """Return the largest b <= 1 at which exp(b logs + offsets) has an effective size ``count``.
+
+    ``logs`` holds log-likelihoods, (k, n), and the result is shaped (k, 1). The bisection
+    is on log(b).
+    """
     low = np.full((len(logs), 1), -40.0)
     high = np.zeros((len(logs), 1))
     for _ in range(11):
@@ -208,7 +213,7 @@ class Mixed:
     points: Array
 
     offsets: Array
-    """The logarithm of their weights under the prior."""
+    """The log of the prior's density over the proposal's, at each point."""
 
     rows: Array
     """The weights under each likelihood; each row adds up to 1."""
@@ -250,8 +255,8 @@ def mix(
     once the effective size is large, and a new pass no longer moves the moments.
 
     Args:
-        log_likelihoods: They are given at some points, as ``(likelihood, point)``.
-        particles: Points that lie about that mixture.
+        log_likelihoods: A function of points, whose result is ``(likelihood, point)``.
+        particles: A rough sample of that mixture, for the first proposal.
         generator: The source of randomness.
     """
     points = particles
@@ -261,7 +266,7 @@ def mix(
     tables = []
     for _ in range(_MAX_PASSES):
         before = compute_moments(points, weights)
-        # A flatter law than the points' reaches further along a ridge than they do.
+        # The proposal is fitted to a flattened density, to explore along the ridges.
         heights = _fit(points, weights, generator).compute_log_pdf(points, _DOF)
         heights = np.maximum(heights - weights @ heights, -_MAX_DEPTH)
         flatter = weights * np.exp(

@@ -21,7 +21,6 @@ from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results.report._document import Document
 from gemseo_mlmc.runs.files._export import check_destination
 
 
@@ -44,10 +43,10 @@ class Calibration:
         return Summary(self._study, self._findings, self._warnings, labels)
 
     def __repr__(self) -> str:
-        return repr(Document(self._summarize().list_blocks()))
+        return repr(self._summarize().to_document())
 
     def _repr_html_(self) -> str:
-        return Document(self._summarize().list_blocks())._repr_html_()
+        return self._summarize().to_document()._repr_html_()
 
     @property
     def samples(self) -> DataFrame:

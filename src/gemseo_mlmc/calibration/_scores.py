@@ -9,14 +9,15 @@ import numpy as np
 from scipy.stats import rankdata
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.calibration._observations import Measurements
+from gemseo_mlmc.calibration._observations import Measurements, slice_by_output
 
-_NEGLIGIBLE = {False: 0.3, True: 0.04}
-"""The variation of a score that tells nothing, in deviations of the noise: in a round, and
-at the end. What is dropped moves the posterior by about as many of its own deviations."""
+_ROUND_TRUNCATION = 0.3, 3
+_FINAL_TRUNCATION = 0.04, 8
+"""The least singular value of a score, and the most scores beyond the number of inputs.
 
-_SPARE_RANK = {False: 3, True: 8}
-"""The most scores beyond the number of inputs, which follow the model's curvature."""
+The singular value is in standard deviations of the noise. Dropping a score moves the
+posterior by about as many of its own. The extra scores follow the model's curvature.
+"""
 
 MAX_SCORES = 128
 """The most scores of all the tests together: a likelihood's cost is cubic in them."""
@@ -26,7 +27,11 @@ _N_HELD_OUT = 4
 
 
 def _find_axes(blocks: Sequence[Array], reach: float, least: float, rank: int) -> Array:
-    """Return the principal axes of some levels' runs, none of which counts beyond a reach."""
+    """Return at most ``rank`` principal axes of the levels' centred runs, as columns.
+
+    Each level has the same weight, and the norm of a run is clipped at ``reach``. The axes
+    whose singular value is below ``least`` are dropped, except the first.
+    """
     rows = np.vstack(
         [
             block
@@ -41,10 +46,11 @@ def _find_axes(blocks: Sequence[Array], reach: float, least: float, rank: int) -
 
 @dataclass(frozen=True)
 class Scores:
-    """Principal components of what runs give for the measurements, in units of the noise.
+    """Principal components of the simulated measurements, in standard deviations of the noise.
 
-    They are fitted about the runs that come nearest to the measurements. Unlike the values,
-    whose errors all move together, they can be emulated one by one.
+    They are centred on the runs that fit the measurements best. The emulator's errors in
+    the measured values would be strongly correlated; the scores can be emulated
+    independently.
     """
 
     measurements: Sequence[Measurements]
@@ -58,7 +64,7 @@ class Scores:
     """An orthonormal column for each score."""
 
     rest: Array
-    """The variance of what the scores leave of each value."""
+    """For each value, the leave-one-out variance of the error of truncating the components."""
 
     @staticmethod
     def fit(
@@ -80,9 +86,7 @@ class Scores:
         tests = np.hstack([m.tests for m in measurements])
         masks = [find_tests(x)[:, None] == tests for x, _ in runs]
         units = []
-        start = 0
-        for one in measurements:
-            own = slice(start, start := start + len(one.values))
+        for one, own in zip(measurements, slice_by_output(measurements)):
             mask = masks[-1][:, own] | ~masks[-1][:, own].any(1, keepdims=True)
             squares = ((guesses[-1] - values)[:, own] ** 2).mean(1, where=mask)
             # The noise is at most what the best run leaves.
@@ -105,9 +109,8 @@ class Scores:
             blocks.append((block - centre)[:: -(-len(block) // _MAX_ROWS)])
         *cheap, top = blocks
         reach = max(np.median(np.linalg.norm(top[:n_near], axis=1)), 3.0)
-        least = _NEGLIGIBLE[is_final]
-        rank = dimension + _SPARE_RANK[is_final]
-        rank = min(rank, MAX_SCORES // (tests.max() + 1))
+        least, n_extra = _FINAL_TRUNCATION if is_final else _ROUND_TRUNCATION
+        rank = min(dimension + n_extra, MAX_SCORES // (tests.max() + 1))
         errors = []
         for row, run in enumerate(top[:_N_HELD_OUT]):
             others = np.delete(top, row, 0)

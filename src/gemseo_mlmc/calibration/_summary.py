@@ -10,17 +10,24 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.calibration._findings import Findings
 from gemseo_mlmc.results._statistics import MultilevelStatistics
-from gemseo_mlmc.results.report._document import Block, Headline, Table, caution
+from gemseo_mlmc.results.report._document import (
+    Block,
+    Document,
+    Headline,
+    Table,
+    caution,
+)
 from gemseo_mlmc.results.report._numbers import (
     enumerate_words,
     format_answer,
     format_cell,
     format_number,
 )
+from gemseo_mlmc.results.report._summary import list_run_counts
 from gemseo_mlmc.results.report._view import View, list_components
 
 _SETTLED = 0.3
-"""The error of a mean, in deviations, below which it makes under 5% of the posterior's width."""
+"""A mean's standard error, in posterior deviations, that widens the posterior by under 5%."""
 
 
 def _describe(sample: Array) -> Array:
@@ -115,9 +122,8 @@ class Summary:
         """Say which runs the answer rests on, and whether more would change it."""
         errors = self.findings.errors
         study = self.study
-        counts = zip(study.n_evaluations + study.n_reused, study.level_names)
-        runs = enumerate_words([f'{n:,} of "{name}"' for n, name in counts if n][::-1])
-        text = f"This rests on {runs.replace(' of ', ' runs of ', 1)}"
+        counts = (study.n_evaluations + study.n_reused).tolist()
+        text = f"This rests on {list_run_counts(counts, study.level_names)}"
         if study.n_reused.any():
             text += f", of which {study.n_reused.sum():,} were made before"
         # A posterior that is in doubt cannot tell its own error.
@@ -141,6 +147,6 @@ class Summary:
             "of its deviation, which the intervals include."
         )
 
-    def list_blocks(self) -> list[Block]:
+    def to_document(self) -> Document:
         """Return the printed summary."""
-        return [*self.state_answer(), self.describe_runs()]
+        return Document([*self.state_answer(), self.describe_runs()])

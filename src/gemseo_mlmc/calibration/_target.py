@@ -103,7 +103,7 @@ class Target:
 
     Args:
         inputs: The inputs.
-        posterior: That of the likelihood's scores.
+        posterior: The emulator of the scores.
         likelihood: The likelihood.
     """
 
@@ -124,7 +124,11 @@ class Target:
         return self.posterior.coordinates.locate(points)
 
     def integrate(self, normals: Array) -> tuple[Array, Array, Array]:
-        """Return what :meth:`.Likelihood.integrate` does, for the emulator's prediction."""
+        """Return the log-likelihood, its gradient and the misfit, at points (n, dimension).
+
+        The emulator's error is integrated out, as an independent normal error on each
+        score.
+        """
         sites = self.locate(normals)
         shape = (len(normals), -1)
         errors, noise = self.posterior.compute_deviations(sites, self._components)
@@ -142,9 +146,9 @@ class Target:
             if source in ("runs", "mesh"):
                 draws = Draws(self.posterior.isolate(source), sites, f"{normals[0, 0]}")
                 table = draws.get_values(self._components)
-                table = table.reshape(*table.shape[:2], len(normals), -1).transpose(
-                    2, 1, 3, 0
-                )
+                # From (score, draw, point * test) to (point, draw, test * score).
+                table = table.reshape(*table.shape[:2], len(normals), -1)
+                table = table.transpose(2, 1, 3, 0)
                 table = table.reshape(*table.shape[:2], -1)
                 stretch = self.posterior.stretches[self._components].mean()
                 factor = stretch if source == "runs" else 1
@@ -161,11 +165,12 @@ class Target:
         )
 
     def sense(self, particles: Array) -> Sensitivity:
-        """Return the sensitivity of the posterior's place and of its mass to the scores.
+        """Return the sensitivity of the posterior's location and of the evidence to the scores.
 
-        A small change of the log-likelihood moves the posterior mean of a function by
-        their posterior covariance. The functions are bounded, or the runs would all go to
-        the farthest particles. The tests take turns among the particles.
+        To first order, a change e of the log-likelihood moves the posterior mean of a
+        function g by Cov(g, e). The functions g are the tanh of the principal components of
+        the particles: unbounded ones would send all the runs to the farthest particles. The
+        particle i stands for the test i % n_tests.
         """
         count = len(particles)
         n_tests = len(self.inputs.tests)

@@ -55,11 +55,11 @@ def _describe_gain(result: Any, view: View) -> str:
         for name, gain in gains.items()
         if np.isfinite(gain)
     ]
+    if not texts:
+        return ""
     return (
         "For the same error of the mean, plain Monte Carlo would cost this many times "
         f"more: {', '.join(texts)}."
-        if texts
-        else ""
     )
 
 
@@ -75,14 +75,14 @@ def _describe_surrogates(view: View) -> list[Block]:
         ]
         for name, q2 in view.record.q2.items()
     ]
-    return [
+    text = (
         "Q2 is the share of the variance that a surrogate predicts at runs that it was not "
         "shown: 1 is perfect, and 0 is useless."
-        + (
-            " A vector has the median of its components."
-            if any(len(located[name]) > 1 for name in outputs)
-            else ""
-        ),
+    )
+    if any(len(located[name]) > 1 for name in outputs):
+        text += " A vector has the median of its components."
+    return [
+        text,
         Table(["Surrogate", *(f"Q2 of {view.names.label(k)}" for k in outputs)], cells),
     ]
 
@@ -125,17 +125,13 @@ def describe_failures(view: View) -> list[Block]:
                 f"{names.label(name, index)} = {names.write(name, x, 6)}"
                 for (name, index), x in zip(inputs[:_MAX_INPUTS], point)
             ]
-            cells.append(
-                [
-                    level,
-                    ", ".join(texts + (["..."] if len(inputs) > len(texts) else [])),
-                ]
-            )
+            if len(inputs) > len(texts):
+                texts.append("...")
+            cells.append([level, ", ".join(texts)])
     if not cells:
         count = sum(record.n_failures)
-        return [
-            (f"{count} run(s) failed, and succeeded when tried again." if count else "")
-        ]
+        text = f"{count} run(s) failed, and succeeded when tried again."
+        return [text] if count else []
     reasons = [
         [levels[k], text, f"{n:,}"]
         for k, text, n in record.failure_reasons

@@ -30,7 +30,7 @@ def _tabulate(estimates: Iterable[Estimate]) -> Array:
 def compute_distribution(answers: Answers, column: int) -> tuple[Array, Array]:
     """Return thresholds, then the distribution function at them and its bounds."""
     thresholds = _spread(*answers.source.find_range(column))
-    # Sorting, unlike the noise of the estimates, respects that the function rises.
+    # Sorting makes the noisy estimates monotonic, as a distribution function is.
     return thresholds, np.sort(
         _tabulate([answers.estimate_distribution(column, thresholds)])
     )

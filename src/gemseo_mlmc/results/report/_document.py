@@ -36,7 +36,7 @@ class Headline(str):
 
 
 @dataclass(frozen=True)
-class Note:
+class Callout:
     """A sentence that stands out."""
 
     kind: str
@@ -48,9 +48,9 @@ class Note:
         return f"{self.kind.capitalize()}: {self.text}"
 
 
-def caution(text: str) -> Note:
+def caution(text: str) -> Callout:
     """Return a warning."""
-    return Note("warning", text)
+    return Callout("warning", text)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Picture:
     caption: str
 
 
-Block = str | Note | Table | Picture
+Block = str | Callout | Table | Picture
 """A part of a document; an empty text is left out."""
 
 Sections = Mapping[str, Sequence[Block]]

@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.01
 
 def find_tail(view: View, row: Row) -> NamedTail | None:
     """Return the event behind a statistic, if it is that of a tail."""
-    tails = (tail for tail in list_tails(view.record, row.query))
+    tails = list_tails(view.record, row.query)
     key = row.output, row.component
     return next((tail for tail in tails if (tail.output, tail.component) == key), None)
 

@@ -17,7 +17,7 @@ from gemseo_mlmc.results.report._view import Row, View
 from gemseo_mlmc.results.report._wording import capitalize
 
 _MANY_POINTS = 300
-"""Past this many points, what the reference can have missed is under 1% of the space."""
+"""By the rule of three, an event that this many runs missed has a probability under 1%."""
 
 
 class _Contribution(NamedTuple):

@@ -15,6 +15,12 @@ from gemseo_mlmc.results.report._view import MOMENTS, Row, View
 from gemseo_mlmc.results.report._wording import capitalize
 
 
+def _format_order(order: float) -> str:
+    if np.isnan(order):
+        return "needs three meshes"
+    return f"{order:.2f}" if order else "none: the steps do not shrink"
+
+
 def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
     """Return some statistics against the mesh size, as a grid convergence study has them."""
     if not view.record.meshes:
@@ -40,7 +46,7 @@ def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
         if not row.bias:
             panel.plot(0, row.value, "ko")
         panel.set(xlabel="Mesh size", title=literal(title))
-        index, order = found.grid_convergence_index[k], found.observed_order[k]
+        index = found.grid_convergence_index[k]
         error = min((row.upper - row.lower) / 4, abs(values[-1] - values[-2]) / 5)
         cells = [format_number(value, error, 2) for value in values]
         relative = (
@@ -49,11 +55,7 @@ def describe_meshes(view: View, rows: Sequence[Row]) -> list[Block]:
         columns[title] = [
             *cells,
             format_cell(*row.figures),
-            "needs three meshes"
-            if np.isnan(order)
-            else f"{order:.2f}"
-            if order
-            else "none: the steps do not shrink",
+            _format_order(found.observed_order[k]),
             format_rough(index) + relative if np.isfinite(index) else "none",
         ]
     panels[0].legend(fontsize="small")

@@ -153,7 +153,7 @@ def picture_measurements(view: View) -> list[Block]:
     if view.answers.space is None:
         return []
     space = view.uncertain_space
-    pictures = []
+    pictures: list[Block] = []
     inputs = list_components(space.sizes)
     columns = [k for k, law in enumerate(space.marginals) if law.is_measured]
     for start in range(0, min(len(columns), _MAX_MEASURED), 3):
@@ -165,7 +165,7 @@ def picture_measurements(view: View) -> list[Block]:
             "Each law over its measurements; a normal law would be a straight line."
         )
         pictures.append(encode(figure, caption))
-    return list(pictures)
+    return pictures
 
 
 def picture_runs(view: View, output: str, index: int, column: int) -> list[Block]:
@@ -173,7 +173,7 @@ def picture_runs(view: View, output: str, index: int, column: int) -> list[Block
     levels = view.record.level_names
     label = view.names.title(output, index)
     agreement = {}
-    pictures = []
+    pictures: list[Block] = []
     for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
         for other in range(len(levels) - 1, level, -1):
             pair = view.answers.source.pair_levels(column, level, other)
@@ -198,4 +198,4 @@ def picture_runs(view: View, output: str, index: int, column: int) -> list[Block
         _drawing.draw_convergence(panel, view)
         panel.set(title=panel.get_ylabel(), ylabel="")
         pictures.append(encode(figure, "A rough estimate after each batch of runs."))
-    return list(pictures)
+    return pictures

@@ -14,9 +14,9 @@ from gemseo_mlmc.functionals._optimum import Verdict
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 from gemseo_mlmc.results.report._document import (
     Block,
+    Callout,
     Document,
     Headline,
-    Note,
     Table,
     caution,
 )
@@ -83,14 +83,16 @@ def state_verdict(view: View, row: Row, risk: float | None) -> Block:
     """Say how often a limit is passed, and whether that is within the risk allowed."""
     event = view.names.describe_event(*row.about)
     odds = format_odds(row.value)
-    text = f"{event} in {'about ' * odds[0].isdigit()}{odds}"
+    text = f"{event} in about {odds}" if odds[0].isdigit() else f"{event} in {odds}"
     if not row.value:
         text = f"no case was found in which {event}"
     if format_odds(row.upper) != odds:
         text += f"; at worst, in {format_odds(row.upper)}"
     if risk is None:
-        return Note("limit", f"{text}.")
-    return Note(judge_risk(row, risk), f"{text}. The probability allowed is {risk:g}.")
+        return Callout("limit", f"{text}.")
+    return Callout(
+        judge_risk(row, risk), f"{text}. The probability allowed is {risk:g}."
+    )
 
 
 def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
@@ -112,25 +114,16 @@ def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
     if len(kinds) == 1:
         cells = [[name, *(x.rstrip("*") for x in texts)] for name, *texts in cells]
     titles = [f"{capitalize(name_statistic(query))} (95%)" for query in queries]
-    return [
-        Table(["Output", *titles], cells),
-        (
-            "* Read off the emulator; the others are the sample's."
-            if len(kinds) > 1
-            else ""
-        ),
-    ]
+    legend = "* Read off the emulator; the others are the sample's."
+    return [Table(["Output", *titles], cells), legend if len(kinds) > 1 else ""]
 
 
-def _count(counts: Sequence[int], names: Sequence[str]) -> str:
-    pairs = [(n, name) for n, name in zip(counts, names) if n][::-1]
-    return enumerate_words(
-        [
-            f'{n:,}{"" if k else " run" + "s" * (n != 1)} of "{name}"'
-            for k, (n, name) in enumerate(pairs)
-        ],
-        len(pairs),
-    )
+def list_run_counts(counts: Sequence[int], names: Sequence[str]) -> str:
+    """Return the runs of each level, as in: 5 runs of "fine" and 40 of "coarse"."""
+    (count, name), *others = [pair for pair in zip(counts, names) if pair[0]][::-1]
+    noun = "run" if count == 1 else "runs"
+    parts = [f'{count:,} {noun} of "{name}"', *(f'{n:,} of "{k}"' for n, k in others)]
+    return enumerate_words(parts, len(parts))
 
 
 def describe_runs(result: Any, view: View) -> str:
@@ -144,16 +137,16 @@ def describe_runs(result: Any, view: View) -> str:
         if is_emulated
         else "comes from an unbiased sample of"
     )
-    parts = [_count(counts, names)] if any(counts) else []
+    parts = [list_run_counts(counts, names)] if any(counts) else []
     if record.cost and np.count_nonzero(counts) > 1:
         parts[0] += (
             f' (the cost of {round(record.cost, 1):,.10g} of "{view.cost_unit}")'
         )
     if result.n_reused.any():
-        parts.append(f"{_count(result.n_reused.tolist(), names)} made before")
+        parts.append(f"{list_run_counts(result.n_reused.tolist(), names)} made before")
     text = f"This {kind} {', and '.join(parts)}."
     if any(record.n_failures):
-        text += f" {_count(record.n_failures, names)} failed."
+        text += f" {list_run_counts(record.n_failures, names)} failed."
     if record.optimum:
         text += f" The search used {record.optimum.method}."
     return f"{text} {record.choice}".strip()

@@ -25,7 +25,10 @@ MOMENTS: list[Query] = [("mean", {}), ("standard_deviation", {})]
 QUANTILES: list[Query] = [("quantile", {"prob": p}) for p in (0.05, 0.5, 0.95)]
 
 _JITTER = 1e-4
-"""A deviation below this part of the range of the runs is the emulator's own."""
+"""An output is constant if its standard deviation is below this share of the runs' range.
+
+So small a deviation is the emulator's numerical noise.
+"""
 
 _MAX_POINTS = 200
 """The number of points of a curve at which a statistic is read, unless it is a moment."""
@@ -48,10 +51,10 @@ class Row:
     answer: Answer
 
     select: Select
-    """What picked the components of its answer."""
+    """The function that selected the components of ``answer``."""
 
     position: int
-    """Where it is among them."""
+    """The index of this component in ``answer``."""
 
     value: float
     lower: float
@@ -165,9 +168,9 @@ class View:
                 for i, figures in enumerate(np.transpose(table).tolist())
             ]
         # The verdicts of a design were given on these figures, even if long ago.
-        for told in (
-            self.record.optimum.rows if self.record.optimum and level == 0.95 else ()
-        ):
+        optimum = self.record.optimum
+        findings = optimum.rows if optimum and level == 0.95 else ()
+        for told in findings:
             for i, row in enumerate(own := rows.get(told.output, [])):
                 if row.about == told.about:
                     own[i] = replace(
@@ -223,7 +226,11 @@ class View:
         return {name: shares[name] for name in names}
 
     def find_component(self, row: Row) -> tuple[str, int, int]:
-        """Return the output, index and column behind a row; of a system, a telling one."""
+        """Return the output, the index and the column of a row.
+
+        A system of limits is represented by its first output, and a joint event on a curve
+        by the point of largest standard deviation.
+        """
         (name, arguments), output, index = row.about
         if arguments.get("system") or name == "joint_probability":
             output = next(iter(arguments["thresh"])) if output == SYSTEM else output
@@ -243,7 +250,7 @@ class View:
             for text in row.answer.warnings:
                 outputs.setdefault(text, {})[self.names.label(row.output)] = None
         return [
-            f"Output{'s' * (len(names) > 1)} {quote(names)}: {text}"
+            f"{'Outputs' if len(names) > 1 else 'Output'} {quote(names)}: {text}"
             for text, names in outputs.items()
         ]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._optimum import MAX_FAILURE_SHARE, Finding, Optimum
-from gemseo_mlmc.results.report._document import Block, Headline, Note
+from gemseo_mlmc.results.report._document import Block, Callout, Headline
 from gemseo_mlmc.results.report._numbers import (
     format_answer,
     format_count,
@@ -179,7 +179,7 @@ def _state_finding(names: Names, row: Finding) -> Block:
     if row.limit is None:
         return Headline(f"{capitalize(subject.removeprefix('the '))}: {answer}.")
     limit = format_rough(row.limit, unit, 10)
-    return Note(
+    return Callout(
         row.verdict, f"{subject} {bound} {limit}. It is {answer}. {row.advice}".strip()
     )
 
