@@ -50,7 +50,7 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.functionals._curves import Curve
-from gemseo_mlmc.inputs._declarations import Categorical, Measured
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
 from gemseo_mlmc.planning._planning import (
     Allocation,
     compare_allocations,
@@ -112,6 +112,7 @@ __all__ = [
     "MultilevelWarning",
     "Multilevel_Settings",
     "Rates",
+    "Seed",
     "Slurm",
     "SparsePCERegressor",
     "SparsePCERegressor_Settings",

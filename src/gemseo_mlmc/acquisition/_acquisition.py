@@ -9,10 +9,8 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._allocation import allocate
 from gemseo_mlmc.acquisition._sensitivity import Sensitivity
-from gemseo_mlmc.emulator._level import LevelPosterior
+from gemseo_mlmc.emulator._effect import Effect
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.emulator._scalar import LevelEffect
-from gemseo_mlmc.inputs._random import create_generator
 
 N_CANDIDATES = 512
 """The first points of a sensitivity, among which runs are picked one by one."""
@@ -23,8 +21,8 @@ _MAX_PICKED = 0.4
 _SPREADING = 1.0
 """The integrated variance in the criterion of a point, over that of the statistics."""
 
-_MAX_SCORES = 4
-"""The number of scores, the most uncertain, that have a say in the points."""
+_MAX_EFFECTS = 4
+"""The number of effects, the largest, that have a say in the points."""
 
 
 class VarianceReduction:
@@ -96,38 +94,45 @@ class Acquisition:
         self._sites = sites = sensitivity.sites
         self._masses = weights = sensitivity.weights
         self._costs = costs
-        # One more statistic and one more score: where the reference succeeds.
+        # One more statistic and one more score: whether the reference fails.
         slopes = np.pad(sensitivity.slopes, [(0, 1), (0, 1), (0, 0)])
-        if posterior.survival is not None:
-            scores = posterior.survival.predict(sites)[0]
-            # A run that crashes tells nothing of the outputs.
-            slopes *= np.where(scores > 0, 1, 0.1)
-            slopes[-1, -1] = np.exp(-((scores / (0.3 * scores.std() + 1e-100)) ** 2))
-        self._parts: dict[tuple[int, int], tuple[LevelPosterior, LevelEffect]] = {}
-        effects = {}
-        scalars = {**posterior.leading, len(posterior.loadings): posterior.survival}
-        for score, scalar in scalars.items():
-            if scalar is None or (slopes.any() and not slopes[:, score].any()):
-                continue
-            for level, part in scalar.linearize(sites).items():
-                own = scalar.levels[level]
-                draws = own.draw(sites, part.parent, create_generator("shares"))
-                errors = np.subtract(*np.split(draws.latent - draws.noise, 2)) / 2
-                effects[score, level] = (
-                    slopes[:, score] * weights * part.gains
-                ) @ errors.T
-                self._parts[score, level] = own, part
-        self.levels = [k for k in posterior.runs if any(k == key[1] for key in effects)]
+        slopes[:-1, -1] = sensitivity.failures
+        self._parts: list[tuple[int, Effect]] = []
+        if survival := posterior.survival:
+            # A run that fails tells nothing of the outputs.
+            chances = survival.compute_chances(sites)
+            slopes[-1, -1] = 1
+            for effect in survival.linearize(sites, np.ones(len(sites))):
+                self._parts.append((len(posterior.loadings), effect))
+        for score, scalar in posterior.leading.items():
+            if slopes[:, score].any() or not sensitivity.slopes.any():
+                for effect in scalar.linearize(sites):
+                    self._parts.append(
+                        (score, effect.restrict(chances) if survival else effect)
+                    )
+        used = {effect.level for _, effect in self._parts}
+        self.levels = [k for k in posterior.runs if k in used]
         """The levels that the statistics rest on, from the cheapest."""
-        variances = dict(zip(effects, _attribute(np.array(list(effects.values())))))
-        totals = np.sum(list(variances.values()), axis=0)
+        changes = [
+            (slopes[:, score] * weights * effect.gains) @ effect.draw().T
+            for score, effect in self._parts
+        ]
+        variances = _attribute(np.array(changes))
+        totals = variances.sum(0)
         importances = sensitivity.shares / (
             totals[:-1] if sensitivity.is_relative else 1
         )
-        crashes = importances @ totals[:-1] / totals[-1] if posterior.survival else 0
+        # Unless they are a part of the statistics, the failures count as much as these.
+        is_apart = survival and not np.any(sensitivity.failures)
+        crashes = importances @ totals[:-1] / totals[-1] if is_apart else 0
         importances = np.append(importances, crashes)
         self._slopes = slopes * np.sqrt(importances)[:, None, None]
-        self._variances = {key: float(v @ importances) for key, v in variances.items()}
+        self._variances = variances @ importances + 1e-200
+
+    def _list_parts(self, level: int) -> list[int]:
+        """Return the rows of a level's effects, from the largest."""
+        rows = np.argsort(-self._variances, kind="stable")
+        return [row for row in rows if self._parts[row][1].level == level]
 
     def allocate(
         self, allowance: float, limit: float, fill: Callable[[int, int], int] = min
@@ -135,12 +140,10 @@ class Acquisition:
         """Return the new runs of each level that is in use, from the cheapest."""
         rows = []
         for level in self.levels:
-            keys = [key for key in self._parts if key[1] == level]
-            variances = [self._variances[key] + 1e-200 for key in keys]
-            rate = np.average(
-                [self._parts[key][0].rate for key in keys], weights=variances
-            )
-            rows.append([sum(variances), len(self._posterior.runs[level].sites), rate])
+            own = self._list_parts(level)
+            variances = self._variances[own]
+            rate = np.average([self._parts[k][1].rate for k in own], weights=variances)
+            rows.append([variances.sum(), len(self._posterior.runs[level].sites), rate])
         totals, sizes, rates = np.array(rows).T
         counts = allocate(
             totals, sizes, rates, self._costs[self.levels], allowance, limit, fill
@@ -151,21 +154,16 @@ class Acquisition:
         self, level: int, factor: float = 1.0
     ) -> list[VarianceReduction]:
         """Return what the runs of a level are picked by."""
-        keys = sorted(
-            (k for k in self._parts if k[1] == level), key=lambda k: -self._variances[k]
-        )
         criteria = []
         head = slice(N_CANDIDATES)
-        for key in keys[:_MAX_SCORES]:
-            own, part = self._parts[key]
-            covariance, noise = own.compute_covariance(
-                self._sites[head], part.parent and part.parent[:, head]
-            )
+        for row in self._list_parts(level)[:_MAX_EFFECTS]:
+            score, part = self._parts[row]
+            covariance, noise = part.covary(head)
             # The criterion squares the covariance, which in some units would overflow.
             unit = np.abs(np.diag(covariance)).mean() or 1.0
             covariance, noise = covariance / unit, noise / unit
             masses = self._masses[head] * len(self._sites) / len(noise)
-            slopes = (factor * unit) ** 0.5 * (self._slopes[:, key[0]] * part.gains)[
+            slopes = (factor * unit) ** 0.5 * (self._slopes[:, score] * part.gains)[
                 :, head
             ]
             sums = slopes * masses

@@ -14,6 +14,9 @@ from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.inputs._random import create_generator
 
+_EDGE_SHARE = 0.6
+"""The share of the candidates that is put where a gate is uncertain."""
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -33,30 +36,39 @@ class Sensitivity:
     is_relative: bool = True
     """Whether each variance counts relative to itself."""
 
+    failures: Array | float = 0.0
+    """The change that a failed run makes to each statistic, over the weight of its point."""
+
+
+def thin_pool(posterior: Posterior, pool: Sites, size: int) -> tuple[Sites, Array]:
+    """Return some points of a large even pool, most of them on the gates, and their weights."""
+    edges = np.mean([gate.weigh_edges(pool) for gate in posterior.gates], axis=0)
+    odds = _EDGE_SHARE * edges + (1 - _EDGE_SHARE) / len(pool)
+    chances = np.minimum(size * odds, 1)
+    rng = create_generator("edges")
+    rows = np.flatnonzero(np.diff(np.floor(chances.cumsum() + rng.random()), prepend=0))
+    rows = rng.permutation(rows)
+    return pool[rows], 1 / (len(pool) * chances[rows])
+
 
 def sense_moments(
-    posterior: Posterior, sites: Sites, outputs: Sequence[Array]
+    posterior: Posterior, sites: Sites, weights: Array, outputs: Sequence[Array]
 ) -> Sensitivity:
-    """Return the sensitivity of means and variances, at points of the inputs' law.
+    """Return the sensitivity of means and variances, at weighted points of the inputs' law.
 
     Each output is given by some of its components. A field counts for less than a scalar, by
     the root of their number: it would take half the budget for cheap runs of its own.
     """
     components = np.concatenate(outputs)
     values = posterior.predict(sites, components)
-    units = values.std(1, keepdims=True)
+    gaps = values - np.average(values, 1, weights, keepdims=True)
+    units = np.sqrt(np.average(gaps**2, 1, weights, keepdims=True))
     units[units == 0] = 1
-    slopes = (
-        np.array(
-            [np.ones_like(values), (values - values.mean(1, keepdims=True)) / units]
-        )
-        / units
-    )
+    slopes = np.array([np.ones_like(values), gaps / units]) / units
     slopes = slopes[:, :, None] * posterior.loadings[:, components].T[..., None]
     shares = np.concatenate(
         [np.full(len(rows), len(rows) ** -1.5) for rows in outputs] * 2
     )
-    weights = np.full(len(sites), 1 / len(sites))
     return Sensitivity(sites, weights, slopes.reshape(-1, *slopes.shape[2:]), shares)
 
 
@@ -65,6 +77,7 @@ def sense_tails(samples: Sequence[ImportanceSample], size: int) -> Sensitivity:
     posterior = samples[0].posterior
     count = size // len(samples)
     slopes = np.zeros((len(samples), len(posterior.loadings), len(samples), count))
+    failures = np.zeros((len(samples), len(samples), count))
     values, weights = [], []
     for index, sample in enumerate(samples):
         # No closer to the limit than the points can resolve, or none would be uncertain.
@@ -87,11 +100,17 @@ def sense_tails(samples: Sequence[ImportanceSample], size: int) -> Sensitivity:
             posterior.loadings[:, sample.components[leaders]] / sample.scales[leaders]
         )
         slopes[index, :, index] = loadings * (np.sqrt(risks) / spreads)[rows]
+        slopes[index, :, index] *= ~sample.is_edge[rows]
+        failures[index, index] = sample.is_edge[rows]
     # The tails take turns, as the first points are the candidates.
     sites = posterior.coordinates.locate(
         np.stack(values, 1).reshape(count * len(samples), -1)
     )
     table = slopes.swapaxes(2, 3).reshape(*slopes.shape[:2], -1)
     return Sensitivity(
-        sites, np.stack(weights, 1).ravel(), table, np.ones(len(samples))
+        sites,
+        np.stack(weights, 1).ravel(),
+        table,
+        np.ones(len(samples)),
+        failures=failures.swapaxes(1, 2).reshape(len(samples), -1),
     )

@@ -128,7 +128,7 @@ class BaseMultilevelAlgorithm:
             fixed_names,
             settings.axes,
             settings.derived,
-            space.labels,
+            space,
         )
         if hierarchy.is_open and not self._TAKES_OPEN_HIERARCHY:
             msg = (

@@ -305,7 +305,7 @@ class DesignGoal(Goal):
         earlier = [
             b.note["design"] for b in context.table.batches if "design" in b.note
         ]
-        failure_share = source.estimate_failures()[0]
+        failure_share = source.estimate_failures().share
         optimum = Optimum(
             {
                 k: local.design[c].tolist()

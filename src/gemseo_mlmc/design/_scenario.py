@@ -413,7 +413,7 @@ class MultilevelScenario:
             (),
             settings.axes,
             settings.derived,
-            space.labels,
+            space,
         )
         context = Context(space, hierarchy, settings)
         context.borrows_runs = True

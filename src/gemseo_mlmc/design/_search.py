@@ -19,8 +19,8 @@ from gemseo_mlmc.design._measures import (
     create_approximation,
 )
 from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._gate import Gate
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.emulator._scalar import ScalarPosterior
 from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.functionals._layout import Layout
 from gemseo_mlmc.inputs._space import InputSpace
@@ -176,7 +176,7 @@ class LocalProblem:
         )
         return self._posterior.coordinates.locate(inputs)
 
-    def _compute_margins(self, survival: ScalarPosterior, designs: Array) -> Array:
+    def _compute_margins(self, survival: Gate, designs: Array) -> Array:
         """Return the mean margin by which the runs of each design succeed."""
         sites = self._locate(designs, self.approximations[0])
         return survival.predict(sites).reshape(len(designs), -1).mean(1)
@@ -188,7 +188,7 @@ class LocalProblem:
         assert survival is not None
         designs = survival.top.sites.values[:16, : len(self.design)]
         sites = self._locate(self.design[None], self.approximations[0])
-        variances = survival.compute_variances(sites, ["runs"])[0].sum(0)
+        variances = survival.compute_variances(sites).sum(0)
         safe = _LEAST_MARGIN + np.median(variances) ** 0.5
         return min(safe, self._compute_margins(survival, designs).max() - 0.5)
 

@@ -74,9 +74,9 @@ def judge_measure(
         advice = (
             "The emulator mispredicts runs that it has not seen: check this design."
         )
-    elif worst <= 0 and not 0 < _SLIGHT * tail < shares[1]:
+    elif worst <= 0 and not 0 < _SLIGHT * tail < shares.most:
         verdict = "holds"
-    elif 0 < _SLIGHT * risk < shares[1]:
+    elif 0 < _SLIGHT * risk < shares.most:
         advice = "The runs that fail could be those that break it."
     elif measure.statistic == "probability" and not value:
         advice = "No run came near it, so only their number bounds it."

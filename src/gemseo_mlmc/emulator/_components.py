@@ -11,12 +11,13 @@ from scipy.linalg import eigh
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._effect import ErrorSources
 from gemseo_mlmc.emulator._level import N_DRAWS, N_PAIRS, LevelPosterior
 from gemseo_mlmc.emulator._limit import draw_shares
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._linking import LevelRuns
 from gemseo_mlmc.emulator._process import Paths
-from gemseo_mlmc.emulator._scalar import ErrorSources, ScalarPosterior
+from gemseo_mlmc.emulator._scalar import SmoothPosterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import N_SAMPLE_ROWS
 
@@ -97,7 +98,7 @@ class MinorScores:
     a limit, it carries what the components' own orders add to the pooled one.
     """
 
-    lead: ScalarPosterior
+    lead: SmoothPosterior
     """The posterior of the first score, whose levels and target these take."""
 
     runs: Mapping[int, LevelRuns]

@@ -155,6 +155,9 @@ def _indicate(probabilities: Array, values: Array) -> Array:
 
 def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
     """Return the map from a variable to its features, and whether these are bounded."""
+    if marginal.is_seed:
+        # Near seeds are no more alike than others, so the process takes their effect for noise.
+        return np.zeros_like, True
     if marginal.category is not None:
         return partial(_indicate, marginal.category.probabilities), True
     if marginal.is_measured:

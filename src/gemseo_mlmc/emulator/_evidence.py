@@ -37,13 +37,18 @@ class Evidence:
     costs: Sequence[float] | None = None
     """The cost of a run of each level. If given, the levels are sorted by it."""
 
+    failures_exceed: bool = False
+    """Whether a run that fails has passed every limit."""
+
     @staticmethod
     def create(output_sizes: Mapping[str, int], runs: Sequence[Blocks]) -> Evidence:
         """Return the evidence of some runs, none of which failed or was imported."""
         return Evidence(output_sizes, runs, [[] for _ in runs], [[] for _ in runs])
 
     @staticmethod
-    def read(table: Any, n_levels: int, output_sizes: Mapping[str, int]) -> Evidence:
+    def read(
+        table: Any, n_levels: int, output_sizes: Mapping[str, int], exceed: bool
+    ) -> Evidence:
         """Return the runs of a table of runs."""
         levels = range(n_levels)
         return Evidence(
@@ -51,6 +56,7 @@ class Evidence:
             [table.get_runs(level) for level in levels],
             [table.get_runs(level, imported=True) for level in levels],
             [table.get_failed_inputs(level) for level in levels],
+            failures_exceed=exceed,
         )
 
     @property

@@ -31,6 +31,9 @@ class ImportanceSample:
     def __init__(self, posterior: Posterior, tail: Tail, size: int, seed: str) -> None:
         self.posterior = posterior
         self.tail = tail
+        # A quantile's threshold is not known yet, and cannot be weighed against a failure.
+        is_joined = posterior.failures_exceed and not tail.probability
+        self._survival = posterior.survival if is_joined else None
         self.components = np.array(tail.components)
         spreads = posterior.reference.outputs[:, self.components].std(0)
         self.scales = np.where(spreads > 0, spreads, 1.0)
@@ -40,7 +43,7 @@ class ImportanceSample:
 
         def measure_boldly(normals: Array) -> Array:
             """Return the margin that the model would have if the prediction were too low."""
-            _, margins, errors, noise = self._judge(
+            _, margins, errors, noise, _ = self._judge(
                 posterior.coordinates.from_normal(normals)
             )
             return margins + _BOLDNESS * np.hypot(errors, noise)
@@ -56,7 +59,8 @@ class ImportanceSample:
         )
         self.normals, self.weights = self.law.draw(size, generator)
         self.sites = posterior.coordinates.from_normal(self.normals)
-        self.leaders, self.margins, self.errors, self.noise = self._judge(self.sites)
+        verdicts = self._judge(self.sites)
+        self.leaders, self.margins, self.errors, self.noise, self.is_edge = verdicts
         if tail.probability:
             level = float(
                 compute_quantile(self.margins, self.weights, tail.probability)
@@ -72,19 +76,32 @@ class ImportanceSample:
     def measure(self, normals: Array) -> Array:
         """Return by how much the prediction fails at points of the standard normal space."""
         sites = self.posterior.coordinates.from_normal(normals)
-        return self.tail.measure(
-            self.posterior.predict(sites, self.components), self.scales
-        )[0]
+        values = self.posterior.predict(sites, self.components)
+        margins = self.tail.measure(values, self.scales)[0]
+        if self._survival is None:
+            return margins
+        return np.maximum(margins, -self._survival.predict(sites)[0])
 
-    def _judge(self, sites: Sites) -> tuple[Array, Array, Array, Array]:
-        """Return the component that decides at each point, its margin, its error and its noise."""
+    def _judge(self, sites: Sites) -> tuple[Array, Array, Array, Array, Array]:
+        """Return the component that decides at each point, its margin, its error and its noise.
+
+        The last array marks the points where a failure of the run decides instead.
+        """
         values = self.posterior.predict(sites, self.components)
         margins = replace(self.tail, joint="").measure(values, self.scales)
         leaders = margins.argmax(0) if self.tail.joint == "any" else margins.argmin(0)
         deviations = self.posterior.compute_deviations(sites, self.components)
         errors, noise = deviations / self.scales[:, None]
         places = leaders, np.arange(len(sites))
-        return leaders, margins[places], errors[places], noise[places]
+        own = np.array([margins[places], errors[places], noise[places]])
+        is_edge = np.zeros(len(sites), bool)
+        if self._survival is not None:
+            variances = self._survival.compute_variances(sites)
+            edge = np.vstack([-self._survival.predict(sites), np.sqrt(variances)])
+            scores = [one[0] / (np.hypot(*one[1:]) + 1e-12) for one in (own, edge)]
+            is_edge = scores[1] > scores[0]
+            own = np.where(is_edge, edge, own)
+        return leaders, own[0], own[1], own[2], is_edge
 
     @property
     def chances(self) -> Array:

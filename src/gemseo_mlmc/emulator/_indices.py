@@ -36,7 +36,7 @@ class Indices:
 
     Products are taken between the scores of the outputs, so a field costs no more than
     its few principal components. The noise of a simulator is in the variance, and in no
-    input's share.
+    input's share but that of a seed.
 
     Args:
         reader: What reads the posterior.
@@ -69,6 +69,15 @@ class Indices:
         draws = Draws(self._posterior, sites, name if net.has_draws else "")
         return draws.get_scores(self._components)
 
+    def _evaluate_mixed(self, values: Array, net: Net, side: int, own: Array) -> Array:
+        """Return the scores at a mix of two sets of points, each with the noise of its seed."""
+        seeds = list(self._coordinates.space.seeds)
+        is_own = (values[:, seeds] == own[:, seeds]).all(1)
+        scores = self._evaluate(values, net, "ab"[side])
+        if is_own.all():
+            return scores
+        return np.where(is_own, scores, self._evaluate(values, net, "ab"[1 - side]))
+
     def _weigh(self, net: Net, first: Array, second: Array) -> Array:
         """Return the root of the weight of pairs of points, in each draw of measured laws."""
         if not (net.has_draws and self._posterior.measured):
@@ -98,7 +107,8 @@ class Indices:
         points, scores, centres, roots = self._get_pair(net)
         mask = np.isin(np.arange(points[0].shape[1]), inputs)
         mixed = np.where(mask, points[1 - side], points[side])
-        return (self._evaluate(mixed, net, "ab"[side]) - centres) * roots - scores[side]
+        moved = self._evaluate_mixed(mixed, net, side, points[side])
+        return (moved - centres) * roots - scores[side]
 
     def _read(
         self,
@@ -208,7 +218,12 @@ class Indices:
                     own._walks[net, split] = walks, start, roots, variance
                 walks, start, roots, variance = own._walks[net, split]
                 more, less = (
-                    (own._evaluate(walks.redraw(index, is_kept), net, "a") - start)
+                    (
+                        own._evaluate_mixed(
+                            walks.redraw(index, is_kept), net, 0, walks.start
+                        )
+                        - start
+                    )
                     * roots
                     for is_kept in (False, True)
                 )

@@ -136,6 +136,11 @@ class LevelPosterior:
         return link.extend(sites, parent), link.get_base(parent), regressors
 
     @property
+    def whole_misfit(self) -> float:
+        """The same as :attr:`misfit`, but for all the runs even if they are many."""
+        return self._mixture.whole_misfit
+
+    @property
     def process(self) -> Process:
         """The process that makes the predictions."""
         return self._mixture.process
@@ -260,7 +265,9 @@ class LevelPosterior:
             errors = np.einsum("bspn,bpn->spn", own, coefficients[:, 1:])
             means += process.centre
             scores = means + signs * errors
-            noise = process.variance * process.kernel.compute_noise(own[:, 0].T).T
+            noise = (
+                process.variance * process.kernel.compute_noise(sites, own[:, 0].T).T
+            )
             clean[:, pairs] = process.warp.invert(scores, means)
             scores += signs * (np.sqrt(noise) * normals[pairs])
             noisy[:, pairs] = process.warp.invert(scores, means)
@@ -273,7 +280,9 @@ class LevelPosterior:
         process = self.process
         slopes = process.warp.get_slopes(process.predict(sites, regressors)[0])
         errors = process.compute_variances(sites, regressors[:, 0].T)
-        noise = process.variance * process.kernel.compute_noise(regressors[:, 0].T)
+        noise = process.variance * process.kernel.compute_noise(
+            sites, regressors[:, 0].T
+        )
         squared = self.validation.breadth**2
         return slopes**2 * np.array(
             [squared * errors, noise * squared if self.is_tested else noise]
@@ -293,6 +302,8 @@ class LevelPosterior:
             own = process.compute_covariance(sites, columns)
             covariance += np.outer(slopes, slopes) * own
             noise += (
-                slopes**2 * process.variance * process.kernel.compute_noise(columns)
+                slopes**2
+                * process.variance
+                * process.kernel.compute_noise(sites, columns)
             )
         return covariance / len(processes), noise / len(processes)

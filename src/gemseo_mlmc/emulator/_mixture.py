@@ -30,6 +30,12 @@ _MAX_COMPARED = 80
 _FEW_INPUTS = 16
 """With at most this many inputs, a large level takes the mode of its hyperparameters."""
 
+_NOISY = 0.01
+"""The share of noise in the variance from which it is tried as a function of the inputs."""
+
+_RUNS_PER_NOISE = 6
+"""The runs that this takes for each input."""
+
 _N_FOLDS = 4
 
 _N_KERNELS = 8
@@ -53,6 +59,18 @@ def _thin(observations: Observations, most: int) -> Observations:
     return observations[np.sort(keys.argsort()[:most])]
 
 
+def _is_noisy(mode: Mode, runs: Observations) -> bool:
+    process = Process(mode.kernel, runs)
+    return bool(process.variance * process.noise.mean() > _NOISY * process.scores.var())
+
+
+def _vary_noise(mode: Mode, runs: Observations) -> Mode:
+    """Return the mode of the same model with a noise that depends on the inputs."""
+    model = mode.model.vary_noise()
+    start = np.pad(mode.latents, (0, model.prior.size - len(mode.latents)))
+    return Mode(model, runs, start)
+
+
 class Mixture:
     """Gaussian processes, whose models and hyperparameters are drawn from their posterior.
 
@@ -70,7 +88,11 @@ class Mixture:
         most = min(max(_MAX_COMPARED, 2 * dimension), _MAX_FITTED)
         few = _thin(observations, most) if self._is_large else observations
         modes = [find_mode(model, few) for model in models]
+        if len(observations) >= _RUNS_PER_NOISE * max(dimension, 4):
+            modes += [_vary_noise(mode, few) for mode in modes if _is_noisy(mode, few)]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
+        if self._modes[0].kernel.noise_slopes.size:
+            self._is_determined = False
         self.misfit = self._modes[0].misfit
         """Minus the logarithm of the joint density of the runs and the best hyperparameters."""
 
@@ -98,6 +120,14 @@ class Mixture:
         """The process at the mean of the hyperparameters, which makes the predictions."""
         model, latents = self._samples[0]
         return Process(model.create_kernel(latents.mean(0)), self._observations)
+
+    @property
+    def whole_misfit(self) -> float:
+        """The misfit of all the runs, whereas that of a large level is a subsample's."""
+        if not self._is_large:
+            return self.misfit
+        latents = self._samples[0][1].mean(0)
+        return self.process.misfit + float(latents @ latents) / 2
 
     @cached_property
     def processes(self) -> list[Process]:

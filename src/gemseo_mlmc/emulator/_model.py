@@ -23,6 +23,9 @@ from gemseo_mlmc.emulator._terms import TERMS, PullBack, Term
 _JITTER = 1e-12
 """The noise that keeps the covariance of an exact model invertible."""
 
+_NOISE_PRIOR = 2.0, 0.8, 0.4
+"""By degree, the deviation of the polynomials in the logarithm of a variance that varies."""
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -59,6 +62,13 @@ class Observations:
         return self.regressors.shape[1] == 1
 
 
+def _tabulate_noise(sites: Sites) -> Array:
+    """Return bounded polynomials of each feature, each times its prior deviation."""
+    size = sites.features.shape[1]
+    table = sites.polynomials.reshape(len(sites), size, -1)[..., : len(_NOISE_PRIOR)]
+    return (3 * np.tanh(table / 3) * _NOISE_PRIOR).reshape(len(sites), -1) / size**0.5
+
+
 @dataclass(frozen=True)
 class Kernel:
     """The covariance of f for given hyperparameters, up to a factor."""
@@ -74,6 +84,9 @@ class Kernel:
 
     nugget: float
     """The variance of the simulator's noise."""
+
+    noise_slopes: Array
+    """The coefficients of :func:`_tabulate_noise` in the logarithm of that variance, if any."""
 
     inheritance: float
     """The factor on :attr:`Observations.inherited`."""
@@ -101,12 +114,18 @@ class Kernel:
         return own * (regressors**2 @ self.varying) + regressors**2 @ self.constant
 
     @cached_property
-    def _noise(self) -> float:
-        return self.nugget + _JITTER * sum(term.mean_variance for term in self.terms)
+    def _jitter(self) -> float:
+        return _JITTER * sum(term.mean_variance for term in self.terms)
 
-    def compute_noise(self, regressors: Array) -> Array:
+    def _compute_nuggets(self, sites: Sites) -> Array | float:
+        if not self.noise_slopes.size:
+            return self.nugget
+        return self.nugget * np.exp(_tabulate_noise(sites) @ self.noise_slopes)
+
+    def compute_noise(self, sites: Sites, regressors: Array) -> Array:
         """Return the variance of the noise at points, which scales as the process does."""
-        return self._noise * (regressors**2 @ self.varying)
+        nuggets = self._compute_nuggets(sites) + self._jitter
+        return np.transpose(nuggets * (regressors**2 @ self.varying).T)
 
     def linearize(self, observations: Observations) -> tuple[Array, PullBack]:
         """Return the covariance of some runs, and what differentiates it with its noise."""
@@ -116,7 +135,8 @@ class Kernel:
 
         def pull_back(adjoint: Array) -> Parameters:
             diagonal = adjoint.diagonal()
-            by_noise = self.varying * (self.nugget * diagonal @ h**2)
+            by_nuggets = diagonal * self._compute_nuggets(observations.sites)
+            by_noise = self.varying * (by_nuggets @ h**2)
             by_terms = self.varying * (h * ((adjoint * total) @ h)).sum(0)
             gradients = {
                 "log_constant": self.constant * (h * (adjoint @ h)).sum(0),
@@ -124,6 +144,9 @@ class Kernel:
                 "log_nugget": by_noise.sum(),
                 "log_inheritance": self.inheritance * diagonal @ observations.inherited,
             }
+            if self.noise_slopes.size:
+                table = _tabulate_noise(observations.sites)
+                gradients["noise_slopes"] = by_nuggets * (h**2 @ self.varying) @ table
             scaled = adjoint * ((h * self.varying) @ h.T)
             by_shares = np.zeros_like(self.relevance.log_shares)
             for _, differentiate in parts:
@@ -143,6 +166,7 @@ class Model:
         curvature: The prior of the warp's curvature.
         taught: The logarithm of each feature's share in a cheaper level, if there is one.
         terms: The terms of the covariance.
+        noise_varies: Whether the variance of the noise depends on the inputs.
     """
 
     def __init__(
@@ -152,7 +176,9 @@ class Model:
         curvature: Gaussian,
         taught: Array | float = 0.0,
         terms: Sequence[type[Term]] = TERMS,
+        noise_varies: bool = False,
     ) -> None:
+        self._arguments = observations, link, curvature, taught, terms
         sites = observations.sites
         self._fields = {term: term.declare(sites) for term in terms}
         self._relevance = Relevance.declare(taught * np.ones(sites.features.shape[1]))
@@ -166,7 +192,14 @@ class Model:
         }
         for fields in self._fields.values():
             parameters.update(fields)
+        if noise_varies:
+            size = len(_NOISE_PRIOR) * sites.features.shape[1]
+            parameters["noise_slopes"] = normal("noise_slopes", size)
         self.prior = Prior(parameters)
+
+    def vary_noise(self) -> Model:
+        """Return the model whose noise depends on the inputs; its new latents come last."""
+        return Model(*self._arguments, noise_varies=True)
 
     def create_kernel(self, latents: Array) -> Kernel:
         """Return the kernel at a value of the prior's latent variables."""
@@ -181,6 +214,7 @@ class Model:
             np.exp(values["log_constant"]),
             np.exp(values["log_varying"]),
             float(np.exp(values["log_nugget"])),
+            values.get("noise_slopes", np.empty(0)),
             float(np.exp(values["log_inheritance"])),
             float(values["curvature"]),
         )

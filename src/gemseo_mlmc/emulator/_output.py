@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from gemseo_mlmc.emulator._limit import (
 )
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._linking import LevelRuns
+from gemseo_mlmc.emulator._regimes import ScalarFitter
 from gemseo_mlmc.emulator._scalar import ScalarPosterior
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
@@ -72,14 +73,11 @@ def fit_limits(
 ) -> list[ScalarPosterior]:
     """Return the limits of some scalars, with one law of convergence pooled over points."""
     levels = list(meshes.sizes)[-MAX_MESHES:]
-    tables = []
-    for scalar in scalars:
-        responses = scalar.climb(sites, path=scalar.trace(*levels))
-        tables.append(np.vstack([responses[k].values for k in levels]))
+    tables = [scalar.tabulate_meshes(levels, sites) for scalar in scalars]
     steps = np.hstack([smooth_steps(table) for table in tables])
     convergence = Convergence([meshes.sizes[k] for k in levels], steps, meshes.order)
     limit = Limit(convergence, levels)
-    return [replace(scalar, level=levels[-1], limit=limit) for scalar in scalars]
+    return [scalar.extrapolate(limit) for scalar in scalars]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +109,18 @@ class OutputPosterior:
 
     @staticmethod
     def fit(
-        columns: Array,
-        runs: Mapping[int, LevelRuns],
-        fit_scalar: Callable[[Columns], ScalarPosterior],
+        columns: Array, runs: Mapping[int, LevelRuns], fitter: ScalarFitter
     ) -> OutputPosterior:
         """Fit some columns of the runs, which have NaN past the end of a curve."""
+
+        def attach(values: Columns) -> dict[int, LevelRuns]:
+            return {k: replace(runs[k], outputs=y) for k, y in values.items()}
+
         size = len(columns)
         values = {level: own.outputs[:, columns] for level, own in runs.items()}
         lengths = {k: 1.0 * (~np.isnan(y)).sum(1) for k, y in values.items()}
-        end = fit_scalar(lengths) if min(map(min, lengths.values())) < size else None
+        may_end = min(map(min, lengths.values())) < size
+        end = fitter.fit_smooth(attach(lengths)) if may_end else None
         is_reached = np.arange(size) < list(lengths.values())[-1].max()
         scores: Columns = {level: continue_curves(y) for level, y in values.items()}
         if size > MAX_UNREDUCED:
@@ -129,15 +130,15 @@ class OutputPosterior:
             loadings = np.eye(size)
             offsets = np.zeros(size)
             count = size
+        # The principal components of a curve would each need the same gate.
+        fit = fitter.fit_smooth if size > MAX_UNREDUCED else fitter.fit
         scalars = [
-            fit_scalar({k: y[:, i] for k, y in scores.items()}) for i in range(count)
+            fit(attach({k: y[:, i] for k, y in scores.items()})) for i in range(count)
         ]
         minor = None
         if count < len(loadings):
-            rest = {
-                k: replace(runs[k], outputs=y[:, count:]) for k, y in scores.items()
-            }
-            minor = MinorScores(scalars[0], rest)
+            rest = attach({k: y[:, count:] for k, y in scores.items()})
+            minor = MinorScores(scalars[0].smooth_parts[0], rest)
         return OutputPosterior(
             columns, scalars, minor, loadings, offsets, end, is_reached
         )
@@ -150,16 +151,12 @@ class OutputPosterior:
     def _retarget(
         self, scalars: Sequence[ScalarPosterior], end: ScalarPosterior | None
     ) -> OutputPosterior:
-        minor = replace(self.minor, lead=scalars[0]) if self.minor else None
+        minor = self.minor and replace(self.minor, lead=scalars[0].smooth_parts[0])
         return replace(self, scalars=scalars, minor=minor, end=end)
 
     def test(self) -> OutputPosterior:
         """Return the posterior whose levels are tested."""
-        scalars = [
-            replace(one, levels={k: level.tested for k, level in one.levels.items()})
-            for one in self.scalars
-        ]
-        return self._retarget(scalars, self.end)
+        return self._retarget([one.test() for one in self.scalars], self.end)
 
     def at_level(self, level: int) -> OutputPosterior:
         """Return the posterior whose target is a level."""

@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.spatial.distance import cdist
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._aliasing import Aliases, UnseenLabels, list_hidden_effects
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
-from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._effect import ErrorSource
+from gemseo_mlmc.emulator._evidence import MAX_RUNS, Evidence
+from gemseo_mlmc.emulator._gate import Gate, Outcomes
 from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.emulator._linking import LevelFitter, LevelRuns
 from gemseo_mlmc.emulator._output import (
-    Columns,
     OutputPosterior,
     ScoreBlock,
     continue_curves,
     fit_limits,
 )
-from gemseo_mlmc.emulator._scalar import ErrorSource, ScalarPosterior
+from gemseo_mlmc.emulator._regimes import ScalarFitter, list_hints
+from gemseo_mlmc.emulator._scalar import ScalarPosterior
 from gemseo_mlmc.emulator._validation import Validation
 from gemseo_mlmc.estimation._groups import compute_q2
 from gemseo_mlmc.functionals._layout import locate
@@ -39,6 +40,9 @@ _REFUTED = 2.0
 
 _CLOSE_Q2 = 0.99
 """Unless it predicts this well, as when its errors are those of round-off."""
+
+_MAX_HINTS = 3
+"""The number of outputs whose values may tell where runs fail."""
 
 _CHUNK_SIZE = 2048
 """Points are evaluated by chunks, which bounds the memory."""
@@ -72,7 +76,7 @@ class Posterior:
 
     outputs: Sequence[OutputPosterior]
 
-    survival: ScalarPosterior | None
+    survival: Gate | None
     """A margin that is positive where the reference succeeds, if one of its runs has failed."""
 
     hidden: Sequence[Aliases | UnseenLabels]
@@ -80,6 +84,9 @@ class Posterior:
 
     meshes: Meshes | None = None
     """The meshes whose limit is the target."""
+
+    failures_exceed: bool = False
+    """Whether a run that fails has passed every limit."""
 
     source: ErrorSource | None = None
     """The one source of error that the draws have; by default, they have all."""
@@ -114,7 +121,7 @@ class Posterior:
     @cached_property
     def tested(self) -> Posterior:
         """The same posterior, as wide as its held-out runs show that it must be."""
-        if self.scalars[0].top.is_tested:
+        if self.scalars[0].smooth_parts[0].top.is_tested:
             return self
         return replace(self, outputs=[output.test() for output in self.outputs])
 
@@ -167,6 +174,12 @@ class Posterior:
         return list(self.leading.values())
 
     @property
+    def gates(self) -> list[Gate]:
+        """The gates between the regimes of the outputs, and that of the failures."""
+        gates = [gate for scalar in self.scalars for gate in scalar.gates]
+        return [*gates, self.survival] if self.survival else gates
+
+    @property
     def used_levels(self) -> list[int]:
         """The levels that some leading score depends on."""
         return sorted({level for scalar in self.scalars for level in scalar.path})
@@ -177,13 +190,13 @@ class Posterior:
         return [
             level
             for level, runs in self.runs.items()
-            if any(len(s.levels[level].sites) < len(runs.sites) for s in self.scalars)
+            if any(len(s.runs[level].sites) < len(runs.sites) for s in self.scalars)
         ]
 
     @property
     def n_runs(self) -> int:
         """The number of runs of the reference that every score is fitted to."""
-        return min(len(scalar.top.outputs) for scalar in self.scalars)
+        return min(len(scalar.runs[scalar.level].sites) for scalar in self.scalars)
 
     def list_scores(self, components: Array) -> Array:
         """Return the scores that some components are made of."""
@@ -271,21 +284,24 @@ class Posterior:
         return compute_q2(*self.hold_out(level)[:2])
 
     @cached_property
-    def _level_variances(self) -> dict[int, dict[int, float]]:
-        """By leading score and by level, the mean variance that it gives to the target."""
+    def _tests(self) -> list[tuple[int, float, Validation]]:
+        """The score of each process, the mean variance that it gives to it, and its test."""
         space = self.coordinates.space
         unit = draw_net(_N_POOLED // 4, space.dimension, create_generator("levels"))
         sites = self.coordinates.locate_inputs(space.from_unit(unit).values)
-        return {k: scalar.weigh_levels(sites) for k, scalar in self.leading.items()}
+        return [
+            (score, float(np.mean(one.gains**2 * one.variances)), one.validation)
+            for score, scalar in self.leading.items()
+            for one in scalar.linearize(sites)
+            if one.validation
+        ]
 
     def _pool(self, read: Callable[[Validation], float]) -> Array:
         """Return a factor on each component's error, given that on each level's."""
         totals = np.zeros((2, len(self.offsets)))
-        for score, variances in self._level_variances.items():
-            for level, variance in variances.items():
-                factor = read(self.leading[score].levels[level].validation)
-                weights = variance * self.loadings[score] ** 2 + 1e-300
-                totals += weights, weights / factor**2
+        for score, variance, validation in self._tests:
+            weights = variance * self.loadings[score] ** 2 + 1e-300
+            totals += weights, weights / read(validation) ** 2
         return np.sqrt(totals[0] / totals[1])
 
     @cached_property
@@ -298,15 +314,7 @@ class Posterior:
         """For each component, whether the runs refute the posterior by errors that matter."""
         is_refuted = self._pool(lambda validation: validation.contradiction) > _REFUTED
         is_rough = np.min([self.compute_q2(k) for k in self.used_levels], 0) < _CLOSE_Q2
-        return (is_refuted & is_rough) | self.find_spikes()
-
-    def find_spikes(self) -> Array:
-        """Return a mask of the components of which a run is an outlier for the posterior."""
-        sizes = np.array([scalar.spike for scalar in self.scalars])
-        cheapest = self.runs[self.scalars[0].path[0]]
-        deviations = np.maximum(cheapest.outputs.std(0), self.reference.outputs.std(0))
-        loadings = np.abs(self.loadings[list(self.leading)])
-        return (sizes[:, None] * loadings).max(0) > 2 * deviations
+        return is_refuted & is_rough
 
 
 def fit_posterior(
@@ -328,17 +336,14 @@ def fit_posterior(
     is_discrete = all(marginal.is_discrete for marginal in space.marginals)
     fitter = fitter or LevelFitter()
     fitter.age()
-
-    def fit_scalar(values: Columns) -> ScalarPosterior:
-        levels = fitter.fit({k: replace(runs[k], outputs=y) for k, y in values.items()})
-        return ScalarPosterior(levels, evidence.order[-1], is_discrete)
-
+    # Runs are drawn to the edges of the space, where meshes are the least regular.
+    unit = draw_net(_N_POOLED, space.dimension, create_generator("meshes"))
+    pooled = coordinates.locate(space.from_unit(unit).values)
+    scalar_fitter = ScalarFitter(fitter, pooled, is_discrete, bool(space.seeds))
     located = locate(evidence.output_sizes).values()
-    outputs = [OutputPosterior.fit(columns, runs, fit_scalar) for columns in located]
+    outputs = [OutputPosterior.fit(columns, runs, scalar_fitter) for columns in located]
+    survival = _fit_survival(coordinates, evidence, runs, pooled, outputs)
     if meshes := meshes and meshes.restrict(runs):
-        # Runs are drawn to the edges of the space, where meshes are the least regular.
-        unit = draw_net(_N_POOLED, space.dimension, create_generator("meshes"))
-        pooled = coordinates.locate(space.from_unit(unit).values)
         outputs = [output.extrapolate(meshes, pooled) for output in outputs]
     for level, own in runs.items():
         curves = [continue_curves(own.outputs[:, columns]) for columns in located]
@@ -347,35 +352,43 @@ def fit_posterior(
         coordinates,
         runs,
         outputs,
-        _fit_survival(coordinates, runs, evidence),
+        survival,
         list_hidden_effects(
             coordinates, np.vstack([r.sites.values for r in runs.values()])
         ),
         meshes,
+        evidence.failures_exceed,
     )
 
 
 def _fit_survival(
-    coordinates: Coordinates, runs: Mapping[int, LevelRuns], evidence: Evidence
-) -> ScalarPosterior | None:
-    """Fit the distance from each run to the nearest that had the other outcome, with a sign.
-
-    Unlike a label, this margin goes on falling beyond the runs that have failed.
-    """
-    margins = {}
+    coordinates: Coordinates,
+    evidence: Evidence,
+    runs: Mapping[int, LevelRuns],
+    pooled: Sites,
+    outputs: Sequence[OutputPosterior],
+) -> Gate | None:
+    """Return the gate between the runs that succeed and those that fail, if the reference has both."""
+    gate = None
     for level, own in runs.items():
         failed = np.vstack([own.sites.values[:0], *evidence.failed[level]])
         failed = failed[find_inside(coordinates.space, failed, 1.0)]
-        if len(failed):
-            sites = coordinates.locate(np.vstack([own.sites.values, failed]))
-            gaps = cdist(*np.split(sites.features, [len(own.sites)]))
-            values = np.append(gaps.min(1), -gaps.min(0))
-            rows = np.random.default_rng(0).permutation(len(values))[:512]
-            margins[level] = LevelRuns(sites, values, np.ones(len(values), bool))[rows]
-    reference = evidence.order[-1]
-    if reference not in margins:
-        return None
-    return ScalarPosterior(LevelFitter().fit(margins), reference)
+        if level == evidence.order[-1] and not (
+            len(failed) or evidence.failures_exceed
+        ):
+            return None
+        # The failures are thinned as the successes have been.
+        failed = failed[
+            : len(failed) * MAX_RUNS // max(evidence.count_runs(level), MAX_RUNS)
+        ]
+        sites = coordinates.locate(np.vstack([own.sites.values, failed]))
+        outcomes = Outcomes(level, sites, np.arange(len(sites)) < len(own.sites))
+        if gate is not None:
+            gate = gate.shift(outcomes)
+        elif len(failed):
+            hints = list_hints([output.scalars[0] for output in outputs[:_MAX_HINTS]])
+            gate = Gate.fit(outcomes, pooled, hints, may_be_random=True)
+    return gate
 
 
 class Draws:
@@ -412,7 +425,9 @@ class Draws:
             return values
         score = seed % len(posterior.loadings)
         effects = sum(effect.draw(sites, score) for effect in posterior.hidden)
-        return (values + block.top.outputs.std() * effects).clip(*block.top.bounds)
+        bounds = np.array([part.top.bounds for part in block.smooth_parts])
+        values = values + block.runs[block.level].outputs.std() * effects
+        return values.clip(bounds.min(), bounds.max())
 
     def get_scores(self, components: Array) -> Array:
         """Return the scores that make some components, as ``(score, draw, point)``."""
@@ -444,9 +459,19 @@ class Draws:
         ]
 
     @cached_property
+    def margins(self) -> Array:
+        """The margin by which the reference succeeds, as ``(draw, point)``."""
+        survival = self.posterior.survival
+        assert survival is not None
+        rng = self._create_generator("survival")
+        sources = self.posterior.sources
+        return np.hstack(
+            [survival.evaluate(x, sources, rng) for x in _split(self.sites)]
+        )
+
+    @cached_property
     def successes(self) -> Array | None:
         """Where the reference succeeds, as ``(draw, point)``, if one of its runs has failed."""
         if self.posterior.survival is None:
             return None
-        margins = self._evaluate_scalar(self.posterior.survival, "survival")
-        return (margins if "runs" in self.posterior.sources else margins[:1]) > 0
+        return self.margins > 0

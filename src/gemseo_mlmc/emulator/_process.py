@@ -67,7 +67,7 @@ class Process:
         if matrix is None:
             points = observations.sites, observations.regressors
             matrix = kernel.covary(*points, *points)
-        self.noise = kernel.compute_noise(observations.regressors)
+        self.noise = kernel.compute_noise(observations.sites, observations.regressors)
         self.noise += kernel.inheritance * observations.inherited
         self._factorize(matrix, rows)
         self.variance = max(float(self.scores[rows] @ self.weights), 1e-30) / self.dof

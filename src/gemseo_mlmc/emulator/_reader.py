@@ -17,19 +17,21 @@ from scipy.stats import rankdata
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._convergence import MAX_MESHES, draw_distances
 from gemseo_mlmc.emulator._credible import share_error, summarize_draws, widen_draws
+from gemseo_mlmc.emulator._effect import ErrorSource
+from gemseo_mlmc.emulator._gate import soften
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.emulator._level import N_DRAWS
 from gemseo_mlmc.emulator._posterior import Draws, Posterior
-from gemseo_mlmc.emulator._scalar import ErrorSource
 from gemseo_mlmc.emulator._validation import STRETCH
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, forget
+from gemseo_mlmc.estimation.intervals._failures import Failures
 from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.functionals._moments import Covariance, Dispersion, average
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._heavy_tails import TailLaw, create_tail_law
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.inputs._rare import AlignedLaw, ImportanceLaw
+from gemseo_mlmc.inputs._rare import AlignedLaw, ImportanceLaw, find_regions
 
 N_POINTS = 4096
 """The most free points at which every draw is read."""
@@ -114,8 +116,8 @@ class Reader:
         self._part = part
         n_runs = max(len(runs.sites) for runs in posterior.runs.values())
         size = 2 ** (_POINTS_PER_RUN * n_runs).bit_length()
-        if posterior.coordinates.space.measured:
-            # The draws of a law reweight the points, and its tails need them all.
+        if posterior.coordinates.space.measured or posterior.gates:
+            # The tails of a measured law, and the edge of a regime, need many points.
             size = N_POINTS
         self.size = (
             N_POINTS // 8 if is_quick else min(max(size, N_POINTS // 4), N_POINTS)
@@ -263,7 +265,7 @@ class Reader:
     def count_affordable(self, components: Array) -> float:
         """Return the number of points at which the prediction of some components may be read."""
         scalars = self.posterior.list_scalars(components)
-        sizes = [len(one.levels[level].sites) for one in scalars for level in one.path]
+        sizes = [len(one.runs[level].sites) for one in scalars for level in one.path]
         least, most = np.array(_AFFORDABLE_POINTS) / len(scalars)
         return float(np.clip(_MAX_WORK / (sum(sizes) + 50 * len(sizes)), least, most))
 
@@ -475,20 +477,64 @@ class Reader:
         shares = divide((a - b).var(-1), a.var(-1) + b.var(-1))
         return summarize_draws(shares, (0.0, 1.0), stretch=STRETCH)
 
-    def estimate_crashes(self) -> Estimate:
-        """Estimate the probability that a run of the reference fails."""
-        if self.posterior.survival is None:
-            return summarize_draws(np.zeros((1, 1)))
-        shares = 1 - np.asarray(self.get_draws(Net(self.size))[0].successes).mean(1)
-        if np.median(shares) < _RARE:
-            coordinates = self.posterior.coordinates
-            laws = [sample.law for sample in self._samples.values()]
-            law = (
-                laws[-1]
-                if laws
-                else ImportanceLaw.create_wide(coordinates.space.dimension)
+    def estimate_signal(self, components: Array, power: float) -> Estimate:
+        """Estimate the variance of the mean given the inputs, or with a power of 1 its root.
+
+        It is the covariance of two runs at the same point, whose noises are independent.
+        """
+
+        def measure(reader: Reader, net: Net) -> Array:
+            draws, weights = reader.get_draws(net)
+            again = Draws(
+                reader.posterior, draws.sites, "again" if net.has_draws else ""
             )
-            normals, weights = law.draw(N_POINTS, create_generator("crashes"))
-            draws = Draws(self.posterior, coordinates.from_normal(normals), "crashes")
-            shares = ~np.asarray(draws.successes) @ weights
-        return summarize_draws(shares[None, 1:], (0.0, 1.0), stretch=STRETCH)
+            a, b = (one.get_values(components) for one in (draws, again))
+            a, b = (one - average(one, weights)[..., None] for one in (a, b))
+            return average(a * b, weights).clip(0) ** (power / 2)
+
+        def tabulate(reader: Reader) -> Array:
+            size = reader.limit_size(2 * N_POINTS, components)
+            most = reader.count_affordable(components)
+            return reader.integrate([partial(measure, reader)], size, most)
+
+        return self.estimate(tabulate, components, (0.0, np.inf), power)
+
+    @cached_property
+    def failures(self) -> Failures:
+        """How often a run of the reference fails."""
+        posterior = self.posterior
+        survival = posterior.survival
+        if survival is None:
+            return Failures()
+        coordinates = posterior.coordinates
+
+        def measure(law: Law, net: Net) -> Array:
+            inputs, weights = self._get_inputs(net, law)
+            sites = coordinates.locate_inputs(inputs)
+            margins = Draws(posterior, sites, "net" if net.has_draws else "").margins
+            return soften(-margins)[None] @ weights
+
+        law = None
+        if (
+            np.median(measure(None, Net(N_POINTS))) < _RARE
+            and not survival.is_scattered
+        ):
+            dimension = coordinates.space.dimension
+            region = find_regions(
+                lambda normals: -survival.predict(coordinates.from_normal(normals))[0],
+                dimension,
+                create_generator("failures"),
+                0.0,
+            )[0]
+            wide = ImportanceLaw.create_wide(dimension)
+            law = ImportanceLaw.join([(0.7, region), (0.3, wide)])
+        shares = self.integrate([partial(measure, law)], N_POINTS, 2**16, True)
+        estimate = summarize_draws(shares, (0.0, 1.0), stretch=STRETCH)
+        least, most = np.ravel(estimate.compute_confidence_interval())
+        return Failures(
+            float(estimate.value[0]),
+            float(least),
+            float(most),
+            not survival.is_scattered,
+            posterior.failures_exceed,
+        )

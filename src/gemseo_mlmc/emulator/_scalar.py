@@ -1,65 +1,124 @@
-"""The posterior of one scalar through the levels, in Le Gratiet's recursive form."""
+"""The posterior of one scalar through the levels."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Sites
+from gemseo_mlmc.emulator._effect import Effect, ErrorSources
+from gemseo_mlmc.emulator._gate import Gate
 from gemseo_mlmc.emulator._level import N_DRAWS, LevelPosterior
 from gemseo_mlmc.emulator._likelihood import Rounding
 from gemseo_mlmc.emulator._limit import Limit
-from gemseo_mlmc.emulator._link import Response, compute_rms
-from gemseo_mlmc.emulator._linking import LevelPosteriors
-
-_SURPRISE = 2.5
-"""In posterior deviations, the held-out error that a process cannot account for."""
+from gemseo_mlmc.emulator._link import Response
+from gemseo_mlmc.emulator._linking import LevelPosteriors, LevelRuns
+from gemseo_mlmc.inputs._random import create_generator
 
 Responses = Mapping[int, Response]
 
-ErrorSource = str | tuple[str, str]
-"""``"runs"``, ``"mesh"``, or ``"inputs"`` with the name of a measured input."""
-
-ErrorSources = Collection[ErrorSource]
-
-
-@dataclass(frozen=True)
-class LevelEffect:
-    """How the error of one level bears on the target, at some points."""
-
-    parent: Response | None
-    """The prediction of the level's parent."""
-
-    gains: Array
-    """The derivative of the target in the level's error."""
-
-    variances: Array
-    """The variance of the level's error."""
-
-    noise: Array
-    """The variance that the level's noise gives to the target."""
-
 
 @dataclass(frozen=True, eq=False)
-class ScalarPosterior:
+class ScalarPosterior(ABC):
     """The posterior of a *target*: one scalar output of a level, or its limit in the mesh."""
 
-    levels: LevelPosteriors
+    runs: Mapping[int, LevelRuns]
+    """The runs that it is fitted to, from the cheapest level."""
 
     level: int
     """The level that is the target, or the finest mesh of the limit."""
 
-    is_discrete: bool = False
-    """Whether every input is discrete."""
-
-    limit: Limit | None = None
+    limit: Limit | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return 1
+
+    @property
+    @abstractmethod
+    def path(self) -> list[int]:
+        """The levels that the target depends on, from the cheapest."""
+
+    @property
+    @abstractmethod
+    def smooth_parts(self) -> list[SmoothPosterior]:
+        """The posteriors of its regimes."""
+
+    @property
+    @abstractmethod
+    def gates(self) -> list[Gate]:
+        """The gates between these."""
+
+    @abstractmethod
+    def at_level(self, level: int) -> ScalarPosterior:
+        """Return the posterior whose target is a level."""
+
+    @abstractmethod
+    def test(self) -> ScalarPosterior:
+        """Return the posterior that is as wide as its held-out runs show that it must be."""
+
+    @abstractmethod
+    def tabulate_meshes(self, levels: Sequence[int], sites: Sites) -> Array:
+        """Return values, as ``(mesh, point)``, whose steps show how some meshes converge."""
+
+    @abstractmethod
+    def extrapolate(self, limit: Limit) -> ScalarPosterior:
+        """Return the posterior whose target is a limit."""
+
+    @abstractmethod
+    def predict(self, sites: Sites) -> Array:
+        """Return the prediction of the target, as ``(1, point)``."""
+
+    @abstractmethod
+    def evaluate(
+        self, sites: Sites, sources: ErrorSources, rng: np.random.Generator | None
+    ) -> Array:
+        """Return the prediction, then the draws if there is a generator: ``(1, draw, point)``."""
+
+    @abstractmethod
+    def compute_variances(self, sites: Sites, sources: ErrorSources) -> Array:
+        """Return the variances of the prediction's error and of the noise: ``(1, 2, point)``."""
+
+    @abstractmethod
+    def linearize(self, sites: Sites) -> list[Effect]:
+        """Return the errors that the target's is made of."""
+
+    @abstractmethod
+    def hold_out(self, level: int) -> Array:
+        """Return a level's held-out predictions and their variances, as ``(2, 1, run)``."""
+
+
+def _draw_errors(level: LevelPosterior, sites: Sites, parent: Response | None) -> Array:
+    draws = level.draw(sites, parent, create_generator("shares"))
+    return np.subtract(*np.split(draws.latent - draws.noise, 2)) / 2
+
+
+def _covary_errors(
+    level: LevelPosterior, sites: Sites, parent: Response | None, rows: slice
+) -> tuple[Array, Array]:
+    return level.compute_covariance(sites[rows], parent and parent[:, rows])
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPosterior(ScalarPosterior):
+    """One Gaussian process a level, each linked to a cheaper one in Le Gratiet's recursive form."""
+
+    levels: LevelPosteriors
+
+    is_discrete: bool = False
+    """Whether every input is discrete."""
+
+    @property
+    def smooth_parts(self) -> list[SmoothPosterior]:
+        return [self]
+
+    @property
+    def gates(self) -> list[Gate]:
+        return []
 
     @property
     def top(self) -> LevelPosterior:
@@ -68,7 +127,6 @@ class ScalarPosterior:
 
     @cached_property
     def path(self) -> list[int]:
-        """The levels that the target depends on, from the cheapest."""
         return self.trace(*(self.limit.levels if self.limit else [self.level]))
 
     def trace(self, *levels: int) -> list[int]:
@@ -79,9 +137,18 @@ class ScalarPosterior:
                 needed.add(own.parent.level)
         return [level for level in self.levels if level in needed]
 
-    def at_level(self, level: int) -> ScalarPosterior:
-        """Return the posterior whose target is a level."""
-        return ScalarPosterior(self.levels, level, self.is_discrete)
+    def at_level(self, level: int) -> SmoothPosterior:
+        return replace(self, level=level, limit=None)
+
+    def test(self) -> SmoothPosterior:
+        return replace(self, levels={k: one.tested for k, one in self.levels.items()})
+
+    def tabulate_meshes(self, levels: Sequence[int], sites: Sites) -> Array:
+        responses = self.climb(sites, path=self.trace(*levels))
+        return np.vstack([responses[k].values for k in levels])
+
+    def extrapolate(self, limit: Limit) -> SmoothPosterior:
+        return replace(self, level=limit.levels[-1], limit=limit)
 
     @cached_property
     def _rounding(self) -> Rounding | None:
@@ -93,21 +160,6 @@ class ScalarPosterior:
                 return None
         is_alone = len(self.path) == 1
         return Rounding(top.sites.features, top.outputs, self.is_discrete, is_alone)
-
-    @property
-    def spike(self) -> float:
-        """The held-out error of a run that is an outlier among those of its level, or zero.
-
-        A jump or a pole gives one. A stationary process is then too sure of itself.
-        """
-        sizes = [0.0]
-        for level in (self.levels[k] for k in self.path):
-            errors = np.abs(level.held_out_errors)
-            if errors.max() > 6 * compute_rms(errors) and np.ptp(level.outputs):
-                gap, variance = (v[errors.argmax()] for v in level.process.leave_out())
-                if gap**2 > _SURPRISE**2 * variance:
-                    sizes.append(errors.max())
-        return max(sizes)
 
     def climb(
         self,
@@ -155,7 +207,6 @@ class ScalarPosterior:
         return limit.clip(*np.where(is_moving, free, bounds[-1]))
 
     def predict(self, sites: Sites) -> Array:
-        """Return the prediction of the target, as ``(1, point)``."""
         values = self._read(self.climb(sites))
         rounding = self._rounding
         return rounding(values) if rounding and rounding.is_constant else values
@@ -163,7 +214,6 @@ class ScalarPosterior:
     def evaluate(
         self, sites: Sites, sources: ErrorSources, rng: np.random.Generator | None
     ) -> Array:
-        """Return the prediction, then the draws if there is a generator: ``(1, draw, point)``."""
         responses = self.climb(sites)
         values = self._read(responses)
         if rng is not None:
@@ -174,24 +224,17 @@ class ScalarPosterior:
         return (self._rounding(values) if self._rounding else values)[None]
 
     def compute_variances(self, sites: Sites, sources: ErrorSources) -> Array:
-        """Return the variances of the prediction's error and of the noise: ``(1, 2, point)``."""
         table = np.zeros((2, len(sites)))
         if "runs" in sources and np.ptp(self.levels[self.path[0]].outputs):
-            for effect in self.linearize(sites).values():
+            for effect in self.linearize(sites):
                 table += effect.gains**2 * effect.variances, effect.noise
         if "mesh" in sources and self.limit is not None:
             table[0] += self._read(self.climb(sites), True).var(0)
         return table[None]
 
-    def weigh_levels(self, sites: Sites) -> dict[int, float]:
-        """Return what each level adds to the variance of the target's error, over some points."""
-        effects = self.linearize(sites).items()
-        return {k: float(np.mean(one.gains**2 * one.variances)) for k, one in effects}
-
-    def linearize(self, sites: Sites) -> dict[int, LevelEffect]:
-        """Return the effect of each level of the path."""
+    def linearize(self, sites: Sites) -> list[Effect]:
         responses = self.climb(sites)
-        effects = {}
+        effects = []
         for position, level in enumerate(self.path):
             own = self.levels[level]
             parent = responses[own.parent.level] if own.parent else None
@@ -211,12 +254,19 @@ class ScalarPosterior:
             moved = self._read(self.climb(sites, known=known))
             moved = np.broadcast_to(moved, shifts.shape)
             by_error, by_noise = (moved[::2] - moved[1::2]) / 2
-            effects[level] = LevelEffect(
-                parent, by_error / size, variances, by_noise**2
+            effect = Effect(
+                level,
+                by_error / size,
+                variances,
+                by_noise**2,
+                own.rate,
+                partial(_draw_errors, own, sites, parent),
+                partial(_covary_errors, own, sites, parent),
+                own.validation,
             )
+            effects.append(effect)
         return effects
 
     def hold_out(self, level: int) -> Array:
-        """Return a level's held-out predictions and their variances, as ``(2, 1, run)``."""
         own = self.levels[level]
         return np.array([own.held_out, own.validation.variances])[:, None]

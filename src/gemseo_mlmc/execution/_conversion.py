@@ -58,6 +58,7 @@ class InputConverter:
             make its whole values integers. A design variable is often whole by chance.
         labels: Its labels, if it is a category. An input that is a string gets them, and
             so does any of a discipline that has the attribute ``takes_labels``.
+        is_seed: Whether it is a seed, which any discipline gets as an integer.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class InputConverter:
         name: str,
         is_uncertain: bool,
         labels: Sequence[str] = (),
+        is_seed: bool = False,
     ) -> None:
         self._discipline = discipline
         self._name = name
@@ -73,8 +75,13 @@ class InputConverter:
         default = discipline.io.input_grammar.defaults.get(name)
         kind = np.asarray(default).dtype.kind
         # A chain's grammar has lost the types of its parts.
-        is_integer = (is_uncertain and kind in "iu") or any(
-            _is_declared_integer(part, name) for part in list_disciplines(discipline)
+        is_integer = (
+            is_seed
+            or (is_uncertain and kind in "iu")
+            or any(
+                _is_declared_integer(part, name)
+                for part in list_disciplines(discipline)
+            )
         )
         self._type = bool if kind == "b" else int if is_integer else None
         self._is_scalar = isinstance(default, int)

@@ -353,7 +353,8 @@ class Evaluator:
         if self._settings.on_failure == "raise":
             msg = (
                 f"{message} Fix the model, try such runs again with n_retries=1, or "
-                'leave them out with on_failure="skip".'
+                'leave them out with on_failure="skip". If a run fails because the part '
+                'does, give on_failure="exceed".'
             )
             raise ModelFailureError(msg) from cause
         name = self._hierarchy.names[level]

@@ -23,6 +23,7 @@ from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
 from gemseo_mlmc.functionals._derived import NAN_ADVICE, Function, compute_derived
 from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.inputs._space import InputSpace
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
@@ -46,7 +47,7 @@ class Hierarchy:
         fixed_names: Other inputs that will be given to the levels.
         axes: The axes of the outputs that are curves, as the settings have them.
         derived: Scalar outputs to compute from the others, which they follow.
-        labels: The labels of the inputs that are categories.
+        space: The uncertain space, if some inputs may be categories or seeds.
     """
 
     def __init__(
@@ -57,7 +58,7 @@ class Hierarchy:
         fixed_names: Iterable[str] = (),
         axes: Mapping[str, Any] | None = None,
         derived: Mapping[str, Function] | None = None,
-        labels: Mapping[str, Sequence[str]] | None = None,
+        space: InputSpace | None = None,
     ) -> None:
         self._create: Callable[[int], LevelLike] | None = None
         if callable(levels):
@@ -84,7 +85,8 @@ class Hierarchy:
         self.output_names = list(self._wanted or list(self.axes) or ["y"])
         """The outputs that the levels give, which the derived ones are not."""
         self.input_sizes = dict(input_sizes)
-        self._labels = labels or {}
+        self._labels = space.labels if space else {}
+        self._seeds = set(space.seeds.values()) if space else set()
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
@@ -199,6 +201,7 @@ class Hierarchy:
                 is_reference,
                 self.axes,
                 self._labels,
+                self._seeds,
             )
         )
         axes = {output: self.axes.get(output) for output in wanted}

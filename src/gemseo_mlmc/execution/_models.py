@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
@@ -89,6 +89,7 @@ class LevelModel:
         is_reference: Whether the statistics are those of this level.
         axes: The axes of the outputs that are curves.
         labels: The labels of the inputs that are categories.
+        seeds: The inputs that are seeds.
     """
 
     def __init__(
@@ -100,9 +101,11 @@ class LevelModel:
         is_reference: bool,
         axes: Mapping[str, Array],
         labels: Mapping[str, Sequence[str]],
+        seeds: Container[str],
     ) -> None:
         self._axes = axes
         self._labels = labels
+        self._seeds = seeds
         self._model: Any = level.model
         self._name = name
         self.output_names = tuple(output_names)
@@ -187,7 +190,11 @@ class LevelModel:
     def _get_converter(self, name: str) -> InputConverter:
         if name not in self._converters:
             self._converters[name] = InputConverter(
-                self._model, name, name in self._sizes, self._labels.get(name, ())
+                self._model,
+                name,
+                name in self._sizes,
+                self._labels.get(name, ()),
+                name in self._seeds,
             )
         return self._converters[name]
 

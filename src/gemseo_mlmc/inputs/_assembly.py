@@ -15,7 +15,7 @@ import openturns as ot
 from gemseo_mlmc._gemseo import ParameterSpace, add_openturns_variable, set_copula
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc.inputs._corrections import create_finite_law
-from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._declarations import Categorical, Seed
 
 _TAIL = 1e-14
 
@@ -74,13 +74,13 @@ class _Adapter(ot.PythonDistribution):
 
 
 class Carrier(ot.Distribution):
-    """The law in OpenTURNS of a category, or of a law that has SciPy's methods."""
+    """The law in OpenTURNS of a category, of a seed, or of a law that has SciPy's methods."""
 
     def __init__(self, source: Any) -> None:
         if isinstance(source, Categorical):
             super().__init__(create_category_law(source))
         else:
-            super().__init__(_Adapter(source))
+            super().__init__(_Adapter(Seed.law if isinstance(source, Seed) else source))
         self.source = source
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
@@ -119,7 +119,9 @@ def add_variable(space: ParameterSpace, name: str, laws: Sequence[Any]) -> None:
         space,
         name,
         [
-            Carrier(law) if isinstance(law, Categorical) or hasattr(law, "ppf") else law
+            Carrier(law)
+            if isinstance(law, (Categorical, Seed)) or hasattr(law, "ppf")
+            else law
             for law in laws
         ],
     )

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
@@ -91,6 +92,21 @@ def _check_case(label: object, chance: Any) -> None:
             f"got {chance!r}."
         )
         raise ValueError(msg)
+
+
+class Seed:
+    """The seed of a stochastic simulator: an integer that all the levels of a point share.
+
+    It is from 1 to 900,000,000, which the usual generators take. A discipline and a template
+    get an integer, and a function a column of whole numbers. An emulator takes its effect
+    for noise, which the levels may have in common.
+    """
+
+    law = stats.uniform(1, 9 * 10**8 - 1)
+    """The law of the number whose integer part is the seed."""
+
+    def __repr__(self) -> str:
+        return "Seed()"
 
 
 @dataclass(frozen=True, eq=False)

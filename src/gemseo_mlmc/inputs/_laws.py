@@ -16,7 +16,7 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._corrections import create_finite_law, list_stages
-from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._declarations import Categorical, Seed
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
 from gemseo_mlmc.inputs._tabulated import SCORES, MeasuredLaw, Tabulated
 
@@ -31,6 +31,8 @@ def _build(entry: dict[str, Any]) -> Any:
     """Return the distribution that an entry describes."""
     if "quantiles" in entry:
         return (MeasuredLaw if "measurements" in entry else Tabulated)(entry)
+    if "seed" in entry:
+        return Seed()
     if "labels" in entry:
         return Categorical(dict(zip(entry["labels"], entry["weights"])))
     if "covariances" in entry:
@@ -86,6 +88,8 @@ def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
     levels = ndtr(SCORES[32:-32:48])
     if isinstance(law, Tabulated):
         return law.entry
+    if marginal.is_seed:
+        return {"seed": True}
     if category := marginal.category:
         return {"labels": category.labels, "weights": category.probabilities}
     try:

@@ -32,7 +32,7 @@ from gemseo_mlmc.inputs._corrections import (
     is_narrow,
     list_stages,
 )
-from gemseo_mlmc.inputs._declarations import Categorical
+from gemseo_mlmc.inputs._declarations import Categorical, Seed
 from gemseo_mlmc.inputs._measured import MeasuredInputs, gather_measured
 from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 
@@ -67,6 +67,9 @@ class Marginal:
         if isinstance(distribution, Categorical):
             self.category = distribution
             distribution = create_category_law(distribution)
+        self.is_seed = isinstance(distribution, Seed)
+        if self.is_seed:
+            distribution = Seed.law
         self.is_measured = isinstance(distribution, MeasuredLaw)
         self.distribution = distribution
         self.is_scipy = hasattr(distribution, "ppf")
@@ -118,6 +121,8 @@ class Marginal:
 
     def compute_quantiles(self, levels: Array) -> Array:
         """Return the inverse of the distribution function."""
+        if self.is_seed:
+            return np.floor(self.distribution.ppf(levels))
         if self.family in ("Uniform", "Normal"):
             mean, deviation = self.get_moments()
             if self.family == "Normal":
@@ -235,6 +240,12 @@ class InputSpace:
         """The labels of each variable that is a category."""
         names = self._name_columns()
         return {names[i]: category.labels for i, category in self.categories.items()}
+
+    @property
+    def seeds(self) -> dict[int, str]:
+        """The names of the inputs that are seeds, by column."""
+        names = self._name_columns()
+        return {i: names[i] for i, one in enumerate(self.marginals) if one.is_seed}
 
     def list_missing_labels(self, values: Array) -> list[tuple[int, int]]:
         """Return the column and the index of each possible label that some points lack."""

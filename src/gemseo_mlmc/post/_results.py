@@ -23,8 +23,8 @@ from gemseo_mlmc.post._figures import (
     deliver,
     find_component,
 )
+from gemseo_mlmc.results._allowances import Answer
 from gemseo_mlmc.results._failure_regions import choose_tail, list_tails
-from gemseo_mlmc.results._sources import Answer
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._drawing import (
     BLUE,

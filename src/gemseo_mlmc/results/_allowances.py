@@ -19,6 +19,7 @@ from gemseo_mlmc.estimation.intervals._bounds import (
     choose,
     unbound,
 )
+from gemseo_mlmc.estimation.intervals._failures import Failures, span
 from gemseo_mlmc.functionals._catalog import LEAST_TAIL, Functional
 from gemseo_mlmc.functionals._moments import Moment
 from gemseo_mlmc.functionals._tails import Tail
@@ -43,12 +44,6 @@ class Answer:
     def revise(self, estimate: Estimate, warning: str) -> Answer:
         """Return the answer with another estimate, and the reason for it."""
         return replace(self, estimate=estimate, warnings=[*self.warnings, warning])
-
-
-def _span(is_open: Array, own: Array, below: Array, above: Array) -> Array:
-    """Return the hull of some intervals, which is infinite on the sides that are open."""
-    bounds = np.array([np.minimum(own[0], below[0]), np.maximum(own[1], above[1])])
-    return np.where(is_open[:, None], [[-np.inf], [np.inf]], bounds)
 
 
 def _gather_mask(mask: Array, functional: Functional) -> Array:
@@ -82,7 +77,7 @@ def allow_for_failed_test(tail: Tail, answer: Answer, posterior: Posterior) -> A
     n_runs = len(posterior.reference.sites)
     unseen = bound_unseen(estimate.value, n_runs)
     hull = DerivedInterval(
-        partial(_span, np.zeros(2, bool)), [estimate, unseen, unseen], 0, 1
+        partial(span, np.zeros(2, bool)), [estimate, unseen, unseen], 0, 1
     )
     text = (
         "The emulator mispredicts runs that it has not seen, so the interval allows for a "
@@ -165,7 +160,7 @@ def bound_unseen_tail(tail: Tail, answer: Answer, posterior: Posterior) -> Answe
         is_blind &= np.ptp(runs[:, list(tail.components)], axis=0) == 0
         is_blind &= len(runs) * tail.probability < 3
         is_open = np.array([tail.signs[0] < 0, tail.signs[0] > 0])
-        interval = DerivedInterval(partial(_span, is_open), [estimate] * 3)
+        interval = DerivedInterval(partial(span, is_open), [estimate] * 3)
         errors = np.full(len(tail), np.inf)
         bound = replace(estimate, standard_error=errors, _intervals=[interval])
         text = (
@@ -179,62 +174,40 @@ def bound_unseen_tail(tail: Tail, answer: Answer, posterior: Posterior) -> Answe
     )
 
 
-def _include_failures(share: float, most: float, bounds: Array) -> Array:
-    lower, upper = bounds * (1 - most)
-    # Where the failures begin is uncertain too, and may be next to the limit.
-    return np.array([np.maximum(lower - (most - share), lower / 2), upper + most])
-
-
 def allow_for_crashes(
-    tail: Tail,
-    answer: Answer,
-    shares: tuple[float, float],
-    read: Callable[[Tail], Answer],
+    tail: Tail, answer: Answer, failures: Failures, read: Callable[[Tail], Answer]
 ) -> Answer:
-    """Return a tail whose interval holds wherever the failed runs would have fallen.
+    """Return a tail of all the runs, given that of the runs that succeed.
 
     Args:
         tail: The statistic.
         answer: Its value where the reference succeeds.
-        shares: The probability that a run fails, and an upper bound of it.
+        failures: How often it fails.
         read: What estimates another quantile where the reference succeeds.
     """
-    share, most = shares
-    if not most:
-        return answer
-    estimate = answer.estimate
+    estimate = failures.include(tail, answer.estimate, lambda one: read(one).estimate)
+    if not failures.most or failures.exceed:
+        return replace(answer, estimate=estimate)
+    share = failures.share
     text = f"Runs of the reference fail with a probability of about {share:.2g}"
-    if not tail.probability:
-        value = estimate.value[0] * (1 - share)
+    if tail.probability:
+        text += ", and may be the most extreme ones. The interval allows for them"
+        is_open = np.isinf(estimate.compute_confidence_interval()).any()
+        text += ": it has no bound on a side that they could fill." if is_open else "."
+    else:
+        value = answer.estimate.value[0] * (1 - share)
         text += (
             f". The probability is {value:.2g} if none of these is past the limit, "
             f"and {value + share:.2g} if all are: the interval holds both."
         )
-        interval = DerivedInterval(
-            partial(_include_failures, share, most), [estimate], 0, 1
+    if failures.fill_region:
+        text += (
+            " They lie in one region of the inputs, so the value of a tail counts them. If "
+            'a failure means that the part has failed, say so with on_failure="exceed".'
         )
-        return answer.revise(replace(estimate, _intervals=[interval]), text)
-    # Among the successes, the tail is largest if no failure is in it, and least if all are.
-    chances = np.array([tail.probability, tail.probability - most]) / max(
-        1 - most, 1e-12
-    )
-    is_open = np.array([chances[0] >= 1, chances[1] <= 0 or tail.has_excess])
-    ends = [
-        estimate if is_free else read(replace(tail, probability=float(chance))).estimate
-        for chance, is_free in zip(chances, is_open)
-    ]
-    text += (
-        ", and may be the most extreme ones. The value leaves them out, and the "
-        "interval allows for them"
-    )
-    text += (
-        ": it has no bound on a side that they could fill." if is_open.any() else "."
-    )
-    side = int(tail.signs[0])
-    interval = DerivedInterval(
-        partial(_span, is_open[::side]), [estimate, *ends[::side]]
-    )
-    return answer.revise(replace(estimate, _intervals=[interval]), text)
+    else:
+        text += " They are scattered over the inputs, so the value leaves them out."
+    return answer.revise(estimate, text)
 
 
 def _add_bounds(centres: Array, value: Array, own: Array, other: Array) -> Array:

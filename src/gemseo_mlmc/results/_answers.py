@@ -23,6 +23,7 @@ from gemseo_mlmc.emulator._stacking import create_fitter
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import surrogate_key
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose
+from gemseo_mlmc.estimation.intervals._failures import Failures
 from gemseo_mlmc.functionals._catalog import (
     LEAST_TAIL,
     STATISTICS,
@@ -64,6 +65,9 @@ _FEW_PAIRS = 2.5
 
 One pair of runs astride a threshold moves it by one over their number, however small it is.
 """
+
+_SIGNALS = {"variance": 2, "standard_deviation": 1}
+"""The statistics that can leave the simulator's noise out, and the power of the unit in each."""
 
 Select = Callable[[Array], Array]
 """Picks some of an output's components."""
@@ -230,6 +234,16 @@ class Answers:
             share = Share.create(self.record, name, arguments)
             names = [k for k in self.record.output_sizes if not outputs or k in outputs]
             return {k: self._estimate_share(share, k, select) for k in names}
+        if name in _SIGNALS and dict(arguments) == {"noise": False}:
+            return {
+                k: Answer(
+                    self.emulator.reader.estimate_signal(select(c), _SIGNALS[name]),
+                    (),
+                    True,
+                )
+                for k, c in locate(self.record.output_sizes).items()
+                if not outputs or k in outputs
+            }
         if name not in STATISTICS:
             raise ValueError(
                 describe_unknown("statistic", name, [*STATISTICS, *INDEX_NAMES])
@@ -258,9 +272,11 @@ class Answers:
             answer = self._shift(functional, Answer(checked))
         else:
             answer = self._arbitrate(functional)
-        return allow_for_crashes(
-            functional, answer, self.source.estimate_failures(), self._arbitrate
-        )
+        return allow_for_crashes(functional, answer, self._failures, self._arbitrate)
+
+    @cached_property
+    def _failures(self) -> Failures:
+        return self.source.estimate_failures()
 
     def _arbitrate(self, functional: Functional) -> Answer:
         """Return the default source's estimate, or the emulator's where a sample prefers it."""

@@ -64,6 +64,9 @@ class StudyRecord:
     covers_inputs: bool = False
     """Whether the algorithm has spread its runs over the law of the inputs."""
 
+    failures_exceed: bool = False
+    """Whether a run that fails has passed every limit."""
+
     is_random: bool = False
     """Whether every run is an independent random draw."""
 

@@ -35,6 +35,7 @@ def _find_unreached(coordinates: Coordinates, runs: Array, least: float) -> Arra
     shares = np.maximum((sample < runs.min(0)).mean(0), (sample > runs.max(0)).mean(0))
     # A design variable has no distribution.
     shares *= np.ptp(sample, axis=0) > 0
+    shares[list(coordinates.space.seeds)] = 0
     # By chance alone, one of the ends is left this bare in one study in a hundred.
     chance = 1 - (0.005 / runs.shape[1]) ** (1 / len(runs))
     return shares > max(chance, least)
@@ -49,7 +50,9 @@ def check_coverage(answers: Answers) -> None:
     runs = posterior.reference.sites.values
     names = np.array(name_columns(answers.record.run_sizes))
     marginals = posterior.coordinates.space.marginals
-    is_continuous = np.array([not marginal.is_discrete for marginal in marginals])
+    is_continuous = np.array(
+        [not (one.is_discrete or one.is_seed) for one in marginals]
+    )
     counts = np.array([len(np.unique(column)) for column in runs.T])
     if (is_coarse := is_continuous & (counts < min(3, len(runs)))).any():
         msg = (

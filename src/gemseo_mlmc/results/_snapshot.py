@@ -133,5 +133,8 @@ def read_snapshot(
     reference = len(record.level_names) - 1
     estimator = entries and _restore(entries, arrays, table, reference)
     return MultilevelStatistics(
-        estimator, record, Evidence.read(own, reference + 1, record.output_sizes), space
+        estimator,
+        record,
+        Evidence.read(own, reference + 1, record.output_sizes, record.failures_exceed),
+        space,
     )

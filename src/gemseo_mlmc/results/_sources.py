@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._gate import fill_region
 from gemseo_mlmc.emulator._indices import Indices
 from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._reader import Net, Reader
@@ -23,6 +24,7 @@ from gemseo_mlmc.estimation._quantile import Quantile
 from gemseo_mlmc.estimation._sobol import PartialVariance, SobolIndices
 from gemseo_mlmc.estimation._statistics import Linear, Outcome
 from gemseo_mlmc.estimation.intervals._bounds import Estimate, choose, join
+from gemseo_mlmc.estimation.intervals._failures import Failures
 from gemseo_mlmc.functionals._catalog import Functional
 from gemseo_mlmc.functionals._moments import CentralMoment, Variance
 from gemseo_mlmc.functionals._tails import Tail
@@ -70,8 +72,8 @@ class Source(ABC):
         """Return the variance that these indices share out."""
 
     @abstractmethod
-    def estimate_failures(self) -> tuple[float, float]:
-        """Return the probability that a run of the reference fails, and its upper bound."""
+    def estimate_failures(self) -> Failures:
+        """Return how often a run of the reference fails."""
 
     @abstractmethod
     def find_range(self, column: int) -> Sequence[float]:
@@ -156,12 +158,18 @@ class SampleSource(Source):
     def estimate_variance(self, components: Array) -> Array:
         return self.estimator.apply(PartialVariance(components)).value
 
-    def estimate_failures(self) -> tuple[float, float]:
-        n_failed = sum(map(len, self.evidence.failed[-1]))
-        n_done = sum(len(inputs) for inputs, _ in self.evidence.own[-1])
-        if not n_failed:
-            return 0.0, 0.0
-        return n_failed / (n_failed + n_done), betaincinv(n_failed + 1, n_done, 0.975)
+    def estimate_failures(self) -> Failures:
+        if not any(map(len, self.evidence.failed[-1])):
+            return Failures()
+        failed = np.vstack(self.evidence.failed[-1])
+        done = np.vstack([inputs for inputs, _ in self.evidence.own[-1]])
+        return Failures(
+            len(failed) / (len(failed) + len(done)),
+            betaincinv(len(failed), len(done) + 1, 0.025),
+            betaincinv(len(failed) + 1, len(done), 0.975),
+            fill_region(failed, done),
+            self.evidence.failures_exceed,
+        )
 
     def find_range(self, column: int) -> Sequence[float]:
         components = np.array([column])
@@ -245,9 +253,8 @@ class EmulatorSource(Source):
     def _indices(self) -> Indices:
         return Indices(self.reader, self.posterior.coordinates.space.dimension)
 
-    def estimate_failures(self) -> tuple[float, float]:
-        share = self.reader.estimate_crashes()
-        return float(share.value[0]), float(share.compute_confidence_interval()[1][0])
+    def estimate_failures(self) -> Failures:
+        return self.reader.failures
 
     def find_range(self, column: int) -> Sequence[float]:
         draws = self.reader.get_draws(Net(self.reader.size))[0]
@@ -281,5 +288,5 @@ class EmulatorSource(Source):
     @property
     def rate(self) -> float:
         # The level that has learnt least is soon the one that limits the error.
-        scalar = self.posterior.scalars[0]
-        return min(scalar.levels[level].rate for level in scalar.path)
+        parts = self.posterior.scalars[0].smooth_parts
+        return min(part.levels[level].rate for part in parts for level in part.path)

@@ -198,7 +198,9 @@ class MultilevelStatistics(BaseStatistics):
             name: ``"mean"``, ``"variance"``, ``"standard_deviation"``,
                 ``"variation_coefficient"``, ``"median"``, ``"reach_probability"`` (the
                 share of the runs whose curve gets to each point), or one of the following.
-            **arguments: ``std_factor`` for ``"margin"``; ``order`` for the central
+            **arguments: ``noise=False`` for the ``"variance"`` or the
+                ``"standard_deviation"`` that the inputs make without the simulator's noise;
+                ``std_factor`` for ``"margin"``; ``order`` for the central
                 ``"moment"``, a ``"quartile"`` or a ``"percentile"``; ``prob`` for
                 ``"quantile"`` and ``"superquantile"``;
                 ``thresh``, by output name, and ``greater`` for

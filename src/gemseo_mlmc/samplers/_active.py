@@ -61,6 +61,8 @@ class ActiveSampler(GoalSampler):
         counts = self._plan_pilot(min(budget, self.horizon, self.goal.max_planned))
         if self.goal.needs_pilot(counts):
             return self._start(counts)
+        if scouts := self.goal.scout():
+            return scouts
         # What is left for a few cheap runs alone is not worth another fit.
         least = max(min(0.02 * context.spent, 1), context.costs.min()) - SLACK
         aim = self.goal.aim(self._size_round()) if context.limit >= least else None

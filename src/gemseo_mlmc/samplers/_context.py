@@ -198,9 +198,9 @@ class Context:
 
     def get_evidence(self) -> Evidence:
         """Return the runs that have ended."""
-        return Evidence.read(
-            self.table, len(self.hierarchy), self.hierarchy.output_sizes
-        )
+        sizes = self.hierarchy.output_sizes
+        exceed = self.settings.on_failure == "exceed"
+        return Evidence.read(self.table, len(self.hierarchy), sizes, exceed)
 
     def count_runs(self, imported: bool = False) -> int:
         """Return the number of the reference's runs that have outputs."""

@@ -96,6 +96,10 @@ class Goal:
         """Tell whether a pilot, with some runs of each level, has yet to be made."""
         return not self.has_runs() or bool(self.context.table.note.get("is_timing"))
 
+    def scout(self) -> Proposal | None:
+        """Return a few cheap runs that must come between the pilot and the first round."""
+        return None
+
     def aim(self, allowance: float) -> Aim | Proposal | None:
         """Return where to spend about some cost, or the very runs, or nothing if it is met."""
         raise NotImplementedError

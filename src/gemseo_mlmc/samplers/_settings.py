@@ -126,9 +126,10 @@ class BaseMultilevelSettings(BaseSettings):
         description="The seconds after which no run is started, and the estimate so far "
         "is returned. With a store, the same call resumes.",
     )
-    on_failure: Literal["raise", "skip"] = Field(
+    on_failure: Literal["raise", "skip", "exceed"] = Field(
         default="raise",
-        description="Whether a failed run stops the study, or its point is left out.",
+        description="Whether a failed run stops the study, or its point is left out, or it "
+        "has passed every limit, as when a solver diverges because the part collapses.",
     )
     n_retries: NonNegativeInt = Field(
         default=0, description="How many more times a failed run is tried."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from gemseo_mlmc.functionals._catalog import TAILS
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._predictors import describe_surrogate
 from gemseo_mlmc.results._record import StudyRecord, count_reasons
@@ -102,10 +103,16 @@ def _publish(
             for name, count in zip(hierarchy.names, context.n_failures)
             if count
         )
-        texts.append(
-            f"Some runs failed and their points were skipped: {counts}. The estimate "
-            "holds only where the models succeed."
-        )
+        if context.settings.on_failure == "skip":
+            texts.append(
+                f"Some runs failed and their points were skipped: {counts}. The estimate "
+                "holds only where the models succeed."
+            )
+        elif context.settings.statistic not in TAILS:
+            texts.append(
+                f"Some runs failed: {counts}. They count as past every limit, but means and "
+                "variances are those of the runs that succeed."
+            )
     n_evaluations = context.n_evaluations
     for runs in table.list_asked():
         n_evaluations[runs.key.level] -= len(runs.rows)
@@ -138,6 +145,7 @@ def _publish(
         settings={"algo_name": study.algorithm, **study.settings},
         goal=study.goal,
         gives_limit=context.gives_limit or conclusion.may_emulate,
+        failures_exceed=context.settings.on_failure == "exceed",
         covers_inputs=conclusion.covers_inputs,
         checks=conclusion.checks,
         optimum=conclusion.optimum,

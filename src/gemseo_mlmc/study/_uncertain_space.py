@@ -21,7 +21,7 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._assembly import add_variable
-from gemseo_mlmc.inputs._declarations import Categorical, Measured
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
 from gemseo_mlmc.inputs._dependence import join_copulas, read_correlation
 from gemseo_mlmc.inputs._foreign import split_law
 from gemseo_mlmc.inputs._measured import predict_copula
@@ -86,7 +86,7 @@ def _split(names: Sequence[str], entry: Any) -> tuple[list[Any], Any]:
     name = ", ".join(names)
     if isinstance(entry, Measured):
         return _fit(names, entry)
-    if isinstance(entry, (str, Categorical)):
+    if isinstance(entry, (str, Categorical, Seed)):
         if isinstance(entry, str) and entry.endswith(("Distribution", ".csv", ".xlsx")):
             msg = (
                 f'The variable "{name}" would be the constant label "{entry}". A file goes '
@@ -104,7 +104,7 @@ def _split(names: Sequence[str], entry: Any) -> tuple[list[Any], Any]:
         parts = [
             _split(names, x)
             for x in entry
-            if not isinstance(x, (str, Categorical, Measured))
+            if not isinstance(x, (str, Categorical, Measured, Seed))
         ]
         if len(parts) == len(entry) and all(copula is None for _, copula in parts):
             return [law for laws, _ in parts for law in laws], None
@@ -138,8 +138,10 @@ def _create_copula(
             refusals[name] = (
                 "its dependence comes with the inputs that it was given with"
             )
-        elif marginal.category:
-            refusals[name] = "a category has no order"
+        elif marginal.category or marginal.is_seed:
+            refusals[name] = (
+                f"a {'seed' if marginal.is_seed else 'category'} has no order"
+            )
         elif marginal.is_discrete and not marginal.get_moments()[1]:
             refusals[name] = "it is a constant"
     return join_copulas(read_correlation(correlation, names, refusals), blocks)
@@ -154,7 +156,7 @@ def create_uncertain_space(
 
     Args:
         laws: For each input, a law of SciPy's or OpenTURNS', a constant, a
-            :class:`.Categorical`, a :class:`.Measured`, or the name of a distribution of
+            :class:`.Categorical`, a :class:`.Measured`, a :class:`.Seed`, or the name of a distribution of
             GEMSEO's and its parameters, such as
             ``("OTNormalDistribution", {"mu": 50.0, "sigma": 5.0})``. A list of laws makes
             a vector. A tuple of names takes a joint law, or measurements made together.

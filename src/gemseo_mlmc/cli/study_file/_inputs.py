@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import TypeAdapter, create_model
@@ -24,9 +24,9 @@ from gemseo_mlmc.cli.study_file._schema import (
 )
 from gemseo_mlmc.execution._validation import Expected, Number
 from gemseo_mlmc.inputs._corrections import create_finite_law
-from gemseo_mlmc.inputs._declarations import Categorical, Measured
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
 
-_KINDS = "law", "measured", "categories", "values", "value"
+_KINDS = "law", "measured", "categories", "values", "value", "seed"
 _NUMERIC = re.compile(r"\s*[-+]?\.?\d[\d.,]*([eEdD][-+]?\d+)?(\s+\S+)?\s*")
 _Constant = Annotated[Number | str, Expected("a number or a text in quotes")]
 
@@ -65,6 +65,10 @@ class _Discrete(Variable):
 
 class _Value(Variable):
     value: _Constant
+
+
+class _Seed(Variable):
+    seed: Annotated[Literal[True], Expected("true")]
 
 
 def _check_constant(key: str, value: Any) -> Any:
@@ -112,6 +116,8 @@ def _read_input(values: dict[str, Any], directory: Path) -> tuple[Variable, Any]
     if "value" in values:
         table = _Value.model_validate(values)
         return table, _check_constant("value", table.value)
+    if "seed" in values:
+        return _Seed.model_validate(values), Seed()
     table = _Categories.model_validate(values)
     return table, Categorical(table.categories)
 

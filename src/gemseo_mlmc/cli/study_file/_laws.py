@@ -93,6 +93,7 @@ _LAWS: dict[str, list[Callable[..., Any]]] = {
 _OTHER_FORMS = {
     "categor": "{ categories = { dry = 0.8, wet = 0.2 } }",
     "discrete": "{ values = [1, 2], chances = [0.8, 0.2] }",
+    "seed": "{ seed = true }",
     "const": "{ value = 9.81 }",
     "trunc": '{ law = "normal", mean = 1, std = 0.5, minimum = 0 }',
 }

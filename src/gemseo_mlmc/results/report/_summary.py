@@ -130,7 +130,7 @@ def describe_runs(result: Any, view: View) -> str:
     """Say which runs the answer rests on, what they cost, and how it is got from them."""
     record = view.record
     names = result.level_names
-    counts = record.n_evaluations
+    counts = (result.n_evaluations - result.n_failures).clip(0).tolist()
     is_emulated = view.key_rows[0].answer.is_emulated
     kind = (
         "is read off an emulator of"
@@ -146,7 +146,7 @@ def describe_runs(result: Any, view: View) -> str:
         parts.append(f"{list_run_counts(result.n_reused.tolist(), names)} made before")
     text = f"This {kind} {', and '.join(parts)}."
     if any(record.n_failures):
-        text += f" {list_run_counts(record.n_failures, names)} failed."
+        text += f" Another {list_run_counts(record.n_failures, names)} failed."
     if record.optimum:
         text += f" The search used {record.optimum.method}."
     return f"{text} {record.choice}".strip()
@@ -189,10 +189,16 @@ def describe_noise(view: View) -> str:
             k = int(lower.argmax())
             if lower[k] > _LEAST_NOISE and not view.is_constant(name, k):
                 label = view.names.label(name, k)
-                parts.append(f"{shares.value[k]:.0%} of the variance of {label}")
+                signal = view.read(("standard_deviation", {"noise": False}), name)[
+                    name
+                ][k]
+                parts.append(
+                    f"{shares.value[k]:.0%} of the variance of {label} (without it, the "
+                    f"standard deviation would be {format_rough(signal.value, '')})"
+                )
     return (
         "The simulator is noisy, or varies too fast for these runs: that makes about "
-        f"{enumerate_words(parts)}, which no input's index counts."
+        f"{enumerate_words(parts)}, which no index counts but a seed's."
         if parts
         else ""
     )

@@ -6,12 +6,13 @@ from dataclasses import asdict, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
 
 from gemseo_mlmc._records import restore_record
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES
 from gemseo_mlmc.acquisition._exploration import MAX_SCORE, explore
-from gemseo_mlmc.acquisition._sensitivity import sense_moments, sense_tails
+from gemseo_mlmc.acquisition._sensitivity import sense_moments, sense_tails, thin_pool
 from gemseo_mlmc.emulator._checks import Check, plan_check, read_checks
 from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
@@ -19,10 +20,19 @@ from gemseo_mlmc.functionals._catalog import list_tuned_tails
 from gemseo_mlmc.functionals._curves import hold
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._random import create_generator
-from gemseo_mlmc.planning._allocation import SLACK
+from gemseo_mlmc.planning._allocation import SLACK, list_levels
 from gemseo_mlmc.samplers._goal import Aim, Goal, request_points
 from gemseo_mlmc.samplers._sampler import Conclusion, Proposal
 from gemseo_mlmc.samplers._state import pick_probes
+
+_EDGE_POOL = 2**14
+"""The number of even points among which the candidates on a gate are found."""
+
+_SCOUT_SHARE = 0.05
+"""The most of the budget that looks for other regimes."""
+
+_SCOUTED_RANKS = 2, 0, 12, 40
+"""The ranks of its points from each end, among 2,048."""
 
 _MAX_TAILS = 4
 """The number of limits that one round works on."""
@@ -44,6 +54,38 @@ class MomentGoal(Goal):
 
     covers_inputs = True
 
+    @property
+    def growth(self) -> float:  # type: ignore[override]
+        """A gate is found by bisection, which takes many small rounds."""
+        return 0.15 if self.reader.posterior.gates else 0.8
+
+    def scout(self) -> Proposal | None:
+        """Return runs of the cheapest level where a plane through its runs is extreme.
+
+        Another regime, such as a snap or a stall, mostly begins there.
+        """
+        context = self.context
+        evidence = context.get_evidence()
+        level = list_levels(context.costs)[0]
+        allowance = min(_SCOUT_SHARE * (context.stop.budget or np.inf), context.limit)
+        count = min(int(allowance / context.costs[level] / 2), len(_SCOUTED_RANKS))
+        is_late = any("scouts" in batch.note for batch in context.table.batches)
+        runs = evidence.gather(level, self.coordinates)
+        if is_late or context.left < context.spent / 2 or not (count and runs):
+            return None
+        features = runs.sites.features
+        ranks = rankdata(hold(runs.outputs), axis=0)
+        ranks = ranks[:, ranks.std(0).argmax()]
+        gram = features.T @ features + np.eye(features.shape[1])
+        slopes = np.linalg.solve(gram, features.T @ (ranks - ranks.mean()))
+        pool = self.draw_pool(4 * N_CANDIDATES)
+        order = np.argsort(self.coordinates.locate(pool).features @ slopes)
+        rows = np.array(_SCOUTED_RANKS[:count])
+        points = pool[order[np.append(rows, -1 - rows)]]
+        points = points[context.find_new(level, points)]
+        requests = request_points({level: points}, "scouts")
+        return Proposal(requests, {"scouts": True}) if requests else None
+
     def aim(self, allowance: float) -> Aim | None:
         context = self.context
         posterior = self.reader.posterior
@@ -52,10 +94,15 @@ class MomentGoal(Goal):
             pick_probes(np.array(functionals[k].components))
             for k in pick_probes(np.arange(len(functionals)))
         ]
-        sites = self.coordinates.locate(self.draw_pool(2 * N_CANDIDATES))
-        aim = Aim(
-            posterior, sense_moments(posterior, sites, outputs), allowance, is_even=True
-        )
+        size = 2 * N_CANDIDATES
+        if posterior.gates:
+            many = self.coordinates.locate(self.draw_pool(_EDGE_POOL))
+            sites, weights = thin_pool(posterior, many, size)
+        else:
+            sites = self.coordinates.locate(self.draw_pool(size))
+            weights = np.full(size, 1 / size)
+        sensitivity = sense_moments(posterior, sites, weights, outputs)
+        aim = Aim(posterior, sensitivity, allowance, is_even=not posterior.gates)
         if self.excess > 1:
             return aim
         # The points that validate a target must be independent of the emulator.
@@ -113,7 +160,10 @@ class TailGoal(Goal):
 
     def estimate(self) -> Estimate | None:
         tails = self._tails
-        return read_checks(tails, tails, self._list_checks()) or super().estimate()
+        estimate = read_checks(tails, tails, self._list_checks()) or super().estimate()
+        if estimate is None or self.context.settings.on_failure != "exceed":
+            return estimate
+        return self.reader.failures.include(tails[0], estimate, self.reader.read)
 
     def conclude(self) -> Conclusion:
         return replace(super().conclude(), checks=self._list_checks())

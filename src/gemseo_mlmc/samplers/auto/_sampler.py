@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import TAILS
 from gemseo_mlmc.runs._table import Request
@@ -34,11 +36,18 @@ _MANY_EVENTS = 50
 def _is_reliable(posterior: Posterior) -> bool:
     """Tell whether more chosen runs will pay.
 
-    They would not make the posterior honest about a jump or a pole. Nor do they help much
-    while it predicts little, whereas the expansions of a sample may.
+    They help little while the posterior predicts little, whereas the expansions of a sample
+    may. A gate is left out of this test, as runs are sent where it is the least sure.
     """
-    misfits = np.sqrt(1 - posterior.compute_q2(posterior.scalars[0].path[0]))
-    return bool(np.median(misfits) <= _POOR and not posterior.find_spikes().any())
+    misfits = []
+    for scalar in posterior.scalars:
+        level = scalar.path[0]
+        parts = [
+            one.levels[level] for one in scalar.smooth_parts if level in one.levels
+        ]
+        errors = np.hstack([part.held_out_errors for part in parts])
+        misfits.append(divide(compute_rms(errors), scalar.runs[level].outputs.std()))
+    return bool(np.median(misfits) <= _POOR)
 
 
 class AutoSampler(Sampler):
@@ -74,6 +83,9 @@ class AutoSampler(Sampler):
         context = self.context
         goal = self._goal
         budget = context.stop.budget or np.inf
+        if len(context.space.seeds) == context.space.dimension:
+            # There is nothing to emulate.
+            return 0.0
         if not goal.is_local:
             # A sample takes a known mean as an exact control.
             if any(level.known_mean for level in context.hierarchy.levels):
