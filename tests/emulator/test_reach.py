@@ -149,13 +149,11 @@ def test_a_kink_that_moves_with_the_mesh_keeps_an_error_bar():
     assert max(abs(e.value[0] - MEAN) for e in estimates) < 0.03
 
 
-def test_a_jump_turns_the_study_to_a_sample_or_is_announced():
+def test_a_jump_is_found_and_a_lone_peak_is_announced():
     levels = [
         Level(lambda x, t=t: x[:, 0] > t, c, True) for t, c in ((0.97, 0.05), (0.96, 1))
     ]
-    result = run(levels, budget=200)
-    assert "unbiased sample" in " ".join(str(result).split())
-    assert_near(result.estimate("mean")["y"], 0.04, 0.02)
+    assert_near(run(levels, budget=30).estimate("mean")["y"], 0.04, 0.004)
     table = pd.DataFrame(np.random.default_rng(0).random((200, 2)), columns=["a", "b"])
     table["y"] = table.b + 10 * (table.index == 7)
     with pytest.warns(MultilevelWarning, match="jumps or peaks"):

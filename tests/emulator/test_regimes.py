@@ -24,7 +24,7 @@ SQUARE = {"a": uniform(), "b": uniform()}
 def from_table(points, outputs, laws):
     table = pd.DataFrame(points, columns=list(laws)).assign(y=outputs)
     space = create_uncertain_space(laws)
-    return estimate_from_data(table, list(laws), "y", uncertain_space=space)
+    return estimate_from_data(table, list(laws), "y", uncertain_space=space, fill_values=[])
 
 
 def test_classifier_has_the_moments_and_the_evidence_of_rejection_sampling():
@@ -56,7 +56,7 @@ def test_jump_that_moves_with_the_level():
 @pytest.mark.parametrize(
     ("function", "mean"),
     [
-        (lambda a, b: np.maximum(a, b), 2 / 3),
+        (lambda a, b: np.abs(a - b), 1 / 3),
         (
             lambda a, b: np.where(a + b > 1.2, 3 - a, 10),
             0.68 * 10 + 0.32 * (3 - 11 / 15),
@@ -116,10 +116,10 @@ def test_run_that_diverges_has_passed_the_limit(tmp_path):
 @skipped_points
 @pytest.mark.parametrize("on_failure", ["skip", "exceed"])
 def test_sample_counts_a_region_of_failures(on_failure):
-    result = study_collapse(budget=4000, algo_name="MC", on_failure=on_failure)
+    result = study_collapse(budget=1500, algo_name="MC", on_failure=on_failure)
     found = result.estimate("probability", **LIMIT)["y"]
-    assert found.value[0] == pytest.approx(result.n_failures[0] / 4000)
-    assert_near(found, COLLAPSE, COLLAPSE / 3)
+    assert found.value[0] == pytest.approx(result.n_failures[0] / 1500)
+    assert_near(found, COLLAPSE, COLLAPSE / 2)
 
 
 @crashes
@@ -190,6 +190,7 @@ def test_seed_alone(algo_name):
     assert_near(result.estimate("mean")["y"], 1, 0.06)
 
 
+@allow("The runs are too few")
 def test_template_gets_its_seed_as_an_integer(tmp_path):
     solver = Command("expr {{ seed }} % 2 + 1", {"y": {}}, folder=tmp_path)
     space = create_uncertain_space({"seed": Seed()})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -50,7 +50,8 @@ def judge_measure(
     """Return a statistic at the optimum, with its verdict if it is a constraint."""
     functional = measure.get_functional(layout)
     answer = source.estimate(functional)
-    shares = source.estimate_failures()
+    # The search bounds the tail of the runs that succeed; the verdict sees to the others.
+    shares = replace(source.estimate_failures(), fill_region=False)
     tail = 0.0
     if isinstance(functional, Tail):
         answer = allow_for_crashes(functional, answer, shares, source.estimate)
