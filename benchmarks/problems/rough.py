@@ -91,8 +91,13 @@ def servo_settling(x, n_cells):
 
 @rough(
     (4, 12, 36),
-    laws=[normal(10, 1.2), normal(2, 0.5), normal(1.32, 0.05), uniform(0.4, 0.7)]
-    + [normal(0.11, 0.004)],
+    laws=[
+        normal(10, 1.2),
+        normal(2, 0.5),
+        normal(1.32, 0.05),
+        uniform(0.4, 0.7),
+        normal(0.11, 0.004),
+    ],
 )
 def stalling_wing(x, n_cells):
     """The lift of a twisted wing, which loses a quarter of it once a strip stalls."""
@@ -175,8 +180,13 @@ def bistable_reactor(x, n_cells):
 
 @rough(
     (20, 60, 180),
-    laws=[lognormal(1, 0.1), uniform(2, 4), normal(0.52, 0.02), normal(1, 0.1)]
-    + [normal(0, 0.03)],
+    laws=[
+        lognormal(1, 0.1),
+        uniform(2, 4),
+        normal(0.52, 0.02),
+        normal(1, 0.1),
+        normal(0, 0.03),
+    ],
 )
 def relay_trip(x, n_cells):
     """The time at which a thermal relay trips during an inrush, or the end of the run."""
@@ -249,8 +259,13 @@ def yielding_bundle(x, n_cells):
 
 @rough(
     (30, 90, 270),
-    laws=[lognormal(0.3, 0.3), lognormal(0.2, 0.3), normal(1, 0.1), normal(1.7, 0.1)]
-    + [normal(1, 0.08)],
+    laws=[
+        lognormal(0.3, 0.3),
+        lognormal(0.2, 0.3),
+        normal(1, 0.1),
+        normal(1.7, 0.1),
+        normal(1, 0.08),
+    ],
 )
 def rival_species(x, n_cells):
     """The final density of one of two species, of which only one survives."""
@@ -360,8 +375,13 @@ def debonding_strip(x, n_cells):
 
 @rough(
     (30, 90, 270),
-    laws=[normal(0.5, 0.08), uniform(0.5, 0.9), normal(1, 0.06), normal(0, 0.1)]
-    + [normal(0.2, 0.04)],
+    laws=[
+        normal(0.5, 0.08),
+        uniform(0.5, 0.9),
+        normal(1, 0.06),
+        normal(0, 0.1),
+        normal(0.2, 0.04),
+    ],
 )
 def generator_swing(x, n_cells):
     """The final angle of a generator after a fault; a turn further if it slips a pole."""

@@ -35,3 +35,20 @@ def interruptible() -> Iterator[None]:
         raise KeyboardInterrupt from error
     finally:
         restore_handler()
+
+
+@contextmanager
+def deferring_interrupts() -> Iterator[None]:
+    """Hold Ctrl-C back until the end of a block, such as the import of OpenTURNS.
+
+    The threads that libraries start in it never get the signal either.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    former = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        restore_handler()
+        signal.pthread_sigmask(signal.SIG_SETMASK, former)

@@ -3,6 +3,12 @@
 MAX_LEVELS = 64
 MAX_BUDGET = 10**8
 MAX_OUTPUT_SIZE = 10**6
+MAX_OUTPUT_BYTES = 500 * 10**6
+MAX_INPUTS = 10_000
+MAX_LABELS = 10_000
+MAX_NESTING = 32
+MAX_FORMULA = 10_000
+"""In characters."""
 
 MAX_POINTS = 2 * 10**7
 """The number of points in one group."""

@@ -45,7 +45,14 @@ def create_kernel(rate, roughness, nugget, constant=(3.0,), varying=(1.0,)):
         relevance.log_shares, np.log(rate * 2**0.5), np.zeros(2), np.log(roughness)
     )
     return Kernel(
-        relevance, [term], np.array(constant), np.array(varying), nugget, np.empty(0), 0.0, 0.0
+        relevance,
+        [term],
+        np.array(constant),
+        np.array(varying),
+        nugget,
+        np.empty(0),
+        0.0,
+        0.0,
     )
 
 

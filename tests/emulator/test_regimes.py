@@ -24,7 +24,9 @@ SQUARE = {"a": uniform(), "b": uniform()}
 def from_table(points, outputs, laws):
     table = pd.DataFrame(points, columns=list(laws)).assign(y=outputs)
     space = create_uncertain_space(laws)
-    return estimate_from_data(table, list(laws), "y", uncertain_space=space, fill_values=[])
+    return estimate_from_data(
+        table, list(laws), "y", uncertain_space=space, fill_values=[]
+    )
 
 
 def test_classifier_has_the_moments_and_the_evidence_of_rejection_sampling():

@@ -79,7 +79,7 @@ def test_values(tmp_path, text, keys, expected):
         ("RESIDUAL = 1e999", {"pattern": RESIDUAL}, "not finite"),
         ("t u\n0 1\n1 *****\n2 3\n", {"column": "u"}, "not a finite number"),
         ("t,u,v\n0,1,1\n1,,1\n", {"column": "u"}, "not a finite number"),
-        ("t u\n0 1\n1.0-2.0\n", {"column": "u"}, "does not have 2 numbers"),
+        ("t u\n0 1\n1.0x2.0\n", {"column": "u"}, "does not have 2 numbers"),
         ("t u\n0 1\n1", {"column": "u", "row": -1}, "does not have 2 numbers"),
         ("t u\n0 1\nt v\n0 7\n", {"column": "u"}, "interrupts"),
         ("t u\n", {"column": "u"}, "no row"),

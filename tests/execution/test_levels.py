@@ -291,8 +291,8 @@ def test_least_budget_that_the_error_names_works(algo_name):
 
 
 @few_runs
-def test_reversed_order_warns():
-    with pytest.warns(MultilevelWarning, match="order may be reversed"):
+def test_reversed_order_is_refused():
+    with pytest.raises(ValueError, match="order seems reversed"):
         run(create_levels()[::-1], algo_name="MLMC", budget=500)
 
 

@@ -190,7 +190,7 @@ def test_the_plot_has_a_panel_for_each_measured_input():
         (Measured([1, 2, 3, 4, "five"]), "holds text: 'five' in row 4"),
         (Measured(np.ones((9, 2))), r'"x" has the shape \(9, 2\)'),
         (Measured(range(9), "weibul"), 'Did you mean "weibull".*input "x"'),
-        (Measured(range(9), "lognormal"), '"x" was measured at 0'),
+        (Measured(range(-1, 9), "lognormal"), '"x" was measured at -1'),
         (Measured(range(9), bounds=(1, None)), '"x" go from 0 to 8, outside'),
         (Measured(range(9), bounds=3), 'bounds of "x" must be two numbers'),
     ],
@@ -200,10 +200,9 @@ def test_bad_measurements(entry, message):
         create_uncertain_space({"x": entry})
 
 
-def test_counts_keep_their_mean_and_are_named():
+def test_counts_keep_their_mean_under_a_named_law():
     values = take(stats.poisson(0.7), 300)
-    with pytest.warns(MultilevelWarning, match="rounded to 1. .* discrete law"):
-        law = MeasuredLaw.fit("x", values)
+    law = MeasuredLaw.fit("x", values, "empirical")
     assert law.mean() == pytest.approx(values.mean(), abs=stats.sem(values) / 2)
 
 

@@ -168,8 +168,10 @@ def test_a_cheap_table_that_lacks_a_region_is_left_out(n_unmatched):
 def test_a_reference_that_fails_in_a_region_is_not_extrapolated():
     cheap, costly = create_pair()
     costly.loc[costly.a > 0.8, "y"] = np.nan
+    with pytest.raises(ValueError, match="lie in one region"):
+        estimate([cheap, costly])
     with pytest.warns(MultilevelWarning) as caught:
-        result = estimate([cheap, costly])
+        result = estimate_from_data([cheap, costly], ["a", "b"], "y", on_failure="skip")
     assert "only where it succeeds" in str(caught[1].message)
     assert result.compute_mean()["y"] == pytest.approx(costly.y.mean())
 
@@ -250,8 +252,8 @@ def stack(levels):
 def test_a_column_of_levels_splits_a_table():
     apart = estimate(create_tables())
     assert_same(estimate(stack([1, 2, 4])), apart)
-    with pytest.warns(MultilevelWarning, match='"fine" has the fewest rows'):
-        assert_same(estimate(stack(["coarse", "medium", "fine"])), apart)
+    with pytest.raises(ValueError, match="does not tell which"):
+        estimate(stack(["coarse", "medium", "fine"]))
     with pytest.raises(ValueError, match="names, or whole numbers"):
         estimate(stack([0.2, 0.05, 0.01]))
     with pytest.raises(ValueError, match='mixes the levels "0", "1"'):

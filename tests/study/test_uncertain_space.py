@@ -14,7 +14,6 @@ from gemseo_mlmc import (
     Categorical,
     Level,
     Measured,
-    MultilevelWarning,
     create_uncertain_space,
     estimate_statistics,
     load_statistics,
@@ -102,11 +101,11 @@ def test_the_forms_of_a_correlation_agree():
         assert found[["b", "c"]].tolist() == pytest.approx([-0.7, 0], abs=0.02)
 
 
-def test_a_dependence_that_gemseo_drops_is_missed():
+def test_a_dependence_that_gemseo_drops_is_refused():
     space = create_uncertain_space(LAWS, {("a", "b"): 0.5})
     space.remove_variable("c")
-    with pytest.warns(MultilevelWarning, match="GEMSEO dropped their dependence"):
-        assert InputSpace(space).labels == {"case": ("x", "y")}
+    with pytest.raises(ValueError, match="GEMSEO dropped the dependence"):
+        InputSpace(space)
 
 
 def test_a_mixture_copula_agrees_with_openturns():

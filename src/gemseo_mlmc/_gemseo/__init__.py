@@ -40,7 +40,6 @@ from gemseo_mlmc._gemseo._names import (
     DOELibraryFactory,
     ExecutionStatus,
     FilteringDiscipline,
-    FirstOrderFD,
     HDF5Cache,
     IODataset,
     MDAChain,

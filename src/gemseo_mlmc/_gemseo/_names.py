@@ -49,7 +49,6 @@ if IS_GEMSEO_6:
     )
     from gemseo.utils.base_name_generator import BaseNameGenerator
     from gemseo.utils.constants import READ_ONLY_EMPTY_DICT
-    from gemseo.utils.derivatives.finite_differences import FirstOrderFD
     from gemseo.utils.matplotlib_figure import save_show_figure
 
     ReliabilityResult: Any = None
@@ -109,9 +108,6 @@ else:
     )
     from gemseo.util.base_name_generator import BaseNameGenerator
     from gemseo.util.constant import read_only_empty_dict as READ_ONLY_EMPTY_DICT
-    from gemseo.util.derivative.approximator.forward_differences import (
-        ForwardDifferences as FirstOrderFD,
-    )
     from gemseo.util.matplotlib_figure import save_show_figure
     from gemseo.util.pydantic import BaseSettings
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 from pandas import DataFrame
 
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc.execution._hierarchy import Hierarchy, Levels
 from gemseo_mlmc.execution._level import Level
-from gemseo_mlmc.inputs._space import InputSpace, warn_of_deterministic
+from gemseo_mlmc.inputs._space import InputSpace, refuse_deterministic
 from gemseo_mlmc.samplers._chosen import ChosenSampler
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._fixed_groups import FixedGroupSampler, GroupDefinition
@@ -136,7 +137,14 @@ class BaseMultilevelAlgorithm:
                 "an open-ended hierarchy."
             )
             raise ValueError(msg)
-        warn_of_deterministic(uncertain_space, fixed_names)
+        refuse_deterministic(uncertain_space, fixed_names)
+        costs = hierarchy.given_costs
+        if costs is not None and len(costs) > 1 and (np.diff(costs) < 0).all():
+            msg = (
+                "Each level costs less than the one before, so the order seems reversed: "
+                f'the reference comes last, and is now "{hierarchy.names[-1]}".'
+            )
+            raise ValueError(msg)
         context = Context(space, hierarchy, settings)
         # A derived output has no Jacobian.
         context.can_differentiate = not settings.derived

@@ -158,6 +158,7 @@ class Study:
         if pending:
             # The first results tell which of the imported outputs the study has.
             names = [name for name in names if name in table] or names
+        table.check_units(self._context.settings.units)
         ids = table.get_text("id")
         outputs, sizes = table.get_variables(names)
         outputs = blank_fill_values(outputs, self._context.settings.fill_values)
@@ -273,7 +274,8 @@ class Study:
                 raise ValueError(msg)
             if failed[row] and context.settings.on_failure == "raise":
                 msg = (
-                    f'The run "{ids[row]}" has a blank or infinite output. Leave its row out '
+                    f'The run "{ids[row]}" has a blank or infinite output, or a fill value. '
+                    "Leave its row out "
                     'to tell it later, or make the Study with on_failure="skip".'
                 )
                 raise ValueError(msg)

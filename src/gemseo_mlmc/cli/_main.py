@@ -10,27 +10,26 @@ from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
 from gemseo_mlmc._errors import ModelFailureError
+from gemseo_mlmc._interrupts import deferring_interrupts, interruptible
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.cli._console import Exit, open_console, say
 from gemseo_mlmc.cli._init import write_study
-from gemseo_mlmc.cli.study_file._toml import read_toml
-from gemseo_mlmc.results.report._status import describe_status
-from gemseo_mlmc.runs._store import Store
-from gemseo_mlmc.runs.files._export import (
-    WRITERS,
-    check_destination,
-    is_export,
-    tabulate_store,
-)
 
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(Exit.USAGE, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def _load(module: str) -> None:
+    """Import a module; OpenTURNS would abort the interpreter on a Ctrl-C meanwhile."""
+    with deferring_interrupts():
+        import_module(module)
 
 
 def _use_study(
@@ -47,15 +46,18 @@ def _use_study(
     if not file.is_file():
         msg = f'There is no study file "{file}": gemseo-mlmc init writes one.'
         raise ValueError(msg)
+    from gemseo_mlmc.cli.study_file._toml import read_toml
+
     with _naming(file):
         content = read_toml(file)
+    _load("gemseo_mlmc.cli._run")
     from gemseo_mlmc.cli._check import check
     from gemseo_mlmc.cli._run import report, run
     from gemseo_mlmc.cli.study_file._levels import check_programs
     from gemseo_mlmc.cli.study_file._study import StudyFile
 
     with open_console() as console:
-        with _naming(file):
+        with _naming(file), interruptible():
             study = StudyFile(file, content, jobs, local)
             if name != "report" and study.context.settings.executor is None:
                 check_programs(study.levels, study.path.parent)
@@ -74,6 +76,9 @@ def _naming(file: Path) -> Iterator[None]:
 
 
 def _show_status(store: Path) -> None:
+    from gemseo_mlmc.results.report._status import describe_status
+    from gemseo_mlmc.runs._store import Store
+
     with Store(store, writable=False, check=False) as opened:
         say(describe_status(opened))
 
@@ -81,8 +86,11 @@ def _show_status(store: Path) -> None:
 def _write_report(store: Path, output: Path | None, title: str) -> Exit:
     if store.suffix.lower() == ".toml":
         return _use_study("report", store, output=output, title=title)
+    _load("gemseo_mlmc.analyses._load")
     from gemseo_mlmc.analyses._load import read_result
     from gemseo_mlmc.results._record import count_reasons
+    from gemseo_mlmc.runs._store import Store
+    from gemseo_mlmc.runs.files._export import check_destination
 
     output = output or Path(f"{store.stem}.html")
     check_destination(output)
@@ -96,6 +104,14 @@ def _write_report(store: Path, output: Path | None, title: str) -> Exit:
 
 
 def _export(store: Path, output: Path | None) -> None:
+    from gemseo_mlmc.runs._store import Store
+    from gemseo_mlmc.runs.files._export import (
+        WRITERS,
+        check_destination,
+        is_export,
+        tabulate_store,
+    )
+
     if output is None:
         output = Path(f"{store.stem}.csv")
         # A user's table of old runs often has the name of the store.
@@ -131,6 +147,9 @@ def _count_jobs(text: str) -> int:
 
 
 def _create_parser() -> ArgumentParser:
+    _load("gemseo_mlmc.runs.files._export")
+    from gemseo_mlmc.runs.files._export import WRITERS
+
     parser = _Parser(
         prog="gemseo-mlmc",
         description="Run a study file, or read the store of a study without altering it.",
@@ -186,8 +205,8 @@ def _create_parser() -> ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    options = vars(_create_parser().parse_args(arguments))
     try:
+        options = vars(_create_parser().parse_args(arguments))
         return int(options.pop("function")(**options) or Exit.SUCCESS)
     except (OSError, ValueError, ModelFailureError, KeyboardInterrupt) as error:
         text = str(error).replace("the same call", "the same command")

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gemseo_mlmc._errors import ModelFailureError
-from gemseo_mlmc._gemseo import FirstOrderFD
 from gemseo_mlmc._gemseo._disciplines import has_jacobian
 from gemseo_mlmc._messages import warn
 from gemseo_mlmc._typing import Array
@@ -24,6 +23,7 @@ from gemseo_mlmc.estimation._integrands import CentredPower, Identity
 from gemseo_mlmc.estimation._linearization import Linearization
 from gemseo_mlmc.estimation._statistics import take_root
 from gemseo_mlmc.execution._evaluator import Evaluator
+from gemseo_mlmc.execution.command._tables import find_rounding
 from gemseo_mlmc.functionals._catalog import Functional, create_functionals
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import JACOBIAN_SUFFIX, Runs, RunTable, SeriesKey
@@ -286,8 +286,16 @@ class FrozenPlan:
                 )
                 return np.vstack([runs[key] for key in others]).ravel()
 
-            differences = FirstOrderFD(run, step=1e-7)
-            matrix = differences.f_gradient(np.zeros_like(start)) / scales
+            rounding = max(find_rounding(outputs[key]) for key in others)
+            # The step balances the rounding of the outputs against the truncation. With few
+            # digits, only a central difference has room for both.
+            is_central = rounding > 1e-11
+            step = rounding ** (1 / 3) if is_central else 1e-7
+            slopes = [
+                (run(shift) - run(-shift if is_central else 0 * shift)) / step
+                for shift in step * np.eye(len(start))
+            ]
+            matrix = np.column_stack(slopes) / (2 * scales if is_central else scales)
             ends = np.cumsum([len(outputs[key]) for key in others])
             blocks = np.split(matrix.reshape(ends[-1], size, -1), ends[:-1])
             jacobians.update(zip(others, blocks))

@@ -40,7 +40,7 @@ from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._optimum import Optimum
 from gemseo_mlmc.inputs._laws import describe_space
 from gemseo_mlmc.inputs._random import create_generator, draw_net
-from gemseo_mlmc.inputs._space import InputSpace, Marginal, warn_of_deterministic
+from gemseo_mlmc.inputs._space import InputSpace, Marginal, refuse_deterministic
 from gemseo_mlmc.regressors._predictors import list_surrogates
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.samplers._active import ActiveSampler
@@ -202,7 +202,7 @@ class MultilevelScenario:
         if not sizes or sizes.keys() & uncertain:
             msg = f"Give design variables, none uncertain; got {quote(sizes.keys() & uncertain)}."
             raise ValueError(msg)
-        warn_of_deterministic(uncertain_space, sizes)
+        refuse_deterministic(uncertain_space, sizes)
         tolerances = {
             k: _read_tolerance(k, v, sizes, uncertain)
             for k, v in uncertain_design_variables.items()
@@ -448,17 +448,16 @@ class MultilevelScenario:
             )
             self._declared.append((problem.constraints[-1], [measure]))
             gaps[row.label] = np.array([row.gap])
-        designs, values, jacobians = map(np.array, optimum.history)
+        # A store of release 0.3.0 has no Jacobians after the designs and their values.
+        history = list(map(np.array, optimum.history))
         for constraint in formulation.constraints:
             problem.add_constraint(constraint.function)
-            gaps[constraint.function.name] = constraint.compute(designs[-1:])[0]
+            gaps[constraint.function.name] = constraint.compute(history[0][-1:])[0]
         self.optimization_problem = problem
         self.optimization_result = publish_history(
             problem,
             [1, *map(len, gaps.values())],
-            designs,
-            values,
-            jacobians,
+            *history,
             constraint_values=gaps,
             is_feasible=optimum.is_feasible,
             message=optimum.message,

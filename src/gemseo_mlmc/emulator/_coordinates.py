@@ -37,6 +37,8 @@ _SKEWED = 1.4
 _BULK = 3.0
 """In deviations, where the vague tails of a measured law begin."""
 
+_MAX_LABEL_FEATURES = 32
+
 _LABEL_GAP = 1.5
 """The distance between two labels along each of their two features."""
 
@@ -147,10 +149,22 @@ def _score(marginal: Marginal, values: Array) -> Array:
     return ndtri(marginal.compute_levels(values).clip(1e-15, 1 - 1e-15))
 
 
-def _indicate(probabilities: Array, values: Array) -> Array:
-    """Return a feature a label, so that any two labels are as far apart as two others."""
-    indicators = values.round()[:, None] == np.arange(len(probabilities))
-    return _LABEL_GAP * (indicators - probabilities)
+def _embed_labels(probabilities: Array) -> Array:
+    """Return the features of each label, so that any two labels are as far apart as two others.
+
+    There is a feature a label. Many labels get random features, which keep that on average.
+    """
+    count = len(probabilities)
+    if count <= _MAX_LABEL_FEATURES:
+        table = np.eye(count)
+    else:
+        table = np.random.default_rng(0).standard_normal((count, _MAX_LABEL_FEATURES))
+        table /= np.linalg.norm(table, axis=1, keepdims=True)
+    return _LABEL_GAP * (table - probabilities @ table)
+
+
+def _look_up(table: Array, values: Array) -> Array:
+    return table.take(values.round().astype(int), axis=0, mode="clip")
 
 
 def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
@@ -159,7 +173,7 @@ def _choose_map(marginal: Marginal) -> tuple[Callable[[Array], Array], bool]:
         # Near seeds are no more alike than others, so the process takes their effect for noise.
         return np.zeros_like, True
     if marginal.category is not None:
-        return partial(_indicate, marginal.category.probabilities), True
+        return partial(_look_up, _embed_labels(marginal.category.probabilities)), True
     if marginal.is_measured:
         # Its normal score would bring the humps and the vague tails of its law into the model.
         least, low, median, high = marginal.compute_quantiles(ndtr([-7, -1, 0, 1]))
@@ -193,7 +207,7 @@ class Coordinates:
         self.space = tabulate(space)
         self._maps, is_flat = zip(*map(_choose_map, space.marginals))
         counts = [len(m.category.labels) if m.category else 1 for m in space.marginals]
-        self._is_flat = np.repeat(is_flat, counts)
+        self._is_flat = np.repeat(is_flat, np.minimum(counts, _MAX_LABEL_FEATURES))
         self._tails = find_heavy_tails(space)
 
     @interruptible()

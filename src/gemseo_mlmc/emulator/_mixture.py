@@ -30,6 +30,9 @@ _MAX_COMPARED = 80
 _FEW_INPUTS = 16
 """With at most this many inputs, a large level takes the mode of its hyperparameters."""
 
+_SURPRISE = 12.0
+"""The error, in standard deviations, that no kernel of a smooth output makes."""
+
 _NOISY = 0.01
 """The share of noise in the variance from which it is tried as a function of the inputs."""
 
@@ -48,15 +51,38 @@ _CLEAR_ODDS = 8.0
 """The log-odds from which one model rules another out."""
 
 
-def _thin(observations: Observations, most: int) -> Observations:
+def _thin(
+    observations: Observations, most: int, first: Array | None = None
+) -> Observations:
     """Return a random subset of runs, as a study's first runs are unlike its last.
 
     Clipped runs tell less than the others, and get at most half of the places.
+    The rows ``first`` are always kept.
     """
     keys = np.random.default_rng(0).random(len(observations))
+    if first is not None:
+        keys[first] -= 1
     clipped = np.flatnonzero(observations.sides)
     keys[clipped[keys[clipped].argsort()[most // 2 :]]] += 1
     return observations[np.sort(keys.argsort()[:most])]
+
+
+def _find_surprises(
+    kernel: Kernel, few: Observations, runs: Observations
+) -> Array | None:
+    """Return the rows of the runs that refute a kernel which was fitted to a few, if any do.
+
+    A smooth kernel that is made to pass through a jump oscillates wildly.
+    """
+    process = Process(kernel, few)
+    predicted = process.predict(runs.sites, runs.regressors.T[:, None])[0]
+    variances = process.compute_variances(runs.sites, runs.regressors)
+    variances += process.variance * kernel.compute_noise(runs.sites, runs.regressors)
+    errors = np.abs(process.warp(runs.targets)[0] - predicted) * (runs.sides == 0)
+    rows = np.flatnonzero(
+        errors > _SURPRISE * np.sqrt(variances + runs.inherited * process.variance)
+    )
+    return rows[np.argsort(-errors[rows])[: len(few) // 8]] if len(rows) else None
 
 
 def _is_noisy(mode: Mode, runs: Observations) -> bool:
@@ -88,6 +114,13 @@ class Mixture:
         most = min(max(_MAX_COMPARED, 2 * dimension), _MAX_FITTED)
         few = _thin(observations, most) if self._is_large else observations
         modes = [find_mode(model, few) for model in models]
+        self._surprises = None
+        if self._is_large:
+            best = min(modes, key=lambda mode: mode.misfit)
+            self._surprises = _find_surprises(best.kernel, few, observations)
+        if self._surprises is not None:
+            few = _thin(observations, most, self._surprises)
+            modes = [find_mode(model, few) for model in models]
         if len(observations) >= _RUNS_PER_NOISE * max(dimension, 4):
             modes += [_vary_noise(mode, few) for mode in modes if _is_noisy(mode, few)]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
@@ -101,7 +134,7 @@ class Mixture:
         """Draws of the latent variables, for the models that have some; the likeliest first."""
         modes = [one for one in self._modes if one.misfit < self.misfit + _CLEAR_ODDS]
         if self._is_large:
-            runs = _thin(self._observations, _MAX_FITTED)
+            runs = _thin(self._observations, _MAX_FITTED, self._surprises)
             modes = [Mode(modes[0].model, runs, modes[0].latents)]
         if self._is_determined:
             return [(modes[0].model, modes[0].latents[None])]

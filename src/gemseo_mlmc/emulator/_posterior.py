@@ -368,7 +368,7 @@ def _fit_survival(
     pooled: Sites,
     outputs: Sequence[OutputPosterior],
 ) -> Gate | None:
-    """Return the gate between the runs that succeed and those that fail, if the reference has both."""
+    """Return the gate between the runs that succeed and those that fail, if any matter."""
     gate = None
     for level, own in runs.items():
         failed = np.vstack([own.sites.values[:0], *evidence.failed[level]])

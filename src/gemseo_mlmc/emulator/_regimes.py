@@ -46,6 +46,9 @@ _SLACK = 0.4
 _PLAIN_GAP = 0.1
 """A gap of this share of an output's range is a jump, whatever the finer levels say."""
 
+_CLOSE = 0.05
+"""Regimes hold up at a finer level whose held-out errors are below this share of its spread."""
+
 _BLUR = 0.3
 """How far from the gate a run of unsure regime may be, in deviations of the margin."""
 
@@ -329,7 +332,7 @@ class ScalarFitter:
         return RegimePosterior(runs, level, gate, parts, {level: is_upper}, self.pooled)
 
     def _holds_up(self, regimes: RegimePosterior) -> bool:
-        """Tell whether the finer levels have the regimes too, as a coarse mesh has its own steps."""
+        """Tell whether the finer levels have the regimes too: a coarse mesh has its own steps."""
         first, *finer = regimes.is_upper
         outputs = regimes.runs[first].outputs
         lower, upper = (outputs[regimes.is_upper[first] == side] for side in (0, 1))
@@ -343,7 +346,7 @@ class ScalarFitter:
             for one in (regimes, smooth)
         ]
         own, plain = (np.median(np.abs(np.hstack(part))) for part in errors)
-        return bool(own <= plain)
+        return bool(own <= max(plain, _CLOSE * outputs.std()))
 
     def _climb(self, first: RegimePosterior, runs: Runs, depth: int) -> RegimePosterior:
         """Return the regimes of all the levels, given those of the cheapest that has some."""

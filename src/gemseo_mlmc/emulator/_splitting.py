@@ -1,6 +1,6 @@
 """Which of two regimes each run of a level is in.
 
-Linear regressions on a few functions stand in for the Gaussian processes here, as many splits are tried.
+Many splits are tried, so linear regressions stand in for the Gaussian processes here.
 """
 
 from __future__ import annotations

@@ -22,6 +22,7 @@ from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.execution.slurm._workers import SlurmWorkers
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import Runs, SeriesKey
+from gemseo_mlmc.runs.files._fill_values import FILL_ADVICE, blank_fill_values
 
 _MAX_TASK_VALUES = 2**22
 _HOPELESS_COUNT = 20
@@ -312,8 +313,16 @@ class Evaluator:
         """Return the runs that are final, and queue the failures to try again."""
         hierarchy = self._hierarchy
         rows = job.rows[: len(results.durations)]
-        outputs = hierarchy.add_derived(job.inputs[: len(rows)], results.outputs)
+        own = blank_fill_values(results.outputs, self._settings.fill_values)
+        outputs = hierarchy.add_derived(job.inputs[: len(rows)], own)
         reasons = dict(results.failures)
+        if own is not results.outputs:
+            is_fill = np.isnan(own) & ~np.isnan(results.outputs)
+            for row in np.flatnonzero(
+                is_fill.any(1) & hierarchy.find_failures(outputs)
+            ):
+                value = results.outputs[row][is_fill[row]][0]
+                reasons[int(row)] = f"an output is {value:.10g}. {FILL_ADVICE}"
         for row in np.flatnonzero(hierarchy.find_failures(outputs)).tolist():
             reasons.setdefault(row, hierarchy.explain_failure(outputs[row]))
         final: Array | slice = slice(None)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 import threading
 from collections import deque
 from collections.abc import Sequence
 from concurrent import futures
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any, Protocol
@@ -28,6 +30,9 @@ _MAX_RESIDENT = 128
 
 _MAX_LOSSES = 5
 """How often a task is sent again after Dask lost or cancelled it."""
+
+_FETCH_TIME = 300.0
+"""The seconds after which a result that Dask cannot deliver is lost."""
 
 _RESIZE_PERIOD = 0.25
 
@@ -142,12 +147,13 @@ class ExecutorWorkers:
     ):
         self._models = models
         self._timeout = timeout
-        self._is_dask = find_client(executor) is not None
-        is_client = hasattr(executor, "get_executor")
-        self._executor = executor.get_executor() if is_client else executor
+        self._executor = executor
+        self._client = find_client(executor)
+        self._is_dask = self._client is not None
+        self._has_ended = threading.Event()
         self._token = uuid4().hex
         self._payloads: dict[int, bytes | LevelModel] = {}
-        self._running: dict[futures.Future[Any], _Submission] = {}
+        self._running: dict[Any, _Submission] = {}
         self._waiting: deque[_Submission] = deque()
         self._relief: ProcessWorkers | None = None
         self._durations: deque[float] = deque(maxlen=16)
@@ -192,10 +198,12 @@ class ExecutorWorkers:
             self._payloads[task.level] = model if is_local else dump_model(model)
         payload = self._payloads[task.level] if job.with_model else None
         token = f"{self._token}/{task.level}"
-        # Dask would answer a task that it has seen with its former outcome.
-        options = {"pure": False} if self._is_dask else {}
+        options = {}
+        if self._is_dask:
+            # Dask would answer a task that it has seen with its former outcome.
+            options = {**getattr(self._executor, "_kwargs", {}), "pure": False}
         try:
-            future = self._executor.submit(
+            future = (self._client or self._executor).submit(
                 _run_remotely,
                 token,
                 task,
@@ -208,6 +216,7 @@ class ExecutorWorkers:
             self._relieve(job)
         else:
             self._running[future] = job
+            future.add_done_callback(lambda _: self._has_ended.set())
 
     def _relieve(self, job: _Submission) -> None:
         """Go on without an executor that a crash has broken for good."""
@@ -218,9 +227,10 @@ class ExecutorWorkers:
 
     def collect(self, block: bool) -> list[tuple[Any, Results]]:
         ended = [] if self._relief is None else self._relief.collect(block)
-        patience = _RESIZE_PERIOD if block else 0
-        done, _ = futures.wait(self._running, patience, futures.FIRST_COMPLETED)
-        for future in done:
+        if block and self._running:
+            self._has_ended.wait(_RESIZE_PERIOD)
+        self._has_ended.clear()
+        for future in [future for future in self._running if future.done()]:
             job = self._running.pop(future)
             results = self._read(future, job)
             if results is not None:
@@ -229,15 +239,15 @@ class ExecutorWorkers:
         self._resize()
         return ended
 
-    def _read(self, future: futures.Future[Any], job: _Submission) -> Results | None:
+    def _read(self, future: Any, job: _Submission) -> Results | None:
         """Return the outcome of a task, or have it sent again."""
         try:
-            results = future.result()
+            results = future.result(_FETCH_TIME)
         except futures.BrokenExecutor:
             self._relieve(job)
         except OutputError:
             raise
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             if type(error).__name__ != "KilledWorker":
                 # A worker that leaves with a result gives one of several errors.
                 if not self._is_dask or job.n_losses >= _MAX_LOSSES:
@@ -259,6 +269,10 @@ class ExecutorWorkers:
         for future in self._running:
             future.cancel()
         kill_programs(self._token)
+        if self._is_dask and self._running:
+            # Dask cannot interrupt a task, and its cluster may be gone already.
+            with suppress(Exception):
+                self._client.run(kill_programs, self._token)
         self._running.clear()
         self._waiting.clear()
         if self._relief is not None:

@@ -242,10 +242,11 @@ class Hierarchy:
         for name, own in zip(self.names, inputs):
             missed = {given.lower() for given in self._given - own}
             if alike := sorted(k for k in own - self._given if k.lower() in missed):
-                warn(
-                    f'The level "{name}" keeps the default value of {quote(alike)}, '
-                    "whose name differs from a variable's by its case alone."
+                msg = (
+                    f'The level "{name}" would keep the default value of {quote(alike)}, '
+                    "whose name differs from a variable's by its case alone: rename one."
                 )
+                raise ValueError(msg)
         ignored = sorted(set(self.input_sizes) - inputs[-1] - unused)
         if ignored:
             warn(

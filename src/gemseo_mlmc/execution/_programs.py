@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import subprocess
@@ -10,10 +11,13 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from time import monotonic, sleep
 from typing import IO
 from uuid import uuid4
 
 import psutil
+
+from gemseo_mlmc._messages import LOGGER
 
 _MARK = "GEMSEO_MLMC_RUN"
 """The environment variable by which a program's orphans are known as its own."""
@@ -23,6 +27,7 @@ _PROGRAMS: dict[int, str] = {}
 
 _THREAD = threading.local()
 
+_PATIENCE = 60.0
 _TAIL_SIZE = 1500
 _TAIL_LINES = 10
 
@@ -91,6 +96,43 @@ def start_guard() -> Iterator[Callable[[int], object]]:
             guard.kill()
 
 
+def _list_orphans(mark: str, earlier: set[int]) -> list[psutil.Process]:
+    orphans = []
+    for pid in set(psutil.pids()) - earlier:
+        with suppress(psutil.Error):
+            if _get_mark(process := psutil.Process(pid)) == mark:
+                orphans.append(process)
+    return orphans
+
+
+def _wait_for_orphans(
+    mark: str, earlier: set[int], deadline: float, must_end: bool
+) -> None:
+    """Wait for what a program has left running: a launcher may return before its solver."""
+    start = monotonic()
+    owner = getattr(_THREAD, "owner", "")
+    is_told = False
+    orphans = _list_orphans(mark, earlier)
+    try:
+        while orphans and monotonic() < deadline:
+            _PROGRAMS.update({orphan.pid: owner for orphan in orphans})
+            sleep(min(0.01 + (monotonic() - start) / 20, 2))
+            for orphan in orphans:
+                _PROGRAMS.pop(orphan.pid, None)
+            if not is_told and monotonic() > start + _PATIENCE:
+                is_told = True
+                pids = [orphan.pid for orphan in orphans]
+                LOGGER.warning(
+                    "A run waits for the processes %s, which it has started.", pids
+                )
+            orphans = _list_orphans(mark, earlier)
+    finally:
+        for orphan in orphans:
+            kill_tree(orphan.pid)
+    if orphans and must_end:
+        raise subprocess.TimeoutExpired(mark, deadline - start)
+
+
 def run_program(
     arguments: Sequence[str],
     folder: Path,
@@ -99,7 +141,7 @@ def run_program(
     timeout: float | None,
     guard: Callable[[int], object],
 ) -> int:
-    """Run a program with no shell, and return its exit code.
+    """Run a program with no shell, and return its exit code once all that it started has ended.
 
     Args:
         arguments: The program and its arguments.
@@ -109,10 +151,13 @@ def run_program(
         timeout: The seconds after which it is killed, and ``TimeoutExpired`` is raised.
         guard: What :func:`start_guard` yields.
     """
+    mark = uuid4().hex
+    earlier = set(psutil.pids())
+    deadline = monotonic() + (timeout or math.inf)
     process = subprocess.Popen(
         arguments,
         cwd=folder,
-        env={**os.environ, **environment, "PWD": str(folder), _MARK: uuid4().hex},
+        env={**os.environ, **environment, "PWD": str(folder), _MARK: mark},
         stdin=subprocess.DEVNULL,
         stdout=logs[0],
         stderr=logs[1],
@@ -121,7 +166,9 @@ def run_program(
     try:
         guard(process.pid)
         _PROGRAMS[process.pid] = getattr(_THREAD, "owner", "")
-        return process.wait(timeout)
+        code = process.wait(timeout)
+        _wait_for_orphans(mark, earlier, monotonic() if code else deadline, code == 0)
+        return code
     finally:
         _PROGRAMS.pop(process.pid, None)
         if process.returncode is None:

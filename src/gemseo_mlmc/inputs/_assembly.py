@@ -16,6 +16,7 @@ from gemseo_mlmc._gemseo import ParameterSpace, add_openturns_variable, set_copu
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc.inputs._corrections import create_finite_law
 from gemseo_mlmc.inputs._declarations import Categorical, Seed
+from gemseo_mlmc.inputs._foreign import tame
 
 _TAIL = 1e-14
 
@@ -25,7 +26,7 @@ class _Adapter(ot.PythonDistribution):
 
     def __init__(self, law: Any) -> None:
         super().__init__(1)
-        self._law = law
+        self._law = law = tame(law)
         self._ends = [float(law.ppf(level)) for level in (_TAIL, 1 - _TAIL)]
 
     def __deepcopy__(self, _: Any) -> _Adapter:
@@ -60,11 +61,17 @@ class _Adapter(ot.PythonDistribution):
 
     def getMean(self) -> list[float]:
         # GEMSEO starts a variable at its mean, which a heavy tail may lack.
-        mean = float(self._law.mean())
-        return [mean] if np.isfinite(mean) else self.computeQuantile(0.5)
+        with np.errstate(invalid="ignore"):
+            mean = float(self._law.mean())
+        return (
+            [mean]
+            if self._ends[0] <= mean <= self._ends[1]
+            else self.computeQuantile(0.5)
+        )
 
     def getStandardDeviation(self) -> list[float]:
-        return [float(self._law.std())]
+        with np.errstate(invalid="ignore"):
+            return [float(self._law.std())]
 
     def isDiscrete(self) -> bool:
         return hasattr(self._law, "pmf")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from gemseo_mlmc._limits import MAX_LABELS
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 
@@ -55,11 +57,14 @@ class Categorical:
                 else list(chances)
             )
             pairs = [(label, 1 / len(labels)) for label in labels]
+        if len(pairs) > MAX_LABELS:
+            msg = f"A category has {len(pairs)} labels; the limit is {MAX_LABELS}."
+            raise ValueError(msg)
         for label, chance in pairs:
             _check_case(label, chance)
         self.labels = tuple(str(label) for label, _ in pairs)
-        texts = [" ".join(label.split()) for label in self.labels]
-        if twice := {text for text in texts if texts.count(text) > 1}:
+        texts = Counter(" ".join(label.split()) for label in self.labels)
+        if twice := {text for text, count in texts.items() if count > 1}:
             msg = f"The labels {quote(sorted(twice))} of a category are repeated."
             raise ValueError(msg)
         weights = np.array([chance for _, chance in pairs], dtype=float)
@@ -131,6 +136,9 @@ class Measured:
 
     column: str | Sequence[str] | None = None
     """The header of the column, or of each, if it is not the name of the input."""
+
+    unit: str | Sequence[str] = ()
+    """The unit of the input, or of each. A header that has another is refused."""
 
     bounds: Bounds | Sequence[Bounds | None] | None = None
     """The limits that the input cannot pass, with ``None`` where it has none.

@@ -223,12 +223,21 @@ def _temper(log_weights: Array) -> tuple[Array, bool]:
 
 
 def sample_posterior(
-    family: LawFamily, values: Array, bounds: tuple[float, float]
+    family: LawFamily,
+    values: Array,
+    bounds: tuple[float, float],
+    censored: Array | None = None,
 ) -> Particles:
     """Return the posterior of a family, by adaptive importance sampling.
 
     A Student proposal is fitted to the weighted points of the one before (Cappé et al.,
     2008). The points are one fixed net, so the result depends on the values alone.
+
+    Args:
+        family: The family.
+        values: The exact measurements.
+        bounds: The limits of the input.
+        censored: A row of values that the input is beyond, and a row of the sides, -1 or 1.
     """
     y = np.log(values) if family.is_logarithmic else values
     centre, spread = (0.0, y.mean()) if family is PARETO else (y.mean(), y.std())
@@ -247,6 +256,11 @@ def sample_posterior(
     for _ in range(_N_ADAPTATIONS):
         points = mean + steps @ root.T
         log_likelihoods = standardized.evaluate(points * prior, x, True) @ counts
+        if censored is not None and censored.size:
+            (limits, sides), repeats = np.unique(censored, axis=1, return_counts=True)
+            levels = standardized.evaluate(points * prior, limits, False)
+            chances = np.where(sides < 0, levels, 1 - levels).clip(1e-300)
+            log_likelihoods += np.log(chances) @ repeats * (1 - _DISCOUNT / len(values))
         log_weights = (
             np.nan_to_num(log_likelihoods, nan=-1e300, neginf=-1e300)
             + _normal(points, points, True).sum(1)

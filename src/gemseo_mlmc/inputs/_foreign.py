@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import openturns as ot
@@ -29,6 +32,63 @@ class _RandomVariable:
     def stats(self, _: str) -> tuple[Array, Array]:
         """Return the skewness and the excess kurtosis."""
         return self._variable.skewness(), self._variable.kurtosis() - 3
+
+
+_MAX_SUMMED = 2**20
+"""The most masses of a discrete law that are added up."""
+
+_TAILS = 10.0 ** -np.arange(15, 3, -1)
+
+
+class _Tamed:
+    """A frozen law whose quantiles SciPy finds by a search, which fails far out in a tail."""
+
+    def __init__(self, law: Any) -> None:
+        self._law = law
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._law, name)
+
+    @cached_property
+    def _reach(self) -> list[float]:
+        """The levels between which the search succeeds."""
+
+        def is_found(level: float) -> bool:
+            with suppress(ValueError, RuntimeError), catch_warnings():
+                simplefilter("ignore")
+                return bool(np.isfinite(self._law.ppf(level)))
+            return False
+
+        return [next(filter(is_found, ends), 0.5) for ends in (_TAILS, 1 - _TAILS)]
+
+    @cached_property
+    def _levels(self) -> Array:
+        """The distribution function of a discrete law at its first values."""
+        return self._law.pmf(self._law.support()[0] + np.arange(_MAX_SUMMED)).cumsum()
+
+    def ppf(self, levels: Array) -> Array:
+        if not hasattr(self._law, "pmf"):
+            return self._law.ppf(np.clip(levels, self._reach[0], self._reach[1]))
+        return self._law.support()[0] + self._levels.searchsorted(
+            np.minimum(levels, self._levels[-1])
+        )
+
+
+def tame(law: Any) -> Any:
+    """Return a law whose quantiles take little time and memory, at any level."""
+    kinds: Any = stats.rv_continuous, stats.rv_discrete
+    family: Any = type(getattr(law, "dist", None))
+    if isinstance(law, _Tamed) or not issubclass(family, kinds):
+        return law
+    low, high = law.support()
+    is_summed = family._ppf is kinds[1]._ppf and np.isfinite(low) and np.isinf(high)
+    is_searched = issubclass(family, kinds[0]) and (
+        family._ppf is kinds[0]._ppf or family._cdf is kinds[0]._cdf
+    )
+    is_heavy = is_summed and law.pmf(low + 10**4) > 1e-18
+    return _Tamed(law) if is_heavy or is_searched else law
 
 
 def _split_frozen(law: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri, softmax
+from scipy.special import betaincinv, gammaincinv, ndtri, softmax
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._families import FAMILIES, PARETO, sample_posterior
@@ -147,7 +147,34 @@ def _draw_empirical(values: Array, bounds: Support, size: int) -> Distributions:
     return compute_levels
 
 
-def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDraws:
+def _find_atom(values: Array, bounds: Support) -> Array:
+    """Return a mask of the values on a bound, if they are more than rounding would put there."""
+    distinct, counts = np.unique(values, return_counts=True)
+    for end, nearest in ((0, slice(1, 4)), (-1, slice(-4, -1))):
+        is_piled = counts[end] >= max(3 * counts[nearest].max(), len(values) / 20, 3)
+        if distinct[end] == bounds[end] and is_piled and len(distinct) > _MIN_TAIL:
+            return values == distinct[end]
+    return np.zeros(len(values), bool)
+
+
+def _add_atom(others: LawDraws, is_atom: Array, place: float, width: float) -> LawDraws:
+    """Return laws that have a mass on a bound, whose share has Jeffreys' posterior.
+
+    The mass is spread over a width that is next to nothing, and is negative at an upper bound.
+    """
+    strata = (create_generator("atom").permutation(N_DRAWS) + 0.5) / N_DRAWS
+    shares = betaincinv(is_atom.sum() + 0.5, (~is_atom).sum() + 0.5, strata)[:, None]
+
+    def compute_levels(x: Array) -> Array:
+        ramp = ((x - min(place, place + width)) / abs(width)).clip(0, 1)
+        return shares * ramp + (1 - shares) * others.compute_levels(x)
+
+    return LawDraws([compute_levels], others.shares)
+
+
+def draw_laws(
+    values: Array, families: Sequence[str], bounds: Support, sides: Array | None
+) -> LawDraws:
     """Return ``N_DRAWS`` laws from the posterior.
 
     Args:
@@ -155,7 +182,19 @@ def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDra
         families: The names of the families, which may include ``EMPIRICAL``; if empty,
             all that suit the bounds.
         bounds: The limits of the input.
+        sides: -1 or 1 where the input is only known to be below or above its value. A store
+            of release 0.4.0 has none, and its table of quantiles has no mass on a bound.
     """
+    censored = np.empty((2, 0))
+    if sides is not None:
+        sides = np.asarray(sides)
+        is_atom = (sides == 0) & _find_atom(values, bounds)
+        if is_atom.any():
+            others = draw_laws(values[~is_atom], families, bounds, sides[~is_atom])
+            place = values[is_atom][0]
+            return _add_atom(others, is_atom, place, 1e-9 * (values.mean() - place))
+        censored = np.array([values, sides])[:, sides != 0]
+        values = values[sides == 0]
     values = _spread_ties(values, bounds)
     if not families:
         # A Weibull law of little spread is a mirrored Gumbel one.
@@ -167,12 +206,16 @@ def draw_laws(values: Array, families: Sequence[str], bounds: Support) -> LawDra
         ] + [EMPIRICAL]
     names = [name for name in families if name != EMPIRICAL]
     free = np.clip(np.log(len(values) / _FEW) / np.log(_MANY / _FEW), 0, 1)
+    if censored.size and not names:
+        raise ValueError(
+            'Readings such as "<7" need a family of laws, and not "empirical" alone.'
+        )
     if not names:
         free = 1.0
-    elif EMPIRICAL not in families:
+    elif EMPIRICAL not in families or censored.size:
         free = 0.0
     posteriors = {
-        name: sample_posterior(FAMILIES[name], values, bounds)
+        name: sample_posterior(FAMILIES[name], values, bounds, censored)
         for name in (names if free < 1 else ())
     }
     evidences = [posterior.log_evidence for posterior in posteriors.values()]

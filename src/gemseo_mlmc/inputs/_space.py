@@ -21,7 +21,7 @@ from gemseo_mlmc._gemseo import (
     had_copula,
 )
 from gemseo_mlmc._interrupts import interruptible
-from gemseo_mlmc._messages import quote, warn
+from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._assembly import create_category_law
 from gemseo_mlmc.inputs._copulas import MixtureCopula, select_copula
@@ -33,6 +33,7 @@ from gemseo_mlmc.inputs._corrections import (
     list_stages,
 )
 from gemseo_mlmc.inputs._declarations import Categorical, Seed
+from gemseo_mlmc.inputs._foreign import tame
 from gemseo_mlmc.inputs._measured import MeasuredInputs, gather_measured
 from gemseo_mlmc.inputs._tabulated import MeasuredLaw
 
@@ -71,6 +72,7 @@ class Marginal:
         if self.is_seed:
             distribution = Seed.law
         self.is_measured = isinstance(distribution, MeasuredLaw)
+        distribution = tame(distribution)
         self.distribution = distribution
         self.is_scipy = hasattr(distribution, "ppf")
         self._is_narrow = False
@@ -106,7 +108,8 @@ class Marginal:
         """Return the mean and the standard deviation, which a heavy tail may lack."""
         law = self.distribution
         if self.is_scipy:
-            return float(law.mean()), float(law.std())
+            with np.errstate(invalid="ignore"):
+                return float(law.mean()), float(law.std())
         if self._grid is not None:
             values, weights = self._grid
             mean = float(weights @ values)
@@ -168,15 +171,16 @@ class Marginal:
         return float(ndtri(np.clip(0.5, level - mass, level).clip(1e-15, 1 - 1e-15)))
 
 
-def warn_of_deterministic(space: ParameterSpace, given: Container[str]) -> None:
-    """Name the variables of a space that are not random, unless the levels are given them."""
+def refuse_deterministic(space: ParameterSpace, given: Container[str]) -> None:
+    """Refuse the variables of a space that are not random, unless the levels are given them."""
     if ignored := [
         name for name in get_deterministic_names(space) if name not in given
     ]:
-        warn(
-            f"The variables {quote(ignored)} of the space are not random, and are "
-            "ignored: the levels keep their default values."
+        msg = (
+            f"The variables {quote(ignored)} of the space are not random, and the levels would "
+            "not get their values. Remove them, or give them as numbers to create_uncertain_space."
         )
+        raise ValueError(msg)
 
 
 class InputSpace:
@@ -212,10 +216,11 @@ class InputSpace:
             self.copula = joint.getCopula()
             self._check_copula()
         elif had_copula(space) and self.dimension > 1:
-            warn(
-                "The inputs are taken as independent: GEMSEO dropped their dependence when "
-                "a variable was added or removed. Give them all to create_uncertain_space."
+            msg = (
+                "GEMSEO dropped the dependence of the inputs when a variable was added or "
+                "removed. Give them all to create_uncertain_space."
             )
+            raise ValueError(msg)
 
     @classmethod
     def assemble(

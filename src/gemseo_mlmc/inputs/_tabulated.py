@@ -93,6 +93,7 @@ class MeasuredLaw(Tabulated):
         law: str | Sequence[str] | None = None,
         bounds: Sequence[float | None] | None = None,
         group: str = "",
+        sides: Array | None = None,
     ) -> MeasuredLaw:
         """Return the law of some measurements.
 
@@ -102,13 +103,16 @@ class MeasuredLaw(Tabulated):
             law: The families, as :class:`.Measured` takes them.
             bounds: The limits, likewise.
             group: A key that the inputs that were measured together share.
+            sides: -1 or 1 where the input is only known to be below or above the value.
         """
-        _check_values(name, values)
+        sides = np.zeros(len(values), int) if sides is None else sides
+        _check_values(name, values[sides == 0])
         _warn_of_outliers(name, values)
-        _warn_of_steps(name, values)
+        if law is None:
+            _check_steps(name, values[sides == 0])
         limits = _read_bounds(name, values, bounds)
         families = _read_families(name, law, values)
-        draws = draw_laws(values, families, limits)
+        draws = draw_laws(values, families, limits, sides)
         quantiles = draws.compute_quantiles(SCORES, values, limits)
         fine = PchipInterpolator(SCORES, quantiles)(_FINE)
         mean = float(_WEIGHTS @ fine)
@@ -123,6 +127,7 @@ class MeasuredLaw(Tabulated):
                 "shares": draws.shares,
                 "bounds": [x if np.isfinite(x) else None for x in limits],
                 "group": group,
+                "sides": sides,
             }
         )
         measured.levels = measured._tabulate(draws)
@@ -156,7 +161,9 @@ class MeasuredLaw(Tabulated):
     def levels(self) -> Array:
         """Each drawn law's distribution function at the quantiles, shaped (N_DRAWS, 449)."""
         bounds = _to_bounds(self.entry["bounds"])
-        return self._tabulate(draw_laws(self.values, self.entry["families"], bounds))
+        sides = self.entry.get("sides")
+        families = self.entry["families"]
+        return self._tabulate(draw_laws(self.values, families, bounds, sides))
 
     def _tabulate(self, draws: LawDraws) -> Array:
         levels = draws.compute_levels(self.quantiles)
@@ -223,10 +230,17 @@ def _warn_of_outliers(name: str, values: Array) -> None:
             )
 
 
-def _warn_of_steps(name: str, values: Array) -> None:
+def _check_steps(name: str, values: Array) -> None:
     distinct = np.unique(values)
     step = np.diff(distinct).min()
     if step > _COARSE * values.std() and 2 * len(distinct) <= len(values):
+        if not (distinct % 1).any():
+            msg = (
+                f'The measurements of "{name}" are only {len(distinct)} whole numbers. For '
+                "counts, give it a discrete law of SciPy's. For rounded readings, name a law, "
+                'as in law="empirical".'
+            )
+            raise ValueError(msg)
         warn(
             f'The measurements of "{name}" take only {len(distinct)} values. They are read '
             f"as those of a continuous input, rounded to {step:.3g}. If it takes no value "
@@ -265,7 +279,7 @@ def _read_families(name: str, law: Any, values: Array) -> list[str]:
         if family not in (*FAMILIES, EMPIRICAL):
             unknown = describe_unknown("law", given, [*FAMILIES, EMPIRICAL])
             raise ValueError(f'{unknown} It was given for the measured input "{name}".')
-        if family in FAMILIES and FAMILIES[family].is_positive and values.min() <= 0:
+        if family in FAMILIES and FAMILIES[family].is_positive and values.min() < 0:
             msg = (
                 f'A {family} law takes only positive values, and "{name}" was measured at '
                 f"{values.min():.6g}. Choose another law, or leave it out."

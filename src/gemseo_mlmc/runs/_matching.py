@@ -119,7 +119,10 @@ def match_rows(inputs: Sequence[Array]) -> tuple[Array, Array]:
 
 def can_repeat(values: Array) -> bool:
     """Tell whether points have so few digits that two random draws could be equal."""
-    distinct = np.unique(values, axis=0)
+    distinct, counts = np.unique(values, axis=0, return_counts=True)
+    # A table that was pasted twice has no point as often as random draws of a few values do.
+    if 2 * len(distinct) < len(values) and counts.max() > 3 and np.ptp(counts):
+        return True
     # The share of each column's values that lie within a few rounding steps of another.
     crowding = [
         np.mean(np.diff(np.sort(column)) < 10 * rounding.max())

@@ -118,8 +118,8 @@ class BaseMultilevelSettings(BaseSettings):
     )
     fill_values: float | tuple[float, ...] | None = Field(
         default=None,
-        description="The outputs that mark a failed run, such as -9999, in the tables "
-        "that runs and Study.tell take.",
+        description="The outputs that mark a failed run, from a level or in a table; by "
+        "default, the usual ones, such as -9999 and 1e30.",
     )
     max_time: Positive | None = Field(
         default=None,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._evidence import Evidence
+from gemseo_mlmc.emulator._gate import fill_region
 from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.estimation._estimator import Estimator
 from gemseo_mlmc.estimation._groups import Column, Group, level_key
@@ -133,7 +134,11 @@ def _publish(
     )
     blocks = [[pair] for pair in zip(runs.inputs, runs.outputs)]
     failed = [[inputs] if len(inputs) else [] for inputs in runs.failed_inputs]
-    evidence = replace(Evidence.create(runs.output_sizes, blocks), failed=failed)
+    evidence = replace(
+        Evidence.create(runs.output_sizes, blocks),
+        failed=failed,
+        failures_exceed=runs.failures_exceed,
+    )
     return MultilevelStatistics(estimator, record, evidence, space)
 
 
@@ -192,7 +197,19 @@ def estimate_from_runs(
     return _publish(estimator, levels, costs, warnings, False)
 
 
-def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
+def _is_sweep(points: Array) -> bool:
+    """Tell whether points are a full grid, or go by equal steps or ratios along an input."""
+    # A column of distinct whole numbers only names the points.
+    columns = [x for x in points.T if (x % 1).any() or len(np.unique(x)) < len(x)]
+    counts = [n for x in columns if (n := len(np.unique(x))) > 1]
+    if len(counts) > 1 and np.prod(counts, dtype=float) == len(points):
+        return True
+    scales = [*columns, *(np.log(x) for x in columns if x.min() > 0)]
+    steps = [np.diff(x) for x in scales]
+    return len(points) > 4 and any(np.ptp(x) < 0.1 * abs(x.mean()) for x in steps)
+
+
+def _check_runs(runs: UserRuns) -> None:
     """Refuse runs that cannot be averaged, or matched by their inputs."""
     points = runs.inputs[-1]
     others = runs.inputs[:-1]
@@ -207,13 +224,12 @@ def _check_runs(runs: UserRuns, warnings: list[str]) -> None:
     if len(points) < 2:
         msg = f'The reference, "{name}", has fewer than two complete rows.'
         raise ValueError(msg)
-    counts = [len(np.unique(column)) for column in points.T]
-    is_factorial = np.prod(counts, dtype=float) == len(points)
-    if is_factorial and len(counts) > 1 and min(counts) > 1:
-        warnings.append(
-            f'The points of "{name}" form a grid, so their average holds only if each is '
-            "as likely as the others. Give uncertain_space= to weigh them."
+    if _is_sweep(points):
+        msg = (
+            f'The points of "{name}" are a sweep or a grid, and no random sample, so their '
+            "average would be wrong. Give uncertain_space=, which takes runs at any points."
         )
+        raise ValueError(msg)
     if others and len(np.unique(points, axis=0)) < 0.9 * len(points):
         msg = (
             f'The points of "{name}" repeat in the columns {quote(runs.input_sizes)}, so '
@@ -227,7 +243,7 @@ def _average(
     runs: UserRuns, costs: Sequence[float] | None, warnings: list[str]
 ) -> MultilevelStatistics:
     """Return the statistics of runs that should be at random points."""
-    _check_runs(runs, warnings)
+    _check_runs(runs)
     inputs = list(runs.inputs)
     outputs = list(runs.outputs)
     for level, failed in enumerate(runs.failed_inputs[:-1]):
@@ -261,6 +277,7 @@ def estimate_from_data(
     fill_values: float | Sequence[float] | None = None,
     axes: Mapping[str, Any] | None = None,
     units: Mapping[str, str] | None = None,
+    on_failure: Literal["raise", "skip", "exceed"] = "raise",
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
 
@@ -279,11 +296,13 @@ def estimate_from_data(
         output_names: The outputs.
         costs: The cost of a run of each level, to report the gain over Monte Carlo.
         uncertain_space: The distribution of the inputs.
-        fill_values: The outputs that mark a failed run, such as -9999. A value that looks
-            like one gets a warning, unless this is an empty list.
+        fill_values: The outputs that mark a failed run, by default the usual ones, such as
+            -9999. Another value that looks like one gets a warning, unless this is empty.
         axes: The abscissas of the outputs that are curves, as in the settings. Such an
             output may end in blanks, or be one column of :class:`.Curve`.
         units: The units of the variables, as in the settings.
+        on_failure: What to make of failed runs that lie in one region, as in the settings.
+            Scattered ones are left out.
 
     Returns:
         The statistics, each with its error.
@@ -300,10 +319,20 @@ def estimate_from_data(
             )
             raise ValueError(msg)
         inputs = list(space.sizes)
-    labels = BaseMultilevelSettings(axes=dict(axes or {}), units=dict(units or {}))
+    labels = BaseMultilevelSettings(
+        axes=dict(axes or {}), units=dict(units or {}), on_failure=on_failure
+    )
     points = get_points(labels.axes)
     runs = read_levels(
-        tables, inputs, outputs, warnings, space, fill_values, None, points
+        tables,
+        inputs,
+        outputs,
+        warnings,
+        space,
+        fill_values,
+        None,
+        points,
+        labels.units,
     )
     check_axes(points, runs.output_sizes, "the tables")
     n_levels = len(runs.names)
@@ -314,22 +343,31 @@ def estimate_from_data(
         raise ValueError(msg)
     has_order = isinstance(tables, Mapping) or not runs.is_named or runs.indices
     if n_levels > 1 and not has_order:
-        if len(runs.inputs[-1]) >= len(runs.inputs[-2]):
-            msg = (
-                f'The column "level" does not tell which of {quote(runs.names)} is the '
-                "reference. Number the levels, or give one table a level."
-            )
-            raise ValueError(msg)
-        warnings.append(
-            f'The level "{runs.names[-1]}" has the fewest rows, so it was taken as the '
-            "reference. To choose, number the levels."
+        msg = (
+            f'The column "level" does not tell which of {quote(runs.names)} is the '
+            "reference. Number the levels, or give one table a level."
         )
+        raise ValueError(msg)
+    done, failed = runs.inputs[-1], runs.failed_inputs[-1]
+    if (
+        on_failure == "raise"
+        and len(failed) > 1
+        and len(done)
+        and fill_region(failed, done)
+    ):
+        msg = (
+            f'{len(failed)} runs of the reference, "{runs.names[-1]}", have no output, and lie '
+            'in one region of the inputs. Give on_failure="exceed" if they have passed every '
+            'limit, or "skip" for the statistics of the other runs.'
+        )
+        raise ValueError(msg)
     *counts, last = map(len, runs.inputs)
     if counts and last > max(counts) > 0:
         warnings.append(
             f'The last level, "{runs.names[-1]}", has the most rows: the order may be '
             "reversed. The statistics are those of the last level."
         )
+    runs = replace(runs, failures_exceed=on_failure == "exceed")
     if space is None:
         statistics = _average(runs, costs, warnings)
     else:

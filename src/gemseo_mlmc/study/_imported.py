@@ -155,6 +155,7 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         context.settings.fill_values,
         hierarchy.names[-1],
         hierarchy.axes,
+        context.settings.units,
     )
 
 

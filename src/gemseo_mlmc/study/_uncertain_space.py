@@ -18,6 +18,7 @@ from gemseo_mlmc._gemseo import (
     set_copula,
 )
 from gemseo_mlmc._interrupts import interruptible
+from gemseo_mlmc._limits import MAX_INPUTS
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._assembly import add_variable
@@ -57,8 +58,12 @@ def _add_named(
 
 def _fit(names: Sequence[str], entry: Measured) -> tuple[list[Any], Any]:
     """Return the laws and the copula of inputs that were measured together."""
-    values = read_measurements(entry.values, names, entry.column)
-    group = quote(names) * (len(names) > 1)
+    units = [entry.unit] * len(names) if isinstance(entry.unit, str) else entry.unit
+    values, sides = read_measurements(entry.values, names, entry.column, units)
+    group = quote(names) if len(names) > 1 else ""
+    if group and sides.any():
+        msg = f'The inputs {group} were measured together, and cannot have readings such as "<7".'
+        raise ValueError(msg)
     bounds: Any = entry.bounds
     has_pairs = isinstance(bounds, (list, tuple)) and any(map(np.ndim, bounds))
     if has_pairs and len(bounds) != len(names):
@@ -66,7 +71,12 @@ def _fit(names: Sequence[str], entry: Measured) -> tuple[list[Any], Any]:
         raise ValueError(msg)
     laws = [
         MeasuredLaw.fit(
-            name, column, entry.law, bounds[k] if has_pairs else bounds, group
+            name,
+            column,
+            entry.law,
+            bounds[k] if has_pairs else bounds,
+            group,
+            sides[:, k],
         )
         for k, (name, column) in enumerate(zip(names, values.T))
     ]
@@ -156,8 +166,8 @@ def create_uncertain_space(
 
     Args:
         laws: For each input, a law of SciPy's or OpenTURNS', a constant, a
-            :class:`.Categorical`, a :class:`.Measured`, a :class:`.Seed`, or the name of a distribution of
-            GEMSEO's and its parameters, such as
+            :class:`.Categorical`, a :class:`.Measured`, a :class:`.Seed`, or the name of a
+            distribution of GEMSEO's and its parameters, such as
             ``("OTNormalDistribution", {"mu": 50.0, "sigma": 5.0})``. A list of laws makes
             a vector. A tuple of names takes a joint law, or measurements made together.
         correlation: The correlation of the normal scores of pairs of inputs, or a
@@ -183,6 +193,9 @@ def create_uncertain_space(
                 f"The inputs {quote(names)} need a law of dimension {len(names)}; "
                 f"got one of dimension {len(marginals)}."
             )
+            raise ValueError(msg)
+        if space.dimension + len(marginals) > MAX_INPUTS:
+            msg = f"With {quote(names)}, the inputs are over the limit of {MAX_INPUTS} components."
             raise ValueError(msg)
         if copula is not None:
             blocks[range(space.dimension, space.dimension + len(marginals))] = copula

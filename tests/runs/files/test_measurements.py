@@ -26,7 +26,7 @@ LINES = "\n".join(map(str, VALUES))
 )
 def test_files(tmp_path, text):
     (path := tmp_path / "coupons.csv").write_text(text)
-    assert read_measurements(path, ["young"], None).ravel().tolist() == VALUES
+    assert read_measurements(path, ["young"], None).values.ravel().tolist() == VALUES
 
 
 def test_tables_in_memory():
@@ -36,18 +36,21 @@ def test_tables_in_memory():
         ({"young": [0] * 5, "Rm": VALUES}, "Rm"),
         (np.array(VALUES)[:, None], None),
     ]:
-        assert read_measurements(source, ["young"], column).ravel().tolist() == VALUES
+        assert (
+            read_measurements(source, ["young"], column).values.ravel().tolist()
+            == VALUES
+        )
 
 
 def test_a_gap_is_named_and_takes_its_row():
     values = np.ma.masked_equal([[1, 2], [3, -99], [5, 6]], -99)
     with pytest.warns(MultilevelWarning, match="for want of a number: row 1"):
-        assert read_measurements(values, "ab", None).tolist() == [[1, 2], [5, 6]]
+        assert read_measurements(values, "ab", None).values.tolist() == [[1, 2], [5, 6]]
 
 
 def test_a_first_value_that_is_text_is_not_taken_for_a_unit(tmp_path):
-    (path := tmp_path / "coupons.csv").write_text(f"young\n>300\n{LINES}")
-    with pytest.raises(ValueError, match="holds text: '>300' in row 2"):
+    (path := tmp_path / "coupons.csv").write_text(f"young\n~300\n{LINES}")
+    with pytest.raises(ValueError, match="holds text: '~300' in row 2"):
         read_measurements(path, ["young"], None)
 
 

@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._limits import MAX_FORMULA
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._curves import get_points
+
+_NESTED = "The formula is nested too deeply: split it into several."
 
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply},
@@ -108,8 +111,11 @@ class Formula:
         axes: Mapping[str, Mapping[str, Any]],
         earlier: Mapping[str, Formula],
     ) -> None:
+        if len(text) > MAX_FORMULA:
+            msg = f"The formula has {len(text)} characters; the limit is {MAX_FORMULA}."
+            raise ValueError(msg)
         self._names = names
-        self._earlier = dict(earlier)
+        self._choices = list(earlier)
         self._axes = get_points(axes)
         self._known: dict[str, Value] = {"pi": (np.full((1, 1), np.pi), None)}
         for output, axis in axes.items():
@@ -119,9 +125,17 @@ class Formula:
             self._tree = ast.parse(
                 " ".join(text.replace("^", "**").split()), mode="eval"
             )
+        except (RecursionError, MemoryError):
+            raise ValueError(_NESTED) from None
         except SyntaxError as error:
             msg = f'The formula "{text}" cannot be read: {error.msg}.'
             raise ValueError(msg) from None
+        used = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
+        needed = used.union(*(earlier[name]._earlier for name in used & set(earlier)))
+        self._earlier: dict[str, Formula] = {
+            k: v for k, v in earlier.items() if k in needed
+        }
+        """The formulas that it rests on, even through others, in their order."""
         # A trial finds every mistake before a run is paid for.
         ones = {k: np.ones((1, len(self._axes.get(k, [0])))) for k in names}
         if self(ones).shape[1] > 1:
@@ -130,8 +144,18 @@ class Formula:
 
     def __call__(self, variables: Mapping[str, Array]) -> Array:
         """Return the output of some runs, shaped (n_runs, 1)."""
-        with np.errstate(all="ignore"):
-            values = self._compute(self._tree.body, variables)[0]
+        variables = dict(variables)
+        for name, formula in self._earlier.items():
+            variables[name] = formula._evaluate(variables)
+        return self._evaluate(variables)
+
+    def _evaluate(self, variables: Mapping[str, Array]) -> Array:
+        """Return the output, given the earlier formulas among the variables."""
+        try:
+            with np.errstate(all="ignore"):
+                values = self._compute(self._tree.body, variables)[0]
+        except RecursionError:
+            raise ValueError(_NESTED) from None
         n_runs = len(next(iter(variables.values())))
         return np.broadcast_to(values, (n_runs, values.shape[1]))
 
@@ -146,8 +170,8 @@ class Formula:
                 return np.full((1, 1), float(number)), None
             case ast.Name(name):
                 return self._look_up(name, variables)
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return apply(_OPERATORS[type(operator)], left, right)
+            case ast.BinOp(_, operator, _) if type(operator) in _OPERATORS:
+                return self._fold(node, variables)
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
                 return apply(_OPERATORS[type(sign)], operand)
             case ast.Subscript(ast.Name(name), ast.Constant(int() as index)):
@@ -168,13 +192,24 @@ class Formula:
         )
         raise ValueError(msg)
 
+    def _fold(self, node: ast.expr, variables: Mapping[str, Array]) -> Value:
+        """Compute a chain of operations from its left, so that a long sum needs no recursion."""
+        steps = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            steps.append((_OPERATORS[type(node.op)], node.right))
+            node = node.left
+        total = self._compute(node, variables)
+        for function, operand in reversed(steps):
+            other = self._compute(operand, variables)
+            axis = _share_axis([total, other])
+            total = function(total[0], other[0]), axis
+        return total
+
     def _look_up(self, name: str, variables: Mapping[str, Array]) -> Value:
-        if name in self._earlier:
-            return self._earlier[name](variables), None
-        if name in self._names:
+        if name in self._names or name in self._earlier:
             return variables[name], self._axes.get(name)
         if name not in self._known:
-            choices = [*self._names, *self._earlier, *self._known]
+            choices = [*self._names, *self._choices, *self._known]
             raise ValueError(describe_unknown("name", name, choices))
         return self._known[name]
 

@@ -99,7 +99,9 @@ def _read_input(values: dict[str, Any], directory: Path) -> tuple[Variable, Any]
         table = _Measured.model_validate(values)
         source = find_files(table.measured, directory)
         bounds = (table.minimum, table.maximum) if table.get_given(Bounded) else None
-        return table, Measured(source, table.law, column=table.column, bounds=bounds)
+        return table, Measured(
+            source, table.law, column=table.column, unit=table.unit or (), bounds=bounds
+        )
     if len(values.keys() & _KINDS) != 1:
         # A misspelt key is the likeliest cause, so it is looked for among all the keys.
         fields: Any = dict.fromkeys(

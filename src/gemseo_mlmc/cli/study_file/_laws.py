@@ -6,15 +6,17 @@ import math
 from collections.abc import Callable
 from functools import cache
 from inspect import signature
-from typing import Any
+from typing import Annotated, Any
 
+import numpy as np
 import openturns as ot
-from pydantic import create_model
+from pydantic import Field, create_model
 from scipy import stats
 
+from gemseo_mlmc._limits import MAX_INPUTS
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.cli.study_file._schema import Bounded, Variable
-from gemseo_mlmc.execution._validation import Count, Number, Positive, String
+from gemseo_mlmc.execution._validation import Expected, Number, Positive, String
 
 _POSITIVE = "std", "cov", "log_std", "shape", "scale", "alpha", "beta"
 
@@ -62,6 +64,11 @@ _LAWS: dict[str, list[Callable[..., Any]]] = {
         lambda log_mean, log_std, location=0.0: ot.LogNormal(
             log_mean, log_std, location
         ),
+    ],
+    "log10normal": [
+        lambda log_mean, log_std: ot.LogNormal(
+            *np.log(10) * np.array([log_mean, log_std])
+        )
     ],
     "loguniform": [
         lambda minimum, maximum: ot.LogUniform(math.log(minimum), math.log(maximum))
@@ -115,7 +122,14 @@ class Law(Variable):
     """An input that has a law; a subclass adds the parameters of one family."""
 
     law: String
-    size: Count | None = None
+    size: (
+        Annotated[
+            int,
+            Field(ge=1, le=MAX_INPUTS),
+            Expected(f"a whole number from 1 to {MAX_INPUTS}"),
+        ]
+        | None
+    ) = None
 
 
 @cache
@@ -192,7 +206,7 @@ def read_law(values: dict[str, Any]) -> tuple[Law, Any]:
     name = Law.model_validate({"law": values["law"]}).law
     if name.startswith("scipy."):
         return _read_scipy(name.rpartition(".")[2], values)
-    plain = "".join(filter(str.isalpha, name.lower())).replace("gaussian", "normal")
+    plain = "".join(filter(str.isalnum, name.lower())).replace("gaussian", "normal")
     for start, form in _OTHER_FORMS.items():
         if plain.startswith(start):
             raise ValueError(f'There is no law "{name}": write as in {form}.')

@@ -5,11 +5,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Container
 from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
+from gemseo_mlmc._limits import MAX_OUTPUT_SIZE
 from gemseo_mlmc.cli.study_file._formulas import Formula
 from gemseo_mlmc.cli.study_file._schema import (
     AnyTable,
@@ -20,8 +23,8 @@ from gemseo_mlmc.cli.study_file._schema import (
     refuse_top_keys,
     within,
 )
-from gemseo_mlmc.execution._validation import Count, Expected, Number, String
-from gemseo_mlmc.execution.command._readers import OutputReader
+from gemseo_mlmc.execution._validation import Expected, Number, String
+from gemseo_mlmc.execution.command._readers import REDUCTIONS, OutputReader
 from gemseo_mlmc.functionals._curves import read_axis
 
 
@@ -40,7 +43,11 @@ class _RegularGrid(_ListedGrid):
 
     start: Number
     stop: Number
-    points: Count = 51
+    points: Annotated[
+        int,
+        Field(ge=1, le=MAX_OUTPUT_SIZE),
+        Expected(f"a whole number from 1 to {MAX_OUTPUT_SIZE}"),
+    ] = 51
     log: Flag = False
 
     def list_points(self) -> Any:
@@ -75,10 +82,15 @@ class Outputs:
         tables: The table of each output, or its pattern.
         inputs: The names of the inputs.
         words: The units and the labels, to which those of the outputs are added.
+        named: The outputs that other tables name, and so need whole.
     """
 
     def __init__(
-        self, tables: dict[str, Any], inputs: Collection[str], words: Words
+        self,
+        tables: dict[str, Any],
+        inputs: Collection[str],
+        words: Words,
+        named: Container[str],
     ) -> None:
         self.readers: dict[str, dict[str, Any]] = {}
         """Where a command writes each output that the levels give."""
@@ -107,9 +119,39 @@ class Outputs:
                 "Name what the levels compute, as in "
                 "stress = { file = \"job.out\", pattern = 'STRESS =\\s*(\\S+)' }."
             )
-        for name, table in formulas.items():
+        texts = {name: table.formula for name, table in formulas.items()}
+        for name in self.readers.keys() - {*self.shown, *self.axes}:
+            if name not in named:
+                texts = self._reduce_early(name, texts)
+        for name, text in texts.items():
             with within(name):
-                self.derive(name, table.formula)
+                self.derive(name, text)
+
+    def _reduce_early(self, name: str, formulas: dict[str, str]) -> dict[str, str]:
+        """Have the reader reduce a list that is only ever reduced, and return the new formulas.
+
+        Its length may then differ between runs, as the nodes of a part do between meshes.
+        """
+        reader = self.readers[name]
+        is_list = reader.get("match") == "all" or (
+            "column" in reader and "row" not in reader
+        )
+        call = re.compile(rf"\b({'|'.join(REDUCTIONS)})\(\s*{re.escape(name)}\s*\)")
+        peak = re.compile(rf"\bmax\(\s*abs\(\s*{re.escape(name)}\s*\)\s*\)")
+        texts = {
+            k: peak.sub(f"max(max({name}), -min({name}))", x)
+            for k, x in formulas.items()
+        }
+        whole = " ".join(texts.values())
+        used = list(dict.fromkeys(call.findall(whole)))
+        is_needed = re.search(rf"\b{re.escape(name)}\b", call.sub("", whole))
+        if not (is_list and used) or is_needed or "reduce" in reader:
+            return formulas
+        reader["reduce"] = used
+        return {
+            key: call.sub(lambda match: f"{name}[{used.index(match[1])}]", text)
+            for key, text in texts.items()
+        }
 
     @property
     def names(self) -> list[str]:

@@ -107,7 +107,9 @@ class StudyFile:
         run_space = self._read_spaces(top)
         inputs = list(run_space)
         with within("outputs"):
-            self.outputs = outputs = Outputs(top.outputs, inputs, self.words)
+            self.outputs = outputs = Outputs(
+                top.outputs, inputs, self.words, self._list_named(top)
+            )
         with within("limits"):
             self.limits = read_limits(
                 top.limits, outputs, self.words, bool(self.design)
@@ -129,6 +131,13 @@ class StudyFile:
             self.execute = partial(self.algorithm.execute, *arguments, **self.settings)
         else:
             self._prepare_other_goal(top)
+
+    @staticmethod
+    def _list_named(top: _Top) -> list[str]:
+        """Return the outputs that a limit, a statistic or another goal may use."""
+        if top.design or top.calibration or top.get_given(Statistic):
+            return list(top.outputs)
+        return list(top.limits)
 
     def _read_spaces(self, top: _Top) -> Any:
         """Read the uncertain space and any design; return the space of the levels' inputs."""

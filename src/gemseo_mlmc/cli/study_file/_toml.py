@@ -7,12 +7,28 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from gemseo_mlmc._limits import MAX_NESTING
 from gemseo_mlmc.runs._database import is_store
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+
+_NESTED = f"Lists and tables are nested beyond the limit of {MAX_NESTING} deep."
+
+
+def _check_sizes(value: Any, depth: int) -> Any:
+    """Return a value, unless it is nested too deeply or holds a number that no float can."""
+    if depth > MAX_NESTING:
+        raise ValueError(_NESTED)
+    if isinstance(value, int) and abs(value) > 10**300:
+        raise ValueError("A number is beyond the limit of 1e300.")
+    if isinstance(value, (dict, list)):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_sizes(item, depth + 1)
+    return value
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -22,7 +38,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(msg)
     try:
         text = path.read_text("utf-8-sig")
-        return tomllib.loads(text)
+        return _check_sizes(tomllib.loads(text), 0)
+    except RecursionError:
+        raise ValueError(_NESTED) from None
     except UnicodeDecodeError as error:
         number = error.object.count(b"\n", 0, error.start) + 1
         msg = f"Line {number} is not in UTF-8, as TOML must be: save the file as UTF-8."

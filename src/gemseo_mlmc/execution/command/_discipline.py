@@ -12,10 +12,13 @@ import numpy as np
 from gemseo.core.discipline import Discipline
 from pydantic import Field
 
+from gemseo_mlmc._errors import OutputError
+from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._validation import Expected, Schema, locate_errors
 from gemseo_mlmc.execution.command._readers import OutputReader
 from gemseo_mlmc.execution.command._recipe import Commands, PathLike, Paths, Recipe
 from gemseo_mlmc.execution.command._runner import Runner
+from gemseo_mlmc.execution.command._tables import find_rounding
 from gemseo_mlmc.functionals._curves import Curve
 
 _Mark = Annotated[str, Field(min_length=1)]
@@ -50,7 +53,7 @@ class Command(Discipline):
             text or a list of arguments, may hold names to fill in, and runs with no shell.
         outputs: For each output, a pattern on the standard output, or a dictionary of
             the keys ``file``, ``after``, ``pattern``, ``match``, ``column``, ``row``,
-            ``json`` and ``axis``.
+            ``json``, ``axis`` and ``reduce``.
         templates: The files that Jinja2 fills in. Each keeps its base name, unless they
             are given as a dictionary from their names in a run to their paths.
         files: The files and folders that are copied as they are, in the same way.
@@ -102,10 +105,14 @@ class Command(Discipline):
         self.cache = None
         self._runner = Runner(recipe, readers, root, self.name, timeout, keep)
         names = self._runner.names
-        if both := sorted(set(names) & set(outputs)):
+        needed = {name for text in recipe.texts for name in text.needed}
+        if both := sorted(needed & set(outputs)):
             msg = f'"{both[0]}" is both an output and a name to fill in: rename one.'
             raise ValueError(msg)
-        self.io.input_grammar.update_from_names(names)
+        self.io.input_grammar.update_from_names([k for k in names if k not in outputs])
+        for name in set(names) - needed:
+            self.io.input_grammar.required_names.discard(name)
+        self._differenced: list[Array] | None = None
         self.io.output_grammar.update_from_names(list(outputs))
         defaults = {"pi": math.pi, **(parameters or {})}
         self.io.input_grammar.defaults = {
@@ -122,8 +129,36 @@ class Command(Discipline):
         """The seconds that the last run took, even if it was only read again since."""
         return self._runner.last_duration
 
+    def linearize(self, *arguments: Any, **keywords: Any) -> Any:
+        self._differenced = []
+        try:
+            return super().linearize(*arguments, **keywords)
+        finally:
+            self._differenced = None
+
     def _run(self, input_data: Mapping[str, Any]) -> dict[str, Any]:
-        return create_outputs(self._runner.run(input_data))
+        readings = self._runner.run(input_data)
+        if self._differenced is not None:
+            values = map(np.ravel, input_data.values())
+            point = np.hstack([x.real for x in values if x.dtype.kind in "iufc"])
+            self._differenced.append(point)
+            outputs = np.hstack([arrays[-1] for arrays in readings.values()])
+            _check_step(self._differenced[0], point, outputs)
+        return create_outputs(readings)
+
+
+def _check_step(start: Array, point: Array, outputs: Array) -> None:
+    """Refuse a finite difference that the digits of the outputs would swallow."""
+    scales = np.where(start != 0, np.abs(start), 1)
+    step = (np.abs(point - start) / scales).max()
+    rounding = find_rounding(outputs)
+    if 0 < step < 100 * rounding:
+        msg = (
+            f"The solver prints its outputs to about {rounding:.0e} of their size, which hides "
+            f"a relative step of {step:.0e}. Give set_jacobian_approximation a step of about "
+            f"{rounding**0.5:.0e} of the inputs, or print more digits."
+        )
+        raise OutputError(msg)
 
 
 def get_runner(model: object) -> Runner | None:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import re
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from gemseo_mlmc._limits import MAX_OUTPUT_BYTES
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._validation import Expected, Schema, String
@@ -20,6 +22,12 @@ STDOUT = "stdout.log"
 STDERR = "stderr.log"
 
 _MATCHES = {"first": 0, "last": -1, "all": slice(None)}
+REDUCTIONS: dict[str, Any] = {
+    **{"max": np.max, "min": np.min, "sum": np.sum, "mean": np.mean},
+    **{"first": itemgetter(0), "last": itemgetter(-1)},
+}
+"""What makes a number of the values of an output, however many they are."""
+
 _NameOrIndex = Annotated[str | int, Expected("a text or an integer")]
 
 
@@ -34,6 +42,10 @@ class OutputReader(Schema):
     row: Annotated[int, Expected("an integer")] | None = None
     json_path: String | None = Field(None, alias="json")
     axis: _NameOrIndex | None = None
+    reduce: Annotated[
+        list[Literal["max", "min", "sum", "mean", "first", "last"]] | None,
+        Expected('a list, as ["max", "mean"]'),
+    ] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -71,14 +83,26 @@ class OutputReader(Schema):
                 )
         return self
 
+    def describe(self) -> dict[str, Any]:
+        """Return the keys as a store hashes them; a newer key counts only if it is given."""
+        return self.model_dump(
+            by_alias=True, exclude=set() if self.reduce else {"reduce"}
+        )
+
     def _list_columns(self) -> list[Any]:
         keys = self.axis, self.column, self.json_path
         return [key for key in keys if key is not None]
 
-    def read(self, folder: Path) -> list[Array]:
-        """Return the values, after their abscissas if the output is a curve."""
+    def read(self, folder: Path, start: int = 0) -> list[Array]:
+        """Return the values from a byte of the file on, after their abscissas if they have some."""
+        path = folder / self.file
         try:
-            text = (folder / self.file).read_text("utf-8-sig", "replace")
+            if path.stat().st_size > MAX_OUTPUT_BYTES:
+                msg = f"it is over the limit of {MAX_OUTPUT_BYTES // 10**6} MB"
+                raise ReadError(msg)
+            with path.open(encoding="utf-8-sig", errors="replace") as file:
+                file.seek(start)
+                text = file.read()
         except OSError as error:
             raise ReadError(str(error.strerror).lower()) from None
         if self.after is not None:
@@ -105,6 +129,8 @@ class OutputReader(Schema):
         if self.axis is not None and (np.diff(arrays[0]) < 0).any():
             msg = f"its axis {self.axis!r} must not decrease"
             raise ReadError(msg)
+        if self.reduce:
+            return [np.array([REDUCTIONS[name](arrays[-1]) for name in self.reduce])]
         return [np.array(array) for array in arrays]
 
     def _tabulate(self, text: str) -> list[list[str]]:

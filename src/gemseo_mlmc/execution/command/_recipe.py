@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
+from time import time
 from typing import Any, TypeAlias
 
 from gemseo_mlmc._errors import OutputError
@@ -20,6 +21,9 @@ Commands: TypeAlias = str | Sequence[str | Sequence[str]]
 
 SCRIPTS = ".py", ".sh", ".bash", ".pl", ".tcl", ".awk", ".m", ".jl", ".r", ".rb", ".js"
 """The suffixes of the arguments whose content is hashed; another file may be a log."""
+
+COPY_AGE = 10.0
+"""A copy is dated this many seconds back, so that a file which a solver writes stands out."""
 
 
 def fingerprint(value: Any) -> str:
@@ -86,7 +90,7 @@ class Recipe:
         commands: Any = command if is_list else [command]
         self.commands = [split_command(one, delimiters) for one in commands]
         self.environment = {key: str(value) for key, value in environment.items()}
-        self._files: dict[Path, Path] = {}
+        self.files: dict[Path, Path] = {}
         self._folders: list[Path] = []
         for target, source in _locate(files, directory, "file"):
             if folder.is_relative_to(source):
@@ -96,10 +100,10 @@ class Recipe:
         self._templates: dict[Path, tuple[Text, int]] = {}
         for target, source in _locate(templates, directory, "template"):
             # In a folder that is copied, a template takes the place of its own copy.
-            copies = (name for name, path in self._files.items() if path == source)
+            copies = (name for name, path in self.files.items() if path == source)
             if not isinstance(templates, Mapping):
                 target = next(copies, target)
-            self._files.pop(target, None)
+            self.files.pop(target, None)
             content = source.read_bytes().decode(errors="surrogateescape")
             text = Text(content, delimiters, f'the template "{source.name}"')
             self._templates[target] = text, source.stat().st_mode & 0o777 | 0o200
@@ -107,13 +111,13 @@ class Recipe:
         """The programs that are named by a path from the directory."""
         for program, *_ in self.commands:
             path = Path(program.source)
-            is_copied = path in self._files or path in self._templates
+            is_copied = path in self.files or path in self._templates
             is_path = os.path.dirname(program.source) and not path.is_absolute()
             if is_path and not is_copied and (directory / path).is_file():
                 self._programs[program.source] = directory / path
         sources = {
             **self._programs,
-            **{k.as_posix(): v for k, v in self._files.items()},
+            **{k.as_posix(): v for k, v in self.files.items()},
         }
         for texts in self.commands:
             for position, path in enumerate(Path(text.source) for text in texts):
@@ -137,7 +141,7 @@ class Recipe:
 
     def _add(self, target: Path, source: Path) -> None:
         if not source.is_dir():
-            self._files[target] = source
+            self.files[target] = source
             return
         self._folders.append(target)
         for child in sorted(source.iterdir()):
@@ -154,13 +158,14 @@ class Recipe:
         """Write the files of a run, and return the arguments of its commands."""
         for name in (
             *self._folders,
-            *(k.parent for k in (*self._files, *self._templates)),
+            *(k.parent for k in (*self.files, *self._templates)),
         ):
             if name.parts:
                 (folder / name).mkdir(parents=True, exist_ok=True)
         self._check_sources()
-        for name, source in self._files.items():
+        for name, source in self.files.items():
             shutil.copy(source, folder / name)
+            os.utime(folder / name, (time() - COPY_AGE,) * 2)
         for name, (text, mode) in self._templates.items():
             content = _fill(text, values).encode(errors="surrogateescape")
             (folder / name).write_bytes(content)

@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._errors import RunError
+from gemseo_mlmc._errors import OutputError, RunError
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._programs import read_tail, run_program, start_guard
 from gemseo_mlmc.execution.command._readers import STDERR, STDOUT, OutputReader
-from gemseo_mlmc.execution.command._recipe import Recipe, fingerprint
+from gemseo_mlmc.execution.command._recipe import COPY_AGE, Recipe, fingerprint
 from gemseo_mlmc.execution.command._tables import ReadError
 
 _INPUTS = ".inputs.json"
@@ -65,14 +65,16 @@ class Runner:
             axes: For each of these outputs, its axis if it has one.
         """
         readers = [
-            (name, self._readers[name].model_dump(by_alias=True), _to_plain(axis))
+            (name, self._readers[name].describe(), _to_plain(axis))
             for name, axis in axes.items()
         ]
         return {"recipe": dict(self.recipe.parts), "readers": fingerprint(readers)}
 
     def run(self, inputs: Mapping[str, Any]) -> Readings:
         """Return the outputs at a point."""
-        values = {name: _to_plain(inputs[name]) for name in self.names}
+        values = {
+            name: _to_plain(inputs[name]) for name in self.names if name in inputs
+        }
         # Each attempt has its own folder, so that no two processes ever write in one.
         stem = fingerprint(values)
         attempts = (self._folder / f"{stem}-{number}" for number in count(1))
@@ -133,11 +135,27 @@ class Runner:
             self.last_duration = perf_counter() - start
             (folder / _FINISHED).write_text(f"{self.last_duration!r}\n")
 
+    def _count_stale(self, folder: Path, name: str) -> int:
+        """Return how many first bytes of a file were copied with the case, and are no result."""
+        source = self.recipe.files.get(Path(name))
+        path = folder / name
+        if source is None or not path.is_file():
+            return 0
+        if path.stat().st_mtime < (folder / _INPUTS).stat().st_mtime - COPY_AGE / 2:
+            msg = "it was copied with the case, and the commands have not written it"
+            raise ReadError(msg)
+        old = source.read_bytes()
+        with path.open("rb") as file:
+            is_appended = file.read(len(old)) == old and bool(file.read(1))
+        return len(old) if is_appended else 0
+
     def _read(self, folder: Path) -> Readings:
         outputs: Readings = {}
         for name, reader in self._readers.items():
             try:
-                outputs[name] = reader.read(folder)
+                outputs[name] = reader.read(
+                    folder, self._count_stale(folder, reader.file)
+                )
             except ReadError as error:
                 if self.may_run:
                     (folder / self._unread).touch()
@@ -149,6 +167,9 @@ class Runner:
 def _to_plain(value: Any) -> Any:
     """Return an array as a list, or as its one item; NumPy would round what it prints."""
     if isinstance(value, (np.ndarray, np.generic)):
+        if np.iscomplexobj(value) and value.imag.any():
+            msg = "A command takes real numbers, so it has no complex step: use finite differences."
+            raise OutputError(msg)
         value = value.real if np.iscomplexobj(value) else value
         return value.item() if value.size == 1 else value.tolist()
     return value

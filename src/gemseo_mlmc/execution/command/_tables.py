@@ -6,6 +6,10 @@ import csv
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from gemseo_mlmc._typing import Array
+
 _NUMBER = re.compile(
     # Fortran may write D or Q for E, and no letter before an exponent of three digits.
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?",
@@ -15,6 +19,8 @@ _NOT_FINITE = re.compile(r"[+-]?(nan(\(\w*\))?|inf(inity)?|1\.#\w+)|\*+", re.IGN
 _RULE = re.compile(r"[-=_+|*#\s]*")
 _COMMENT = re.compile(r"\s*[#%!]+")
 _SEPARATORS = (";", ",", "\t", " ")
+_GLUED = re.compile(r"(\.\d+(?:[edq][+-]\d+)?)(?=[+-]\d*\.\d)", re.IGNORECASE)
+"""A number of a fixed format, whose neighbour has a sign in place of a blank."""
 
 
 class ReadError(Exception):
@@ -30,13 +36,27 @@ def read_number(text: str | None) -> float:
     return float(f"{match[1]}e{match[2] or match[3] or 0}")
 
 
+def find_rounding(values: Array) -> float:
+    """Return the relative step of the last digit that some numbers were printed with.
+
+    Fewer than four digits are taken for chance, as in a result that is a whole number.
+    """
+    sample = np.ravel(values)[np.isfinite(values).ravel()][:200].tolist()
+    mantissas = (f"{abs(x):.15e}".partition("e")[0].rstrip("0") for x in sample)
+    return 10.0 ** (2 - max([5, *map(len, mantissas)]))
+
+
 def _is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return [cell.strip('"') for cell in line.split()]
+        # Fluent puts its header in parentheses, and OpenFOAM its vectors.
+        line = re.sub(r'^\s*\((".*")\)\s*$', r"\1", _GLUED.sub(r"\1 ", line))
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"(?!\S)|\S+', line)]
+        bare = [(cell, cell.strip("()")) for cell in cells]
+        return [x if _is_value(x) else cell for cell, x in bare if x or not cell]
     line = line.strip().removesuffix(separator)
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
@@ -68,8 +88,9 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
     """Return the cells of some columns of a table, row by row.
 
     The table starts at its header, or else at the first line of numbers. It ends at a
-    text that follows a blank line or a rule, and goes on where its header is repeated,
-    as on a new page. A line that may be a damaged row is never passed over.
+    text that follows a blank line or a rule, and goes on under any header that has these
+    columns, as on a new page or in a later stage. A line that may be a damaged row is never
+    passed over.
 
     Args:
         text: The text that holds the table.
@@ -87,13 +108,33 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
     has_rows = False
     follows_gap = False
     stranger = 0
+    is_framed = any(
+        set(line.strip()) == {"*"}
+        for line in lines[max(start - 3, 0) : start + 2 * bool(names)]
+    )
     for number, line in enumerate(lines[start:], start):
         cells = _split(line, separator)
         is_full = len(cells) == len(first)
-        if _RULE.fullmatch(line) and not (is_full and all(map(_is_value, cells))):
+        follows_row = is_open and has_rows and not follows_gap
+        # A line of stars is a row that has overflowed, unless the table is framed by them.
+        is_overflow = follows_row and set(line.split()[0] if line.strip() else "") == {
+            "*"
+        }
+        is_overflow = is_overflow and not is_framed
+        if (
+            _RULE.fullmatch(line)
+            and not is_overflow
+            and not (is_full and len(cells) > 1 and all(map(_is_value, cells)))
+        ):
             follows_gap = True
             continue
-        if names and _split_header(line, separator) == first:
+        header = _split_header(line, separator)
+        if names and (
+            header == first
+            or _is_header(header, names, lines[number + 1 : number + 4], separator)
+        ):
+            first = header
+            places = [first.index(c) if isinstance(c, str) else c for c in columns]
             is_open = True
             has_rows = False
             stranger = 0
@@ -105,7 +146,9 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
                 raise ReadError(msg)
             rows.append([cells[place] for place in places])
             has_rows = True
-        elif cells and all(map(_NUMBER.match, cells)):
+        elif cells and (
+            all(map(_NUMBER.match, cells)) or (follows_row and _is_value(cells[0]))
+        ):
             msg = f"the row {line.strip()[:60]!r} does not have {len(first)} numbers"
             raise ReadError(msg)
         elif has_rows and follows_gap:
@@ -117,6 +160,16 @@ def read_columns(text: str, columns: Sequence[str | int]) -> list[list[str]]:
         msg = "its table has no row"
         raise ReadError(msg)
     return rows
+
+
+def _is_header(
+    cells: Sequence[str], names: set[str], below: Sequence[str], separator: str
+) -> bool:
+    """Tell whether a line has some names, and a row of numbers as long soon after it."""
+    rows = (_split(line, separator) for line in below)
+    return names <= set(cells) and any(
+        len(row) == len(cells) and all(map(_is_value, row)) for row in rows
+    )
 
 
 def _is_row(cells: Sequence[str], places: Sequence[int]) -> bool:

@@ -10,7 +10,9 @@ from functools import lru_cache
 from typing import Any
 
 from jinja2 import StrictUndefined, Template, TemplateSyntaxError, meta, nodes
-from jinja2.sandbox import ImmutableSandboxedEnvironment, safe_range
+from jinja2.sandbox import safe_range
+
+from gemseo_mlmc.execution.command._arithmetic import DeckEnvironment, adopt
 
 _FUNCTIONS: dict[str, Any] = {
     **{
@@ -34,23 +36,53 @@ def _list_marks(delimiters: Delimiters) -> list[Delimiters]:
     return [(f"{start}%", f"%{end}"), delimiters, (f"{start}#", f"#{end}")]
 
 
+def _drop_statement_lines(source: str, delimiters: Delimiters) -> str:
+    """Return a template in which a line of statements and comments alone writes nothing.
+
+    A deck may not allow a blank line. The end of the line moves into its last tag, so that
+    errors keep their line numbers.
+    """
+    statement, _, comment = _list_marks(delimiters)
+    tags = [
+        f"{start}(?:(?!{end}).)*{end}"
+        for start, end in (map(re.escape, pair) for pair in (statement, comment))
+    ]
+    start = re.escape(statement[0])
+    macro = rf"{start}[-+]?\s*macro\b[^\n]*?endmacro\s*[-+]?{re.escape(statement[1])}"
+    line = rf"^[ \t]*((?:(?:{macro}|{'|'.join(tags)})[ \t]*)+)(\r?\n)"
+
+    def move_end(match: re.Match[str]) -> str:
+        text = re.sub(rf"({'|'.join(tags)})[ \t]+", r"\1", match[1])
+        cut = len(text[: -len(statement[1])].rstrip("+-"))
+        return text[:cut] + match[2] + text[cut:]
+
+    return re.sub(line, move_end, source, flags=re.MULTILINE | re.DOTALL)
+
+
 @lru_cache(maxsize=1024)
-def _compile(source: str, delimiters: Delimiters) -> tuple[Template, frozenset[str]]:
-    """Return a template and the names that it needs; the first cannot be pickled."""
-    marks: list[Any] = [mark for pair in _list_marks(delimiters) for mark in pair]
-    environment = ImmutableSandboxedEnvironment(*marks)
+def _compile(
+    source: str, delimiters: Delimiters
+) -> tuple[Template, frozenset[str], frozenset[str]]:
+    """Return a template, which cannot be pickled, the names that it reads, and those it sets."""
+    environment = DeckEnvironment(
+        *(mark for pair in _list_marks(delimiters) for mark in pair)
+    )
     environment.undefined = StrictUndefined
     environment.keep_trailing_newline = True
     environment.newline_sequence = "\r\n" if "\r\n" in source else "\n"
-    # A statement on a line of its own leaves no blank line, which a deck may not allow.
-    environment.trim_blocks = environment.lstrip_blocks = True
     environment.globals.clear()
+    source = _drop_statement_lines(source, delimiters)
     tree = environment.parse(source)
     # A name such as "range" is an input unless it is called.
     called = {getattr(call.node, "name", "") for call in tree.find_all(nodes.Call)}
     functions = {name: _FUNCTIONS[name] for name in called & set(_FUNCTIONS)}
     names = meta.find_undeclared_variables(tree) - set(functions)
-    return environment.from_string(source, functions), frozenset(names)
+    branches = [
+        one for node in tree.find_all(nodes.If) for one in node.find_all(nodes.Name)
+    ]
+    assigned = {node.name for node in branches if node.ctx == "store"}
+    template = environment.from_string(source, functions)
+    return template, frozenset(names), frozenset(assigned)
 
 
 class Text:
@@ -67,7 +99,7 @@ class Text:
         self.label = label
         self._delimiters = delimiters
         try:
-            self.names = _compile(source, delimiters)[1]
+            _, self.names, assigned = _compile(source, delimiters)
         except TemplateSyntaxError as error:
             msg = (
                 f"Line {error.lineno} of {label} is not a valid template: "
@@ -75,10 +107,17 @@ class Text:
                 'itself, choose other delimiters, such as ["<<", ">>"].'
             )
             raise ValueError(msg) from None
+        except RecursionError:
+            raise ValueError(
+                f"The expressions of {label} are nested too deeply."
+            ) from None
+        self.needed = self.names - assigned
+        """The names that must be given; one that is set in a branch may be."""
 
     def fill(self, values: Mapping[str, Any]) -> str:
-        """Return the text, with each float in the fewest digits that give it back."""
-        return _compile(self.source, self._delimiters)[0].render(values)
+        """Return the text, with each float in the fewest digits that give it back, or that fit."""
+        template = _compile(self.source, self._delimiters)[0]
+        return template.render({name: adopt(value) for name, value in values.items()})
 
 
 def split_command(command: str | Sequence[str], delimiters: Delimiters) -> list[Text]:

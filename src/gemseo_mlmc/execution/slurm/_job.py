@@ -93,7 +93,7 @@ class Job:
             # The sbatch of a study that was killed may still be at work.
             _lock(receipt)
             receipt.seek(0)
-            self.number = receipt.read().strip().partition(";")[0]
+            self.number, _, self.cluster = receipt.read().strip().partition(";")
 
     @staticmethod
     def submit(
@@ -108,7 +108,7 @@ class Job:
             f"from {serve.__module__} import serve; serve({str(folder)!r})"
         )
         start = shlex.join(["exec", sys.executable, "-c", code])
-        lines = "#!/bin/bash", "set -e", *slurm.setup, start, ""
+        lines = "#!/bin/bash", *slurm.directives, "set -e", *slurm.setup, start, ""
         (folder / _SCRIPT).write_text("\n".join(lines), "utf-8")
         _write(folder / RUNS, [keys, reading])
         job = Job(folder)

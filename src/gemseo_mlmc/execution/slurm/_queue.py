@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from time import sleep
 from typing import IO, Annotated, Any
 
 from pydantic import AfterValidator, Field
@@ -25,6 +26,19 @@ _FLAGS = {
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 _PATIENCE = 120
 """The seconds that ``squeue`` may take to answer."""
+
+_PAUSES = (1, 4, 15, *[60] * 30)
+"""The seconds between the tries of ``sbatch``, while a controller restarts."""
+
+_PASSING = re.compile(
+    r"(?i)unable to contact|timed out|temporarily|connection re(fused|set)|standby mode|zero bytes"
+)
+"""What ``sbatch`` says of a controller that will be back."""
+
+_SITE_VARIABLES = "SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT"
+
+_NOT_ONE_JOB = re.compile(r"(?:^|\s)(--test-only|--array|--wrap|--wait(?!-)|-W\b|-a)")
+"""The options with which ``sbatch`` does not queue our script once and return."""
 
 
 def _matching(pattern: str) -> AfterValidator:
@@ -118,6 +132,16 @@ class Slurm:
             SlurmKeys.model_validate(vars(self))
         for key in ("options", "setup"):
             object.__setattr__(self, key, _to_list(getattr(self, key)))
+        for line in (*self.options, *self.directives):
+            if match := _NOT_ONE_JOB.search(line):
+                msg = f'Slurm cannot take the option "{match[1]}": a study queues plain jobs.'
+                raise ValueError(msg)
+
+    @property
+    def directives(self) -> list[str]:
+        """The lines of :attr:`setup` that are meant for ``sbatch``."""
+        lines = (line.strip() for text in self.setup for line in text.splitlines())
+        return [line for line in lines if line.startswith("#SBATCH")]
 
 
 def select_level(slurm: Slurm, name: str) -> Slurm:
@@ -139,6 +163,17 @@ def count_seconds(time: str | int | None) -> float:
     return 86400 * int(days or 0) + seconds or math.inf
 
 
+def _list_inherited() -> dict[str, str]:
+    """Return the environment of ``sbatch``, without what describes the job that a study is in."""
+    if "SLURM_JOB_ID" not in os.environ:
+        return dict(os.environ)
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name in _SITE_VARIABLES or not name.startswith(("SLURM_", "SRUN_"))
+    }
+
+
 def submit(slurm: Slurm, name: str, script: Path, log: Path, receipt: IO[Any]) -> None:
     """Submit a job; ``sbatch`` writes its number in a file even if this process dies."""
     values = {flag: getattr(slurm, key) for key, flag in _FLAGS.items()}
@@ -148,27 +183,39 @@ def submit(slurm: Slurm, name: str, script: Path, log: Path, receipt: IO[Any]) -
         *("--parsable", "--no-requeue", f"--job-name={name}"),
         f"--output={str(log).replace('%', '%%')}",
     ]
-    outcome = subprocess.run(
-        ["sbatch", *arguments, script],
-        stdin=subprocess.DEVNULL,
-        stdout=receipt,
-        stderr=subprocess.PIPE,
-        start_new_session=True,
-    )
-    if outcome.returncode:
+    for pause in (*_PAUSES, 0):
+        outcome = subprocess.run(
+            ["sbatch", *arguments, script],
+            env=_list_inherited(),
+            stdin=subprocess.DEVNULL,
+            stdout=receipt,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        )
         reason = " ".join(outcome.stderr.decode(errors="replace").split())
-        msg = f"Slurm refused a job with the options {arguments[:-4]}: {reason}"
-        raise ValueError(msg)
+        if not outcome.returncode and os.fstat(receipt.fileno()).st_size:
+            return
+        if not (pause and _PASSING.search(reason)):
+            break
+        LOGGER.warning("Slurm does not answer, and will be asked again: %s", reason)
+        sleep(pause)
+        # The controller may have taken the job before the answer was lost.
+        if name in (list_states() or ()):
+            return
+    msg = f"Slurm refused a job with the options {arguments[:-4]}: {reason}"
+    raise ValueError(msg)
 
 
-def list_states() -> dict[str, tuple[str, str]] | None:
+def list_states(cluster: str = "") -> dict[str, tuple[str, str]] | None:
     """Return the state of the user's jobs and its reason, by name, if Slurm answers.
 
     Slurm forgets a job some minutes after its end.
     """
     # The user's own filters would hide jobs, which would pass for ended.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
-    options = "--noheader", "--all", "--states=all", "--format=%T|%r|%j"
+    options = ["--noheader", "--all", "--states=all", "--format=%T|%r|%j"]
+    if cluster:
+        options.append(f"--clusters={cluster}")
     try:
         text = subprocess.run(
             ["squeue", f"--user={os.getuid()}", *options],

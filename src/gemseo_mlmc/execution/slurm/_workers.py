@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ fifth of the time since the study began, and files are read twenty times as ofte
 """
 
 _MAX_PACK = 10_000
+_WAITING = re.compile("PENDING|HOLD|SUSPENDED|STOPPED|SPECIAL_EXIT")
 _NORMAL_WAITS = "None", "Priority", "Resources"
 
 
@@ -193,13 +195,13 @@ class SlurmWorkers:
         return ended
 
     def _poll(self, jobs: set[Job]) -> None:
-        states = list_states()
+        queues = {name: list_states(name) for name in {job.cluster for job in jobs}}
         self._last_poll = monotonic()
-        if states is None:
-            return
         for job in jobs:
+            if (states := queues[job.cluster]) is None:
+                continue
             state, reason = states.get(job.name, ("", ""))
-            if state == "PENDING" and reason not in self._waits:
+            if _WAITING.search(state) and reason not in self._waits:
                 self._waits.add(reason)
                 LOGGER.warning("The Slurm job %s is waiting: %s.", job.number, reason)
             job.note_state(state)

@@ -11,6 +11,16 @@ from gemseo_mlmc._typing import Array
 
 FillValues: TypeAlias = float | Sequence[float] | None
 
+_NINES = [10.0**k - 1 for k in range(4, 10)]
+_PLAIN = [
+    *(-999, -999.9, -999.99, -999.25, -9999.9, -9999.99),
+    *(sign * x for sign in (1, -1) for x in (*_NINES, 1e30, 9.96921e36, 3.4028235e38)),
+    *(sign * np.finfo(float).max for sign in (1, -1)),
+]
+"""The fill values by default: no solver gives one of these as a result, but by a rare chance."""
+
+FILL_ADVICE = "A value such as -9999 marks a failed run, unless fill_values=[] is given"
+
 _HUGE = 1e20
 _MANTISSAS = [1, *(round(10 - 10.0**-k, 6) for k in range(1, 8))]
 
@@ -18,15 +28,23 @@ _MANTISSAS = [1, *(round(10 - 10.0**-k, 6) for k in range(1, 8))]
 def blank_fill_values(values: Array, fill_values: FillValues) -> Array:
     """Return the values, with NaN for the fill values, even in single precision."""
     try:
-        fills = np.array([] if fill_values is None else fill_values, float).ravel()
+        fills = np.array(_PLAIN if fill_values is None else fill_values, float).ravel()
     except (TypeError, ValueError):
         msg = f"fill_values must be a number or a list of numbers; got {fill_values!r}."
         raise ValueError(msg) from None
+    sizes = np.abs(values)
+    if not (sizes >= np.abs(fills).min(initial=np.inf) * (1 - 1e-3)).any():
+        return values
+    has_huge = (sizes >= _HUGE / 2).any()
     with np.errstate(over="ignore", invalid="ignore"):
-        is_fill = np.isin(values, [*fills, *fills.astype(np.float32)])
+        is_fill = np.isin(values, [*fills, *fills.astype(np.float32)]) & np.isfinite(
+            values
+        )
         # The largest number of a format is printed with more or fewer digits.
-        for fill in fills[np.abs(fills) >= _HUGE]:
-            is_fill |= np.abs(values / fill - 1) < 1e-3
+        for fill in fills[np.abs(fills) >= _HUGE] if has_huge else ():
+            is_fill |= np.abs(values / fill - 1) < (
+                1e-6 if fill_values is None else 1e-3
+            )
     return np.where(is_fill, np.nan, values)
 
 

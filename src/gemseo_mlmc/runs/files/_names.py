@@ -32,6 +32,12 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def find_unit(header: str, name: str) -> str:
+    """Return the unit in brackets that ends the header of a variable, if it has one."""
+    match = _UNIT.fullmatch(_PLACE.sub("", header))
+    return match[2][1:-1].strip() if match and fold(header) != fold(name) else ""
+
+
 def _read_header(header: str) -> list[tuple[str, int]]:
     """Return the variables, and their components, for which a header may stand."""
     match = _COMPONENT.fullmatch(header)

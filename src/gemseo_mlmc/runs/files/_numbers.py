@@ -17,6 +17,9 @@ _NO_VALUE = re.compile(
     # A number that overflows its field, and the NaN of Windows' compilers.
     r"|#{3,}|\*{3,}|[+-]?(?:1\.#[A-Z]+0*|(?i:nan)\(\w*\))"
 )
+CENSORED = re.compile(r"^\s*([<>\u2264\u2265])=?\s*(?=[-+.,]*\d)")
+"""The mark of a reading that is beyond the range of its instrument."""
+
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "d": "e", "D": "e"})
 _UNDECIDED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -61,9 +64,12 @@ def _parse(cell: Any) -> tuple[float, str, str]:
 
 
 def to_number(cell: Any) -> float | None:
-    """Return a value of a cell, NaN if it is blank, and None if it is text."""
+    """Return a value of a cell, NaN if it is blank, and None if it is text.
+
+    A reading such as "<7" counts as its number, so that its row is not taken for a header.
+    """
     try:
-        return _parse(cell)[0]
+        return _parse(CENSORED.sub("", cell) if isinstance(cell, str) else cell)[0]
     except (TypeError, ValueError):
         return None
 
@@ -76,7 +82,8 @@ def is_number(cell: Any) -> bool:
 
 def find_decimal_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks of the cells that are not ambiguous."""
-    marks = {_parse(cell)[1] for cell in cells if to_number(cell) is not None}
+    bare = (CENSORED.sub("", x) if isinstance(x, str) else x for x in cells)
+    marks = {_parse(cell)[1] for cell in bare if to_number(cell) is not None}
     return marks & set(_OTHER)
 
 

@@ -65,6 +65,9 @@ class UserRuns:
     is_random: bool
     """False if a table is known not to be a random sample."""
 
+    failures_exceed: bool = False
+    """Whether a run that has failed has passed every limit."""
+
 
 def _get_notes(table: UserTable, name: str) -> list[str]:
     """Return a column of metadata, such as the status, or nothing if there is none."""
@@ -311,6 +314,7 @@ def read_levels(
     fill_values: FillValues = None,
     reference: str | None = None,
     axes: Mapping[str, Array] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> UserRuns:
     """Return the runs of each level.
 
@@ -324,6 +328,7 @@ def read_levels(
         fill_values: The outputs that mark a failed run.
         reference: The name of the reference, if the last named level may not be it.
         axes: The axes of the outputs that are curves.
+        units: The units that the headers must not contradict.
     """
     axes = axes or {}
     is_named = isinstance(tables, Mapping)
@@ -350,6 +355,7 @@ def read_levels(
                 told = UserTable(data, label, input_names).list_outputs()
                 output_names = told or sorted(axes) or ["y"]
             table = UserTable(data, label, [*input_names, *output_names], labels)
+            table.check_units(units or {})
             optional = {} if name == finest else sizes
             sheet = _Sheet(
                 table, input_names, output_names, optional, fill_values, axes

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,9 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.runs.files._cells import Labels, read_labels
 from gemseo_mlmc.runs.files._files import read_rows
 from gemseo_mlmc.runs.files._layout import create_frame
-from gemseo_mlmc.runs.files._names import COMMENT, Headers, tidy
+from gemseo_mlmc.runs.files._names import COMMENT, Headers, find_unit, tidy
 from gemseo_mlmc.runs.files._numbers import (
+    CENSORED,
     CellError,
     find_decimal_marks,
     read_column,
@@ -34,6 +36,11 @@ EXPORT_NOTES = ("id", "level", "level_name", "origin", "status")
 """The columns of an export that come before the inputs and the outputs."""
 
 _MAX_NAMED_ROWS = 20
+
+
+def _spell(unit: str) -> str:
+    """Return a unit without the marks that differ between writers, as in m^2 and m2."""
+    return re.sub(r"[\s^*.\u00b7\u00b0]|deg(?=[CF])", "", normalize("NFKC", unit))
 
 
 def name_rows(labels: Sequence[Hashable]) -> str:
@@ -249,6 +256,29 @@ class UserTable:
             )
         msg = f'In the {self.label}, the column "{name}" {problem}.'
         raise ValueError(msg)
+
+    def check_units(self, units: Mapping[str, str]) -> None:
+        """Refuse a header whose unit is not the one that a variable is said to have."""
+        for name in units.keys() & self._expected:
+            for header in self._headers.match(name):
+                unit = find_unit(header, name)
+                if unit and _spell(unit) != _spell(units[name]):
+                    msg = (
+                        f'The column "{header}" of the {self.label} is not in "{units[name]}", '
+                        f'the unit given for "{name}". Nothing is converted: make them agree.'
+                    )
+                    raise ValueError(msg)
+
+    def get_bounded(self, name: str) -> tuple[Array, Array]:
+        """Return a column that may hold "<7" or ">1100", and -1 or 1 where it does."""
+        position = self._find(name)[0]
+        cells = self._frame[position]
+        marks = [CENSORED.match(x) if isinstance(x, str) else None for x in cells]
+        if any(marks):
+            bare = [x[mark.end() :] if mark else x for x, mark in zip(cells, marks)]
+            self._frame[position] = pd.Series(bare, cells.index, object)
+        sides = [(1 if mark[1] in ">\u2265" else -1) if mark else 0 for mark in marks]
+        return self.get_numbers(name), np.array(sides)
 
     def get_text(self, name: str) -> list[str]:
         """Return a column as text, empty where it is blank."""
