@@ -242,7 +242,7 @@ def panel_snap(x, n_cells):
 
 @rough(
     (6, 18, 54),
-    laws=[normal(1, 0.12), lognormal(1, 0.08), normal(1, 0.05)] + [uniform(0.02, 0.1)],
+    laws=[normal(1, 0.12), lognormal(1, 0.08), normal(1, 0.05), uniform(0.02, 0.1)],
 )
 def yielding_bundle(x, n_cells):
     """The stretch of a bundle of bars, which yield one after the other."""
@@ -361,7 +361,7 @@ def inlet_unstart(x, n_cells):
 @rough(
     (10, 30, 90),
     laws=[normal(1, 0.12), lognormal(1, 0.1), lognormal(0.62, 0.1), uniform(15, 30)]
-    + [normal(1, 0.05)] * 2,
+    + 2 * [normal(1, 0.05)],
 )
 def debonding_strip(x, n_cells):
     """The stretch of a bonded strip; a little more once the shear at its end breaks the glue."""

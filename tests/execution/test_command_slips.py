@@ -128,6 +128,7 @@ def test_step_is_sized_to_the_digits_or_refused(tmp_path):
         ("finite_differences", "digits"),
         ("complex_step", "real numbers"),
     ):
+        solver = Command([line], {"y": {}}, directory=tmp_path)
         solver.linearization_mode = mode
         with pytest.raises(ValueError, match=text):
             solver.linearize(point, compute_all_jacobians=True)

@@ -70,6 +70,7 @@ def _estimate_so_far(
         # The runs of an optimisation are at many designs, and are a sample of none.
         raise NoEstimateError
     table.batches = study.batches
+    table.borrows = study.state.get("borrows", False)
     table.salt = study.state.get("salt", "")
     sampler = _restore_sampler(study, problem, table, space)
     if sampler is not None:

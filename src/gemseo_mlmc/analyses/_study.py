@@ -16,7 +16,7 @@ import numpy as np
 from pandas import DataFrame, concat
 
 from gemseo_mlmc._gemseo import ParameterSpace
-from gemseo_mlmc._messages import warn
+from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.estimation._groups import N_FOLDS
@@ -32,6 +32,7 @@ from gemseo_mlmc.runs.files._cells import spread_curves, write_labels
 from gemseo_mlmc.runs.files._fill_values import blank_fill_values
 from gemseo_mlmc.runs.files._user_tables import UserTable
 from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
+from gemseo_mlmc.study._editions import update_store
 from gemseo_mlmc.study._loop import Loop
 
 
@@ -62,6 +63,8 @@ class Study:
     ) -> None:
         algorithm = create_algorithm(algo_name, settings_model)
         model = algorithm._create_settings(settings_model, settings)
+        if model.budget == 0:
+            raise ValueError("A Study asks for runs, so its budget must be positive.")
         if "sampling_ratio" not in model.model_fields_set:
             model.sampling_ratio = max(model.sampling_ratio, 2)
         given: Any = levels
@@ -86,6 +89,12 @@ class Study:
         with Store(path, writable=True) if path else nullcontext() as store:
             loop = getattr(self, "_loop", None)
             if loop is None or (store and store.get("n_writes", 0) != loop.n_writes):
+                if (
+                    loop is None
+                    and store
+                    and (note := update_store(self._context, store))
+                ):
+                    LOGGER.warning(note)
                 sampler = self._algorithm._create_sampler(self._context)
                 loop = self._loop = Loop(self._algorithm.ALGO_NAME, sampler, store)
             loop.store = store

@@ -85,7 +85,7 @@ def calibrate(
     observations: Mapping[str, Any],
     noise: Any = None,
     conditions: Mapping[str, Any] | Sequence[str] = (),
-    discrepancy: bool | float | Mapping[str, bool | float] = False,
+    discrepancy: bool | float | Mapping[str, bool | float] | None = None,
     output_names: str | Iterable[str] | None = (),
     **settings: Any,
 ) -> Calibration:
@@ -105,7 +105,8 @@ def calibrate(
             output then has a list of measurements, an entry a test. Or only their names,
             if the tables of measurements have columns for them.
         discrepancy: Whether the model has an error of its own, for all the outputs or by
-            name: ``True`` to infer its standard deviation, or that deviation.
+            name: ``True`` to infer its standard deviation, or that deviation. By
+            default, it is inferred if no value of the inputs explains the measurements.
         output_names: The outputs to keep beside those that are measured; by default,
             all those that the levels share.
         **settings: Those of :class:`.BaseMultilevelSettings`, but for ``rmse`` and the
@@ -139,7 +140,9 @@ def calibrate(
     unknown = [name for name in data.names if name not in outputs]
     if unknown and not hierarchy.has_free_outputs:
         raise ValueError(describe_unknown("measured output", unknown[0], outputs))
-    discrepancies = _read_discrepancies(discrepancy, data)
+    discrepancies = _read_discrepancies(
+        False if discrepancy is None else discrepancy, data
+    )
     assert isinstance(model, _Settings)
     model.measurements = {
         name: text
@@ -151,7 +154,12 @@ def calibrate(
         warn(message)
     study = run_study(algorithm.ALGO_NAME, ActiveSampler(goal))
     try:
-        findings = Findings.infer(goal.create_target(is_final=True), context.seed)
+        target = goal.create_target(is_final=True)
+        findings = Findings.infer(target, context.seed)
+        if discrepancy is None and findings.misfits:
+            findings = Findings.infer(
+                target.add_discrepancies(findings.misfits), context.seed, True
+            )
     except KeyboardInterrupt:
         error = StudyInterrupted("The runs are in this exception's attribute runs.")
         error.runs = [

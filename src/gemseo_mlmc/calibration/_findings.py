@@ -49,6 +49,12 @@ _VAGUE = 1.0
 _CRASHES = 0.05
 """A warning is given if runs are predicted to fail on more of the posterior than this."""
 
+_SECOND_TRY = (
+    "No value of the inputs that the runs have found explains {} within the noise. So the "
+    "model's own error is inferred too, and the posterior is wider. Check the units and the "
+    "noise; if the prior is vague, a larger budget may find a better fit."
+)
+
 _CONFLICTS = {
     "model": "No value of the inputs explains the measurements: the model misses them by "
     "more than their noise, so the posterior is wrong or too narrow. Check the units and "
@@ -215,9 +221,12 @@ class Findings:
     n_effective: float
     warnings: list[str]
 
+    misfits: list[str]
+    """The outputs that no value of the inputs explains, so that the posterior is rejected."""
+
     @staticmethod
-    def infer(target: Target, seed: str) -> Findings:
-        """Sample the posterior, and review it."""
+    def infer(target: Target, seed: str, is_second_try: bool = False) -> Findings:
+        """Sample the posterior, and review it; a second try has added the model's error."""
         inputs = target.inputs
         generator = create_generator(f"{seed}/posterior")
         particles = temper(
@@ -237,6 +246,18 @@ class Findings:
         kind = find_conflict(target, particles)
         warnings = [_CONFLICTS[kind]] if kind else []
         warnings += _list_warnings(target, normals, deviations, [] if kind else fits)
+        free = [
+            fit
+            for fit in fits
+            if fit.measurements.name not in target.likelihood.discrepancies
+        ]
+        misfits = [fit.measurements.name for fit in free if fit.has_pattern]
+        if kind:
+            misfits = [fit.measurements.name for fit in fits]
+        if is_second_try:
+            warnings.insert(
+                0, _SECOND_TRY.format(quote(target.likelihood.discrepancies))
+            )
         if not mixed.has_converged:
             warnings.append(
                 f"The sampler has not converged: its draws are worth {n_effective:.0f} "
@@ -254,6 +275,7 @@ class Findings:
             compute_errors(target, mixed),
             n_effective,
             warnings,
+            misfits,
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES
 from gemseo_mlmc.calibration._likelihood import Likelihood
-from gemseo_mlmc.calibration._observations import Experiments
+from gemseo_mlmc.calibration._observations import Experiments, Measurements
 from gemseo_mlmc.calibration._particles import temper
 from gemseo_mlmc.calibration._scores import Scores
 from gemseo_mlmc.calibration._target import Inputs, Target
@@ -23,6 +23,32 @@ from gemseo_mlmc.samplers._sampler import Conclusion
 
 _POWER = 0.7
 """Candidates are drawn under this power of the likelihood, which widens them a little."""
+
+
+_WHOLE = 0.7
+"""The share of the budget from which the runs are chosen for the whole of a record of cycles."""
+
+
+def _cut_short(measurements: Measurements, progress: float) -> Measurements:
+    """Return the start of a record that has cycles, and more of it as the runs accumulate.
+
+    The likelihood of many cycles has a narrow peak among many. That of the first has one broad
+    peak, which leads the runs to the right one.
+    """
+    values = measurements.values
+    sides = np.sign(values - values.mean())[
+        np.abs(values - values.mean()) > values.std() / 2
+    ]
+    n_halves = np.count_nonzero(np.diff(sides)) / len(np.unique(measurements.tests))
+    if len(values) < 12 or n_halves < 3:
+        return measurements
+    places = measurements.places
+    share = (1 / n_halves) ** np.clip((_WHOLE - progress) / (_WHOLE - 0.25), 0, 1)
+    rows = places <= max(np.quantile(places, share), np.sort(places)[4])
+    arrays = {
+        k: v[rows] for k, v in vars(measurements).items() if isinstance(v, np.ndarray)
+    }
+    return replace(measurements, **arrays)
 
 
 class CalibrationGoal(Goal):
@@ -82,6 +108,9 @@ class CalibrationGoal(Goal):
         levels = (evidence.gather(level, self.coordinates) for level in evidence.order)
         runs = [(own.sites.values, own.outputs) for own in levels if own]
         measurements = self._experiments.lay_out(context.hierarchy.output_sizes)
+        if not is_final:
+            progress = context.spent / (context.stop.budget or np.inf)
+            measurements = [_cut_short(one, progress) for one in measurements]
         scores = Scores.fit(measurements, runs, self._inputs.find_tests, is_final)
         sizes = dict.fromkeys(map(str, range(scores.axes.shape[1])), 1)
         posterior = fit_posterior(

@@ -23,7 +23,11 @@ from gemseo_mlmc.results.report._drawing import (
 )
 from gemseo_mlmc.results.report._numbers import enumerate_words
 from gemseo_mlmc.results.report._pictures import create_panels, encode
-from gemseo_mlmc.results.report._provenance import describe_inputs, describe_settings
+from gemseo_mlmc.results.report._provenance import (
+    describe_inputs,
+    describe_settings,
+    sign_off,
+)
 from gemseo_mlmc.results.report._view import list_components, thin
 
 _MAX_PAIRED = 6
@@ -170,8 +174,8 @@ def _picture_fit(summary: Summary, fit: MeasurementFit) -> Picture:
     )
 
 
-def create_page(summary: Summary, title: str) -> str:
-    """Return the report."""
+def create_page(summary: Summary, title: str, verdicts: list[Block]) -> str:
+    """Return the report, with the verdicts on any limits."""
     findings = summary.findings
     view = summary.view
     outputs = [summary.names.label(fit.measurements.name) for fit in findings.fits]
@@ -183,12 +187,17 @@ def create_page(summary: Summary, title: str) -> str:
     return create_html(
         title or f"Calibration against {enumerate_words(outputs)}",
         {
-            "The answer": [*summary.state_answer(), _picture_marginals(summary)],
+            "The answer": [
+                *summary.state_answer(),
+                *verdicts,
+                _picture_marginals(summary),
+            ],
             "How sure it is": [summary.describe_runs(), sampler],
             "The fit": [
                 *(_picture_fit(summary, fit) for fit in findings.fits[:_MAX_OUTPUTS]),
                 (f"{n_hidden} more outputs are not drawn." if n_hidden > 0 else ""),
             ],
+            "Sign-off": sign_off(view),
         },
         {
             "The inputs together": _picture_pairs(summary),

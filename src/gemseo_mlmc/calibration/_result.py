@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pandas import Categorical, DataFrame
@@ -20,7 +21,10 @@ from gemseo_mlmc.emulator._reader import Reader
 from gemseo_mlmc.emulator._section import Wiring, fix_design
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.results._failure_regions import choose_tail
 from gemseo_mlmc.results._statistics import MultilevelStatistics
+from gemseo_mlmc.results.report._page import judge_limits
+from gemseo_mlmc.results.report._view import View
 from gemseo_mlmc.runs.files._export import check_destination
 
 
@@ -114,7 +118,12 @@ class Calibration:
         answers = self._study._answers
         space = InputSpace(self.uncertain_space)
         choice = "The inputs follow their posterior."
-        record = replace(answers.record, choice=choice, warnings=self.warnings)
+        record = replace(
+            answers.record,
+            choice=choice,
+            warnings=self.warnings,
+            is_rejected=bool(self._findings.misfits),
+        )
         statistics = MultilevelStatistics(None, record, answers.evidence, space)
         # The emulator keeps the prior's coordinates, in which all the runs have their place.
         wiring = Wiring({}, space.sizes, space.sizes, {})
@@ -123,7 +132,14 @@ class Calibration:
         return statistics
 
     def write_report(
-        self, path: str | Path, title: str = "", labels: Mapping[str, str] | None = None
+        self,
+        path: str | Path,
+        title: str = "",
+        labels: Mapping[str, str] | None = None,
+        thresh: Mapping[str, Any] | None = None,
+        greater: bool | Mapping[str, bool] = True,
+        system: str | None = None,
+        risk: float | Mapping[str, float] | None = None,
     ) -> Path:
         """Write the report: one HTML file, which opens offline and prints.
 
@@ -131,11 +147,21 @@ class Calibration:
             path: The file.
             title: The title; by default, it names the measured outputs.
             labels: What to call some inputs and outputs.
+            thresh: Limits to judge under the posterior, by output name.
+            greater: Whether to fail is to be at or above a limit, or else at or below.
+            system: ``"any"`` or ``"all"``, to make one event of several limits.
+            risk: The probability with which a limit may be passed, or one by output.
 
         Returns:
             The path of the file.
         """
         path = Path(path).expanduser()
         check_destination(path)
-        path.write_text(create_page(self._summarize(labels), title), "utf-8")
+        verdicts = []
+        if thresh is not None:
+            view = View(self.statistics._answers, (), labels)
+            verdicts = judge_limits(
+                view, choose_tail(view.record, thresh, greater, system), risk
+            )
+        path.write_text(create_page(self._summarize(labels), title, verdicts), "utf-8")
         return path

@@ -116,6 +116,12 @@ class Target:
         self.dimension = len(inputs.free) + len(likelihood.unknowns)
         self._components = np.arange(len(posterior.offsets))
 
+    def add_discrepancies(self, names: Sequence[str]) -> Target:
+        """Return the target in which the model's error on some outputs is inferred."""
+        inferred = dict.fromkeys(names, np.nan)
+        likelihood = Likelihood(self.likelihood.scores, self.inputs.tests, inferred)
+        return Target(self.inputs, self.posterior, likelihood)
+
     def locate(self, normals: Array) -> Sites:
         """Return the points of the levels, by point and then by test."""
         n_tests = len(self.inputs.tests)

@@ -134,6 +134,13 @@ def _export(store: Path, output: Path | None) -> None:
     say(f'Wrote {len(frame):,} runs to "{output}".')
 
 
+def _predict(store: Path, points: Path, output: Path | None) -> None:
+    _load("gemseo_mlmc.cli._predict")
+    from gemseo_mlmc.cli._predict import predict
+
+    predict(store, points, output)
+
+
 def _find_store(text: str) -> Path:
     path = Path(text)
     return path.with_suffix(".db") if path.suffix.lower() == ".toml" else path
@@ -192,13 +199,21 @@ def _create_parser() -> ArgumentParser:
     )
     report = add("report", _write_report, "Write the report, as one HTML file.")
     export = add("export", _export, f"Write all the runs, as {', '.join(WRITERS)}.")
-    for command, kind in ((status, _find_store), (report, Path), (export, _find_store)):
+    predict = add("predict", _predict, "Write the emulator's outputs at some points.")
+    for command in (status, report, export, predict):
+        kind = Path if command is report else _find_store
         command.add_argument(
             "store", type=kind, metavar="STORE", help="a store, or its study file"
         )
     for command, suffix in ((report, ".html"), (export, ".csv")):
         text = f"by default, STORE's name in {suffix}"
         command.add_argument("-o", "--output", type=Path, help=text)
+    predict.add_argument(
+        "points", type=Path, metavar="POINTS", help="a table of inputs"
+    )
+    predict.add_argument(
+        "-o", "--output", type=Path, help="by default, POINTS_predicted.csv"
+    )
     report.add_argument("--title", default="", help="the title of the report")
     return parser
 

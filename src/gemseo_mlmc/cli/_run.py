@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,10 +12,12 @@ from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc.analyses._load import read_result
 from gemseo_mlmc.cli._console import Console, Exit, say
 from gemseo_mlmc.cli.study_file._study import StudyFile
+from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.results._answers import keep_all
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.results.report._document import Block, Document
 from gemseo_mlmc.results.report._summary import (
+    NO_VERDICT,
     judge_risk,
     list_cautions,
     state_answer,
@@ -28,18 +31,30 @@ from gemseo_mlmc.study._problem import check_derived, check_problem, has_setting
 
 
 @contextmanager
-def _advise_restart(store: Path) -> Iterator[None]:
+def _advise_run() -> Iterator[None]:
     """Reword the refusal of a store for a study file, whose store cannot be chosen."""
     try:
         yield
     except StoreMismatchError as error:
-        old = f"{store.stem}_old.db"
-        msg = (
-            f'{error.reason} Undo the change, or rename the store to "{old}" to start '
-            f'again. If its runs still hold, runs = "{old}" at the top of the file then '
-            "imports them."
+        advice = (
+            "The command run keeps the runs that hold; with budget = 0, it makes none."
         )
+        msg = f"{error.reason} {advice}"
         raise StoreError(msg) from None
+
+
+def _name_draws(page: Path) -> Path:
+    return page.with_name(f"{page.stem}_posterior.csv")
+
+
+def _check_ours(path: Path, *marks: str) -> None:
+    """Refuse to overwrite a file that has none of the words which ours would have."""
+    if path.is_file():
+        words = set(re.findall(r'[^\s,"<>]+', path.read_text("utf-8", "replace")))
+        if words and words.isdisjoint(marks):
+            raise ValueError(
+                f'This command would overwrite "{path}", which it did not write: move it.'
+            )
 
 
 def _announce(study: StudyFile) -> str:
@@ -58,7 +73,7 @@ def _announce(study: StudyFile) -> str:
         return f'Going on from the runs in "{name}".'
     return (
         f'The limits or the settings are not those of "{name}", so this study has a '
-        "budget of its own. The command report would judge the limits with no run."
+        "budget of its own. With budget = 0, the stored runs would give the answer."
     )
 
 
@@ -84,6 +99,8 @@ def _judge(
         blocks += [state_answer(view, row) for row in rows]
         known = list_cautions(view, [])
         blocks += [x for x in list_cautions(view, [request]) if x not in known]
+    if record.is_rejected:
+        return [*blocks, NO_VERDICT], ["in doubt"]
     blocks += [state_verdict(view, *pair) for pair in zip(rows, risks)]
     return blocks, [judge_risk(row, risk) for row, risk in zip(rows, risks) if risk]
 
@@ -91,10 +108,12 @@ def _judge(
 def _write(study: StudyFile, result: Any, page: Path) -> list[Path]:
     """Write the report, and the draws of a posterior."""
     options: dict[str, Any] = {"title": study.title, "labels": study.words.labels}
+    options |= study.limits.arguments | {"risk": study.limits.risks or None}
     if isinstance(result, MultilevelStatistics):
-        options |= study.limits.arguments | {"outputs": study.outputs.shown}
-        return [result.write_report(page, risk=study.limits.risks or None, **options)]
-    draws = page.with_name(f"{page.stem}_posterior.csv")
+        result._record.files |= study.list_files()
+        return [result.write_report(page, outputs=study.outputs.shown, **options)]
+    result._study._record.files |= study.list_files()
+    draws = _name_draws(page)
     result.samples.to_csv(draws, index=False)
     return [result.write_report(page, **options), draws]
 
@@ -118,10 +137,11 @@ def run(study: StudyFile, console: Console) -> Exit:
     """Run a study or resume it, print its summary and write its report."""
     page = study.path.with_suffix(".html")
     check_destination(page)
+    _check_ours(page, "gemseo-mlmc")
+    if study.observations is not None:
+        _check_ours(_name_draws(page), *name_columns(study.context.space.sizes))
     say(Document([f"{_announce(study)} Ctrl-C loses no finished run."]))
-    with _advise_restart(study.store):
-        result = study.execute()
-    return _conclude(study, result, page, console)
+    return _conclude(study, study.execute(), page, console)
 
 
 def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
@@ -132,12 +152,12 @@ def report(study: StudyFile, console: Console, page: Path | None) -> Exit:
     page = page or study.path.with_suffix(".html")
     context = study.context
     check_destination(page)
-    with _advise_restart(study.store), Store(study.store, writable=False) as store:
+    with _advise_run(), Store(study.store, writable=False) as store:
         with store.read():
             problem = store.get("problem")
             context.table = store.get_table()
         check_problem(context, problem, study.store)
-        check_derived(context, study.store)
+        check_derived(context, problem, study.store)
     result = read_result(study.store)
     if result._record.meshes != context.meshes:
         msg = "The meshes have changed: run reads the store again, and repeats no run."

@@ -402,6 +402,10 @@ class MultilevelScenario:
             identity += [
                 [one.kind, one.labels, one.compute(probes)] for one in constraints
             ]
+        if self._settings.budget == 0:
+            raise ValueError(
+                "A design is checked by runs at its optimum: give a positive budget."
+            )
         settings = self._settings.model_copy(update={"formulation": identity})
         outputs += [
             name for name in (*settings.axes, *settings.derived) if name not in outputs

@@ -40,6 +40,9 @@ class Evidence:
     failures_exceed: bool = False
     """Whether a run that fails has passed every limit."""
 
+    may_be_foreign: bool = True
+    """Whether the imported runs may be of another model, and are tested against the others."""
+
     @staticmethod
     def create(output_sizes: Mapping[str, int], runs: Sequence[Blocks]) -> Evidence:
         """Return the evidence of some runs, none of which failed or was imported."""
@@ -57,6 +60,7 @@ class Evidence:
             [table.get_runs(level, imported=True) for level in levels],
             [table.get_failed_inputs(level) for level in levels],
             failures_exceed=exceed,
+            may_be_foreign=table.has_foreign_runs,
         )
 
     @property
@@ -140,5 +144,7 @@ class Evidence:
             rows = np.sort(rows[np.argsort(ranks[rows], kind="stable")[:MAX_RUNS]])
         # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
         return LevelRuns(
-            coordinates.locate(inputs[rows] + 0.0), outputs[rows], is_own[rows]
+            coordinates.locate(inputs[rows] + 0.0),
+            outputs[rows],
+            is_own[rows] | (not self.may_be_foreign),
         )

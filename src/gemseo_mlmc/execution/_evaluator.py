@@ -314,7 +314,7 @@ class Evaluator:
         hierarchy = self._hierarchy
         rows = job.rows[: len(results.durations)]
         own = blank_fill_values(results.outputs, self._settings.fill_values)
-        outputs = hierarchy.add_derived(job.inputs[: len(rows)], own)
+        outputs = hierarchy.add_derived(job.inputs[: len(rows)], own, results.curves)
         reasons = dict(results.failures)
         if own is not results.outputs:
             is_fill = np.isnan(own) & ~np.isnan(results.outputs)

@@ -307,8 +307,16 @@ class Hierarchy:
         """Return a mask of the runs that failed; a curve that ends early has not."""
         return find_failures(outputs, self.list_own(self.output_sizes), self.axes)
 
-    def add_derived(self, inputs: Array, outputs: Array) -> Array:
-        """Return what a level gave, followed by the derived outputs."""
+    def add_derived(
+        self,
+        inputs: Array,
+        outputs: Array,
+        curves: Sequence[Mapping[str, Any]] | None = None,
+    ) -> Array:
+        """Return what a level gave, followed by the derived outputs.
+
+        A formula of a study file is computed on each run's own curves, if these are given.
+        """
         if not (self.derived and outputs.size):
             return outputs
         layout = Layout(self.input_sizes, self.list_own(self.output_sizes))
@@ -324,6 +332,17 @@ class Hierarchy:
                 )
                 raise OutputError(msg)
             table[is_done, column] = values[:, 0]
+            refine = getattr(self.derived[name], "compute_on_curves", None)
+            for row, own in zip(range(len(outputs)), curves or () if refine else ()):
+                if refine and own and is_done[row]:
+                    variables = {
+                        k: inputs[[row]][:, c] for k, c in locate(layout.inputs).items()
+                    }
+                    variables |= {
+                        k: outputs[[row]][:, c]
+                        for k, c in locate(layout.outputs).items()
+                    }
+                    table[row, column] = refine(variables, own)
         return np.hstack([outputs, table])
 
     def explain_failure(self, outputs: Array) -> str:

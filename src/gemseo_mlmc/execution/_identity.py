@@ -24,9 +24,11 @@ from gemseo_mlmc._gemseo import (
     list_parts,
 )
 from gemseo_mlmc._messages import quote
+from gemseo_mlmc.execution._content import hash_content
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution.command._discipline import get_runner
 
+_MAX_VALUES = 1000
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
 
@@ -107,6 +109,21 @@ def _hash_arrays(defaults: Mapping[str, Any], given: Collection[str]) -> str:
     return _hash(repr([(k, v.tolist()) for k, v in arrays if v.dtype != object]))
 
 
+def read_defaults(model: Any) -> dict[str, list[float]]:
+    """Return those default inputs of a model that are a few real numbers."""
+    defaults = (
+        model.io.input_grammar.defaults if isinstance(model, BaseDiscipline) else {}
+    )
+    return {
+        name: np.ravel(value).real.astype(float).tolist()
+        for name, value in defaults.items()
+        if isinstance(value, (np.ndarray, np.generic, int, float))
+        and np.asarray(value).dtype.kind in "biufc"
+        and np.size(value) <= _MAX_VALUES
+        and np.isfinite(value).all()
+    }
+
+
 def describe_level(
     level: Level, name: str, given: Collection[str], axes: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -129,8 +146,18 @@ def describe_level(
             key: _digest(options[key]) for key in sorted(options) if key not in given
         }
         description["accept_unconverged"] = bool(level.accept_unconverged)
+        description["values"] = {
+            key: value
+            for key, value in read_defaults(model).items()
+            if key not in given
+        }
     if runner := get_runner(model):
         description.update(runner.describe(axes))
+        description["content"] = runner.recipe.program
+    elif isinstance(model, BaseDiscipline):
+        description["content"] = hash_content(*list_disciplines(model))
+    elif model is not None:
+        description["content"] = hash_content(model)
     return description
 
 
@@ -140,6 +167,9 @@ def compare_levels(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
     for key in ("name", "cost", "class"):
         if key in stored and key in ours and stored[key] != ours[key]:
             return f"{subject} had the {key} {stored[key]!r}, not {ours[key]!r}"
+    contents = stored.get("content"), ours.get("content")
+    if all(contents) and contents[0] != contents[1]:
+        return f"{subject} had another {'program' if 'recipe' in ours else 'code'}"
     if "inputs" not in ours:
         return ""
     if "recipe" in ours and "recipe" in stored:

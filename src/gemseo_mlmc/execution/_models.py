@@ -61,6 +61,9 @@ class Results:
     is_cut_short: bool = False
     """Whether these runs showed that the level's MDA stops above its tolerance."""
 
+    curves: list[dict[str, Curve]] = field(default_factory=list)
+    """For each run that is not of a batch, its curves as the model gave them."""
+
     @staticmethod
     def lose(
         task: Task, reason: str, duration: float = 0.0, cause: Exception | None = None
@@ -269,6 +272,20 @@ class LevelModel:
         values = [self._read(data, name).ravel() for name in self.output_names]
         return values, dict(zip(self.output_names, map(len, values)))
 
+    def list_curves(self, data: Mapping[str, Any]) -> dict[str, Curve]:
+        """Return the outputs of one run that have a grid of their own."""
+        curves = ((name, data[name]) for name in self._axes if name in data)
+        return {k: one for k, one in curves if getattr(one, "grid", None) is not None}
+
+    def read_again(self, level: int, point: Array) -> Results:
+        """Return what the folder of a command's run holds; with no folder, the run has failed."""
+        assert self.runner is not None
+        self.runner.may_run = False
+        try:
+            return self.run(Task(level, point, 0))
+        finally:
+            self.runner.may_run = True
+
     def _run_points(self, task: Task) -> Results:
         rows: list[Array] = []
         durations = []
@@ -302,6 +319,7 @@ class LevelModel:
                 raise OutputError(msg)
             results.sizes = sizes
             rows.append(np.concatenate(values))
+            results.curves.append(self.list_curves(data))
             # A run that is read again from its folder keeps the duration that it first had.
             durations.append(self.runner.last_duration if self.runner else stop - start)
             # The next run must not start from a NaN.

@@ -67,6 +67,15 @@ class StudyRecord:
     failures_exceed: bool = False
     """Whether a run that fails has passed every limit."""
 
+    is_rejected: bool = False
+    """Whether the law of the inputs is a posterior that its own measurements reject."""
+
+    commands: dict[str, str] = field(default_factory=dict)
+    """The command lines of the levels that have some, by level name."""
+
+    files: dict[str, str] = field(default_factory=dict)
+    """The SHA-256 of the files that the study has read, by name."""
+
     is_random: bool = False
     """Whether every run is an independent random draw."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from io import BytesIO
 from itertools import chain, repeat
 from pathlib import Path
@@ -28,6 +29,7 @@ _MAX_PART = 2**27
 _SPAN = 2**32
 """A row's number is that of its series times this, plus its position."""
 
+_EDITED = "meta", "series", "run_rows", "studies", "batches", "arrays"
 _RESERVED = (
     *("id", "level", "origin", "position", "number", "batch", "status", "attempts"),
     *("duration", "failure", "inputs", "outputs", "rowid", "oid", "_rowid_"),
@@ -71,6 +73,8 @@ class Store:
         self._database = database = Database(path, writable, check)
         self.path = database.path
         self._connection = database.file
+        self._prefix = ""
+        """What starts the names of the tables of the edition that is read."""
         try:
             if database.version < FORMAT_VERSION:
                 with database.explain():
@@ -134,7 +138,9 @@ class Store:
 
     def get(self, key: str, default: Any = None) -> Any:
         """Return a piece of metadata."""
-        row = self._execute("SELECT value FROM meta WHERE key = ?", key).fetchone()
+        row = self._execute(
+            f"SELECT value FROM {self._prefix}meta WHERE key = ?", key
+        ).fetchone()
         return default if row is None else json.loads(row[0])
 
     def put(self, key: str, value: Any) -> None:
@@ -160,19 +166,51 @@ class Store:
                     )
         self.put("columns", columns)
 
-    def replace_outputs(self, problem: Any, parts: Iterable[Runs]) -> None:
-        """Write all the rows again with other outputs, and drop the stored results."""
-        batches = self._execute("SELECT batch, number FROM run_rows").fetchall()
+    def _restart_rows(self, problem: Any) -> None:
+        """Empty the table of rows for another problem, and drop the stored result."""
         # SQLite before 3.35 cannot drop a column.
         self._execute("DROP TABLE run_rows")
         self._execute(next(x for x in _SCHEMA.split(";") if "TABLE run_rows" in x))
-        self._execute("DELETE FROM meta WHERE key IN ('columns', 'result', 'reported')")
+        self._execute("DELETE FROM meta WHERE key IN ('columns', 'result')")
         self._execute("DELETE FROM arrays")
-        self._execute("UPDATE batches SET estimate = 'null'")
         self.put("problem", problem)
+
+    def replace_outputs(self, problem: Any, parts: Iterable[Runs]) -> None:
+        """Write all the rows again with other outputs; the studies go on."""
+        batches = self._execute("SELECT batch, number FROM run_rows").fetchall()
+        self._execute("UPDATE batches SET estimate = 'null'")
+        self._restart_rows(problem)
         self.put_runs(parts)
         statement = "UPDATE run_rows SET batch = ? WHERE number = ?"
         self._connection.executemany(statement, batches)
+
+    def archive(self) -> None:
+        """Keep a copy of the problem, with its runs and its studies, as an earlier edition."""
+        number = self.get("n_editions", 0) + 1
+        for name in _EDITED:
+            self._execute(
+                f"CREATE TABLE edition_{number}_{name} AS SELECT * FROM {name}"
+            )
+        self.put("n_editions", number)
+
+    def start_edition(self, problem: Any, parts: Iterable[Runs]) -> None:
+        """Replace the problem, its runs and its studies, once these are archived."""
+        for name in ("series", "studies", "batches"):
+            self._execute(f"DELETE FROM {name}")
+        self._execute("DELETE FROM meta WHERE key IN ('last_study', 'was_format_1')")
+        self._restart_rows(problem)
+        self.put_runs(parts)
+
+    def list_editions(self) -> list[Store]:
+        """Return the problem that the store has now, then the earlier ones, the latest first.
+
+        Of these, only :meth:`get` and :meth:`get_table` may be called.
+        """
+        editions = [self]
+        for number in range(self.get("n_editions", 0), 0, -1):
+            editions.append(copy(self))
+            editions[-1]._prefix = f"edition_{number}_"
+        return editions
 
     def get_arrays(self) -> dict[str, Array]:
         """Return the arrays of the result."""
@@ -265,12 +303,12 @@ class Store:
             )
 
     def _get_cells(self, names: list[str], where: str) -> Array:
-        query = f"SELECT {', '.join(map(_quote, names))} FROM run_rows WHERE {where}"
+        query = f"SELECT {', '.join(map(_quote, names))} FROM {self._prefix}run_rows WHERE {where}"
         cells = chain.from_iterable(self._execute(query))
         return np.fromiter(cells, float).reshape(-1, len(names))
 
     def _unpack(self, name: str, where: str) -> Array:
-        query = f"SELECT {name} FROM run_rows WHERE {where}"
+        query = f"SELECT {name} FROM {self._prefix}run_rows WHERE {where}"
         blobs = [blob for (blob,) in self._execute(query)]
         blank = np.full(max(len(blob or b"") for blob in blobs) // 8, np.nan)
         return np.array([np.frombuffer(b, "<f8") if b else blank for b in blobs])
@@ -288,11 +326,13 @@ class Store:
         if not len(cells):
             return []
         rows = np.arange(len(cells))
-        query = f"SELECT max(number) - {start} FROM run_rows WHERE {where}"
+        query = (
+            f"SELECT max(number) - {start} FROM {self._prefix}run_rows WHERE {where}"
+        )
         if self._execute(query).fetchone()[0] >= len(cells):
             rows = self._get_cells(["number"], where)[:, 0].astype(int) - start
         query = (
-            f"SELECT number - {start}, attempts, failure FROM run_rows WHERE {where} "
+            f"SELECT number - {start}, attempts, failure FROM {self._prefix}run_rows WHERE {where} "
             "AND (attempts != 1 OR status = 'failed')"
         )
         unusual = self._execute(query).fetchall()
@@ -316,7 +356,7 @@ class Store:
         table = RunTable()
         columns = self.get("columns")
         for number, origin, level, _ in self._execute(
-            "SELECT * FROM series"
+            f"SELECT * FROM {self._prefix}series"
         ).fetchall():
             key = SeriesKey(origin, level)
             table.add(self._get_series(key, number * _SPAN, columns))

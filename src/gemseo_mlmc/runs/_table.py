@@ -26,6 +26,9 @@ IMPORTED = "brought/"
 CHOSEN = "chosen/"
 """The prefixes of the origins whose points were not drawn from a stream."""
 
+KEPT = f"{IMPORTED}kept-"
+"""The prefix of the runs that a store has kept through an edit of its problem."""
+
 RunBlocks = Sequence[tuple[Array, Array]]
 """The successful runs of a level, as blocks of inputs and outputs."""
 
@@ -253,6 +256,12 @@ class RunTable:
         own = self.sizes if self.borrows else self.series
         keys = sorted(k for k in self.series if k.kind == "brought" or k not in own)
         return {key: len(self[key]) for key in keys}
+
+    @property
+    def has_foreign_runs(self) -> bool:
+        """Whether some runs come from elsewhere, and so may be of another model."""
+        origins = (key.origin for key in self.series)
+        return any(x.startswith(IMPORTED) and not x.startswith(KEPT) for x in origins)
 
     @property
     def note(self) -> dict[str, Any]:

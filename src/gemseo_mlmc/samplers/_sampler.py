@@ -75,6 +75,9 @@ class Sampler(ABC):
     is_ordered = False
     """Whether it expects the costs to rise from each level to the next."""
 
+    borrows = False
+    """Whether it uses the runs that its store has from a study of another statistic."""
+
     learns = False
     """Whether it has surrogates, which runs at any points can train."""
 

@@ -45,10 +45,11 @@ def get_at_level(setting: _T | tuple[_T, ...], level: int) -> _T:
 class BaseMultilevelSettings(BaseSettings):
     """The settings of every algorithm."""
 
-    budget: Positive | None = Field(
+    budget: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
         default=None,
         description="The cap on the cost of all the model runs, in runs of the "
-        "reference level, or of level 0 in an open-ended hierarchy.",
+        "reference level, or of level 0 in an open-ended hierarchy. With 0, "
+        "the runs in store or in runs give the answer.",
     )
     rmse: Positive | None = Field(
         default=None,

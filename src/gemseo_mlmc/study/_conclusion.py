@@ -146,6 +146,18 @@ def _publish(
         goal=study.goal,
         gives_limit=context.gives_limit or conclusion.may_emulate,
         failures_exceed=context.settings.on_failure == "exceed",
+        commands={
+            name: model.runner.recipe.line
+            for name, model in zip(hierarchy.names, hierarchy.models)
+            if model.runner
+        },
+        files={
+            name: digest
+            for model in hierarchy.models
+            for name, digest in (
+                model.runner.recipe.digests if model.runner else {}
+            ).items()
+        },
         covers_inputs=conclusion.covers_inputs,
         checks=conclusion.checks,
         optimum=conclusion.optimum,

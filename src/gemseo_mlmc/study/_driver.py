@@ -21,10 +21,11 @@ from gemseo_mlmc.results._record import tabulate_runs
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Runs
+from gemseo_mlmc.samplers._idle import IdleSampler
 from gemseo_mlmc.samplers._sampler import Sampler
 from gemseo_mlmc.study._conclusion import NoEstimateError
+from gemseo_mlmc.study._editions import update_store
 from gemseo_mlmc.study._loop import Loop
-from gemseo_mlmc.study._rereading import update_store
 
 _PERIOD = 1.0
 _FORMAT = (
@@ -89,9 +90,11 @@ def run_study(
         store = (
             stack.enter_context(Store(settings.store, True)) if settings.store else None
         )
-        if store is not None:
-            update_store(context, store)
-        loop = Loop(algo_name, sampler, store)
+        is_idle = settings.budget == 0
+        note = store and update_store(context, store, None if is_idle else evaluator)
+        if note:
+            LOGGER.warning(note)
+        loop = Loop(algo_name, IdleSampler(context) if is_idle else sampler, store)
         try:
             _drive(loop, evaluator, fixed, deadline)
             statistics = loop.get_result("its max_time has passed")

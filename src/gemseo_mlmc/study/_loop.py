@@ -85,7 +85,7 @@ class Loop:
             with store.read():
                 self._open(store)
         self.table = table = context.table
-        table.borrows = context.borrows_runs
+        table.borrows = context.borrows_runs or self.study.state.get("borrows", False)
         table.batches = self.study.batches
         table.salt = self.study.state.get("salt", "")
         context.batch_size = (
@@ -112,10 +112,21 @@ class Loop:
         self.n_writes = store.get("n_writes", 0)
         check_problem(context, self._problem, store.path)
         context.table = store.get_table()
-        check_derived(context, store.path)
+        check_derived(context, self._problem, store.path)
         self.was_format_1 = store.get("was_format_1", False)
-        budget = (context.stop.budget or np.inf) + 1e3 * SLACK
-        for study in store.get_studies():
+        budget = (
+            np.inf if context.stop.budget is None else context.stop.budget + 1e3 * SLACK
+        )
+        studies = store.get_studies()
+        # The runs that were chosen for another statistic serve this one too.
+        keys = "statistic", "statistic_arguments"
+        new.state["borrows"] = self.sampler.borrows and any(
+            one.algorithm == new.algorithm
+            and any(one.settings.get(k) != new.settings[k] for k in keys)
+            for one in studies
+            if one.settings.get("n_rows") == 1 == context.n_rows
+        )
+        for study in studies:
             if study.algorithm != new.algorithm or not has_settings(study, context):
                 continue
             if study.goal == new.goal:
@@ -322,7 +333,7 @@ class Loop:
     def _propose(self) -> Proposal | None:
         context = self.context
         hierarchy = self.context.hierarchy
-        is_timed = hierarchy.given_costs is None
+        is_timed = hierarchy.given_costs is None and context.stop.budget != 0
         if is_timed and not self.table.batches:
             stream = context.get_stream(len(hierarchy) - 1)
             requests = [

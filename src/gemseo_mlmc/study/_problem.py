@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
+from scipy.special import ndtr
 
 from gemseo_mlmc._messages import quote
+from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
-from gemseo_mlmc.inputs._laws import describe_space, probe_space
+from gemseo_mlmc.inputs._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.runs._database import StoreMismatchError
+from gemseo_mlmc.runs._store import to_json
 from gemseo_mlmc.runs._table import StoredStudy
 from gemseo_mlmc.runs.files._cells import list_stored_labels
 from gemseo_mlmc.samplers._context import Context
@@ -35,6 +38,12 @@ def describe_labels(context: Context) -> dict[str, Any]:
     }
 
 
+def _list_formulas(context: Context) -> dict[str, str]:
+    """Return the whole text of the derived outputs that a study file defines."""
+    derived = context.hierarchy.derived.items()
+    return {name: one.definition for name, one in derived if hasattr(one, "definition")}
+
+
 def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[str, Any]:
     """Return the space, the levels and the outputs, keeping what a store knows already."""
     space = context.space
@@ -46,15 +55,39 @@ def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[st
         "probes": stored.get("probes") or probe_space(space).tolist(),
         "laws": stored.get("laws") or describe_space(space),
         "output_sizes": dict(hierarchy.output_sizes),
+        "derived": list(hierarchy.derived),
+        "formulas": _list_formulas(context),
         "is_open_ended": hierarchy.is_open,
         "levels": levels + stored.get("levels", [])[len(levels) :],
         **describe_labels(context),
     }
 
 
-def _find_difference(context: Context, stored: dict[str, Any]) -> str:
+def _find_other_laws(context: Context, stored: dict[str, Any]) -> Array | bool:
+    """Return a mask of the inputs whose law differs, even in a rare label or a far tail."""
+    laws = stored.get("laws")
+    if not laws or to_json(laws) == to_json(describe_space(context.space)):
+        return False
+    space = restore_space(dict(stored["inputs"]), laws)
+    levels = ndtr(np.linspace(-5, 5, 201))
+    mask = np.zeros(context.space.dimension, bool)
+    for column, pair in enumerate(
+        zip(space.marginals, context.space.marginals) if space else ()
+    ):
+        old, new = (one.compute_quantiles(levels) for one in pair)
+        # A store may have only a table of a law's quantiles.
+        mask[column] = not np.allclose(old, new, 1e-3, 1e-3 * np.ptp(new[80:-80]))
+        if pair[1].is_discrete:
+            chances = [one.compute_levels(new) for one in pair]
+            mask[column] |= pair[0].is_discrete and not np.allclose(
+                chances[0], chances[1], 0, 1e-9
+            )
+    return mask
+
+
+def find_other_space(context: Context, stored: dict[str, Any]) -> str:
+    """Return how the uncertain space of a stored problem differs, or nothing."""
     space = context.space
-    hierarchy = context.hierarchy
     theirs = name_columns(dict(stored["inputs"]))
     ours = name_columns(space.sizes)
     if theirs != ours:
@@ -65,9 +98,18 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
     probes = probe_space(space)
     tolerances = 1e-7 * np.ptp(probes, 0) + 1e-14 * np.abs(probes)
     differs = (np.abs(stored["probes"] - probes) > tolerances).any(0)
+    differs |= _find_other_laws(context, stored)
     if differs.any():
         names = quote(np.array(ours)[differs][:10])
         return f"another uncertain space: the distribution of {names} differs"
+    return ""
+
+
+def find_difference(context: Context, stored: dict[str, Any]) -> str:
+    """Return how a stored problem differs, or nothing."""
+    hierarchy = context.hierarchy
+    if difference := find_other_space(context, stored):
+        return difference
     counts = [
         "an open-ended hierarchy" if is_open else f"{count} levels"
         for is_open, count in (
@@ -96,13 +138,18 @@ def _find_difference(context: Context, stored: dict[str, Any]) -> str:
 
 def check_problem(context: Context, stored: dict[str, Any] | None, path: Path) -> None:
     """Refuse a store that was made for another problem."""
-    if stored and (difference := _find_difference(context, stored)):
+    if stored and (difference := find_difference(context, stored)):
         raise StoreMismatchError(path, difference)
 
 
-def check_derived(context: Context, path: Path) -> None:
+def check_derived(context: Context, stored: dict[str, Any] | None, path: Path) -> None:
     """Refuse a store whose derived outputs came from other functions."""
     hierarchy = context.hierarchy
+    if formulas := (stored or {}).get("formulas"):
+        # A formula sees the curves as the solver wrote them, which a store does not have.
+        if formulas != _list_formulas(context):
+            raise StoreMismatchError(path, "other formulas")
+        return
     count = len(context.hierarchy.derived)
     for series in context.table.series.values() if count else ():
         inputs, old = series.get_block(len(series))

@@ -9,15 +9,14 @@ import numpy as np
 
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import LOGGER
-from gemseo_mlmc.execution._models import Task
-from gemseo_mlmc.runs._database import StoreMismatchError
+from gemseo_mlmc.results.report._reported import read_figures
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import Runs, Series, SeriesKey
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.study._problem import check_derived, check_problem, describe_problem
 
 
-def update_store(context: Context, store: Store) -> None:
+def reread_outputs(context: Context, store: Store) -> None:
     """Read the folders of a store's runs again, if its commands have other outputs.
 
     A command that has had no success may change altogether, as its first runs are those
@@ -32,6 +31,8 @@ def update_store(context: Context, store: Store) -> None:
             hierarchy.grow()
         levels = list(problem["levels"])
         ours = hierarchy.describe()
+        # An earlier release has described the levels with fewer keys.
+        levels = [new | old for old, new in zip(levels, ours)] + levels[len(ours) :]
         is_same = levels == ours and not hierarchy.derived
         names = list(problem["output_sizes"])
         is_renamed = names not in ([], [*hierarchy.output_names, *hierarchy.derived])
@@ -56,7 +57,7 @@ def update_store(context: Context, store: Store) -> None:
     parts = []
     n_read = 0
     for key, series in table.series.items():
-        runs = _get_rows(key, series)
+        runs = get_rows(key, series)
         if key.level in changed and key.kind != "brought":
             runs = _read_again(context, store, runs, key.level in proven)
             n_read += int(np.count_nonzero(runs.attempts)) - len(runs.failures)
@@ -68,10 +69,11 @@ def update_store(context: Context, store: Store) -> None:
         parts.append(runs)
     if proven & changed and not n_read:
         reason = next((x for runs in parts for x in runs.failures.values()), "")
-        raise StoreMismatchError(
-            store.path, f"other outputs, and no run gives these: {reason}"
-        )
+        msg = f'The store "{store.path}" has other outputs, and no run gives these: {reason}'
+        raise StoreError(msg)
     with store.write():
+        if proven:
+            archive(store)
         store.replace_outputs(
             describe_problem(context, {**problem, "levels": []}), parts
         )
@@ -79,16 +81,23 @@ def update_store(context: Context, store: Store) -> None:
         LOGGER.info("The outputs have changed: %d runs were read again.", n_read)
 
 
+def archive(store: Store) -> None:
+    """Keep a store's problem as an earlier edition, and what it has reported as it was."""
+    reported = [entry | {"study": None} for entry in read_figures(store)]
+    store.archive()
+    store.put("reported", reported)
+
+
 def _has_other_derived(context: Context, store: Store) -> bool:
     check_problem(context, store.get("problem"), store.path)
     try:
-        check_derived(context, store.path)
+        check_derived(context, store.get("problem"), store.path)
     except StoreError:
         return True
     return False
 
 
-def _get_rows(key: SeriesKey, series: Series) -> Runs:
+def get_rows(key: SeriesKey, series: Series) -> Runs:
     rows = np.flatnonzero(series.is_listed)
     outcomes = series.outputs[rows], series.durations[rows], series.attempts[rows]
     return Runs(key, rows, series.inputs[rows], *outcomes, dict(series.failures))
@@ -108,15 +117,11 @@ def _read_again(context: Context, store: Store, runs: Runs, is_proven: bool) -> 
     for index in np.flatnonzero(runs.attempts).tolist():
         row = int(runs.rows[index])
         point = runs.inputs[index : index + 1]
-        try:
-            model.runner.may_run = False
-            results = model.run(Task(level, point, 0))
-        finally:
-            model.runner.may_run = True
+        results = model.read_again(level, point)
         reason = results.failures.get(0)
         if results.sizes:
             hierarchy.check_sizes(results.sizes, f'the level "{name}"')
-            values = hierarchy.add_derived(point, results.outputs)
+            values = hierarchy.add_derived(point, results.outputs, results.curves)
             if hierarchy.find_failures(values)[0]:
                 reason = hierarchy.explain_failure(values[0])
         if reason is None:

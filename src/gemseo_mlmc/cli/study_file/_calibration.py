@@ -27,9 +27,9 @@ class _Calibration(Schema):
         Expected("a list of texts or a table of lists"),
     ] = []
     discrepancy: Annotated[
-        bool | Positive | dict[str, bool | Positive],
+        bool | Positive | dict[str, bool | Positive] | None,
         Expected("true, false, a positive number or a table of these"),
-    ] = False
+    ] = None
 
 
 def read_calibration(

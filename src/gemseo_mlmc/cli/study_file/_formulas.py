@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from functools import reduce
 from inspect import signature
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from gemseo_mlmc._limits import MAX_FORMULA
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.functionals._curves import get_points
+from gemseo_mlmc.functionals._curves import get_points, interpolate
 
 _NESTED = "The formula is nested too deeply: split it into several."
 
@@ -136,6 +137,10 @@ class Formula:
             k: v for k, v in earlier.items() if k in needed
         }
         """The formulas that it rests on, even through others, in their order."""
+        self._text = text
+        self._axis_names = {
+            name: output for output, axis in axes.items() for name in axis if name
+        }
         # A trial finds every mistake before a run is paid for.
         ones = {k: np.ones((1, len(self._axes.get(k, [0])))) for k in names}
         if self(ones).shape[1] > 1:
@@ -148,6 +153,52 @@ class Formula:
         for name, formula in self._earlier.items():
             variables[name] = formula._evaluate(variables)
         return self._evaluate(variables)
+
+    @property
+    def definition(self) -> str:
+        """Its text, after those of the formulas that it rests on."""
+        return "; ".join(
+            [*(f"{k} = {v._text}" for k, v in self._earlier.items()), self._text]
+        )
+
+    def compute_on_curves(
+        self, variables: Mapping[str, Array], curves: Mapping[str, Any]
+    ) -> float:
+        """Return the output of one run, given the curves that its solver wrote.
+
+        These are read at all their points within their grid, so no peak is lost between two.
+        """
+        variables = dict(variables)
+        axes = dict(self._axes)
+        formulas = [*self._earlier.values(), self]
+        nodes = [node for one in formulas for node in ast.walk(one._tree)]
+        indexed = {
+            getattr(one.value, "id", "")
+            for one in nodes
+            if isinstance(one, ast.Subscript)
+        }
+        for name in curves.keys() - indexed:
+            grid = self._axes[name]
+            # The curves of one grid may be combined, so they get the same points.
+            twins = [
+                one.grid
+                for k, one in curves.items()
+                if np.array_equal(self._axes[k], grid)
+            ]
+            points = np.unique(
+                np.hstack([grid[[0, -1]], *twins]).clip(grid[0], grid[-1])
+            )
+            axes[name] = points
+            variables[name] = interpolate(curves[name], points, name).reshape(1, -1)
+        for name, formula in [*self._earlier.items(), ("", self)]:
+            twin = copy(formula)
+            twin._axes = axes
+            twin._known = {**formula._known}
+            twin._known.update(
+                {k: (axes[v][None], axes[v]) for k, v in self._axis_names.items()}
+            )
+            variables[name] = twin._evaluate(variables)
+        return float(variables[""][0, 0])
 
     def _evaluate(self, variables: Mapping[str, Array]) -> Array:
         """Return the output, given the earlier formulas among the variables."""

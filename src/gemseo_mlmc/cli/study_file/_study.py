@@ -5,14 +5,18 @@
 
 from __future__ import annotations
 
+import json
 import os
+import re
 from collections.abc import Callable
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, create_model
 
+from gemseo_mlmc._limits import MAX_OUTPUT_BYTES
 from gemseo_mlmc.algos._factory import create_algorithm
 from gemseo_mlmc.calibration._calibrate import calibrate
 from gemseo_mlmc.calibration._observations import Experiments
@@ -43,7 +47,12 @@ class _Top(Statistic):
     title: String = ""
     algorithm: String = ""
     jobs: Count | None = None
-    budget: Positive | None = None
+    budget: (
+        Annotated[
+            float, Field(ge=0, allow_inf_nan=False), Expected("a number, 0 or more")
+        ]
+        | None
+    ) = None
     rmse: Positive | None = None
     runs: Annotated[
         str | Strings | dict[str, str],
@@ -101,6 +110,7 @@ class StudyFile:
         self.store = self.path.with_suffix(".db")
         self.folder = self.path.with_suffix(".runs")
         self.words = Words()
+        self._content = content
         with within():
             top, self.algorithm = _read_top(content)
         self.title = top.title
@@ -172,6 +182,23 @@ class StudyFile:
         if used.isdisjoint([*self.space, *chosen]):
             raise ValueError(f"No level uses any input. {advice}")
 
+    def list_files(self) -> dict[str, str]:
+        """Return the SHA-256 of the study file, and of the data and the code that it names."""
+        texts = re.findall(
+            r'"([^"]+?\.\w+)(?::\w+)?"',
+            json.dumps(self._content, default=str, ensure_ascii=False),
+        )
+        paths = {
+            text: self.path.parent / text
+            for text in (self.path.name, *texts)
+            if len(text) < 250
+        }
+        return {
+            name: sha256(path.read_bytes()).hexdigest()
+            for name, path in paths.items()
+            if os.path.isfile(path) and path.stat().st_size < MAX_OUTPUT_BYTES
+        }
+
     @property
     def is_plain(self) -> bool:
         """Whether it is neither a design nor a calibration."""
@@ -184,7 +211,7 @@ class StudyFile:
         settings = {
             key: value for key, value in top.get_given().items() if key in known
         }
-        if not (top.budget or top.rmse):
+        if top.budget is None and not top.rmse:
             raise ValueError(
                 'The key "budget" is missing. Give the number of runs of the last level '
                 "that you can afford, above the first [table], as in budget = 30."

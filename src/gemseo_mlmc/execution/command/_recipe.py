@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 from time import time
@@ -44,6 +46,11 @@ def _hash_file(path: Path) -> str:
 def _stamp(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_size, status.st_mtime_ns
+
+
+@lru_cache(64)
+def _hash_program(path: Path, stamp: tuple[int, int]) -> str:
+    return _hash_file(path)
 
 
 def _locate(paths: Paths, directory: Path, kind: str) -> list[tuple[Path, Path]]:
@@ -98,6 +105,8 @@ class Recipe:
                 raise ValueError(msg)
             self._add(target, source)
         self._templates: dict[Path, tuple[Text, int]] = {}
+        self.digests: dict[str, str] = {}
+        """The SHA-256 of each template and file, by name."""
         for target, source in _locate(templates, directory, "template"):
             # In a folder that is copied, a template takes the place of its own copy.
             copies = (name for name, path in self.files.items() if path == source)
@@ -105,6 +114,7 @@ class Recipe:
                 target = next(copies, target)
             self.files.pop(target, None)
             content = source.read_bytes().decode(errors="surrogateescape")
+            self.digests[source.name] = _hash_file(source)
             text = Text(content, delimiters, f'the template "{source.name}"')
             self._templates[target] = text, source.stat().st_mode & 0o777 | 0o200
         self._programs: dict[str, Path] = {}
@@ -127,6 +137,10 @@ class Recipe:
         self._seen = {
             path: (_stamp(path), _hash_file(path)) for path in sources.values()
         }
+        self.digests |= {name: self._seen[path][1] for name, path in sources.items()}
+        self.line = "; ".join(
+            shlex.join(x.source for x in one) for one in self.commands
+        )
         self.parts = {
             "command": fingerprint([[x.source for x in one] for one in self.commands]),
             "environment": fingerprint(self.environment),
@@ -138,6 +152,14 @@ class Recipe:
             },
         }
         """A hash of each part, under the name that messages give it."""
+        search = self.environment.get("PATH")
+        names = [texts[0].source for texts in self.commands]
+        found = [shutil.which(k, path=search) for k in names if not os.path.dirname(k)]
+        hashes = [
+            _hash_program(Path(path), _stamp(Path(path))) for path in found if path
+        ]
+        self.program = fingerprint(hashes) if hashes else ""
+        """A hash of the programs that are found on this machine's ``PATH``, if any are."""
 
     def _add(self, target: Path, source: Path) -> None:
         if not source.is_dir():

@@ -25,6 +25,7 @@ from gemseo_mlmc.execution.command._recipe import COPY_AGE, Recipe, fingerprint
 from gemseo_mlmc.execution.command._tables import ReadError
 
 _INPUTS = ".inputs.json"
+_PROGRAM = ".program"
 _FINISHED = ".finished"
 """The file that holds the duration of a run whose commands have all succeeded."""
 
@@ -81,6 +82,8 @@ class Runner:
         tried = list(takewhile(Path.exists, attempts))
         self.last_folder = None
         for folder in reversed(tried):
+            if self.may_run and self._has_other_program(folder):
+                continue
             if duration := _read_duration(folder):
                 self.last_folder = folder
                 self.last_duration = duration
@@ -103,11 +106,17 @@ class Runner:
             shutil.rmtree(folder, ignore_errors=True)
         return outputs
 
+    def _has_other_program(self, folder: Path) -> bool:
+        path = folder / _PROGRAM
+        ours = self.recipe.program
+        return bool(ours) and path.exists() and path.read_text() not in ("", ours)
+
     def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
         """Run the commands in a new folder."""
         start = perf_counter()
         timeout = self.timeout
         (folder / _INPUTS).write_text(json.dumps(values, default=str))
+        (folder / _PROGRAM).write_text(self.recipe.program)
         commands = self.recipe.prepare(folder, values)
         environment = self.recipe.environment
         with (

@@ -75,7 +75,9 @@ def read_lines(model: LevelModel, lines: Sequence[Line]) -> Results:
     rows = []
     for line in lines:
         if "readings" in line:
-            values, sizes = model.read_outputs(create_outputs(line["readings"]))
+            data = create_outputs(line["readings"])
+            values, sizes = model.read_outputs(data)
+            results.curves.append(model.list_curves(data))
         else:
             values = [line["outputs"]]
             sizes = line["sizes"]

@@ -98,6 +98,8 @@ class SlurmWorkers:
     def _list_keys(self, task: Task) -> Iterator[str]:
         """Yield a name for each run, which is the same in every process."""
         level = self._hierarchy.describe()[task.level] | {"readers": None}
+        # The jobs that an earlier release has queued are named without these.
+        level = {k: v for k, v in level.items() if k not in ("content", "values")}
         fixed = {name: value.tolist() for name, value in task.fixed.items()}
         start = fingerprint([level, task.origin, fixed, task.differentiated])
         for row, point in zip(task.rows, task.inputs):

@@ -138,7 +138,7 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
     parts = found or [(1.0, sample.normals[sample.margins.argmax()])]
     importance = np.sum([s * measure_importance(sample, p) for s, p in parts], axis=0)
     axes = np.argsort(-importance)[:2]
-    reach = max(4.0, 1 + max(np.abs(point).max() for _, point in parts))
+    reach = max(4.7, 1 + max(np.abs(point).max() for _, point in parts))
     ticks = np.linspace(-reach, reach, 61)
     normals = np.tile(parts[0][1], (len(ticks) ** len(axes), 1))
     normals[:, axes] = np.reshape(np.meshgrid(*[ticks] * len(axes)), (len(axes), -1)).T
@@ -177,6 +177,10 @@ def draw_limit(panel: Axes, view: View, tail: NamedTail) -> None:
         )
         panel.plot(*places, "k*", markersize=11, label="Most likely failure")
     panel.set(xlabel=names[0], ylabel=names[1])
+    # Beyond the grid, the failing side would seem to end.
+    for name, values in zip(("xlim", "ylim"), grid[:, axes].T):
+        if len(np.unique(values)) > 12:
+            panel.set(**{name: (values.min(), values.max())})
     for side, axis in zip((panel.xaxis, panel.yaxis), axes):
         if labels := view.names.categories.get(variables[axis][0]):
             side.set_ticks(range(len(labels)), [literal(str(k)) for k in labels])

@@ -12,7 +12,6 @@ from gemseo_mlmc.results.report import _drivers, _pictures, _summary
 from gemseo_mlmc.results.report._diagnostics import describe_failures, list_diagnostics
 from gemseo_mlmc.results.report._document import (
     Block,
-    Picture,
     Table,
     caution,
     create_html,
@@ -20,7 +19,11 @@ from gemseo_mlmc.results.report._document import (
 from gemseo_mlmc.results.report._error_budget import advise, describe_error
 from gemseo_mlmc.results.report._mesh_study import describe_meshes
 from gemseo_mlmc.results.report._numbers import enumerate_words
-from gemseo_mlmc.results.report._provenance import describe_inputs, describe_settings
+from gemseo_mlmc.results.report._provenance import (
+    describe_inputs,
+    describe_settings,
+    sign_off,
+)
 from gemseo_mlmc.results.report._reported import describe_figures
 from gemseo_mlmc.results.report._view import MOMENTS, QUANTILES, Row, View
 from gemseo_mlmc.results.report._wording import describe_optimum
@@ -32,7 +35,7 @@ _MAX_INPUTS = 12
 _MAX_DRAWN = 4
 """The number of outputs, of limits or of regions that a section details."""
 
-_FRONT_LINES = 40
+_FRONT_LINES = 48
 """The lines of text that leave room for a picture on a sheet of A4, in a wide font."""
 
 
@@ -104,6 +107,24 @@ def _read_risks(risk: Any, limited: Sequence[str]) -> dict[str, float]:
     return risks
 
 
+def _allow_risks(view: View, tail: Query | None, risk: Any) -> dict[Row, float | None]:
+    """Return the probability of passing each limit, with the one that is allowed."""
+    limited = list(tail[1].get("thresh", ())) if tail else []
+    risks = _read_risks(risk, [SYSTEM] if tail and tail[1].get("system") else limited)
+    return {
+        row: risks.get(row.output, risks.get(view.find_component(row)[0]))
+        for row in _list_limits(view, tail)
+    }
+
+
+def judge_limits(view: View, tail: Query, risk: Any) -> list[Block]:
+    """Return the verdict on each limit."""
+    allowed = _allow_risks(view, tail, risk)
+    if view.record.is_rejected:
+        return [_summary.NO_VERDICT]
+    return [_summary.state_verdict(view, *pair) for pair in allowed.items()]
+
+
 def _list_steps(view: View, row: Row, verdicts: Collection[str]) -> list[Block]:
     """Say what to do next."""
     record = view.record
@@ -166,7 +187,6 @@ def _create_front(
     else:
         output, index, _ = view.find_component(keys[0])
         drivers = _drivers.tabulate_indices(view, output, index, _MAX_DRIVERS)
-    queries = [*view.list_queries(), *(row.query for row in limits)]
     return {
         "": [_ask(view, keys)],
         "The answer": [
@@ -176,7 +196,7 @@ def _create_front(
             ),
             *(_summary.state_verdict(view, *pair) for pair in limits.items()),
             *_summary.describe_ends(view),
-            *_summary.list_cautions(view, queries),
+            *_summary.list_row_cautions(view, keys),
         ],
         "What drives it": [*drivers, _summary.describe_noise(view)],
         "How sure it is": [
@@ -184,6 +204,7 @@ def _create_front(
             *describe_error(view, keys[0], False),
         ],
         "What to do next": _list_steps(view, keys[0], verdicts),
+        "Sign-off": sign_off(view),
     }
 
 
@@ -215,6 +236,7 @@ def _create_details(
         if names.is_curve(output):
             indices.append(_pictures.picture_indices(view, output))
     others = [one for one in view.list_queries(*QUANTILES) if one not in MOMENTS]
+    minor = [row for query in view.list_queries(*QUANTILES) for row in view.pick(query)]
     return {
         "Statistics": [
             (
@@ -231,9 +253,11 @@ def _create_details(
             *_summary.tabulate(view, others),
             *map(
                 caution,
-                view.list_warnings(
-                    r for q in QUANTILES if q != view.tuned for r in view.pick(q)
-                ),
+                [
+                    x
+                    for x in view.list_warnings(minor)
+                    if x not in view.list_warnings(keys)
+                ],
             ),
             *_pictures.picture_outputs(view, varied or subjects),
         ],
@@ -261,13 +285,9 @@ def create_page(
 ) -> str:
     """Return the report of a result; the arguments are those of ``write_report``."""
     limited = list(tail[1].get("thresh", ())) if tail else []
-    risks = _read_risks(risk, [SYSTEM] if tail and tail[1].get("system") else limited)
     chosen = [outputs] if isinstance(outputs, str) else list(outputs)
     view = View(result._answers, chosen and chosen + limited, labels)
-    allowed = {
-        row: risks.get(row.output, risks.get(view.find_component(row)[0]))
-        for row in _list_limits(view, tail)
-    }
+    allowed = _allow_risks(view, tail, risk)
     # The limit that is nearest to failing comes first, whatever the study was tuned for.
     ranked = sorted(allowed, key=lambda row: -row.upper / (allowed[row] or 1))
     rows = {view.names.describe(*row.about): row for row in (*ranked, *view.key_rows)}
@@ -275,10 +295,10 @@ def create_page(
     front = _create_front(result, view, keys, {row: allowed[row] for row in ranked})
     details = _create_details(result, view, keys, front["What drives it"])
     n_lines = sum(_count_lines(block) for blocks in front.values() for block in blocks)
-    if n_lines <= _FRONT_LINES:
-        blocks = details["Where it breaks"] or details["Statistics"]
-        index = [isinstance(block, Picture) for block in blocks].index(True)
-        front["The answer"].append(blocks.pop(index))
+    section = (
+        front["How sure it is"] if n_lines <= _FRONT_LINES else details["The runs"]
+    )
+    section += _pictures.picture_validation(view, *view.find_component(keys[0]))
     shown = [view.names.label(output) for output in view.outputs]
     default = f"Statistics of {enumerate_words(shown, 4)}"
     title = title or ("A design under uncertainty" if view.record.optimum else default)

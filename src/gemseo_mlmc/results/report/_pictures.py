@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from io import BytesIO
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import locate
@@ -53,6 +54,8 @@ def create_panels(count: int, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     panels = list(figure.subplots(1, count, squeeze=False).flat)
     for panel in panels:
         _drawing.add_grid(panel)
+        # Labels of many digits would overlap.
+        panel.locator_params(axis="x", nbins=max(8 // count, 3))
     return figure, panels
 
 
@@ -168,31 +171,46 @@ def picture_measurements(view: View) -> list[Block]:
     return pictures
 
 
+def _picture_pairs(
+    pairs: Mapping[tuple[str, str], Array], caption: str, height: float
+) -> list[Block]:
+    if not pairs:
+        return []
+    figure, panels = create_panels(len(pairs), height)
+    for panel, (titles, pair) in zip(panels, pairs.items()):
+        _drawing.draw_pair(panel, pair, *map(literal, titles))
+    return [encode(figure, caption)]
+
+
+def picture_validation(view: View, output: str, index: int, column: int) -> list[Block]:
+    """Return each level's runs against their predictions from the others."""
+    levels = view.record.level_names
+    held_out = list(view.answers.source.hold_out(column).items())[-_MAX_LEVELS:]
+    pairs = {(f"Run of {levels[k]}", "Prediction"): pair for k, pair in held_out}
+    label = view.names.title(output, index)
+    return _picture_pairs(
+        pairs,
+        f"Each run against its prediction by a model fitted without it, for {label}.",
+        1.7,
+    )
+
+
 def picture_runs(view: View, output: str, index: int, column: int) -> list[Block]:
-    """Return the agreement of the levels and of the predictions, and the study's progress."""
+    """Return the agreement of the levels, and the study's progress."""
     levels = view.record.level_names
     label = view.names.title(output, index)
     agreement = {}
-    pictures: list[Block] = []
     for level in range(len(levels) - 1)[-_MAX_LEVELS:]:
         for other in range(len(levels) - 1, level, -1):
             pair = view.answers.source.pair_levels(column, level, other)
             if pair is not None:
                 agreement[levels[level], levels[other]] = pair
                 break
-    held_out = list(view.answers.source.hold_out(column).items())[-_MAX_LEVELS:]
-    predictions = {(f"Run of {levels[k]}", "Prediction"): pair for k, pair in held_out}
-    captions = (
+    caption = (
         f"Each cheap level against a costlier one, for {label}. It helps when its points "
-        "follow a curve, even one that is far from the dashed line of equality.",
-        f"Each run against its prediction by a model fitted without it, for {label}.",
+        "follow a curve, even one that is far from the dashed line of equality."
     )
-    for pairs, caption in zip((agreement, predictions), captions):
-        if pairs:
-            figure, panels = create_panels(len(pairs), 2.4)
-            for panel, (titles, pair) in zip(panels, pairs.items()):
-                _drawing.draw_pair(panel, pair, *map(literal, titles))
-            pictures.append(encode(figure, caption))
+    pictures = _picture_pairs(agreement, caption, 2.4)
     if len(view.record.history) > 1 and not view.record.optimum:
         figure, (panel,) = create_panels(1)
         _drawing.draw_convergence(panel, view)

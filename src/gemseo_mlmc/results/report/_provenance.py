@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Mapping
+from datetime import date
 from importlib import metadata
 from itertools import combinations
 from textwrap import shorten
@@ -15,7 +16,7 @@ from gemseo_mlmc.inputs._assembly import name_law
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._space import Marginal
 from gemseo_mlmc.results.report._document import Block, Table
-from gemseo_mlmc.results.report._numbers import format_rough
+from gemseo_mlmc.results.report._numbers import enumerate_words, format_rough
 from gemseo_mlmc.results.report._view import View, list_components
 
 _PACKAGES = ("gemseo-mlmc", "gemseo", "numpy", "scipy", "openturns")
@@ -112,6 +113,24 @@ def _write(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+def sign_off(view: View) -> list[Block]:
+    """Return what a signature covers: the date, the release, the commands and the files."""
+    record = view.record
+    commands = enumerate_words(
+        [f"`{line}`" for line in dict.fromkeys(record.commands.values())], 2
+    )
+    files = [f"{name} ({digest[:12]})" for name, digest in record.files.items()]
+    text = (
+        f"Written on {date.today()} with gemseo-mlmc {metadata.version('gemseo-mlmc')}."
+    )
+    if commands:
+        text += f" The solver's command is {shorten(commands, _MAX_TEXT)}."
+    if files:
+        text += f" The files, with the start of their SHA-256, are {enumerate_words(files, 8)}."
+    line = "_" * 22
+    return [text, f"Checked by {line}  Date {line[:12]}  Signature {line}"]
+
+
 def describe_settings(view: View) -> list[Block]:
     """Return the settings that were given or that matter, and the versions."""
     record = view.record
@@ -130,6 +149,9 @@ def describe_settings(view: View) -> list[Block]:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     return [
         Table(["Setting", "Value"], rows, 2),
+        Table(["File", "SHA-256"], list(map(list, record.files.items())), 2)
+        if record.files
+        else "",
         (
             "The same models, settings, costs and batch size give the same runs; a study that "
             "reused runs needs those too. The command gemseo-mlmc export lists a store's runs."

@@ -40,6 +40,10 @@ from gemseo_mlmc.results.report._wording import (
 
 _MAX_LIMITS = 6
 
+NO_VERDICT = Callout(
+    "in doubt", "the measurements reject this posterior, so it judges no limit."
+)
+
 _N_STOPS = 5
 """The number of points of a curve that a table shows."""
 
@@ -102,7 +106,9 @@ def tabulate(view: View, queries: Sequence[Query]) -> list[Block]:
     cells = []
     kinds = set()
     for output in view.outputs:
-        stops = thin(thin(np.arange(view.names.sizes[output])), _N_STOPS).tolist()
+        stops = np.arange(view.names.sizes[output]).tolist()
+        if view.names.is_curve(output):
+            stops = thin(thin(np.array(stops)), _N_STOPS).tolist()
         for index in stops:
             cells.append([view.names.title(output, index)])
             for column in columns:
@@ -206,7 +212,11 @@ def describe_noise(view: View) -> str:
 
 def list_cautions(view: View, queries: Sequence[Query]) -> list[Block]:
     """Return the warnings about a study and about some of its statistics."""
-    rows = [row for query in queries for row in view.pick(query)]
+    return list_row_cautions(view, [row for one in queries for row in view.pick(one)])
+
+
+def list_row_cautions(view: View, rows: Sequence[Row]) -> list[Block]:
+    """Return the warnings about a study and about some of its figures."""
     texts = [*view.record.warnings, *view.list_warnings(rows)]
     loose = [
         view.names.label(row.output, row.component)

@@ -17,8 +17,8 @@ from gemseo_mlmc.results.report._numbers import (
     format_rough,
 )
 
-MAX_COMPONENTS = 4
-"""A vector with more components is shown as a curve, even if it has no axis."""
+MAX_COMPONENTS = 50
+"""A vector that has no axis is listed whole; a longer one is drawn along its components."""
 
 _MAX_DESIGN_VALUES = 12
 _RANKS = {"fails": 0, "in doubt": 1, "holds": 2}

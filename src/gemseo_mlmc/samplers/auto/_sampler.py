@@ -63,6 +63,7 @@ class AutoSampler(Sampler):
     """
 
     learns = True
+    borrows = True
 
     def __init__(
         self, context: Context, surrogates: Sequence[Any], doe_algo_name: str
