@@ -1,6 +1,7 @@
 """Whole calibrations, mostly of models whose posterior is normal and known."""
 
 import pickle
+from threading import Event
 
 import numpy as np
 import pytest
@@ -159,7 +160,7 @@ def test_the_noise_is_inferred():
 )
 def test_measurements_that_nothing_explains_get_a_warning(values, noise, message):
     with pytest.warns(MultilevelWarning, match=message):
-        fit = calibrate_line(values, noise=noise)
+        fit = calibrate_line(values, noise=noise, discrepancy=False)
     assert message in fit.warnings[0]
 
 
@@ -224,10 +225,10 @@ def test_few_runs_give_a_wider_posterior_and_say_so():
 
 
 def test_a_store_resumes_and_serves_new_measurements(tmp_path):
-    points = []
+    points, may_go_on = [], Event()
 
     def model(x):
-        if len(points) >= stop:
+        if len(points) >= 3 and not may_go_on.is_set():
             raise KeyboardInterrupt
         points.extend(x)
         return 2 * x[:, 0]
@@ -238,10 +239,10 @@ def test_a_store_resumes_and_serves_new_measurements(tmp_path):
             levels, create_space("a"), {"y": value}, 0.1, budget=budget, **settings
         )
 
-    stop, store = 3, tmp_path / "fit.db"
+    store = tmp_path / "fit.db"
     with pytest.raises(KeyboardInterrupt, match="the same call resumes"):
         run(1.0, store=store)
-    stop = 100
+    may_go_on.set()
     resumed = run(1.0, store=store)
     assert len(points) == resumed.cost == 7
     assert resumed.samples.equals(run(1.0, store=store).samples)

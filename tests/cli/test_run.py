@@ -83,7 +83,7 @@ def test_the_first_file_runs_as_it_is_and_is_never_overwritten(call, folder):
     assert [path.name for path in Path().iterdir()] == [folder.name]
 
 
-@pytest.mark.filterwarnings("ignore:The runs are too few")
+@pytest.mark.filterwarnings("ignore:The runs are too few|MC trains no")
 def test_a_study_resumes_extends_and_takes_a_new_output(call, folder, no_page):
     text = f'\nalgorithm = "MC"\nn_initial_samples = 4{SUM}'
     call("run", "budget = 8" + text)
@@ -100,11 +100,9 @@ def test_a_study_resumes_extends_and_takes_a_new_output(call, folder, no_page):
         [(a + b).mean(), a.mean()]
     )
     other = more.replace("mean = 10", "mean = 10.5")
-    assert 'rename the store to "bar_old.db"' in call(
-        "run", "budget = 4" + other, code=1
-    )
+    assert "12 stored runs still hold" in call("run", "budget = 4" + other)
     (folder / "bar.db").rename(folder / "bar_old.db")
-    assert "12 runs" in call("check", 'budget = 4\nruns = "bar_old.db"' + other)
+    assert "16 runs" in call("check", 'budget = 4\nruns = "bar_old.db"' + other)
 
 
 def test_the_exit_code_is_the_verdict_on_a_band(call, folder, no_page):
@@ -169,7 +167,8 @@ def test_python_levels_and_a_limit_on_a_curve(call, folder, no_page):
     assert "3 values, 0 to 1.5 | 3 values, 1.203 to 2.5" in call("check", text)
     value = re.search(r"highest v >= 2.5: ([\d.]+),", call("run", code=3))[1]
     assert float(value) == pytest.approx(0.3, abs=0.05)
-    assert '"steps"' in call("run", text.replace("steps = 9", "steps = 5"), code=1)
+    edited = call("run", text.replace("steps = 9", "steps = 5"), code=3)
+    assert '1500 are set aside, as they had another value of "steps"' in edited
 
 
 def test_a_design_with_a_discipline_of_gemseo(call, folder, no_page):

@@ -138,7 +138,7 @@ def test_formulas_on_a_whole_curve_and_one_that_ends_early(text, exact):
     [
         ("budget", "budjet", '"budjet" is unknown. Did you mean "budget"'),
         ("budget = 10", "", '"budget" is missing'),
-        ("= 10\n", '= "10"\n', '"budget" must be a positive number; got "10"'),
+        ("= 10\n", '= "10"\n', '"budget" must be a number, 0 or more; got "10"'),
         ("= 10\n", "= 10\nseed = -1\n", '"seed" should be greater than or equal to 0'),
         ("= 10\n", '= 10\nalgorithm = "MLCM"\n', 'Did you mean "MLMC"'),
         ("= 10\n", '= 10\nruns = "job.in"\n', 'not exist .* Did you mean "job.inp"'),

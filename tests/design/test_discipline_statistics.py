@@ -206,7 +206,7 @@ def test_stores_of_other_problems_are_refused(tmp_path):
         create(budget=20, store=plain)[0].execute()
     with pytest.raises(StoreError, match="the distribution of"):
         create(space=create_space("uv"), budget=20, store=ours)[0].execute()
-    with pytest.raises(StoreError, match="its inputs are"):
+    with pytest.raises(StoreError, match="MultilevelDiscipline"):
         estimate_statistics(levels, SPACE, store=ours, **settings)
     with pytest.raises(StoreError, match="no result"):
         load_statistics(ours)

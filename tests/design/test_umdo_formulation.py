@@ -151,11 +151,12 @@ def test_constraints_on_the_design_are_judged_and_tell_studies_apart(tmp_path):
 
 
 @needs_umdo
-def test_what_cannot_be_obeyed_is_named_before_any_run(recwarn):
+def test_what_cannot_be_obeyed_is_named_before_any_run():
     space = create_space("u", "OTNormalDistribution")
-    space.add_variable("k", value=0.7)
     scenario, problem = create_hill(space)
-    assert '"k" of the space are not random' in str(recwarn.pop(MultilevelWarning))
+    space.add_variable("k", value=0.7)
+    with pytest.raises(ValueError, match='"k" of the space are not random'):
+        create_hill(space)
     objective = problem.objective
     problem.add_constraint(objective * 2, constraint_type="ineq")
     with pytest.raises(NotImplementedError, match="scenario's add_constraint"):

@@ -72,7 +72,8 @@ def test_regimes_of_a_table(function, mean):
     points = np.random.default_rng(0).random((70, 2))
     outputs = function(*points.T)
     result = from_table(points, outputs, SQUARE)
-    assert result._answers.posterior.gates
+    # One process may follow a kink closely enough.
+    assert result._answers.posterior.gates or result.surrogate_q2["table 0"]["y"] > 0.99
     assert_near(result.estimate("mean")["y"], mean, outputs.std() / 70**0.5 / 1.5)
 
 

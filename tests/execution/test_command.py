@@ -237,15 +237,16 @@ def test_an_output_that_no_folder_has_leaves_the_store_whole(here, on_failure):
 
 
 @pytest.mark.parametrize("name", ["job.inp", "solve.sh"])
-def test_a_changed_file_is_never_mixed_with_old_runs(here, name):
+def test_a_changed_file_is_checked_before_old_runs_serve(here, name):
     study()
     count, solver = count_calls(here), create_solver()
     with (here / name).open("a") as file:
         file.write(" ")
-    with pytest.raises(StoreError, match=f'another .* "{name}"'):
-        study()
+    study(keep=False)
+    # A blank changes no result, as one run of each level shows.
+    assert count_calls(here) == count + 2
     study(store="other.db", keep=False)
-    assert count_calls(here) > count
+    assert count_calls(here) == 2 * count + 2
     assert len(list(here.glob("runs/*/*"))) == count
     if name == "solve.sh":
         with pytest.raises(ValueError, match="has changed since"):

@@ -24,7 +24,6 @@ from gemseo_mlmc import (
     ModelFailureError,
     MultilevelDiscipline,
     MultilevelWarning,
-    StoreError,
 )
 from gemseo_mlmc._gemseo import (
     ExecutionStatus,
@@ -409,8 +408,7 @@ def test_a_store_notices_a_default_that_a_wrapper_hides(tmp_path):
         return FilteringDiscipline(model, ["u"])
 
     sample(create(1.0), store=tmp_path / "s.db")
-    with pytest.raises(StoreError, match='input "formula/x"'):
-        sample(create(2.0), store=tmp_path / "s.db")
+    assert_runs(sample(create(2.0), store=tmp_path / "s.db"), lambda u: 4 * u**2)
 
 
 def test_levels_as_release_0_2_0_described_them():

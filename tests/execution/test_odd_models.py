@@ -11,7 +11,7 @@ from gemseo_api import set_copula
 from scipy.stats import qmc
 from support import Formula, assert_near, create_space, run
 
-from gemseo_mlmc import Level, ModelFailureError, MultilevelWarning, StoreError
+from gemseo_mlmc import Level, ModelFailureError, MultilevelWarning
 from gemseo_mlmc.estimation._sobol import find_round_off
 from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream
@@ -104,8 +104,9 @@ def test_a_store_keeps_the_order_of_named_outputs(tmp_path):
     assert_near(
         sample(named, budget=200, **settings).estimate("mean")["stress"], 0.5, 0.03
     )
-    with pytest.raises(StoreError, match="outputs"):
-        sample(named, store=settings["store"])
+    assert_near(
+        sample(named, store=settings["store"]).estimate("mean")["stress"], 0.5, 0.05
+    )
 
 
 @pytest.mark.parametrize(

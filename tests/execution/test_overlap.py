@@ -65,7 +65,8 @@ def test_failure_during_a_training_loses_no_run(training, tmp_path):
     levels[0] = Level(Counter(levels[0].model), levels[0].cost)
     result = run_sample(levels, **settings)
     assert_same(result, run_sample(budget=SAMPLED, batch_size=32, **PILOT))
-    assert levels[0].model.count == result.n_evaluations[0] - 16
+    # The counter changes the level's code, which one run checks.
+    assert levels[0].model.count == result.n_evaluations[0] - 16 + 1
 
 
 def test_ctrl_c_during_a_training_keeps_the_runs(monkeypatch):

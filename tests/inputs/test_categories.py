@@ -10,7 +10,6 @@ from gemseo_mlmc import (
     BaseMultilevelAlgorithm,
     Categorical,
     Level,
-    StoreError,
     Study,
     create_uncertain_space,
     estimate_from_data,
@@ -96,19 +95,18 @@ def test_an_export_has_labels_and_comes_back(tmp_path, suffix):
     assert (again.dataset.get_view(variable_names="case").to_numpy() == expected).all()
 
 
+@allow(".* had another code")
 def test_a_store_knows_its_labels(tmp_path):
     store, reordered = tmp_path / "runs.db", dict(reversed(CHANCES.items()))
     settings = {"algo_name": "MC", "budget": 40, "store": store}
     first = estimate_statistics([Level(model, 1)], create_space(), **settings)
     assert load_statistics(store)._answers.space.labels == {"case": tuple(CHANCES)}
-    with pytest.raises(StoreError, match='"case" has the labels "max", "none"'):
-        estimate_statistics([Level(model, 1)], create_space(reordered), **settings)
-    for runs in (store, first):
+    for source in ({"runs": store}, {"runs": first}, {"store": store}):
         result = estimate_statistics(
             [Level(lambda x: model(np.abs(x - [2, 0])), 1, name="model")],
             create_space(reordered),
-            runs=runs,
             budget=2,
+            **source,
         )
         table = result.to_dataset().get_view(variable_names=["case", "x", "y"])
         case, x, y = table.to_numpy().T

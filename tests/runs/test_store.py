@@ -203,23 +203,25 @@ def test_bad_file_is_left_as_it_was(store, spoil, message):
 @pytest.mark.parametrize(
     ("levels", "space", "message"),
     [
-        (None, create_space("ac"), "another uncertain space"),
-        (None, create_space(maximum=1.001), "another uncertain space"),
-        (create_levels()[1:], None, "other levels"),
+        (None, create_space("ac"), 'set aside, as "b" varied'),
+        (None, create_space(maximum=1.001), "still hold.\n"),
+        (create_levels()[1:], None, 'as the level "level 0" is gone'),
         (
             [Level(v.model, v.cost, name=f"new {v.cost}") for v in create_levels()],
             None,
-            "other levels",
+            "still hold.\n",
         ),
     ],
 )
-@few_runs
-def test_other_study_is_refused(store, levels, space, message):
-    run(algo_name="MLMC", budget=50, store=store)
-    content = store.read_bytes()
-    with pytest.raises(StoreError, match=message):
-        run(levels, space, algo_name="MLMC", budget=50, store=store)
-    assert store.read_bytes() == content
+@allow("The runs are too few|MLMC trains no")
+def test_other_study_keeps_the_former_runs(store, levels, space, message, caplog):
+    first = run(algo_name="MLMC", budget=50, store=store)
+    result = run(levels, space, algo_name="MLMC", budget=50, store=store)
+    assert message in caplog.text
+    assert_near(result.estimate("mean")["y"], MEAN, 0.1)
+    with closing(sqlite3.connect(store)) as database:
+        (count,) = database.execute("SELECT COUNT(*) FROM edition_1_runs").fetchone()
+    assert count == first.n_evaluations.sum()
 
 
 @few_runs

@@ -3,6 +3,7 @@
 import sqlite3
 import time
 from contextlib import closing
+from threading import Event
 
 import numpy as np
 import openturns as ot
@@ -20,7 +21,7 @@ from support import (
     run,
 )
 
-from gemseo_mlmc import Level, MultilevelWarning, StoreError, Study, load_statistics
+from gemseo_mlmc import Level, MultilevelWarning, Study, load_statistics
 from gemseo_mlmc._gemseo import ParameterSpace, add_random_variable
 from gemseo_mlmc.inputs._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.inputs._space import InputSpace
@@ -80,13 +81,13 @@ def test_max_time_gives_the_estimate_so_far_and_resumes(algo_name, budget, tmp_p
     def wrap(function):
         def model(x):
             spent = sum(level.model.count * level.cost for level in levels)
-            if is_slow and spent > 0.45 * budget:
+            if not is_quick.is_set() and spent > 0.45 * budget:
                 time.sleep(2)
             return function(x)
 
         return Counter(model)
 
-    is_slow, levels = True, create_levels(wrap)
+    is_quick, levels = Event(), create_levels(wrap)
     settings = {"algo_name": algo_name, "budget": budget, "store": tmp_path / "s.db"}
     with pytest.warns(MultilevelWarning, match="max_time.*estimate so far"):
         early = run(levels, max_time=2, **settings)
@@ -94,7 +95,7 @@ def test_max_time_gives_the_estimate_so_far_and_resumes(algo_name, budget, tmp_p
     assert_near(early.estimate("mean")["y"], MEAN)
     with pytest.warns(MultilevelWarning, match="estimate so far"):
         assert_same(load_statistics(settings["store"]), early)
-    is_slow = False
+    is_quick.set()
     result = run(levels, **settings)
     assert_same(result, run(algo_name=algo_name, budget=budget))
     assert [v.model.count for v in levels] == result.n_evaluations.tolist()
@@ -128,12 +129,14 @@ def test_a_lower_budget_leaves_a_larger_batch_unrun(tmp_path):
     assert run(budget=20, **settings).cost <= 20
 
 
-def test_another_problem_is_named_and_offered_runs(tmp_path):
+def test_a_sample_of_another_law_is_kept_but_is_no_sample(tmp_path):
     run(algo_name="MC", budget=90, store=tmp_path / "s.db")
     space = create_space("a")
     add_random_variable(space, "b", "OTUniformDistribution", maximum=2.0)
-    with pytest.raises(StoreError, match=r'distribution of "b" differs.*runs='):
-        run(None, space, algo_name="MC", budget=90, store=tmp_path / "s.db")
+    with pytest.warns(MultilevelWarning, match="cannot use the imported runs"):
+        result = run(None, space, algo_name="MC", budget=90, store=tmp_path / "s.db")
+    assert result.n_reused[-1] == 90
+    assert_near(result.estimate("mean")["y"], 2.5, 0.15)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,6 @@ from gemseo_mlmc import (
     Level,
     ModelFailureError,
     MultilevelScenario,
-    StoreError,
     Study,
     estimate_from_data,
     load_statistics,
@@ -128,9 +127,8 @@ def test_a_store_keeps_axes_units_and_ends(tmp_path):
     assert loaded.units == {"v": "V"}
     assert loaded.axes["v"].tolist() == TIMES.tolist()
     assert_same(result, loaded)
-    for change in ({"store": store}, {"runs": store}):
-        with pytest.raises((StoreError, ValueError), match="axis"):
-            run(levels, **{**SAMPLE, "axes": {"v": 2 * TIMES}}, **change)
+    with pytest.raises(ValueError, match="axis"):
+        run(levels, **{**SAMPLE, "axes": {"v": 2 * TIMES}}, runs=store)
 
     main(["export", str(store), "-o", str(tmp_path / "runs.csv")])
     table = read_csv(tmp_path / "runs.csv")
@@ -138,6 +136,8 @@ def test_a_store_keeps_axes_units_and_ends(tmp_path):
     assert (table["v[9]"].isna() == (table["a"] < 0.7998)).all()
     read = estimate_from_data(tmp_path / "runs.csv", ["a", "b"], "v", axes=AXES)
     assert read.n_evaluations.tolist() == result.n_evaluations.tolist()
+    other = run(levels, **{**SAMPLE, "axes": {"v": TIMES / 2}}, store=store)
+    assert levels[-1].model.count == count + other.n_evaluations[-1]
 
 
 def test_curves_can_be_told():
@@ -167,10 +167,13 @@ def test_a_derived_output_is_stored_and_checked(tmp_path):
     loaded = load_statistics(settings["store"])
     assert loaded.names == ["v", "first"]
     assert_near(loaded.estimate("mean")["first"], 0.5, 0.03)
-    with pytest.raises(StoreError, match='another definition of "first"'):
-        run(create_levels(), derived={"first": lambda y: y["v"][:, 1]}, **settings)
-    with pytest.raises(StoreError, match="other derived outputs"):
-        run(create_levels(), derived=PEAK, **settings)
+    doubled = run(
+        create_levels(), derived={"first": lambda y: 2 * y["v"][:, 0]}, **settings
+    )
+    assert doubled.compute_mean()["first"] == pytest.approx(
+        2 * loaded.compute_mean()["first"]
+    )
+    assert run(create_levels(), derived=PEAK, **settings).names == ["v", *PEAK]
     with pytest.raises(ModelFailureError, match="nanmax"):
         run(create_levels(), derived={"peak": lambda y: y["v"].max(1)}, **SAMPLE)
 

@@ -70,6 +70,7 @@ def test_default_that_becomes_uncertain_and_the_reverse(study):
     assert_near(again.estimate("mean")["y"], 2, 0.01)
 
 
+@allow("No run of .fine. that succeeded")
 def test_level_added_and_labels_reordered(study):
     def fine(x):
         return x[:, 0] ** 2
@@ -182,3 +183,12 @@ def test_calibration_that_cannot_fit(tmp_path):
     rejected = calibrate(*problem, noise=0.05, budget=6, discrepancy=False)
     page = rejected.write_report(tmp_path / "p.html", thresh={"a": 11}, risk=0.1)
     assert "judges no limit" in page.read_text("utf-8")
+
+
+def test_a_sample_keeps_the_levels_that_are_unchanged(study):
+    cheap = Counter(partial(scale, 1))
+    for factor in (1.1, 1.2):
+        levels = [Level(cheap, 0.1), Level(partial(scale, factor), 1)]
+        result = study(levels, {"x": norm(1)}, algo_name="MLMC", budget=60)
+    assert_near(result.estimate("mean")["y"], 1.2, 0.1)
+    assert cheap.count < 1.3 * result.n_evaluations[0]

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from support import assert_near, assert_same, create_space, run
 
-from gemseo_mlmc import Level, MultilevelWarning, StoreError, Study
+from gemseo_mlmc import Level, MultilevelWarning, Study
 from gemseo_mlmc.cli._main import main
 
 # Small studies keep these tests quick.
@@ -326,10 +326,8 @@ def test_unknown_names():
     ],
     ids=["new level", "corrected cost", "other distribution"],
 )
-def test_a_changed_study_takes_the_runs_that_its_store_refuses(earlier, changes, mean):
+def test_a_changed_study_imports_the_runs_of_a_store(earlier, changes, mean):
     first, store = earlier
-    with pytest.raises(StoreError, match="runs="):
-        study(store=store, **changes)
     result = study(store, **changes)
     assert result.n_reused[-2:].tolist() == first.n_evaluations.tolist()
     assert not result.n_reused[:-2].any()

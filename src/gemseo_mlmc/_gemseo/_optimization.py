@@ -137,7 +137,7 @@ def publish_history(
     sizes: Sequence[int],
     designs: Array,
     values: Array,
-    jacobians: Array,
+    jacobians: Array | None = None,
     **fields: Any,
 ) -> Any:
     """Fill a problem's history, whose last row is its solution; return GEMSEO's result.
@@ -147,7 +147,7 @@ def publish_history(
         sizes: The sizes of its objective and of its constraints.
         designs: The designs, shaped ``(n, d)``.
         values: The objective with its own sign, then the constraints, shaped ``(n, m)``.
-        jacobians: Their derivatives, shaped ``(n, m, d)``.
+        jacobians: Their derivatives, shaped ``(n, m, d)``, if they are known.
         **fields: Other fields of the result.
     """
     database = problem.database
@@ -158,10 +158,11 @@ def publish_history(
     for index, design in enumerate(designs):
         entry = dict(zip(names, np.split(signs * values[index], ends)))
         entry.update({one.name: one.evaluate(design) for one in problem.observables})
-        blocks = np.split(signs[:, None] * jacobians[index], ends)
-        for name, block in zip(names, blocks):
-            gradient = block if len(block) > 1 else block[0]
-            entry[database.get_gradient_name(name)] = gradient
+        if jacobians is not None:
+            blocks = np.split(signs[:, None] * jacobians[index], ends)
+            for name, block in zip(names, blocks):
+                gradient = block if len(block) > 1 else block[0]
+                entry[database.get_gradient_name(name)] = gradient
         database.store(design, entry)
     is_negated = not problem.minimize_objective and problem.use_standardized_objective
     is_restored = not (problem.minimize_objective or is_negated)

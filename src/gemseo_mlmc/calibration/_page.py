@@ -155,7 +155,7 @@ def _picture_fit(summary: Summary, fit: MeasurementFit) -> Picture:
             left.fill_between(x[rows], low, high, color=colour, alpha=0.3, linewidth=0)
             left.plot(x[rows], middle, color=colour, label=literal(label), linewidth=1)
         else:
-            errors = middle - low, high - middle
+            errors = np.array([middle - low, high - middle])
             left.errorbar(
                 x[rows], middle, errors, fmt="_", color=colour, label=literal(label)
             )

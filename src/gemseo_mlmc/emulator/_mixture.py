@@ -90,6 +90,14 @@ def _is_noisy(mode: Mode, runs: Observations) -> bool:
     return bool(process.variance * process.noise.mean() > _NOISY * process.scores.var())
 
 
+def _is_scatter(mode: Mode, runs: Observations) -> bool:
+    """Tell whether many runs share a mode's noise; that of a lone peak is not noise."""
+    process = Process(mode.kernel, runs)
+    residuals = runs.targets - process.warp.invert(process.fitted)
+    squares = np.sort(residuals**2)
+    return bool(squares[:-2].sum() > 0.1 * squares.sum())
+
+
 def _vary_noise(mode: Mode, runs: Observations) -> Mode:
     """Return the mode of the same model with a noise that depends on the inputs."""
     model = mode.model.vary_noise()
@@ -122,7 +130,8 @@ class Mixture:
             few = _thin(observations, most, self._surprises)
             modes = [find_mode(model, few) for model in models]
         if len(observations) >= _RUNS_PER_NOISE * max(dimension, 4):
-            modes += [_vary_noise(mode, few) for mode in modes if _is_noisy(mode, few)]
+            noisy = [mode for mode in modes if _is_noisy(mode, few)]
+            modes += [_vary_noise(one, few) for one in noisy if _is_scatter(one, few)]
         self._modes = sorted(modes, key=lambda mode: mode.misfit)
         if self._modes[0].kernel.noise_slopes.size:
             self._is_determined = False

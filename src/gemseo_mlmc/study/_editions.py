@@ -75,7 +75,7 @@ class _Edition:
         inputs = [np.empty((0, sum(dict(self.problem["inputs"]).values())))]
         outputs = [np.empty((0, width))]
         for key, series in self.table.series.items():
-            if key.level == level and not key.origin.startswith("at "):
+            if key.level == level:
                 x, y = series.get_block(len(series))
                 failed = series.inputs[list(series.failures)]
                 inputs += [block for block in (x, failed) if len(block)]
@@ -159,7 +159,10 @@ class _Revision:
         self._evaluator = evaluator
         self.kept: dict[int, list[_Facts]] = {}
         self.checks: list[Runs] = []
-        """The runs that were made to compare a changed model with its former self."""
+        """The runs that have shown a changed model to give other results."""
+        self.n_checks = 0
+        self.mended: set[int] = set()
+        """The levels whose code has changed, but not their results."""
         self.reasons: Counter[str] = Counter()
         """How many runs of the last edition are set aside, by reason."""
 
@@ -167,10 +170,13 @@ class _Revision:
         """Run a level again where its first output was the most extreme, and compare."""
         context = self._context
         done = facts[~np.isnan(facts.outputs[:, 0])]
-        if self._evaluator is None or not len(done.inputs):
+        if not len(done.inputs):
+            return True
+        if self._evaluator is None:
             return False
         row = np.abs(done.outputs[:, 0] - np.median(done.outputs[:, 0])).argmax()
         point = done.inputs[row : row + 1]
+        self.n_checks += 1
         name = digest(point) + context.hierarchy.describe()[level].get("content", "")
         asked = Runs.ask(SeriesKey(KEPT + name, level), np.arange(1), point)
         self._evaluator.start([asked], self.checks.extend, context.costs, 0)
@@ -179,7 +185,10 @@ class _Revision:
         if self.checks[-1].failures or found.shape != done.outputs[row].shape:
             return False
         slack = _SCATTER * np.nan_to_num(done.outputs).std(0)
-        return bool(np.isclose(found, done.outputs[row], _AGREEMENT, slack, True).all())
+        if not np.isclose(found, done.outputs[row], _AGREEMENT, slack, True).all():
+            return False
+        self.checks.pop()
+        return True
 
     def _take(self, edition: _Edition, index: int, is_last: bool) -> None:
         """Keep those runs of a level of an edition that hold."""
@@ -191,17 +200,17 @@ class _Revision:
         outputs = edition.convert_outputs(outputs)
         points, is_guessed = edition.convert_inputs(inputs, stored, level)
         facts = _Facts(points, outputs)[np.flatnonzero(~np.isnan(points).any(1))]
-        if change or is_guessed:
-            if not (is_last and self._agrees(level, facts)):
-                raise _SetAside(
-                    change or "the value that a new input had in them is unknown"
-                )
-            self.checks.pop()
-        facts = facts[find_inside(self._context.space, facts.inputs, 1.0)]
-        if is_last and len(facts.inputs) < len(inputs):
-            self.reasons["they lie far from the inputs' laws"] += len(inputs) - len(
-                facts.inputs
+        if (change or is_guessed) and not (is_last and self._agrees(level, facts)):
+            raise _SetAside(
+                change or "the value that a new input had in them is unknown"
             )
+        facts = facts[find_inside(self._context.space, facts.inputs, 1.0)]
+        n_far = len(inputs) - len(facts.inputs)
+        self.reasons["they lie far from the inputs' laws"] += n_far * is_last
+        if change:
+            # The change may be what mends the runs that failed.
+            self.mended.add(level)
+            facts = facts[~np.isnan(facts.outputs[:, 0])]
         self.kept.setdefault(level, []).append(facts)
 
     def take(self, edition: _Edition, is_last: bool) -> None:
@@ -213,10 +222,19 @@ class _Revision:
                 except _SetAside as reason:
                     self.reasons[str(reason)] += count * is_last
 
+    def describe(self, n_kept: int) -> str:
+        """Say what is kept, and why the rest is set aside."""
+        clauses = [f"The study has changed: {n_kept} stored runs still hold"]
+        for reason, count in (+self.reasons).items():
+            clauses.append(f"{count} are set aside, as {reason}")
+        if self.n_checks:
+            clauses.append(f"{self.n_checks} ran again as a check, beyond the budget")
+        return "; ".join(clauses) + "."
+
     def list_runs(self) -> list[Runs]:
         """Return the distinct runs that hold, with their derived outputs."""
         hierarchy = self._context.hierarchy
-        parts = list(self.checks)
+        parts = []
         for level, blocks in self.kept.items():
             inputs = np.vstack([facts.inputs for facts in blocks])
             outputs = np.vstack([facts.outputs for facts in blocks])
@@ -284,15 +302,11 @@ def _is_current(context: Context, store: Store, edition: _Edition) -> bool:
     return True
 
 
-def _keeps_studies(context: Context, last: _Edition, revision: _Revision) -> bool:
-    """Tell whether every run holds as it is, so that the studies can go on with their samples."""
+def _keeps_points(context: Context, last: _Edition) -> bool:
+    """Tell whether the laws and the levels are in place, so that a sample stays one."""
     ours = context.hierarchy.describe()
     stored = last.problem["levels"]
-    if (
-        +revision.reasons
-        or len(ours) != len(stored)
-        or find_other_space(context, dict(last.problem))
-    ):
+    if len(ours) != len(stored) or find_other_space(context, dict(last.problem)):
         return False
     used = {key.level for key in last.table.series}
     is_plain = not any(key.has_jacobian for key in last.table.series)
@@ -320,6 +334,10 @@ def update_store(
         problem = store.get("problem")
         if not problem:
             return ""
+        if "design" in problem:
+            raise StoreMismatchError(
+                store.path, "the designs of a MultilevelDiscipline"
+            )
         while hierarchy.is_open and len(hierarchy) < len(problem["levels"]):
             hierarchy.grow()
         last = _Edition(context, problem, store.get_table())
@@ -336,37 +354,36 @@ def update_store(
         hierarchy.check_sizes(dict(sorted(sizes.items())), "the store")
     revision = _Revision(context, evaluator)
     revision.take(last, True)
-    if _keeps_studies(context, last, revision):
+    keeps_points = _keeps_points(context, last)
+    keeps_studies = keeps_points and not +revision.reasons
+    is_sample = all(key.kind in ("random", "nets") for key in last.table.series)
+    if keeps_studies or (keeps_points and is_sample):
         parts = [
-            _convert(context, last, get_rows(*pair))
-            for pair in last.table.series.items()
+            _convert(context, last, get_rows(key, series), key.level in revision.mended)
+            for key, series in last.table.series.items()
+            if keeps_studies or key.level in revision.kept
         ]
-        write = store.replace_outputs
     else:
         for edition in earlier:
             revision.take(edition, False)
         parts = revision.list_runs()
-        write = store.start_edition
+    n_kept = sum(np.count_nonzero(runs.attempts) for runs in parts)
+    if not keeps_points or not is_sample:
+        parts += revision.checks
     if not parts:
         hierarchy.forget_outputs()
     with store.write():
         archive(store)
+        write = store.replace_outputs if keeps_studies else store.start_edition
         write(describe_problem(context, None), parts)
-    n_kept = sum(np.count_nonzero(runs.attempts) for runs in parts) - len(
-        revision.checks
-    )
-    aside = [
-        f"{count} are set aside, as {why}" for why, count in (+revision.reasons).items()
-    ]
-    return (
-        "; ".join([f"The study has changed: {n_kept} stored runs still hold", *aside])
-        + "."
-    )
+    return revision.describe(n_kept)
 
 
-def _convert(context: Context, last: _Edition, runs: Runs) -> Runs:
-    """Return the rows of a series with the new outputs."""
+def _convert(context: Context, last: _Edition, runs: Runs, is_mended: bool) -> Runs:
+    """Return the rows of a series with the new outputs; a mended level tries again."""
     is_done = (runs.attempts > 0) & ~np.isin(runs.rows, list(runs.failures))
+    if is_mended:
+        runs = replace(runs, attempts=runs.attempts * is_done, failures={})
     if not is_done.any():
         return replace(runs, outputs=runs.outputs[:, :0])
     own = last.convert_outputs(np.where(is_done[:, None], runs.outputs, np.nan))

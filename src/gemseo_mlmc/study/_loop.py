@@ -165,7 +165,7 @@ class Loop:
         if parts or (old and not table.batches):
             self.study.state["is_finished"] = False
             self._write(parts)
-        if table.imported and not self.sampler.learns:
+        if max(table.imported.values(), default=0) > 1 and not self.sampler.learns:
             self._warnings.append(
                 f"{self.study.algorithm} trains no surrogate, so its estimates cannot use "
                 'the imported runs: use algo_name="Auto" or "MLMC-MLCV".'

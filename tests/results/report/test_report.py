@@ -71,7 +71,7 @@ def test_the_report_is_whole_and_stands_alone(page):
     # The first page may have had room for all the regions.
     assert re.findall("<h2>(?!Where it breaks)(.*)</h2>", text) == [
         *("The answer", "What drives it", "How sure it is", "What to do next"),
-        *("Statistics", "Which inputs matter", "The inputs", "The runs"),
+        *("Sign-off", "Statistics", "Which inputs matter", "The inputs", "The runs"),
         "To do the study again",
     ]
     assert not re.search(r'<script|<link|<b>|href=|src="(?!data:)', text)

@@ -79,7 +79,7 @@ def test_dataframe_has_every_component():
     factors = np.arange(1, 7)
     levels = create_levels(lambda f: lambda x: f(x)[:, None] * factors)
     result = run(levels, algo_name="MLMC", budget=200)
-    assert re.search("at component 0 to .* at component 5", flatten(result))
+    assert all(f"y[{k}]" in flatten(result) for k in range(6))
     frame = result.to_dataframe(level=0.9999)
     exact = np.append(MEAN * factors, VARIANCE**0.5 * factors)
     assert frame.statistic.tolist() == ["mean"] * 6 + ["standard_deviation"] * 6
