@@ -64,7 +64,7 @@ class Case(NamedTuple):
     seed: int
 
 
-def run_study(case, statistics, **settings):
+def run_study(case, statistics, levels=None, **settings):
     """Return the row of a study, by the default algorithm unless the settings name one."""
     problem, exact = get_problem(case.problem), get_exact(case.problem)
     space, model_times = problem.uncertain_space, []
@@ -78,7 +78,14 @@ def run_study(case, statistics, **settings):
     def read_clock():
         return time.process_time() - sum(model_times)
 
-    levels = [replace(v, model=partial(run_model, v.model)) for v in problem.levels]
+    levels = [
+        replace(
+            level,
+            model=partial(run_model, level.model),
+            jacobian=level.jacobian and partial(run_model, level.jacobian),
+        )
+        for level in levels or problem.levels
+    ]
     arguments = {
         "quantile": {"prob": 0.95},
         "probability": {"thresh": {"y": exact["threshold"]}, "greater": True},

@@ -50,7 +50,7 @@ from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution.command._discipline import Command
 from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.functionals._curves import Curve
-from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, RandomField, Seed
 from gemseo_mlmc.planning._planning import (
     Allocation,
     compare_allocations,
@@ -111,6 +111,7 @@ __all__ = [
     "MultilevelStatistics",
     "MultilevelWarning",
     "Multilevel_Settings",
+    "RandomField",
     "Rates",
     "Seed",
     "Slurm",

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from gemseo.core.discipline import Discipline
 from scipy import stats
+from support import allow
 
 from gemseo_mlmc import (
     BaseMultilevelAlgorithm,

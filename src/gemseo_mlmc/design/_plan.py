@@ -141,7 +141,7 @@ class FrozenPlan:
             evaluator.wait()
         finally:
             for key, series in table.series.items():
-                n_runs = series.attempts.sum() * key.weight
+                n_runs = series.attempts.sum() * self._hierarchy.weigh(key)
                 self.cost += float(n_runs * self._costs[key.level])
         if any(series.failures for series in table.series.values()):
             warn(

@@ -146,6 +146,7 @@ class Recorder(Evaluator):
         if made := [runs for runs, _ in pairs if len(runs.rows)]:
             record(made)
         for runs in made:
-            spare -= (runs.attempts - 1).sum() * runs.key.weight * costs[runs.key.level]
+            cost = costs[runs.key.level] * self._hierarchy.weigh(runs.key)
+            spare -= (runs.attempts - 1).sum() * cost
         rest = [runs for _, runs in pairs if len(runs.rows)]
         super().start(rest, keep, costs, max(spare, 0), fixed, differentiated, deadline)

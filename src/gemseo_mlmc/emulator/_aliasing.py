@@ -91,7 +91,7 @@ def find_aliases(coordinates: Coordinates, inputs: Array) -> Aliases | None:
     Discrete inputs are left out, as random points of theirs hide as much by chance.
     """
     space = coordinates.space
-    is_discrete = np.array([one.is_discrete or one.is_seed for one in space.marginals])
+    is_discrete = ~space.is_smooth
     runs = np.unique(np.where(is_discrete, inputs[0], inputs), axis=0)
     runs = np.random.default_rng(0).permutation(runs)[:_MAX_COMPARED]
     seen = coordinates.locate(runs).features

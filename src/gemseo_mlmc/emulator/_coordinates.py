@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -23,6 +23,9 @@ _MAX_POLYNOMIALS = 300
 """The number of polynomials beyond which their degree is lowered."""
 
 _MAX_MODES = 16
+
+_STEP = 1e-5
+"""The step of central differences, in spreads of an input."""
 
 _SCORES = np.linspace(-7.5, 7.5, 601)
 _REACH = 8.0
@@ -55,6 +58,9 @@ class Sites:
     is_flat: Array
     """Whether the law of each input is nearly uniform."""
 
+    is_smooth: Array
+    """Whether an output may have a derivative in each feature."""
+
     tails: Array
     """The inputs that have heavy tails, only centred and scaled."""
 
@@ -66,16 +72,14 @@ class Sites:
 
     def __getitem__(self, rows: Array | slice) -> Sites:
         base = None if self.base is None else self.base[rows]
-        return Sites(
-            self.values[rows], self.features[rows], self.is_flat, self.tails[rows], base
-        )
+        arrays = {k: getattr(self, k)[rows] for k in ("values", "features", "tails")}
+        return replace(self, base=base, **arrays)
 
     def extend(self, feature: Array) -> Sites:
         """Return the points with one more feature, whose law is about normal."""
         features = np.column_stack([self.features, feature])
-        return Sites(
-            self.values, features, np.append(self.is_flat, False), self.tails, self
-        )
+        is_flat = np.append(self.is_flat, False)
+        return replace(self, features=features, is_flat=is_flat, base=self)
 
     def find(self, others: Sites) -> Array:
         """Return the row of each of other points among these, or -1."""
@@ -96,6 +100,14 @@ class Sites:
             self.features.T[-1:], self.is_flat[-1:], self.degree
         )
         return np.vstack([self.base.polynomials.T, last]).T
+
+    def differentiate_polynomials(self) -> Array:
+        """Return the derivatives of :attr:`polynomials`, as ``(point, feature, degree)``."""
+        ahead, behind = (
+            replace(self, features=self.features + step).polynomials
+            for step in (_STEP, -_STEP)
+        )
+        return ((ahead - behind) / (2 * _STEP)).reshape(len(self), -1, self.degree)
 
     @cached_property
     def profiles(self) -> Array:
@@ -207,7 +219,9 @@ class Coordinates:
         self.space = tabulate(space)
         self._maps, is_flat = zip(*map(_choose_map, space.marginals))
         counts = [len(m.category.labels) if m.category else 1 for m in space.marginals]
-        self._is_flat = np.repeat(is_flat, np.minimum(counts, _MAX_LABEL_FEATURES))
+        self._widths = np.minimum(counts, _MAX_LABEL_FEATURES)
+        self._is_flat = np.repeat(is_flat, self._widths)
+        self._is_smooth = np.repeat(space.is_smooth, self._widths)
         self._tails = find_heavy_tails(space)
 
     @interruptible()
@@ -218,7 +232,27 @@ class Coordinates:
             (values[:, k] - one.median) / one.spread for k, one in self._tails.items()
         ]
         table = np.reshape(tails, (len(tails), len(values))).T
-        return Sites(values, np.column_stack(columns), self._is_flat, table)
+        features = np.column_stack(columns)
+        return Sites(values, features, self._is_flat, self._is_smooth, table)
+
+    def convert_jacobians(self, values: Array, jacobians: Array) -> Array:
+        """Return Jacobians in the features, given them as ``(run, output, input)``.
+
+        Those in a discrete input are zero. A run has only NaN if another one is not finite.
+        """
+        is_smooth = self.space.is_smooth
+        spreads = np.ptp(
+            self.space.from_unit(np.outer([0.3, 0.7], is_smooth)).values, axis=0
+        )
+        steps = _STEP * spreads * is_smooth
+        ahead, behind = (
+            self.locate(values + step).features for step in (steps, -steps)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factors = np.repeat(2 * steps, self._widths) / (ahead - behind)
+            slopes = np.repeat(jacobians, self._widths, 2) * factors[:, None]
+        slopes[..., ~self._is_smooth] = 0
+        return np.where(np.isfinite(slopes).all(2, keepdims=True), slopes, np.nan)
 
     def locate_inputs(self, values: Array) -> Sites:
         """Return the points that have some values of the uncertain variables."""

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gemseo_mlmc._typing import Array
-from gemseo_mlmc.emulator._coordinates import Coordinates
+from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
 from gemseo_mlmc.emulator._level import MIN_RUNS
 from gemseo_mlmc.emulator._linking import LevelRuns
+from gemseo_mlmc.emulator._output import MAX_DIFFERENTIATED
 from gemseo_mlmc.functionals._curves import hold
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.planning._allocation import list_levels
 
@@ -43,6 +45,9 @@ class Evidence:
     may_be_foreign: bool = True
     """Whether the imported runs may be of another model, and are tested against the others."""
 
+    jacobians: Mapping[int, Sequence[Differentiated]] = field(default_factory=dict)
+    """By level, those of the same runs that have a Jacobian."""
+
     @staticmethod
     def create(output_sizes: Mapping[str, int], runs: Sequence[Blocks]) -> Evidence:
         """Return the evidence of some runs, none of which failed or was imported."""
@@ -61,6 +66,7 @@ class Evidence:
             [table.get_failed_inputs(level) for level in levels],
             failures_exceed=exceed,
             may_be_foreign=table.has_foreign_runs,
+            jacobians={level: table.get_jacobians(level) for level in levels},
         )
 
     @property
@@ -93,7 +99,18 @@ class Evidence:
             [[(x, function(x, y)) for x, y in blocks] for blocks in levels]
             for levels in (self.own, self.imported)
         )
-        return replace(self, output_sizes=output_sizes, own=own, imported=imported)
+        jacobians = {
+            level: [block.convert(function) for block in blocks]
+            for level, blocks in self.jacobians.items()
+            if sum(output_sizes.values()) <= MAX_DIFFERENTIATED
+        }
+        return replace(
+            self,
+            output_sizes=output_sizes,
+            own=own,
+            imported=imported,
+            jacobians=jacobians,
+        )
 
     def insert(self, runs: Blocks) -> Evidence:
         """Return the evidence with one more level, just below the reference."""
@@ -143,8 +160,20 @@ class Evidence:
             ranks = np.concatenate([np.arange(len(x)) for x, _, _ in blocks])
             rows = np.sort(rows[np.argsort(ranks[rows], kind="stable")[:MAX_RUNS]])
         # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
-        return LevelRuns(
-            coordinates.locate(inputs[rows] + 0.0),
-            outputs[rows],
-            is_own[rows] | (not self.may_be_foreign),
-        )
+        sites = coordinates.locate(inputs[rows] + 0.0)
+        is_own = is_own[rows] | (not self.may_be_foreign)
+        slopes = self._find_slopes(level, coordinates, sites)
+        return LevelRuns(sites, outputs[rows], is_own, slopes)
+
+    def _find_slopes(
+        self, level: int, coordinates: Coordinates, sites: Sites
+    ) -> Array | None:
+        """Return the gradients at some of a level's runs, as ``(run, output, feature)``."""
+        blocks = self.jacobians.get(level % len(self.own))
+        if not (blocks and sites.is_smooth.any()):
+            return None
+        inputs, _, jacobians = map(np.concatenate, zip(*blocks))
+        rows = coordinates.locate(inputs + 0.0).find(sites)
+        slopes = coordinates.convert_jacobians(inputs, jacobians)[rows]
+        slopes[rows < 0] = np.nan
+        return slopes

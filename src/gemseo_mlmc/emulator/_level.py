@@ -145,6 +145,11 @@ class LevelPosterior:
         """The process that makes the predictions."""
         return self._mixture.process
 
+    @property
+    def log_shares(self) -> Array:
+        """The logarithm of how much each feature matters."""
+        return self.process.kernel.relevance.log_shares[: self.sites.features.shape[1]]
+
     @cached_property
     def validation(self) -> Validation:
         """The held-out errors, which set the posterior's width once it is :attr:`tested`."""

@@ -14,6 +14,9 @@ _MAX_CURVATURE = 100.0
 
 _LEAST_CURVATURE = 1e-5
 
+_LEAST_ARGUMENT = 0.05
+"""The least argument of the logarithm, over its least within the range of the runs."""
+
 _SURE_MARGIN = 3.5
 """An inequality that is expected to hold by this many deviations tells nothing new."""
 
@@ -54,6 +57,30 @@ class Warp:
             return v, np.full(len(v), -np.log(self.span))
         logs = np.log(1 - v + v * np.exp(t))
         return logs / t, np.log(np.expm1(t) / t / self.span) - logs
+
+    def _stretch(self, outputs: Array) -> tuple[Array, Array]:
+        """Return the argument of the logarithm, and the same kept away from zero."""
+        growth = np.exp(self.curvature)
+        inner = 1 + (outputs - self.low) / self.span * (growth - 1)
+        return inner, np.maximum(inner, _LEAST_ARGUMENT * min(growth, 1))
+
+    def covers(self, outputs: Array) -> bool:
+        """Tell whether some outputs stay away from the pole of the logarithm."""
+        return bool(np.array_equal(*self._stretch(outputs)))
+
+    def score(self, outputs: Array) -> Array:
+        """Return the scores of any outputs: near its pole, the logarithm goes on as a line."""
+        if self._is_linear:
+            return (outputs - self.low) / self.span
+        inner, safe = self._stretch(outputs)
+        return (np.log(safe) + inner / safe - 1) / self.curvature
+
+    def slope(self, outputs: Array) -> Array:
+        """Return the derivative of :meth:`score`."""
+        if self._is_linear:
+            return np.full(outputs.shape, 1 / self.span)
+        t = self.curvature
+        return np.expm1(t) / (t * self.span * self._stretch(outputs)[1])
 
     def differentiate(self, outputs: Array) -> tuple[Array, Array]:
         """Return the derivatives of the scores and of the log-slopes in the curvature."""

@@ -21,11 +21,15 @@ from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._linking import LevelRuns
 from gemseo_mlmc.emulator._regimes import ScalarFitter
 from gemseo_mlmc.emulator._scalar import ScalarPosterior
+from gemseo_mlmc.emulator._sloped import MIN_GRADIENTS
 from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.regressors._reduction import MAX_UNREDUCED
 
 _N_LEADING = 5
 """The number of principal components that get hyperparameters of their own."""
+
+MAX_DIFFERENTIATED = 128
+"""The most components whose gradients are used, as each then has a posterior of its own."""
 
 _NEGLIGIBLE_STEP = 1e-3
 """A step below this, in deviations of the output, may be the solver's tolerance."""
@@ -114,7 +118,14 @@ class OutputPosterior:
         """Fit some columns of the runs, which have NaN past the end of a curve."""
 
         def attach(values: Columns) -> dict[int, LevelRuns]:
-            return {k: replace(runs[k], outputs=y) for k, y in values.items()}
+            return {
+                k: LevelRuns(runs[k].sites, y, runs[k].is_own)
+                for k, y in values.items()
+            }
+
+        def select(own: LevelRuns, column: int) -> LevelRuns:
+            slopes = None if own.slopes is None else own.slopes[:, column]
+            return replace(own, outputs=own.outputs[:, column], slopes=slopes)
 
         size = len(columns)
         values = {level: own.outputs[:, columns] for level, own in runs.items()}
@@ -122,6 +133,13 @@ class OutputPosterior:
         may_end = min(map(min, lengths.values())) < size
         end = fitter.fit_smooth(attach(lengths)) if may_end else None
         is_reached = np.arange(size) < list(lengths.values())[-1].max()
+        has_slopes = any(own.n_gradients >= MIN_GRADIENTS for own in runs.values())
+        if has_slopes and size <= MAX_DIFFERENTIATED and not may_end:
+            parts = [{k: select(v, c) for k, v in runs.items()} for c in columns]
+            scalars = list(map(fitter.fit, parts))
+            return OutputPosterior(
+                columns, scalars, None, np.eye(size), np.zeros(size), None, is_reached
+            )
         scores: Columns = {level: continue_curves(y) for level, y in values.items()}
         if size > MAX_UNREDUCED:
             scores, loadings, offsets = _encode(scores)

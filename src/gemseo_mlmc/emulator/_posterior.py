@@ -185,6 +185,11 @@ class Posterior:
         return sorted({level for scalar in self.scalars for level in scalar.path})
 
     @property
+    def sloped_levels(self) -> set[int]:
+        """The levels whose gradients some score is fitted to."""
+        return {level for scalar in self.scalars for level in scalar.sloped_levels}
+
+    @property
     def rejected_levels(self) -> list[int]:
         """The levels whose imported runs contradict the study's own, and are left out."""
         return [

@@ -23,6 +23,7 @@ from gemseo_mlmc.emulator._limit import Limit
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._linking import LevelFitter, LevelRuns
 from gemseo_mlmc.emulator._scalar import ScalarPosterior, SmoothPosterior
+from gemseo_mlmc.emulator._sloped import MIN_GRADIENTS, SlopedLevel
 from gemseo_mlmc.emulator._splitting import (
     assign_regimes,
     charge_location,
@@ -33,6 +34,8 @@ _MAX_DEPTH = 2
 """The most gates on the way to a smooth part."""
 
 _LEAST_RUNS = 6
+
+_RUNS_PER_INPUT = 5
 
 _SMOOTH = 0.01
 """No split is tried if the leave-one-out error is below this share of the deviation."""
@@ -258,14 +261,41 @@ class ScalarFitter:
     is_random: bool
     """Whether the simulator takes a seed."""
 
-    def fit_smooth(self, runs: Runs) -> SmoothPosterior:
-        """Fit one stationary process a level."""
-        levels = self.fitter.fit(runs)
+    def fit_smooth(self, runs: Runs, uses_slopes: bool = False) -> SmoothPosterior:
+        """Fit one stationary process a level, or a regression on its gradients."""
+        levels = self.fitter.fit(runs, self.pooled if uses_slopes else None)
         # The imported runs, which a level may have rejected, come last.
         kept = {k: runs[k][np.arange(len(one.outputs))] for k, one in levels.items()}
         return SmoothPosterior(kept, list(runs)[-1], levels, self.is_discrete)
 
-    def fit(self, runs: Runs, depth: int = 0) -> ScalarPosterior:
+    def fit(self, runs: Runs) -> ScalarPosterior:
+        """Fit the levels with any gradients, unless the values alone predict them better."""
+        offered = [k for k, own in runs.items() if own.n_gradients >= MIN_GRADIENTS]
+        if not offered:
+            return self._fit_values(runs)
+        smooth = self.fit_smooth(runs, True)
+        sloped = {k: v for k, v in smooth.levels.items() if isinstance(v, SlopedLevel)}
+        wrong = [
+            k
+            for k, own in runs.items()
+            if own.n_gradients >= MIN_GRADIENTS and k not in sloped
+        ]
+        if not sloped:
+            plain = self._fit_values(runs)
+            # A jump is no fault of the gradients.
+            return plain if plain.gates else replace(plain, contradicted=wrong)
+        smooth = replace(smooth, contradicted=wrong)
+        level, own = next(iter(sloped.items()))
+        # With many runs for its inputs, a process may follow details that the features cannot.
+        is_dense = len(own.sites) > _RUNS_PER_INPUT * self.pooled.features.shape[1]
+        if len(own.sites) < _LEAST_RUNS or not (is_dense or own.is_surprising):
+            return smooth
+        plain = self._fit_values(runs)
+        errors = plain.test().hold_out(level)[0, 0] - plain.runs[level].outputs
+        is_better = compute_rms(errors) < compute_rms(own.held_out_errors)
+        return plain if is_better else smooth
+
+    def _fit_values(self, runs: Runs, depth: int = 0) -> ScalarPosterior:
         """Fit the levels from the cheapest, until one is better explained by two regimes."""
         cheaper: dict[int, LevelRuns] = {}
         for level in runs if depth < _MAX_DEPTH and not self.is_discrete else ():
@@ -291,7 +321,7 @@ class ScalarFitter:
                 or k == finest
                 or (is_upper[k] == side).sum() >= MIN_RUNS
             }
-            parts.append(self.fit(kept, depth))
+            parts.append(self._fit_values(kept, depth))
         return parts
 
     def _split(self, cheaper: Runs, whole: SmoothPosterior) -> RegimePosterior | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -18,6 +18,7 @@ from gemseo_mlmc.emulator._likelihood import Rounding
 from gemseo_mlmc.emulator._limit import Limit
 from gemseo_mlmc.emulator._link import Response
 from gemseo_mlmc.emulator._linking import LevelPosteriors, LevelRuns
+from gemseo_mlmc.emulator._sloped import SlopedLevel
 from gemseo_mlmc.inputs._random import create_generator
 
 Responses = Mapping[int, Response]
@@ -35,6 +36,9 @@ class ScalarPosterior(ABC):
 
     limit: Limit | None = field(default=None, kw_only=True)
 
+    contradicted: Collection[int] = field(default=(), kw_only=True)
+    """The levels whose gradients are left out, as their values contradict them."""
+
     def __len__(self) -> int:
         return 1
 
@@ -47,6 +51,12 @@ class ScalarPosterior(ABC):
     @abstractmethod
     def smooth_parts(self) -> list[SmoothPosterior]:
         """The posteriors of its regimes."""
+
+    @property
+    def sloped_levels(self) -> set[int]:
+        """The levels that are fitted to their gradients."""
+        levels = (pair for part in self.smooth_parts for pair in part.levels.items())
+        return {level for level, own in levels if isinstance(own, SlopedLevel)}
 
     @property
     @abstractmethod

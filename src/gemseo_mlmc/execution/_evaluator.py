@@ -20,6 +20,7 @@ from gemseo_mlmc.execution._models import Results, Task
 from gemseo_mlmc.execution._processes import ProcessWorkers
 from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.execution.slurm._workers import SlurmWorkers
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.runs._table import Runs, SeriesKey
 from gemseo_mlmc.runs.files._fill_values import FILL_ADVICE, blank_fill_values
@@ -267,7 +268,8 @@ class Evaluator:
             size = self._workers.count_runs(task, self._paces.get(level), share)
         else:
             size = self._count_runs(job)
-        most = _MAX_TASK_VALUES // max(self._hierarchy.output_size, 1)
+        n_inputs = sum(self._hierarchy.models[level].inputs.sizes.values())
+        most = _MAX_TASK_VALUES // max(self._hierarchy.output_size, n_inputs)
         size = max(min(size, most), 1)
         if size < len(job.rows):
             self._queue.appendleft(job[size:])
@@ -295,7 +297,8 @@ class Evaluator:
                 reporter = f'the level "{self._hierarchy.names[level]}"'
                 self._hierarchy.check_sizes(results.sizes, reporter)
             self._paces[level] = max(float(results.durations.mean()), 1e-9)
-            runs = self._sort_out(job, results, self._costs[level] * job.key.weight)
+            cost = self._costs[level] * self._hierarchy.weigh(job.key)
+            runs = self._sort_out(job, results, cost)
             if len(runs.rows):
                 self._finished.append(runs)
             if not is_interrupted:
@@ -313,18 +316,29 @@ class Evaluator:
         """Return the runs that are final, and queue the failures to try again."""
         hierarchy = self._hierarchy
         rows = job.rows[: len(results.durations)]
-        own = blank_fill_values(results.outputs, self._settings.fill_values)
-        outputs = hierarchy.add_derived(job.inputs[: len(rows)], own, results.curves)
+        inputs = job.inputs[: len(rows)]
+        given = results.outputs
+        if has_jacobian := job.key.is_differentiated and given.size:
+            differentiated = Differentiated.unpack(inputs, given)
+            given = differentiated.outputs
+        own = blank_fill_values(given, self._settings.fill_values)
+        outputs = hierarchy.add_derived(inputs, own, results.curves)
         reasons = dict(results.failures)
-        if own is not results.outputs:
-            is_fill = np.isnan(own) & ~np.isnan(results.outputs)
+        if has_jacobian and self._settings.on_failure != "raise":
+            # A run whose Jacobian alone has failed still gives its values.
+            failed = hierarchy.find_failures(outputs)
+            reasons = {row: why for row, why in reasons.items() if failed[row]}
+        if own is not given:
+            is_fill = np.isnan(own) & ~np.isnan(given)
             for row in np.flatnonzero(
                 is_fill.any(1) & hierarchy.find_failures(outputs)
             ):
-                value = results.outputs[row][is_fill[row]][0]
+                value = given[row][is_fill[row]][0]
                 reasons[int(row)] = f"an output is {value:.10g}. {FILL_ADVICE}"
         for row in np.flatnonzero(hierarchy.find_failures(outputs)).tolist():
             reasons.setdefault(row, hierarchy.explain_failure(outputs[row]))
+        if has_jacobian:
+            outputs = hierarchy.attach_jacobians(differentiated, outputs)
         final: Array | slice = slice(None)
         if reasons and job.attempt <= self._settings.n_retries:
             again = sorted(reasons)[: int(min(self._spare / cost + 1e-9, len(reasons)))]
@@ -337,7 +351,7 @@ class Evaluator:
         return Runs(
             job.key,
             rows[final],
-            job.inputs[: len(rows)][final],
+            inputs[final],
             outputs[final],
             results.durations[final],
             np.full(len(rows), job.attempt)[final],

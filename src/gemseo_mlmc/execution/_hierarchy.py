@@ -22,8 +22,11 @@ from gemseo_mlmc.execution._state import finds_defaults
 from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import check_axes, find_failures, get_points
 from gemseo_mlmc.functionals._derived import NAN_ADVICE, Function, compute_derived
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import Layout, locate
+from gemseo_mlmc.inputs._fields import LevelInputs
 from gemseo_mlmc.inputs._space import InputSpace
+from gemseo_mlmc.runs._table import SeriesKey
 
 LevelLike: TypeAlias = Level | BaseDiscipline | Callable[[Array], Any]
 Levels: TypeAlias = Sequence[LevelLike] | Callable[[int], LevelLike]
@@ -86,7 +89,8 @@ class Hierarchy:
         """The outputs that the levels give, which the derived ones are not."""
         self.input_sizes = dict(input_sizes)
         self._labels = space.labels if space else {}
-        self._seeds = set(space.seeds.values()) if space else set()
+        self._fields = space.fields if space else {}
+        self._seeds = set(space.seeds.values()) - set(self._fields) if space else set()
         self.output_sizes: dict[str, int] = {}
         self.levels: list[Level] = []
         self.names: list[str] = []
@@ -119,6 +123,23 @@ class Hierarchy:
         if self.levels[0].cost is None:
             return None
         return np.array([level.cost for level in self.levels], dtype=float)
+
+    @property
+    def jacobian_ratios(self) -> Array:
+        """The cost of each level's Jacobian over that of its run; NaN where none is given."""
+        return np.array(
+            [
+                np.nan
+                if one.jacobian_cost is None
+                else one.jacobian_cost / (one.cost or 1)
+                for one in self.levels
+            ]
+        )
+
+    def weigh(self, key: SeriesKey) -> float:
+        """Return the cost of a series' row in runs of its level; by default, a Jacobian is one."""
+        ratio = np.nan_to_num(self.jacobian_ratios[key.level], nan=1.0)
+        return float(1 + ratio) if key.has_jacobian else 1.0
 
     @property
     def output_size(self) -> int:
@@ -163,7 +184,11 @@ class Hierarchy:
             )
             raise ValueError(msg)
         if isinstance(model, BaseDiscipline):
-            needed = (*self.output_names, *(level.known_mean or ()))
+            needed = (
+                *self.output_names,
+                *(level.known_mean or ()),
+                *level.gradient_names,
+            )
             _check_outputs(name, needed, list(model.io.output_grammar))
         elif model is None:
             _check_outputs(name, level.known_mean or (), self.output_names)
@@ -196,7 +221,7 @@ class Hierarchy:
             LevelModel(
                 level,
                 name,
-                self.input_sizes,
+                LevelInputs(self.input_sizes, self._fields, level.points or {}),
                 wanted,
                 is_reference,
                 self.axes,
@@ -345,6 +370,12 @@ class Hierarchy:
                     table[row, column] = refine(variables, own)
         return np.hstack([outputs, table])
 
+    def attach_jacobians(self, runs: Differentiated, outputs: Array) -> Array:
+        """Return the result of :meth:`add_derived`, followed by the Jacobian of all of it."""
+        if self.derived:
+            runs = runs.convert(self.add_derived)
+        return runs._replace(outputs=outputs).pack()
+
     def explain_failure(self, outputs: Array) -> str:
         """Return why the outputs of a run make it a failure."""
         own, derived = np.split(outputs, [len(outputs) - len(self.derived)])
@@ -407,7 +438,9 @@ def _share(levels: list[Level], curves: Iterable[str]) -> list[str]:
     ]
     if not outputs:
         return []
+    gradients = {name for level in levels for name in level.gradient_names}
     shared = [name for name in outputs[-1] if all(name in names for names in outputs)]
+    shared = [name for name in shared if name not in gradients]
     if len(outputs) < len(levels) and "y" in shared:
         # That is the only output of a function that does not name its own.
         return ["y"]

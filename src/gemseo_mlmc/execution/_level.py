@@ -11,8 +11,10 @@ from typing import Any
 
 from gemseo.core.discipline.base_discipline import BaseDiscipline
 
+from gemseo_mlmc._gemseo import has_jacobian
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.execution.command._discipline import get_runner
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,60 @@ class Level:
     a zero size, and their intervals hold the error of that extrapolation.
     """
 
+    jacobian: Callable[[Array], Any] | Mapping[str, str] | None = None
+    """Where the Jacobian comes from, if not from the discipline's ``linearize``.
+
+    For a function, it is a function from ``(n, d)`` to ``(n, d)`` or ``(n, m, d)``, or to a
+    dictionary of these by output. For a discipline or a command, it maps each output to the
+    vector output that holds its gradient, in the order of the uncertain space.
+    """
+
+    jacobian_cost: float | None = None
+    """What the Jacobian at a run's point costs beyond that run, in the unit of ``cost``.
+
+    With it, Auto, a design and a calibration buy Jacobians where they pay.
+    """
+
+    points: Mapping[str, Any] | None = None
+    """By name, the points at which it takes a :class:`.RandomField`, if not the field's own."""
+
+    def _check_jacobian(self) -> None:
+        is_function = callable(self.model) and not isinstance(
+            self.model, BaseDiscipline
+        )
+        kind = Callable if is_function else Mapping
+        if self.jacobian is not None and not isinstance(self.jacobian, kind):  # type: ignore[arg-type]
+            msg = (
+                "jacobian must be a function if the model is one, and else name the outputs "
+                f'that hold gradients, as {{"y": "dy"}}; got {self.jacobian!r}.'
+            )
+            raise TypeError(msg)
+        cost = self.jacobian_cost
+        if cost is None:
+            return
+        if not (isinstance(cost, Real) and 0 <= cost < math.inf) or self.cost is None:
+            msg = (
+                f"jacobian_cost must be 0 or more, and come with a cost; got {cost!r}."
+            )
+            raise ValueError(msg)
+        if self.jacobian is None and (is_function or get_runner(self.model)):
+            msg = (
+                "A function or a command that has a jacobian_cost needs a jacobian too."
+            )
+            raise ValueError(msg)
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether the model gives a Jacobian that is no finite difference of ours."""
+        return self.jacobian is not None or has_jacobian(self.model)
+
+    @property
+    def gradient_names(self) -> list[str]:
+        """The outputs that hold the gradients of others."""
+        return (
+            list(self.jacobian.values()) if isinstance(self.jacobian, Mapping) else []
+        )
+
     def __post_init__(self) -> None:
         model = self.model
         if isinstance(model, type) or not (
@@ -80,6 +136,7 @@ class Level:
                 f"got {self.known_mean!r}."
             )
             raise TypeError(msg)
+        self._check_jacobian()
 
 
 def describe_meshes(

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 from gemseo.core.discipline.base_discipline import BaseDiscipline
-from scipy.sparse.linalg import LinearOperator
 
 from gemseo_mlmc._errors import OutputError
-from gemseo_mlmc._gemseo import BaseFullCache, differentiating
-from gemseo_mlmc._gemseo import has_jacobian as has_jacobian
+from gemseo_mlmc._gemseo import BaseFullCache
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._convergence import ConvergenceCheck, ConvergenceError
 from gemseo_mlmc.execution._conversion import InputConverter, name_outputs, read_output
+from gemseo_mlmc.execution._jacobians import arrange_jacobians, linearize
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.execution._state import DisciplineState
 from gemseo_mlmc.execution.command._discipline import get_runner
 from gemseo_mlmc.functionals._curves import Curve, find_failures
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._fields import LevelInputs
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class LevelModel:
     Args:
         level: The level.
         name: Its name.
-        input_sizes: The sizes of the uncertain variables.
+        inputs: The map from the uncertain variables to its inputs.
         output_names: The outputs to keep; if empty, all those of a function.
         is_reference: Whether the statistics are those of this level.
         axes: The axes of the outputs that are curves.
@@ -99,7 +99,7 @@ class LevelModel:
         self,
         level: Level,
         name: str,
-        input_sizes: Mapping[str, int],
+        inputs: LevelInputs,
         output_names: Sequence[str],
         is_reference: bool,
         axes: Mapping[str, Array],
@@ -115,7 +115,9 @@ class LevelModel:
         self.is_discipline = isinstance(level.model, BaseDiscipline)
         self.runner = get_runner(level.model)
         self.takes_batches = level.vectorized and not self.runner
-        self._sizes = dict(input_sizes)
+        self.inputs = inputs
+        self._sizes = inputs.sizes
+        self._jacobian: Any = level.jacobian
         self._columns: dict[str, slice] = {}
         self._converters: dict[str, InputConverter] = {}
         self.accept_unconverged = bool(level.accept_unconverged)
@@ -130,7 +132,7 @@ class LevelModel:
                 # A file would give a Curve's values back without their grid.
                 self.uses_caches = False
             grammar = level.model.io.input_grammar
-            for key, columns in locate(input_sizes).items():
+            for key, columns in locate(self._sizes).items():
                 if key in grammar:
                     self._columns[key] = slice(columns[0], columns[-1] + 1)
 
@@ -142,7 +144,7 @@ class LevelModel:
     def run(self, task: Task) -> Results:
         """Make the runs of a task, or at least the first of them."""
         if not self.is_discipline:
-            return self._run_batch(task, self._call_function)
+            return self._run_function(task)
         # A cache would answer a retry with its failure, and a Jacobian needs the state
         # that only a real run leaves in the parts.
         use_caches = (
@@ -202,9 +204,27 @@ class LevelModel:
         return self._converters[name]
 
     def _call_function(self, task: Task) -> dict[str, Any]:
-        return name_outputs(
-            self._model(task.inputs.copy()), self.output_names, self._name
-        )
+        returned = self._model(self.inputs(task.inputs))
+        return name_outputs(returned, self.output_names, self._name)
+
+    def _run_function(self, task: Task) -> Results:
+        results = self._run_batch(task, self._call_function)
+        if not (task.differentiated and results.sizes):
+            return results
+        points = self.inputs(task.inputs)
+        try:
+            with interruptible():
+                given = self._jacobian(points)
+        except Exception as error:
+            given = {}
+            results.failures = dict.fromkeys(
+                range(len(points)), _describe_adjoint(error)
+            )
+            results.cause = error
+        jacobians = arrange_jacobians(given, results.sizes, points.shape, self._name)
+        jacobians = self.inputs.pull_back(task.inputs, jacobians)
+        outputs = np.hstack([results.outputs, jacobians.reshape(len(points), -1)])
+        return replace(results, outputs=outputs)
 
     def _get_fixed(self, task: Task) -> dict[str, Any]:
         grammar = self._model.io.input_grammar
@@ -215,8 +235,9 @@ class LevelModel:
         }
 
     def _call_discipline(self, task: Task) -> Mapping[str, Any]:
+        points = self.inputs(task.inputs)
         data = {
-            name: self._get_converter(name).cast(task.inputs[:, columns].flatten())
+            name: self._get_converter(name).cast(points[:, columns].flatten())
             for name, columns in self._columns.items()
         }
         return self._execute({**self._get_fixed(task), **data}, task)
@@ -262,7 +283,8 @@ class LevelModel:
         """Yield the inputs of each run, as the discipline takes them."""
         fixed = self._get_fixed(task)
         readers = [(k, self._get_converter(k), c) for k, c in self._columns.items()]
-        for point in task.inputs.copy():
+        for row in task.inputs[:, None]:
+            point = self.inputs(row)[0]
             yield {name: one.convert(point[c]) for name, one, c in readers} | fixed
 
     def read_outputs(
@@ -299,7 +321,9 @@ class LevelModel:
                 stop = perf_counter()
                 values, sizes = self.read_outputs(data)
                 if task.differentiated:
-                    values.append(self._linearize(inputs, task, sizes).ravel())
+                    values.append(
+                        self._differentiate(task, len(rows), inputs, data, results)
+                    )
             except KeyboardInterrupt as interruption:
                 results.cause = interruption
                 break
@@ -323,31 +347,47 @@ class LevelModel:
             # A run that is read again from its folder keeps the duration that it first had.
             durations.append(self.runner.last_duration if self.runner else stop - start)
             # The next run must not start from a NaN.
-            if stop > deadline or not np.isfinite(rows[-1]).all():
+            if stop > deadline or results.failures or not np.isfinite(rows[-1]).all():
                 break
         results.outputs = np.array(rows) if rows else np.empty((0, 0))
         results.durations = np.array(durations)
         return results
 
-    @interruptible()
-    def _linearize(
-        self, inputs: dict[str, Any], task: Task, sizes: Mapping[str, int]
+    def read_jacobian(self, point: Array, data: Mapping[str, Any]) -> Array:
+        """Return, row by row, the Jacobian that some outputs of a run hold."""
+        given = {name: data[other] for name, other in self._jacobian.items()}
+        shape = 1, sum(self._sizes.values())
+        jacobians = arrange_jacobians(
+            given, self.read_outputs(data)[1], shape, self._name
+        )
+        return self.inputs.pull_back(point[None], jacobians).ravel()
+
+    def _differentiate(
+        self,
+        task: Task,
+        row: int,
+        inputs: dict[str, Any],
+        data: Mapping[str, Any],
+        results: Results,
     ) -> Array:
-        """Return the Jacobian of the run that was just made."""
-        discipline = self._model
-        names = [name for name in task.differentiated if name in inputs]
-        jacobian = {}
-        if names:
-            with differentiating(discipline, names, self.output_names):
-                jacobian = discipline.linearize(inputs, execute=False)
-        widths = {**self._sizes, **{key: len(v) for key, v in task.fixed.items()}}
+        """Return the Jacobian of the run just made, row by row; if that fails, note why."""
+        if self._jacobian and not task.fixed.keys() & set(task.differentiated):
+            return self.read_jacobian(task.inputs[row], data)
+        sizes = self.read_outputs(data)[1]
+        known = {**self._sizes, **{name: len(x) for name, x in task.fixed.items()}}
+        widths = {name: known[name] for name in task.differentiated}
+        try:
+            jacobian = linearize(self._model, inputs, widths, sizes, self._name)
+        except OutputError:
+            raise
+        except Exception as error:
+            results.failures[row] = _describe_adjoint(error)
+            results.cause = error
+            jacobian = np.full((sum(sizes.values()), sum(widths.values())), np.nan)
+        if widths == self._sizes:
+            jacobian = self.inputs.pull_back(task.inputs[[row]], jacobian[None])
+        return jacobian.ravel()
 
-        def get_block(output: str, name: str) -> Array:
-            if name not in names:
-                return np.zeros((sizes[output], widths[name]))
-            block = jacobian[output][name]
-            if isinstance(block, LinearOperator):
-                block = block @ np.eye(widths[name])
-            return read_output(block, f"d{output}/d{name}", self._name)
 
-        return np.block([[get_block(o, i) for i in task.differentiated] for o in sizes])
+def _describe_adjoint(error: Exception) -> str:
+    return f"its Jacobian raised {error!r}"

@@ -15,7 +15,7 @@ import openturns as ot
 from gemseo_mlmc._gemseo import ParameterSpace, add_openturns_variable, set_copula
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc.inputs._corrections import create_finite_law
-from gemseo_mlmc.inputs._declarations import Categorical, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, RandomField, Seed
 from gemseo_mlmc.inputs._foreign import tame
 
 _TAIL = 1e-14
@@ -81,11 +81,13 @@ class _Adapter(ot.PythonDistribution):
 
 
 class Carrier(ot.Distribution):
-    """The law in OpenTURNS of a category, of a seed, or of a law that has SciPy's methods."""
+    """The law in OpenTURNS of a category, a seed, a field's first mode, or a SciPy law."""
 
     def __init__(self, source: Any) -> None:
         if isinstance(source, Categorical):
             super().__init__(create_category_law(source))
+        elif isinstance(source, RandomField):
+            super().__init__(ot.Normal())
         else:
             super().__init__(_Adapter(Seed.law if isinstance(source, Seed) else source))
         self.source = source
@@ -127,7 +129,7 @@ def add_variable(space: ParameterSpace, name: str, laws: Sequence[Any]) -> None:
         name,
         [
             Carrier(law)
-            if isinstance(law, (Categorical, Seed)) or hasattr(law, "ppf")
+            if isinstance(law, (Categorical, RandomField, Seed)) or hasattr(law, "ppf")
             else law
             for law in laws
         ],

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from gemseo_mlmc._limits import MAX_LABELS
-from gemseo_mlmc._messages import quote
+from gemseo_mlmc._limits import MAX_FIELD_POINTS, MAX_LABELS
+from gemseo_mlmc._messages import describe_unknown, quote
 from gemseo_mlmc._typing import Array
 
 _ROUNDING = 1e-3 + 1e-12
 """How far from 1 the chances may add up to, as three times 0.333 do."""
+
+SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": np.inf}
+"""The kernels of a field, and the order of each in Matern's family."""
 
 Bounds = tuple[float | None, float | None]
 
@@ -112,6 +115,65 @@ class Seed:
 
     def __repr__(self) -> str:
         return "Seed()"
+
+
+class RandomField:
+    """An input that varies at random along a line, over a surface or in a volume.
+
+    A model gets its values at the points, as one vector, and its Jacobian is in these values.
+    A :class:`.Level` may ask for other points.
+
+    Args:
+        points: Their coordinates, as ``(n,)`` or ``(n, dimension)``.
+        law: The law of the value at any point, of SciPy's or of OpenTURNS'.
+        length: The correlation length, or one for each axis.
+        kernel: The correlation of the normal scores at r lengths apart: ``"exponential"``,
+            which is exp(-r), ``"matern32"``, ``"matern52"``, or ``"gaussian"``, which is
+            exp(-r^2 / 2).
+    """
+
+    def __init__(
+        self, points: Any, law: Any, length: Any, kernel: str = "exponential"
+    ) -> None:
+        if kernel not in SMOOTHNESS:
+            raise ValueError(describe_unknown("kernel", kernel, SMOOTHNESS))
+        is_scalar = hasattr(law, "computeQuantile") and law.getDimension() == 1
+        if not (is_scalar or (hasattr(law, "ppf") and hasattr(law, "dist"))):
+            msg = f"A field needs the law of one value, as scipy.stats.norm(1, 0.1); got {law!r}."
+            raise TypeError(msg)
+        self.points = self.read_points(points)
+        self.law = law
+        self.kernel = kernel
+        self.length = np.ravel(length).astype(float)
+        is_positive = (np.isfinite(self.length) & (self.length > 0)).all()
+        if len(self.length) not in (1, self.points.shape[1]) or not is_positive:
+            msg = (
+                "The length of a field must be a positive number, or one for each of its "
+                f"{self.points.shape[1]} axes; got {length!r}."
+            )
+            raise ValueError(msg)
+
+    def read_points(self, points: Any) -> Array:
+        """Return points as rows, once they are checked."""
+        table = np.array(points, float)
+        table = table[:, None] if table.ndim == 1 else table
+        dimension = getattr(self, "points", table).shape[1:]
+        if table.ndim != 2 or table.shape[1:] != dimension or not table.size:
+            msg = (
+                "The points of a field must be shaped (n,) or (n, dimension), with the same "
+                f"dimension in every level; got {table.shape}."
+            )
+            raise ValueError(msg)
+        if len(table) > MAX_FIELD_POINTS or not np.isfinite(table).all():
+            msg = f"A field takes up to {MAX_FIELD_POINTS} points, all finite; got {len(table)}."
+            raise ValueError(msg)
+        return table
+
+    def __repr__(self) -> str:
+        lengths = ", ".join(f"{length:g}" for length in self.length)
+        return (
+            f"RandomField({len(self.points)} points, {self.kernel}, length {lengths})"
+        )
 
 
 @dataclass(frozen=True, eq=False)

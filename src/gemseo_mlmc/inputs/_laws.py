@@ -16,7 +16,7 @@ from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.inputs._copulas import MixtureCopula
 from gemseo_mlmc.inputs._corrections import create_finite_law, list_stages
-from gemseo_mlmc.inputs._declarations import Categorical, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, RandomField, Seed
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
 from gemseo_mlmc.inputs._tabulated import SCORES, MeasuredLaw, Tabulated
 
@@ -33,6 +33,8 @@ def _build(entry: dict[str, Any]) -> Any:
         return (MeasuredLaw if "measurements" in entry else Tabulated)(entry)
     if "seed" in entry:
         return Seed()
+    if "field" in entry:
+        return RandomField(**{**entry["field"], "law": _build(entry["field"]["law"])})
     if "labels" in entry:
         return Categorical(dict(zip(entry["labels"], entry["weights"])))
     if "covariances" in entry:
@@ -90,6 +92,10 @@ def _describe_marginal(marginal: Marginal) -> dict[str, Any]:
         return law.entry
     if marginal.is_seed:
         return {"seed": True}
+    if field := marginal.field:
+        return {
+            "field": {**vars(field), "law": _describe_marginal(Marginal(field.law))}
+        }
     if category := marginal.category:
         return {"labels": category.labels, "weights": category.probabilities}
     try:

@@ -32,7 +32,7 @@ from gemseo_mlmc.inputs._corrections import (
     is_narrow,
     list_stages,
 )
-from gemseo_mlmc.inputs._declarations import Categorical, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, RandomField, Seed
 from gemseo_mlmc.inputs._foreign import tame
 from gemseo_mlmc.inputs._measured import MeasuredInputs, gather_measured
 from gemseo_mlmc.inputs._tabulated import MeasuredLaw
@@ -68,6 +68,11 @@ class Marginal:
         if isinstance(distribution, Categorical):
             self.category = distribution
             distribution = create_category_law(distribution)
+        self.field: RandomField | None = None
+        """The field whose first mode this is the coefficient of."""
+        if isinstance(distribution, RandomField):
+            self.field = distribution
+            distribution = ot.Normal()
         self.is_seed = isinstance(distribution, Seed)
         if self.is_seed:
             distribution = Seed.law
@@ -251,6 +256,17 @@ class InputSpace:
         """The names of the inputs that are seeds, by column."""
         names = self._name_columns()
         return {i: names[i] for i, one in enumerate(self.marginals) if one.is_seed}
+
+    @property
+    def fields(self) -> dict[str, RandomField]:
+        """The inputs that are random fields; their components are the coefficients of modes."""
+        pairs = zip(self._name_columns(), self.marginals)
+        return {name: one.field for name, one in pairs if one.field}
+
+    @property
+    def is_smooth(self) -> Array:
+        """Whether an output may have a derivative in each input."""
+        return np.array([not (m.is_discrete or m.is_seed) for m in self.marginals])
 
     def list_missing_labels(self, values: Array) -> list[tuple[int, int]]:
         """Return the column and the index of each possible label that some points lack."""

@@ -51,15 +51,16 @@ class _SplineMarginal(Marginal):
         return values
 
 
+def speed_up(marginal: Marginal) -> Marginal:
+    """Return a law whose quantiles are quick, and exact to about six digits of its scale."""
+    is_quick = marginal.family in ("Uniform", "Normal", "LogNormal")
+    if marginal.is_discrete or marginal.is_measured or is_quick:
+        return marginal
+    return _SplineMarginal(marginal)
+
+
 def tabulate(space: InputSpace) -> InputSpace:
-    """Return a space whose quantiles are quick, and exact to about six digits of its scale."""
+    """Return a space whose laws are sped up."""
     quick = copy(space)
-    quick.marginals = [
-        marginal
-        if marginal.is_discrete
-        or marginal.is_measured
-        or marginal.family in ("Uniform", "Normal", "LogNormal")
-        else _SplineMarginal(marginal)
-        for marginal in space.marginals
-    ]
+    quick.marginals = list(map(speed_up, space.marginals))
     return quick

@@ -35,6 +35,11 @@ class StudyRecord:
     n_failures: list[int]
     cost: float | None
     surrogate_cost: float = 0.0
+    n_jacobians: list[int] = field(default_factory=list)
+
+    unpriced_jacobians: list[str] = field(default_factory=list)
+    """The levels whose Jacobian would help, and has no cost to be bought at."""
+
     statistic: str = "mean"
     statistic_arguments: dict[str, Any] = field(default_factory=dict)
     is_open_ended: bool = False

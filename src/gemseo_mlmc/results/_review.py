@@ -49,10 +49,7 @@ def check_coverage(answers: Answers) -> None:
     posterior = answers.posterior
     runs = posterior.reference.sites.values
     names = np.array(name_columns(answers.record.run_sizes))
-    marginals = posterior.coordinates.space.marginals
-    is_continuous = np.array(
-        [not (one.is_discrete or one.is_seed) for one in marginals]
-    )
+    is_continuous = posterior.coordinates.space.is_smooth
     counts = np.array([len(np.unique(column)) for column in runs.T])
     if (is_coarse := is_continuous & (counts < min(3, len(runs)))).any():
         msg = (
@@ -104,6 +101,13 @@ def _review_emulator(answers: Answers) -> None:
             "contradict the new ones, and are left out. Check their units, and that no "
             "two levels are swapped."
         )
+    for output, own in zip(record.output_sizes, posterior.outputs):
+        if wrong := sorted({k for one in own.scalars for k in one.contradicted}):
+            texts.append(
+                f'The Jacobian of "{output}" in {quote(names[k] for k in wrong)} contradicts '
+                "the values, and is left out. Check its signs, its units and the order of its "
+                "columns; or the output may jump, or be noisy."
+            )
     if not np.ptp(posterior.reference.outputs, axis=0).any():
         texts.append(
             f"The outputs took one value in all {len(posterior.reference.sites)} runs of the "

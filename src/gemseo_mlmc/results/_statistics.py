@@ -139,6 +139,11 @@ class MultilevelStatistics(BaseStatistics):
         return np.array(self._record.n_evaluations)
 
     @property
+    def n_jacobians(self) -> Array:
+        """The number of Jacobians of each level, bought at its ``jacobian_cost``."""
+        return np.array(self._record.n_jacobians or [0] * len(self._evidence.own))
+
+    @property
     def n_reused(self) -> Array:
         """The number of runs of each level that were brought, at no cost."""
         return np.array(

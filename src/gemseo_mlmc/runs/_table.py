@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.functionals._jacobians import Differentiated
 
 if TYPE_CHECKING:
     from gemseo_mlmc.inputs._streams import Stream
@@ -63,9 +64,9 @@ class SeriesKey(NamedTuple):
         return self.origin.endswith(JACOBIAN_SUFFIX)
 
     @property
-    def weight(self) -> int:
-        """The runs charged for each row: a Jacobian counts as one more."""
-        return 2 if self.has_jacobian else 1
+    def is_differentiated(self) -> bool:
+        """Whether that Jacobian is one for an emulator: of every output, in every input."""
+        return self.has_jacobian and self.origin.startswith((IMPORTED, CHOSEN))
 
     @property
     def prefix(self) -> str:
@@ -295,38 +296,52 @@ class RunTable:
                 series.attempts[list(series.failures)] = 0
                 series.failures.clear()
 
-    def count(self, n_levels: int) -> tuple[Array, Array]:
-        """Return the runs of each level, asked ones included, and the failed ones."""
-        counts = np.zeros((2, n_levels), dtype=int)
+    def count(self, n_levels: int) -> Array:
+        """Return rows of each level's runs, asked ones included, failures and Jacobians."""
+        counts = np.zeros((3, n_levels), dtype=int)
         for key, size in self.sizes.items():
             charged = int(np.maximum(self[key].attempts[:size], 1).sum())
-            counts[0, key.level] += charged + (key.weight - 1) * size
-            counts[1, key.level] += charged - size + len(self[key].get_failed(size))
-        return counts[0], counts[1]
+            n_failures = charged - size + len(self[key].get_failed(size))
+            counts[:, key.level] += charged, n_failures, key.has_jacobian * size
+        return counts
 
-    def _select(self, level: int, imported: bool) -> Iterator[tuple[Series, int]]:
+    def _select(self, level: int, imported: bool) -> Iterator[tuple[SeriesKey, int]]:
         for key, size in (self.imported if imported else self.sizes).items():
-            if key.level == level and not key.has_jacobian:
-                yield self[key], size
+            if key.level == level and key.is_differentiated == key.has_jacobian:
+                yield key, size
+
+    def get_block(self, key: SeriesKey, size: int) -> tuple[Array, Array]:
+        """Return the inputs and the outputs of a series' successful runs, without Jacobians."""
+        inputs, outputs = self[key].get_block(size)
+        if key.is_differentiated and len(inputs):
+            return Differentiated.unpack(inputs, outputs)[:2]
+        return inputs, outputs
 
     def get_runs(self, level: int, imported: bool = False) -> RunBlocks:
         """Return a level's successful runs: the study's own, or the imported ones."""
-        blocks = (s.get_block(size) for s, size in self._select(level, imported))
+        blocks = (self.get_block(*pair) for pair in self._select(level, imported))
         return [block for block in blocks if len(block[0])]
+
+    def get_jacobians(self, level: int) -> list[Differentiated]:
+        """Return those of a level's successful runs that have a Jacobian."""
+        pairs = [*self._select(level, False), *self._select(level, True)]
+        blocks = [self[key].get_block(size) for key, size in pairs if key.has_jacobian]
+        return [Differentiated.unpack(*block) for block in blocks if len(block[0])]
 
     def get_failed_inputs(self, level: int) -> list[Array]:
         """Return the points at which a level has failed, by series."""
         return [
-            series.inputs[rows]
+            self[key].inputs[rows]
             for imported in (False, True)
-            for series, size in self._select(level, imported)
-            if (rows := series.get_failed(size))
+            for key, size in self._select(level, imported)
+            if (rows := self[key].get_failed(size))
         ]
 
     def measure_cost(self, level: int) -> float | None:
         """Return the mean duration of the runs after the first, each capped at ten medians."""
         parts = [
-            s.durations[:n][s.attempts[:n] > 0] for s, n in self._select(level, False)
+            self[key].durations[:size][self[key].attempts[:size] > 0]
+            for key, size in self._select(level, False)
         ]
         durations = np.concatenate([[], *parts])
         if not len(durations):

@@ -10,11 +10,14 @@ from gemseo_mlmc._errors import ModelFailureError
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.acquisition._acquisition import N_CANDIDATES, Acquisition
 from gemseo_mlmc.acquisition._allocation import Waves
+from gemseo_mlmc.emulator._sloped import MIN_GRADIENTS
 from gemseo_mlmc.inputs._designs import name_design
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.planning._allocation import SLACK, list_levels
+from gemseo_mlmc.runs._table import Request
 from gemseo_mlmc.samplers._goal import Aim, Goal, GoalSampler, request_points
+from gemseo_mlmc.samplers._pricing import choose_jacobians
 from gemseo_mlmc.samplers._sampler import Proposal
 
 _PILOT_SHARE = 0.35
@@ -48,15 +51,27 @@ class ActiveSampler(GoalSampler):
         self._doe_algo_name = doe_algo_name
         self.horizon = np.inf
         """The cost at which another sampler takes over."""
+        self._differentiated = choose_jacobians(self.context)
+
+    @property
+    def _costs(self) -> Array:
+        """The cost of a run of each level, with its Jacobian if that is bought."""
+        ratios = self.context.hierarchy.jacobian_ratios
+        return self.context.costs * np.where(self._differentiated, 1 + ratios, 1)
+
+    def _request(self, points: dict[int, Array]) -> list[Request]:
+        tag = len(self.context.table.batches)
+        return request_points(points, tag, self._differentiated)
 
     @property
     def _waves(self) -> Waves:
         context = self.context
-        price = context.get_price(list_levels(context.costs))
+        price = self._costs[list_levels(context.costs)].sum()
         return Waves(context.n_workers, context.stop.budget or np.inf, price)
 
     def propose(self) -> Proposal | None:
         context = self.context
+        self._differentiated = choose_jacobians(context)
         budget = context.left if context.stop.budget else _NOMINAL_BUDGET
         counts = self._plan_pilot(min(budget, self.horizon, self.goal.max_planned))
         if self.goal.needs_pilot(counts):
@@ -91,8 +106,8 @@ class ActiveSampler(GoalSampler):
     def _plan_pilot(self, budget: float) -> dict[int, int]:
         """Return the first runs of each level."""
         context = self.context
-        costs = context.costs
-        levels = list_levels(costs)
+        costs = self._costs
+        levels = list_levels(context.costs)
         dimension = context.space.dimension
         # The separate regions of a local goal are found here or never.
         most = (
@@ -104,9 +119,10 @@ class ActiveSampler(GoalSampler):
             most = max(most, int(0.25 * budget), dimension + 2)
         n_labels = max([0, *(len(c.labels) for c in context.space.categories.values())])
         affordable = _PILOT_SHARE * budget / costs[levels].sum()
-        size = int(
-            np.clip(affordable, 3 if len(levels) > 1 else 4, max(most, n_labels))
-        )
+        least = 3 if len(levels) > 1 else 4
+        if self._differentiated[-1]:
+            least = MIN_GRADIENTS
+        size = int(np.clip(affordable, least, max(most, n_labels)))
         size = context.settings.largest_pilot_size or size
         # A tiny budget cannot try every level: the costliest of the cheap ones go.
         while len(levels) > 1 and size * costs[levels].sum() > 0.8 * budget:
@@ -127,15 +143,15 @@ class ActiveSampler(GoalSampler):
         share = _CHEAP_SHARE * budget / max(len(levels) - 1, 1)
         counts = {levels[-1]: size}
         for level in levels[-2::-1]:
-            size = counts[level] = max(
-                size, min(int(share / self.context.costs[level]), most)
-            )
+            size = counts[level] = max(size, min(int(share / self._costs[level]), most))
         return dict(reversed(counts.items()))
 
     def _start(self, counts: dict[int, int]) -> Proposal | None:
         context = self.context
         points = self._place(counts, self._deal_labels(self._draw_even_pool(counts)))
-        requests = request_points(points, len(context.table.batches))
+        requests = self._request(points)
+        if context.get_price_of(requests) > context.left + SLACK:
+            requests = request_points(points, len(context.table.batches))
         room = (context.limit - context.get_price_of(requests)) / 2
         requests += request_points(self._pair_imported(list(counts), room), "brought")
         if not context.table.batches:
@@ -193,8 +209,9 @@ class ActiveSampler(GoalSampler):
     def _spend(self, aim: Aim) -> Proposal:
         """Return the runs of a round."""
         context = self.context
-        acquisition = Acquisition(aim.posterior, aim.sensitivity, context.costs)
-        price = context.get_price(acquisition.levels)
+        self._differentiated = choose_jacobians(context, aim.posterior)
+        acquisition = Acquisition(aim.posterior, aim.sensitivity, self._costs)
+        price = self._costs[acquisition.levels].sum()
         limit = min(context.limit, 1.1 * aim.allowance) + SLACK
         pool = aim.sensitivity.sites.values
         probes = pool[:0] if aim.probes is None else aim.probes
@@ -217,16 +234,15 @@ class ActiveSampler(GoalSampler):
         for level, values in () if aim.is_even and not len(probes) else points.items():
             values = np.vstack([values, probes])
             points[level] = values[context.find_new(level, values)]
-        return Proposal(request_points(points, len(context.table.batches)), aim.note)
+        return Proposal(self._request(points), aim.note)
 
     def _plan_check(self, levels: list[int], size: int) -> dict[int, int]:
         """Return as many runs of each level; what whole waves leave goes to the cheapest."""
         counts = dict.fromkeys(levels, size)
         if len(levels) > 1:
             counts[levels[-1]] = self._waves.fill(size, size)
-            counts[levels[0]] += int(
-                (size - counts[levels[-1]]) / self.context.costs[levels[0]]
-            )
+            spare = (size - counts[levels[-1]]) * self._costs[-1]
+            counts[levels[0]] += int(spare / self._costs[levels[0]])
         return counts
 
     def _place(

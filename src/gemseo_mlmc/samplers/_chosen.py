@@ -54,7 +54,7 @@ class ChosenSampler(GoalSampler):
             values = np.full((stop, len(names)), np.nan)
             values[:, : len(self._columns)] = series.inputs[:stop]
             if is_done.any():
-                values[is_done] = np.hstack(series.get_block(stop))
+                values[is_done] = np.hstack(table.get_block(key, stop))
             origin = key.kind if key.kind in ("brought", "chosen") else "random"
             marks += [(key.level, origin, "done" if k else "failed") for k in is_done]
             blocks.append(values)

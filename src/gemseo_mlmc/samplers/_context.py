@@ -25,7 +25,7 @@ from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import RandomStream, Stream
 from gemseo_mlmc.planning._allocation import SLACK
 from gemseo_mlmc.regressors._columns import Auxiliary, Surrogates
-from gemseo_mlmc.runs._table import Request, RunTable, merge_requests
+from gemseo_mlmc.runs._table import Request, RunTable, SeriesKey, merge_requests
 from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 
 
@@ -112,7 +112,11 @@ class Context:
             self.meshes = Meshes.restore(
                 describe_meshes(hierarchy.names, sizes, order, hierarchy.is_open)
             )
-        self._counts, self.n_failures = self.table.count(len(hierarchy))
+        runs, self.n_failures, jacobians = self.table.count(len(hierarchy))
+        is_priced = ~np.isnan(hierarchy.jacobian_ratios)
+        self.n_jacobians = jacobians * is_priced
+        """The Jacobians of the levels that have a cost for them; another counts as a run."""
+        self._counts = runs + jacobians * ~is_priced
         self._costs = np.empty(0)
 
     @property
@@ -157,7 +161,11 @@ class Context:
     @property
     def spent(self) -> float:
         """The cost of the runs so far."""
-        return float(self.n_evaluations @ self.costs)
+        count = len(self.n_jacobians)
+        prices = np.nan_to_num(self.hierarchy.jacobian_ratios * self.costs)[:count]
+        return float(
+            self.n_evaluations @ self.costs + self.n_jacobians[: len(prices)] @ prices
+        )
 
     @property
     def left(self) -> float:
@@ -224,12 +232,14 @@ class Context:
         """Return the cost of a point at which some levels are run."""
         return self.n_rows * float(self.costs[list(levels)].sum())
 
+    def get_row_price(self, key: SeriesKey) -> float:
+        """Return the cost of one row of a series."""
+        return float(self.costs[key.level] * self.hierarchy.weigh(key))
+
     def get_price_of(self, requests: Iterable[Request]) -> float:
         """Return what requests add to the cost."""
         return sum(
-            max(r.stop - self.sizes.get(r.key, 0), 0)
-            * r.key.weight
-            * self.costs[r.level]
+            max(r.stop - self.sizes.get(r.key, 0), 0) * self.get_row_price(r.key)
             for r in merge_requests(requests)
         )
 

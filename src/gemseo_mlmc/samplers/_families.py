@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from gemseo_mlmc._gemseo._disciplines import has_jacobian
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.estimation._groups import (
     Key,
@@ -182,7 +181,7 @@ class TaylorFamily(SurrogateFamily):
         context = self.context
         self._stencils = []
         for level in self.levels:
-            is_exact = has_jacobian(context.hierarchy.levels[level].model)
+            is_exact = context.hierarchy.levels[level].has_jacobian
             stencil = Stencil(
                 kind, context.space, is_exact and context.can_differentiate
             )

@@ -190,11 +190,22 @@ class GoalSampler(Sampler):
         return self.goal.conclude() if self.goal.has_runs() else None
 
 
-def request_points(points: Mapping[int, Array], tag: object) -> list[Request]:
-    """Return the runs of levels at chosen points; the tag tells equal points apart."""
+def request_points(
+    points: Mapping[int, Array], tag: object, differentiated: Array | None = None
+) -> list[Request]:
+    """Return the runs of levels at chosen points.
+
+    Args:
+        points: The points, by level.
+        tag: What tells equal points apart.
+        differentiated: A mask of the levels whose runs come with their Jacobian.
+    """
     return [
         Request(
-            Stream(f"{CHOSEN}{tag}-{digest(x)}", Points(x[:, :0], x)), level, len(x)
+            Stream(f"{CHOSEN}{tag}-{digest(x)}", Points(x[:, :0], x)),
+            level,
+            len(x),
+            differentiated is not None and bool(differentiated[level]),
         )
         for level, x in points.items()
         if len(x)

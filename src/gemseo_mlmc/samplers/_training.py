@@ -235,7 +235,7 @@ class TrainedSampler(GroupSampler):
             self.blocks = []
         elif requests := self._training.requests:
             self.surrogate_cost = sum(
-                r.stop * r.key.weight * context.costs[r.level] for r in requests
+                r.stop * context.get_row_price(r.key) for r in requests
             )
 
     def get_requests(self) -> list[Request]:

@@ -13,6 +13,7 @@ from gemseo_mlmc.results._review import review, review_target
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._table import RunTable, StoredStudy
 from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.samplers._pricing import list_unpriced
 from gemseo_mlmc.samplers._sampler import Conclusion, Sampler
 from gemseo_mlmc.study._from_data import estimate_from_runs
 from gemseo_mlmc.study._problem import describe_labels
@@ -114,9 +115,12 @@ def _publish(
                 "variances are those of the runs that succeed."
             )
     n_evaluations = context.n_evaluations
+    n_jacobians = context.n_jacobians.copy()
+    cost = context.spent
     for runs in table.list_asked():
         n_evaluations[runs.key.level] -= len(runs.rows)
-    cost = float(n_evaluations @ context.costs)
+        n_jacobians[runs.key.level] -= len(runs.rows) * runs.key.is_differentiated
+        cost -= len(runs.rows) * context.get_row_price(runs.key)
     kinds = {key.kind for key in (*context.sizes, *table.imported)}
     section = conclusion.section
     record = StudyRecord(
@@ -131,6 +135,8 @@ def _publish(
         n_failures=context.n_failures.tolist(),
         cost=budget if budget and abs(cost - budget) < 1e3 * SLACK else cost,
         surrogate_cost=float(conclusion.surrogate_cost),
+        n_jacobians=n_jacobians.tolist(),
+        unpriced_jacobians=list_unpriced(context) if conclusion.reader else [],
         statistic=context.settings.statistic,
         statistic_arguments=context.settings.statistic_arguments,
         is_open_ended=hierarchy.is_open,

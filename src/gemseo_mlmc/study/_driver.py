@@ -130,13 +130,14 @@ def _drive(
     def record(parts: list[Runs]) -> None:
         nonlocal spent
         loop.record(parts)
-        spent += sum(costs[runs.key.level] * runs.attempts.sum() for runs in parts)
+        spent += sum(context.get_row_price(r.key) * r.attempts.sum() for r in parts)
         progress.update(spent, get_error())
 
     is_late = False
     while (asked := loop.advance()) and not is_late:
         costs = context.costs
-        spent = context.spent - sum(costs[r.key.level] * len(r.rows) for r in asked)
+        waiting = sum(context.get_row_price(r.key) * len(r.rows) for r in asked)
+        spent = context.spent - waiting
         evaluator.needs_every_level = loop.sampler.needs_whole_batches
         evaluator.start(asked, record, costs, max(context.left, 0), fixed, (), deadline)
         if evaluator.is_parallel and deadline == np.inf:

@@ -367,7 +367,7 @@ def update_store(
         for edition in earlier:
             revision.take(edition, False)
         parts = revision.list_runs()
-    n_kept = sum(np.count_nonzero(runs.attempts) for runs in parts)
+    n_kept = sum(int(np.count_nonzero(runs.attempts)) for runs in parts)
     if not keeps_points or not is_sample:
         parts += revision.checks
     if not parts:

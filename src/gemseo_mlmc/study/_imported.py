@@ -200,8 +200,8 @@ def _find_new(table: RunTable, level: int, inputs: Array, outputs: Array) -> Arr
     """Return a mask of the runs that the table does not have."""
     known: set[bytes] = set()
     for key, series in table.series.items():
-        if key.level == level and not key.has_jacobian:
-            x, y = series.get_block(len(series))
+        if key.level == level and key.has_jacobian == key.is_differentiated:
+            x, y = table.get_block(key, len(series))
             known.update(map(bytes, np.hstack([x, hold(y)])))
             known.update(map(bytes, series.inputs[list(series.failures)]))
     rows = (

@@ -151,8 +151,8 @@ def check_derived(context: Context, stored: dict[str, Any] | None, path: Path) -
             raise StoreMismatchError(path, "other formulas")
         return
     count = len(context.hierarchy.derived)
-    for series in context.table.series.values() if count else ():
-        inputs, old = series.get_block(len(series))
+    for key, series in context.table.series.items() if count else ():
+        inputs, old = context.table.get_block(key, len(series))
         if len(inputs):
             new = hierarchy.add_derived(inputs, old[:, :-count])[:, -count:]
             gaps = np.abs(new - old[:, -count:]).max(0)

@@ -22,8 +22,9 @@ from gemseo_mlmc._limits import MAX_INPUTS
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc.functionals._layout import name_columns
 from gemseo_mlmc.inputs._assembly import add_variable
-from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, RandomField, Seed
 from gemseo_mlmc.inputs._dependence import join_copulas, read_correlation
+from gemseo_mlmc.inputs._fields import find_modes
 from gemseo_mlmc.inputs._foreign import split_law
 from gemseo_mlmc.inputs._measured import predict_copula
 from gemseo_mlmc.inputs._space import InputSpace
@@ -96,6 +97,10 @@ def _split(names: Sequence[str], entry: Any) -> tuple[list[Any], Any]:
     name = ", ".join(names)
     if isinstance(entry, Measured):
         return _fit(names, entry)
+    if isinstance(entry, RandomField):
+        modes = find_modes(entry)
+        laws = [entry, *[ot.Normal()] * (modes.count - 1)]
+        return [*laws, Seed()] if modes.is_truncated else laws, None
     if isinstance(entry, (str, Categorical, Seed)):
         if isinstance(entry, str) and entry.endswith(("Distribution", ".csv", ".xlsx")):
             msg = (
@@ -166,8 +171,9 @@ def create_uncertain_space(
 
     Args:
         laws: For each input, a law of SciPy's or OpenTURNS', a constant, a
-            :class:`.Categorical`, a :class:`.Measured`, a :class:`.Seed`, or the name of a
-            distribution of GEMSEO's and its parameters, such as
+            :class:`.Categorical`, a :class:`.Measured`, a :class:`.Seed`, a
+            :class:`.RandomField`, or the name of a distribution of GEMSEO's and its
+            parameters, such as
             ``("OTNormalDistribution", {"mu": 50.0, "sigma": 5.0})``. A list of laws makes
             a vector. A tuple of names takes a joint law, or measurements made together.
         correlation: The correlation of the normal scores of pairs of inputs, or a

@@ -25,9 +25,10 @@ def create_work(
     if type(command) is Command and model.runner:
         grammar = command.io.input_grammar
         outputs = command.io.output_grammar
-        if not (
+        is_wrapped = (
             grammar.to_namespaced or outputs.to_namespaced or command.io.data_processor
-        ):
+        )
+        if not (is_wrapped or task.differentiated):
             points = [{**grammar.defaults, **one} for one in model.list_inputs(task)]
             return partial(run_commands, model.runner, points, timeout)
     return partial(_run_model, dump_model(model), replace(task, level=0), timeout)

@@ -71,6 +71,9 @@ class MomentGoal(Goal):
         count = min(int(allowance / context.costs[level] / 2), len(_SCOUTED_RANKS))
         is_late = any("scouts" in batch.note for batch in context.table.batches)
         runs = evidence.gather(level, self.coordinates)
+        if runs and runs.n_gradients:
+            # Runs in the extremes would bias the mean of what a regression misses.
+            return None
         if is_late or context.left < context.spent / 2 or not (count and runs):
             return None
         features = runs.sites.features

@@ -39,6 +39,8 @@ def _is_reliable(posterior: Posterior) -> bool:
     They help little while the posterior predicts little, whereas the expansions of a sample
     may. A gate is left out of this test, as runs are sent where it is the least sure.
     """
+    if posterior.sloped_levels:
+        return True
     misfits = []
     for scalar in posterior.scalars:
         level = scalar.path[0]
