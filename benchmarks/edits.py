@@ -105,10 +105,11 @@ def strap():
 def list_outputs(store):
     """Return the first output of every finished run, in any edition of a store."""
     with closing(sqlite3.connect(store)) as database:
-        query = "SELECT name FROM sqlite_master WHERE name LIKE '%run_rows'"
-        names = [
-            name for (name,) in database.execute(query + " AND sql LIKE '%\"y\"%'")
-        ]
+        query = (
+            "SELECT t.name FROM sqlite_master t, pragma_table_info(t.name) c "
+            "WHERE t.name LIKE '%run_rows' AND c.name = 'y'"
+        )
+        names = [name for (name,) in database.execute(query)]
         return {
             value
             for name in names

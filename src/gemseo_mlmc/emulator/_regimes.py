@@ -275,11 +275,7 @@ class ScalarFitter:
             return self._fit_values(runs)
         smooth = self.fit_smooth(runs, True)
         sloped = {k: v for k, v in smooth.levels.items() if isinstance(v, SlopedLevel)}
-        wrong = [
-            k
-            for k, own in runs.items()
-            if own.n_gradients >= MIN_GRADIENTS and k not in sloped
-        ]
+        wrong = [level for level in offered if level not in sloped]
         if not sloped:
             plain = self._fit_values(runs)
             # A jump is no fault of the gradients.

@@ -40,6 +40,12 @@ _MAX_GRADIENTS = 256
 _MAX_DEGREE = 5
 _N_FOLDS = 5
 
+_RICH_SHARE = 0.4
+"""The number of a level's own directions, over that of its gradients."""
+
+_MANY_GRADIENTS = 25
+"""With fewer, the fewest directions are tried too."""
+
 _RESIDUAL = 0.4
 """The usual variance of what a regression misses, over the mean square of that of its gradient.
 
@@ -139,7 +145,11 @@ class SlopedLevel(LevelPosterior):
         self._rows = np.flatnonzero(~np.isnan(slopes[:, 0]))[:_MAX_GRADIENTS]
         below = self._ancestry.posterior if self._ancestry else None
         self._below = below if isinstance(below, SlopedLevel) else None
-        self._shape = min(map(self._fit_shape, self._choose_warps()), key=self._judge)
+        shapes = [self._fit_shape(warp, _RICH_SHARE) for warp in self._choose_warps()]
+        if len(self._rows) < _MANY_GRADIENTS:
+            warp = min(shapes, key=self._judge).warp
+            shapes.append(self._fit_shape(warp, 0.0 if parent else 1 / len(self._rows)))
+        self._shape = min(shapes, key=self._judge)
         self.warp = self._shape.warp
         self._weigh_values()
 
@@ -202,7 +212,7 @@ class SlopedLevel(LevelPosterior):
     def _hints(self) -> Hints | None:
         return self._below and pass_on(self._below._shape.regression)
 
-    def _fit_shape(self, warp: Warp) -> _Shape:
+    def _fit_shape(self, warp: Warp, share: float) -> _Shape:
         """Regress the gradients, then predict each fold of the runs from the others.
 
         Gradients leave a constant free, so each regression is centred on the law of the inputs.
@@ -212,7 +222,7 @@ class SlopedLevel(LevelPosterior):
         pooled = self._list_terms(
             warp, self._pooled, self._ancestry and self._ancestry.pooled
         )
-        whole = regress(runs, self._hints)
+        whole = regress(runs, self._hints, share)
 
         def test(regression: SlopeRegression, rows: Array | slice) -> Array:
             centred = regression.centre(terms[rows], pooled)
@@ -225,7 +235,7 @@ class SlopedLevel(LevelPosterior):
         folds = np.arange(len(runs)) % _N_FOLDS
         for fold in np.unique(folds):
             is_held = folds == fold
-            regression = regress_again(runs[~is_held], self._hints, whole)
+            regression = regress_again(runs[~is_held], self._hints, share, whole)
             table[:, self._rows[is_held]] = test(regression, self._rows[is_held])
             held = runs[is_held]
             residuals[is_held] = held.values - regression.differentiate(held)

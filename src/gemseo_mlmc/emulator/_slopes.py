@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.emulator._relevance import MANY_INPUTS
 from gemseo_mlmc.inputs._random import create_generator
 
 _MAX_DIRECTIONS = 40
@@ -34,6 +35,9 @@ _DAMPING = 0.5
 """Added to both terms of an update, so that a group which the runs cannot see keeps its prior."""
 
 _N_UPDATES = 5
+
+_N_LAGS = 8
+_N_MODES = 4
 
 _PRIOR_RUNS = 2.0
 """The weight, in runs, of the prior guess of the spreads."""
@@ -87,6 +91,9 @@ class Hints:
     patterns: Array
     """Likely shapes of the polynomials' coefficients, as ``(input, degree, pattern)``."""
 
+    sizes: Array
+    """Rows that each tell, in their way, how much each input matters."""
+
 
 class Features:
     """The dense features: regressors, patterns of polynomials, and products of two factors.
@@ -109,7 +116,7 @@ class Features:
         axes = (
             axes[:rank] * np.sign(axes[:rank] @ np.cos(np.arange(len(axes.T))))[:, None]
         )
-        self._axes = axes.T * np.sqrt(shares)
+        self.axes = axes.T * np.sqrt(shares)
         first, second = np.triu_indices(rank)
         order = np.argsort(-shares[first] * shares[second], kind="stable")
         order = order[: int(_QUADRATIC_SHARE * size)]
@@ -124,36 +131,75 @@ class Features:
         )
         self._phases = rng.uniform(0, 2 * np.pi, n_waves)
         self._norms = np.append(np.ones(len(order)), shares[turns] ** -0.5)
-        self.groups = np.append(np.zeros(len(order), int), 1 + kinds)
-        """The group of each product."""
+        self._bands = _list_bands(hints.sizes)
+        self.groups = np.hstack([np.zeros(len(order), int), 1 + kinds])
+        """The group of each band and of each product."""
+        for lag, weights in reversed(list(enumerate(self._bands))):
+            own = np.full(weights.shape[1], 1 + len(_FREQUENCIES) + lag)
+            self.groups = np.append(own, self.groups)
 
     def tabulate(self, terms: Terms) -> Array:
         """Return the features, as ``(point, feature)``."""
-        polynomials = terms.polynomials
-        coordinates = polynomials[..., 0] @ self._axes
+        points = terms.polynomials[..., 0]
+        coordinates = points @ self.axes
         waves = np.sin((coordinates @ self._waves + self._phases).astype(np.float32))
         products = np.hstack([coordinates[:, self._second], waves])
         products *= coordinates[:, self._first]
-        patterns = np.tensordot(polynomials, self.patterns)
-        return np.hstack([terms.regressors, patterns, products * self._norms])
+        products *= self._norms
+        patterns = np.tensordot(terms.polynomials, self.patterns)
+        bands = [
+            (points[:, lag:] * points[:, : len(weights)]) @ weights
+            for lag, weights in enumerate(self._bands)
+        ]
+        return np.hstack([terms.regressors, patterns, *bands, products])
 
     def differentiate(self, runs: Gradients) -> tuple[Array, list[tuple[Array, Array]]]:
-        """Return the gradients of the regressors and patterns, then those of the products.
+        """Return the gradients of the features before the products, then those of the products.
 
         The first come as ``(point, input, feature)``. The gradient of the product k at the point
-        i is the sum of ``vectors[:, k] * factors[i, k]`` over two pairs (vectors, factors).
+        i is the sum of ``axes @ vectors[:, k] * factors[i, k]`` over two pairs of these.
         """
         terms = runs.terms
-        patterns = np.einsum("ijk,jkb->ijb", terms.polynomials, self.patterns)
-        coordinates = runs.points @ self._axes
+        points = runs.points[..., None]
+        blocks = [
+            terms.regressors,
+            np.einsum("ijk,jkb->ijb", terms.polynomials, self.patterns),
+        ]
+        for lag, weights in enumerate(self._bands):
+            block = np.zeros((*runs.points.shape, weights.shape[1]))
+            block[:, lag:] += points[:, : len(weights)] * weights
+            block[:, : len(weights)] += points[:, lag:] * weights
+            blocks.append(block)
+        coordinates = runs.points @ self.axes
         phases = coordinates @ self._waves + self._phases
         seconds = np.hstack([coordinates[:, self._second], np.sin(phases)])
         slopes = np.hstack([np.ones((len(runs), len(self._second))), np.cos(phases)])
-        inner = np.hstack([self._axes[:, self._second], self._axes @ self._waves])
-        return np.concatenate([terms.regressors, patterns], 2), [
-            (self._axes[:, self._first], seconds * self._norms),
-            (inner, coordinates[:, self._first] * slopes * self._norms),
+        identity = np.eye(self.axes.shape[1])
+        return np.concatenate(blocks, 2), [
+            (identity[:, self._first], seconds * self._norms),
+            (
+                np.hstack([identity[:, self._second], self._waves]),
+                coordinates[:, self._first] * slopes * self._norms,
+            ),
         ]
+
+
+def _list_bands(sizes: Array) -> list[Array]:
+    """Return, for each lag, weights of the products of two inputs that are this far apart.
+
+    Inputs that follow one another are often neighbours along a part. Their interaction is then
+    in proportion to how much both matter, times a factor that varies slowly along the part.
+    """
+    count = sizes.shape[1]
+    modes = np.cos(
+        np.outer(np.arange(count) + 0.5, np.arange(_N_MODES)) * np.pi / count
+    )
+    modes /= 1 + np.arange(_N_MODES)
+    bands = []
+    for lag in range(_N_LAGS if count > MANY_INPUTS else 0):
+        weights = np.sqrt(sizes[:, lag:] * sizes[:, : count - lag]).T
+        bands.append((weights[..., None] * modes[lag:, None]).reshape(count - lag, -1))
+    return bands
 
 
 @dataclass(frozen=True)
@@ -179,33 +225,36 @@ class _System:
         )
         weighted = slopes * precisions[:, None]
         self.blocks = np.einsum("ijk,ijl->jkl", weighted, slopes)
+        self._axes = axes = features.axes
         by_products = sum(
-            np.tensordot(weighted, factors, (0, 0)) * vectors[:, None]
+            np.tensordot(weighted, factors, (0, 0)) * (axes @ vectors)[:, None]
             for vectors, factors in products
         )
         by_explicit = weighted.transpose(1, 2, 0) @ explicit.swapaxes(0, 1)
         self.cross = np.concatenate([by_explicit, by_products], 2)
+        metric = (axes.T * precisions) @ axes
         corner = sum(
-            ((left.T * precisions) @ right) * (first.T @ second)
+            (left.T @ metric @ right) * (first.T @ second)
             for left, first in products
             for right, second in products
         )
-        edge = np.array(
-            [self.project(one).dense for one in np.moveaxis(explicit, 2, 0)]
-        )
+        edge = self._project(np.moveaxis(explicit, 2, 0))
         self.gram = np.vstack([edge, np.hstack([edge[:, len(edge) :].T, corner])])
+
+    def _project(self, gradients: Array) -> Array:
+        """Return the products of several sets of gradients with those of the dense features."""
+        weighted = gradients * self._precisions
+        reduced = np.tensordot(weighted, self._axes, 1)
+        by_products = sum(
+            (np.tensordot(reduced, factors, (1, 0)) * vectors).sum(1)
+            for vectors, factors in self._products
+        )
+        return np.hstack([np.tensordot(weighted, self._explicit), by_products])
 
     def project(self, gradients: Array) -> Coefficients:
         """Return the weighted products of some gradients with those of the features."""
-        weighted = gradients * self._precisions
-        by_products = sum(
-            ((weighted @ vectors) * factors).sum(0)
-            for vectors, factors in self._products
-        )
-        return Coefficients(
-            np.einsum("ij,ijk->jk", weighted, self._slopes),
-            np.append(np.tensordot(weighted, self._explicit), by_products),
-        )
+        additive = np.einsum("ij,ijk->jk", gradients * self._precisions, self._slopes)
+        return Coefficients(additive, self._project(gradients[None])[0])
 
 
 def _invert_factor(matrix: Array) -> Array:
@@ -245,7 +294,7 @@ class SlopeRegression:
         n_explicit = len(system.gram) - len(self.features.groups)
         dense = np.append(np.arange(n_explicit), n_explicit + self.features.groups)
         self._groups = np.append(np.tile(np.arange(degree), dimension), degree + dense)
-        self._n_groups = degree + n_explicit + 1 + len(_FREQUENCIES)
+        self._n_groups = degree + n_explicit + 1 + len(_FREQUENCIES) + _N_LAGS
         # Each group is scaled so that a variance of one gives gradients as large as the noise's.
         sizes = np.tile(hints.spreads[:, None], degree)
         sizes[:, 0] += (runs.values**2).mean(0) * hints.spreads.sum() / self._energy
@@ -349,7 +398,8 @@ class SlopeRegression:
         gradients = (runs.terms.polynomials * self.mean.additive).sum(
             2
         ) + explicit @ first
-        return gradients + sum((f * rest) @ vectors.T for vectors, f in products)
+        reduced = sum((factors * rest) @ vectors.T for vectors, factors in products)
+        return gradients + reduced @ self.features.axes.T
 
     def centre(self, terms: Terms, pooled: Terms) -> tuple[Array, Array]:
         """Return the polynomials and the features at points, less their means at other points."""
@@ -378,13 +428,15 @@ def _normalize(rows: Array) -> Array:
 
 
 def draw_hints(
-    runs: Gradients, parent: Hints | None, additive: Array | None = None
+    runs: Gradients, parent: Hints | None, share: float, additive: Array | None = None
 ) -> Hints:
     """Return what some gradients suggest, blended with what those of a cheaper level did.
 
     Args:
         runs: The gradients.
         parent: The hints of the cheaper level.
+        share: The number of their own directions over that of the runs. With as many
+            directions as runs, a quadratic would fit any gradients.
         additive: The coefficients of the polynomials, if a regression has found some. The
             directions then leave out what these explain.
     """
@@ -399,7 +451,9 @@ def draw_hints(
     if additive is not None:
         gaps = gaps - (runs.terms.polynomials * additive).sum(2)
     weight = n_runs / (n_runs + _DIRECTION_RUNS)
-    rows = [weight * _normalize(gaps - gaps.mean(0)), 0.3 * _normalize(slopes[None])]
+    _, roots, axes = np.linalg.svd(_normalize(gaps - gaps.mean(0)), full_matrices=False)
+    leading = (roots[:, None] * axes)[: int(np.ceil(share * n_runs))]
+    rows = [weight * leading, 0.3 * _normalize(slopes[None])]
     # A curvature is often in proportion to the slope, or has one sign in all the inputs.
     patterns = np.zeros((dimension, degree, 4))
     patterns[:, 1, :3] = np.column_stack([slopes, slopes**2, np.sqrt(spreads)])
@@ -407,21 +461,23 @@ def draw_hints(
     if parent is not None:
         rows.append(_normalize(parent.directions))
         patterns = np.concatenate([patterns, parent.patterns], 2)
-    return Hints(spreads, np.vstack(rows), patterns)
+    sizes = np.array([_normalize(np.sqrt(one)) for one in (spreads, squares)])
+    return Hints(spreads, np.vstack(rows), patterns, sizes)
 
 
-def regress(runs: Gradients, parent: Hints | None) -> SlopeRegression:
+def regress(runs: Gradients, parent: Hints | None, share: float) -> SlopeRegression:
     """Fit some gradients twice, as the first fit tells the directions from the polynomials."""
-    first = SlopeRegression(runs, draw_hints(runs, parent), _N_UPDATES)
-    hints = draw_hints(runs, parent, first.additive)
+    first = SlopeRegression(runs, draw_hints(runs, parent, share), _N_UPDATES)
+    hints = draw_hints(runs, parent, share, first.additive)
     return SlopeRegression(runs, hints, _N_UPDATES, first)
 
 
 def regress_again(
-    runs: Gradients, parent: Hints | None, whole: SlopeRegression
+    runs: Gradients, parent: Hints | None, share: float, whole: SlopeRegression
 ) -> SlopeRegression:
     """Fit a part of the gradients, with directions of its own and variances near the whole's."""
-    return SlopeRegression(runs, draw_hints(runs, parent, whole.additive), 1, whole)
+    hints = draw_hints(runs, parent, share, whole.additive)
+    return SlopeRegression(runs, hints, 1, whole)
 
 
 def pass_on(regression: SlopeRegression) -> Hints:
