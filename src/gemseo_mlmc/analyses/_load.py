@@ -43,7 +43,13 @@ def _restore_sampler(
     sizes = dict(meshes.get("sizes", ()))
     settings["convergence_order"] = meshes.get("order")
     levels = [
-        Level(None, v["cost"], name=v["name"], mesh_size=sizes.get(k))
+        Level(
+            None,
+            v["cost"],
+            name=v["name"],
+            mesh_size=sizes.get(k),
+            jacobian_cost=v.get("jacobian_cost"),
+        )
         for k, v in enumerate(problem["levels"])
     ]
     hierarchy = Hierarchy(

@@ -23,6 +23,7 @@ from gemseo_mlmc.estimation._groups import N_FOLDS
 from gemseo_mlmc.execution._hierarchy import LevelLike, Levels
 from gemseo_mlmc.execution._level import Level
 from gemseo_mlmc.functionals._curves import find_failures
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import locate, name_columns
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._matching import get_rounding
@@ -128,13 +129,20 @@ class Study:
     def ask(self) -> DataFrame:
         """Return the runs to make: their ``id``, their ``level`` and their inputs.
 
-        The same runs are returned until they are told, and none once it is finished.
+        The same runs are returned until they are told, and none once it is finished. If a
+        level has a ``jacobian_cost``, the column ``jacobian`` tells which runs need theirs.
         """
-        columns = name_columns(self._context.space.sizes)
+        hierarchy = self._context.hierarchy
+        columns = name_columns(hierarchy.models[-1].inputs.sizes)
         tables = []
         with self._synchronize():
             for runs in self._advance():
-                table = DataFrame(runs.inputs, columns=columns)
+                convert = hierarchy.models[runs.key.level].inputs
+                table = DataFrame(
+                    convert(runs.inputs), columns=name_columns(convert.sizes)
+                )
+                if not np.isnan(hierarchy.jacobian_ratios).all():
+                    table.insert(0, "jacobian", runs.key.has_jacobian)
                 table.insert(0, "level", runs.key.level)
                 table.insert(0, "id", [f"{runs.key.prefix}-{row}" for row in runs.rows])
                 tables.append(table)
@@ -153,7 +161,8 @@ class Study:
             results: A table, or the path of a CSV, TSV or Excel file, with the column
                 ``id`` and one for each output component. With
                 ``on_failure="skip"``, a blank output marks a failed run. An output that
-                has an axis may end in blanks, or be one column of :class:`.Curve`.
+                has an axis may end in blanks, or be one column of :class:`.Curve`. The
+                derivatives of ``y`` in ``x`` are in ``dy_dx``, row by row if these are vectors.
         """
         hierarchy = self._context.hierarchy
         pending = self._loop.pending_sizes
@@ -185,7 +194,7 @@ class Study:
             batches = self._sort(table, ids, outputs, failed, rows)
             self._check_inputs(table, ids, batches)
             hierarchy.check_sizes(sizes, "the results told before")
-            batches = [self._complete(runs) for runs in batches]
+            batches = [self._complete(runs, table, ids) for runs in batches]
             if batches:
                 asked = self._context.table.sizes
                 loop.add_requests(
@@ -197,8 +206,28 @@ class Study:
             if not loop.was_format_1:
                 self._advance()
 
-    def _complete(self, runs: Runs) -> Runs:
-        """Return runs with their derived outputs, which must be finite."""
+    def _read_jacobians(self, runs: Runs, table: UserTable, ids: list[str]) -> Array:
+        """Return the Jacobians that a table has for some runs, as ``(run, output, input)``."""
+        hierarchy = self._context.hierarchy
+        convert = hierarchy.models[runs.key.level].inputs
+        rows = [ids.index(f"{runs.key.prefix}-{row}") for row in runs.rows]
+
+        def read(output: str, size: int, name: str, width: int) -> Array:
+            column = f"d{output}_d{name}"
+            if name in self._context.space.labels and column not in table:
+                return np.zeros((len(rows), size, width))
+            values = table.get_numbers(column)[rows]
+            if values.shape[1] < size * width:
+                msg = f'"{column}" has {values.shape[1]} columns; it needs {size * width}.'
+                raise ValueError(msg)
+            return values[:, : size * width].reshape(len(rows), size, width)
+
+        outputs = hierarchy.list_own(hierarchy.output_sizes).items()
+        blocks = [[read(*y, *x) for x in convert.sizes.items()] for y in outputs]
+        return convert.pull_back(runs.inputs, np.block(blocks))
+
+    def _complete(self, runs: Runs, table: UserTable, ids: list[str]) -> Runs:
+        """Return runs with their derived outputs, which must be finite, and any Jacobians."""
         hierarchy = self._context.hierarchy
         outputs = hierarchy.add_derived(runs.inputs, runs.outputs)
         for row in np.flatnonzero(hierarchy.find_failures(outputs)):
@@ -206,6 +235,10 @@ class Study:
                 reason = hierarchy.explain_failure(outputs[row])
                 msg = f'In the run "{runs.key.prefix}-{runs.rows[row]}", {reason}.'
                 raise ValueError(msg)
+        if runs.key.is_differentiated:
+            jacobians = self._read_jacobians(runs, table, ids)
+            own = Differentiated(runs.inputs, runs.outputs, jacobians)
+            outputs = hierarchy.attach_jacobians(own, outputs)
         return replace(runs, outputs=outputs)
 
     def _list_series(self) -> dict[str, tuple[SeriesKey, int]]:
@@ -241,7 +274,8 @@ class Study:
         rows = {id_: row for row, id_ in enumerate(ids)}
         spreads = np.array([marginal.get_moments()[1] for marginal in space.marginals])
         for name, columns in locate(space.sizes).items():
-            if name not in table or name in self._context.hierarchy.output_names:
+            is_other = name in (*self._context.hierarchy.output_names, *space.fields)
+            if name not in table or is_other:
                 continue
             told = table.get_numbers(name)
             for runs in batches:

@@ -85,7 +85,7 @@ def _judge(
     limits = study.limits
     if record.optimum:
         verdicts: list[str] = [row.verdict for row in record.optimum.rows]
-        if not record.optimum.is_feasible:
+        if not record.optimum.is_within:
             verdicts.append("fails")
         return [], verdicts
     if not limits.thresh:

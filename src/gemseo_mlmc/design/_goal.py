@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,16 @@ from gemseo_mlmc.design._verdicts import judge_measure, state_feasibility
 from gemseo_mlmc.emulator._coordinates import Sites
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._reader import Reader
-from gemseo_mlmc.emulator._section import DesignSection
+from gemseo_mlmc.emulator._section import DesignSection, fix_design
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._layout import Layout, locate
-from gemseo_mlmc.functionals._optimum import MAX_FAILURE_SHARE, Optimum
+from gemseo_mlmc.functionals._optimum import Finding, Optimum, meets_constraints
 from gemseo_mlmc.inputs._laws import describe_space
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.results._sources import EmulatorSource
 from gemseo_mlmc.samplers._context import Context
-from gemseo_mlmc.samplers._goal import Aim, Goal
-from gemseo_mlmc.samplers._sampler import Conclusion
+from gemseo_mlmc.samplers._goal import Aim, Goal, request_points
+from gemseo_mlmc.samplers._sampler import Conclusion, Proposal
 
 MAX_GLOBAL = 10
 """With more design variables, the emulator is trusted only near its runs."""
@@ -47,6 +47,35 @@ error on the emulator is larger. Without this margin, an active constraint is le
 
 _MAX_RESERVE = 0.04
 """The largest safety margin that covers a constraint's interval, in the same deviations."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A design that may be returned, with its objective and its verdicts."""
+
+    reader: Reader
+    section: DesignSection
+    rows: Sequence[Finding]
+    failure_share: float
+
+    @property
+    def is_within(self) -> bool:
+        """Whether the estimates meet every constraint."""
+        return meets_constraints(self.rows, self.failure_share)
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether their intervals do too."""
+        return self.is_within and not any(row.may_fail for row in self.rows)
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """What orders candidates: how far from feasible, then the objective or the worst gap."""
+        objective, *others = self.rows
+        if self.is_within:
+            return int(not self.is_feasible), objective.sign * objective.value
+        gaps = [(row.gap or 0) / (abs(row.limit or 0) or 1) for row in others]
+        return 2, max(gaps, default=0.0)
 
 
 class DesignGoal(Goal):
@@ -98,11 +127,11 @@ class DesignGoal(Goal):
             for i in range(sizes[m.output])
         ]
 
-    def _get_box(self, centre: Array, radius: float) -> Array:
+    def _get_box(self, centre: Array, radius: Array | float) -> Array:
         """Return the bounds within which the emulator is trusted."""
         if not self._has_trust_region:
             return self._bounds
-        return (centre + np.outer([-radius, radius], self._spans)).clip(*self._bounds)
+        return (centre + np.outer([-1, 1], radius * self._spans)).clip(*self._bounds)
 
     def _measure_move(self, design: Array, origin: Array) -> float:
         """Return the largest change of a design variable, over its range."""
@@ -191,6 +220,21 @@ class DesignGoal(Goal):
         # The statistics take turns, as the first points are the candidates.
         return np.stack(blocks, 1).reshape(len(blocks) * size, -1)
 
+    def scout(self) -> Proposal | None:
+        """Return runs at the first design of a trust region, which may have to be returned."""
+        context = self.context
+        count = int(min(_CHECK_SHARE * (context.stop.budget or 0), context.limit / 4))
+        if not (self._has_trust_region and count) or len(context.table.batches) > 1:
+            return None
+        space = self._formulation.uncertain
+        unit = draw_net(
+            2 ** count.bit_length(), space.dimension, create_generator("start")
+        )
+        points = self._formulation.wiring(
+            self._formulation.start, space.from_unit(unit[:count]).values
+        )
+        return Proposal(request_points({len(context.hierarchy) - 1: points}, "start"))
+
     def aim(self, allowance: float) -> Aim | None:
         context = self.context
         if context.limit < 1:
@@ -265,7 +309,9 @@ class DesignGoal(Goal):
                     end = estimate.compute_confidence_interval()[int(measure.sign > 0)]
                     half = 1.2 * abs(end - estimate.value)[0]
                     most = _MAX_RESERVE * spread + 1e-3 * scale
-                    room = max(0.3 * estimate.standard_error[0], min(half, most))
+                    if not self._has_trust_region:
+                        half = min(half, most)
+                    room = max(0.3 * estimate.standard_error[0], half)
                     local.reserves[index] = (
                         room + _LEAST_RESERVE * spread + 1e-5 * scale
                     )
@@ -285,45 +331,77 @@ class DesignGoal(Goal):
         posterior = self.reader.posterior.tested
         return self.reader if posterior is self.reader.posterior else Reader(posterior)
 
-    def conclude(self) -> Conclusion:
+    def _describe_section(self, design: Array) -> DesignSection:
+        formulation = self._formulation
+        laws = describe_space(formulation.uncertain)
+        return DesignSection(formulation.wiring, design.tolist(), laws)
+
+    def _judge(self, reader: Reader, section: DesignSection) -> Candidate:
+        """Return the objective and the verdicts at a design, given the posterior there."""
         context = self.context
         formulation = self._formulation
-        local, iterates, reader = self._settle(self._get_tested_reader())
         source = EmulatorSource(context.get_evidence(), reader)
         rows = [
             judge_measure(m, self._layout, source, context.spent)
             for m in self._list_measures()
         ]
         for constraint in formulation.constraints:
-            rows += constraint.judge(local.design, formulation.algo_settings)
+            rows += constraint.judge(
+                np.array(section.design), formulation.algo_settings
+            )
+        return Candidate(reader, section, rows, source.estimate_failures().share)
+
+    def _publish(self, best: Candidate, method: str, history: list[Any]) -> Conclusion:
+        design = np.array(best.section.design)
+        columns = locate(self._formulation.wiring.design_sizes)
+        optimum = Optimum(
+            {name: design[own].tolist() for name, own in columns.items()},
+            best.rows,
+            state_feasibility(best.rows, best.failure_share),
+            best.is_feasible,
+            best.failure_share,
+            method,
+            history,
+        )
+        return Conclusion(
+            None,
+            reader=best.reader,
+            surrogates=self.surrogates,
+            may_emulate=True,
+            optimum=optimum,
+            section=best.section,
+        )
+
+    def _prefer_start(self, found: Candidate, local: LocalProblem) -> Candidate:
+        """Return the first design in place of the one that was found, if it is the better."""
+        formulation = self._formulation
+        start = formulation.start
+        values = local.standardize(local.compute(np.array([start, local.design])))
+        is_better = local.measures[0].sign * (values[1, 0] - values[0, 0]) < 0
+        is_sound = found.is_feasible if self._has_trust_region else found.is_within
+        if (is_better and is_sound) or (start == local.design).all():
+            return found
+        posterior = self._get_tested_reader().posterior
+        section = fix_design(
+            posterior, formulation.uncertain, formulation.wiring, start
+        )
+        first = self._judge(Reader(section), self._describe_section(start))
+        return first if first.is_within and first.rank < found.rank else found
+
+    def conclude(self) -> Conclusion:
+        local, iterates, reader = self._settle(self._get_tested_reader())
+        found = self._judge(reader, self._describe_section(local.design))
+        best = self._prefer_start(found, local)
         method = "one emulator over all the designs and the uncertain variables"
         if self._has_trust_region:
             method = (
                 "an emulator in a trust region that followed the design, as there are over "
                 f"{MAX_GLOBAL} design variables"
             )
-        earlier = [
-            b.note["design"] for b in context.table.batches if "design" in b.note
-        ]
-        failure_share = source.estimate_failures().share
-        optimum = Optimum(
-            {
-                k: local.design[c].tolist()
-                for k, c in locate(formulation.wiring.design_sizes).items()
-            },
-            rows,
-            state_feasibility(rows, failure_share),
-            all(row.is_within for row in rows) and failure_share <= MAX_FAILURE_SHARE,
-            failure_share,
-            method,
-            local.describe_history(np.array([formulation.start, *earlier, *iterates])),
-        )
-        laws = describe_space(formulation.uncertain)
-        return Conclusion(
-            None,
-            reader=reader,
-            surrogates=self.surrogates,
-            may_emulate=True,
-            optimum=optimum,
-            section=DesignSection(formulation.wiring, local.design.tolist(), laws),
-        )
+        batches = self.context.table.batches
+        earlier = [batch.note["design"] for batch in batches if "design" in batch.note]
+        designs = [self._formulation.start, *earlier, *iterates]
+        if best is not found:
+            designs.append(best.section.design)
+            method += ", and found no better design than the first"
+        return self._publish(best, method, local.describe_history(np.array(designs)))

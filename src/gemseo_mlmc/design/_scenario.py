@@ -29,7 +29,8 @@ from gemseo_mlmc._gemseo._optimization import (
 from gemseo_mlmc._messages import describe_unknown, quote, warn
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.design._constraints import DesignConstraint
-from gemseo_mlmc.design._goal import DesignGoal
+from gemseo_mlmc.design._descent import DescentGoal
+from gemseo_mlmc.design._goal import MAX_GLOBAL, DesignGoal
 from gemseo_mlmc.design._measures import SUPPORTED, Measure
 from gemseo_mlmc.design._search import Formulation
 from gemseo_mlmc.emulator._section import Wiring
@@ -421,7 +422,10 @@ class MultilevelScenario:
         )
         context = Context(space, hierarchy, settings)
         context.borrows_runs = True
-        goal = DesignGoal(context, list_surrogates(settings.surrogate), formulation)
+        is_large = box.shape[1] > MAX_GLOBAL and space.is_smooth.all()
+        has_price = hierarchy.levels[-1].jacobian_cost is not None
+        kind = DescentGoal if is_large and has_price else DesignGoal
+        goal = kind(context, list_surrogates(settings.surrogate), formulation)
         self.statistics = run_study(type(self).__name__, ActiveSampler(goal))
 
         optimum = self.statistics._record.optimum
@@ -452,7 +456,7 @@ class MultilevelScenario:
             )
             self._declared.append((problem.constraints[-1], [measure]))
             gaps[row.label] = np.array([row.gap])
-        # A store of release 0.3.0 has no Jacobians after the designs and their values.
+        # The designs and their values may come without Jacobians.
         history = list(map(np.array, optimum.history))
         for constraint in formulation.constraints:
             problem.add_constraint(constraint.function)
@@ -468,9 +472,16 @@ class MultilevelScenario:
             optimizer_name=formulation.algo_name,
         )
 
-    def post_process(self, settings_model: Any = None, **settings: Any) -> Any:
-        """Run a GEMSEO post-processing on the history, as a GEMSEO scenario does."""
+    def to_dataset(self, **options: Any) -> Any:
+        """Return the history of the search as a GEMSEO dataset, with GEMSEO's options."""
+        return self._get_problem().to_dataset(**options)
+
+    def _get_problem(self) -> Any:
         if self.optimization_problem is None:
             msg = "There is no history: call execute first."
             raise ValueError(msg)
-        return execute_post(self.optimization_problem, settings_model, **settings)
+        return self.optimization_problem
+
+    def post_process(self, settings_model: Any = None, **settings: Any) -> Any:
+        """Run a GEMSEO post-processing on the history, as a GEMSEO scenario does."""
+        return execute_post(self._get_problem(), settings_model, **settings)

@@ -127,14 +127,18 @@ class LocalProblem:
 
     def compute(self, designs: Array) -> Array:
         """Return the statistics, one row a design."""
-        columns = []
-        for approximation in self.approximations:
-            sites = self._locate(designs, approximation)
-            outputs = self._posterior.predict(
-                sites, np.array([approximation.component])
-            )
-            columns.append(approximation.reduce(outputs.reshape(len(designs), -1)))
-        return np.column_stack(columns) + self.offsets
+        # The moments of all the outputs share their points, and so one prediction.
+        groups: dict[bytes, list[int]] = {}
+        for column, approximation in enumerate(self.approximations):
+            groups.setdefault(approximation.values.tobytes(), []).append(column)
+        table = np.empty((len(designs), len(self.approximations)))
+        for columns in groups.values():
+            own = [self.approximations[column] for column in columns]
+            components = np.array([one.component for one in own])
+            outputs = self._posterior.predict(self._locate(designs, own[0]), components)
+            for column, one, values in zip(columns, own, outputs):
+                table[:, column] = one.reduce(values.reshape(len(designs), -1))
+        return table + self.offsets
 
     def standardize(self, values: Array) -> Array:
         """Return the objective as it is, and constraints that hold where they are negative."""

@@ -66,6 +66,7 @@ def judge_measure(
     risk = measure.limit if measure.statistic == "probability" else tail
     verdict: Verdict = "in doubt"
     advice = ""
+    is_remote = measure.statistic == "probability" and not value
     if measure.is_equality:
         slack = 1e-6 * max(abs(measure.limit), 1)
         verdict = "holds" if best <= slack and worst >= -slack else "fails"
@@ -79,7 +80,7 @@ def judge_measure(
         verdict = "holds"
     elif 0 < _SLIGHT * risk < shares.most:
         advice = "The runs that fail could be those that break it."
-    elif measure.statistic == "probability" and not value:
+    elif is_remote:
         advice = "No run came near it, so only their number bounds it."
     else:
         far = worst if gap <= 0 else best
@@ -94,6 +95,7 @@ def judge_measure(
         advice=advice,
         gap=gap,
         is_within=is_within,
+        may_fail=verdict != "holds" and worst > 0 and not is_remote,
         **about,
     )
 

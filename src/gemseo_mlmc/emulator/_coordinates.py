@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.inputs._fields import Modes, find_modes
 from gemseo_mlmc.inputs._heavy_tails import find_heavy_tails
 from gemseo_mlmc.inputs._space import InputSpace, Marginal
 from gemseo_mlmc.inputs._splines import tabulate
@@ -63,6 +64,9 @@ class Sites:
 
     tails: Array
     """The inputs that have heavy tails, only centred and scaled."""
+
+    fields: Sequence[tuple[int, Modes]] = ()
+    """The random fields, each with the rank of its first mode among the smooth features."""
 
     base: Sites | None = None
     """The same points without their last feature, if they are an extension."""
@@ -223,6 +227,12 @@ class Coordinates:
         self._is_flat = np.repeat(is_flat, self._widths)
         self._is_smooth = np.repeat(space.is_smooth, self._widths)
         self._tails = find_heavy_tails(space)
+        ranks = np.cumsum(space.is_smooth) - 1
+        self._fields = [
+            (int(rank), find_modes(one.field))
+            for rank, one in zip(ranks, space.marginals)
+            if one.field
+        ]
 
     @interruptible()
     def locate(self, values: Array) -> Sites:
@@ -233,7 +243,9 @@ class Coordinates:
         ]
         table = np.reshape(tails, (len(tails), len(values))).T
         features = np.column_stack(columns)
-        return Sites(values, features, self._is_flat, self._is_smooth, table)
+        return Sites(
+            values, features, self._is_flat, self._is_smooth, table, self._fields
+        )
 
     def convert_jacobians(self, values: Array, jacobians: Array) -> Array:
         """Return Jacobians in the features, given them as ``(run, output, input)``.

@@ -384,6 +384,7 @@ def fill_region(failed: Array, done: Array) -> bool:
     failed = rng.permutation(failed)[: _MAX_COMPARED // 4]
     values = np.vstack([failed, rng.permutation(done)[:_MAX_COMPARED]])
     scores = ndtri(rankdata(values, axis=0) / (len(values) + 1))
-    sites = Sites(values, scores, np.zeros(values.shape[1], bool), scores[:, :0])
+    none = np.zeros(values.shape[1], bool)
+    sites = Sites(values, scores, none, none, scores[:, :0])
     outcomes = Outcomes(0, sites, np.arange(len(sites)) < len(failed))
     return not Gate.fit(outcomes, sites, (), may_be_random=True).is_scattered

@@ -126,14 +126,14 @@ def _fit_slopes(
         ancestry = Ancestry(
             cheaper[level], np.array([slopes, step]), observe(cheaper, level, pooled)
         )
-        best = fit((_describe_parent(runs, cheaper, level)[0], ancestry))
+        best = fit(_describe_parent(runs, cheaper, level)[0], ancestry)
     return None if best.is_contradicted else best
 
 
 def _observe_slopes(levels: LevelPosteriors, level: int, sites: Sites) -> Array:
     """Return a level's gradients at some points; where it has none, those of its prediction."""
     own = levels[level]
-    slopes = np.full(sites.features.shape, np.nan)
+    slopes: Array = np.full(sites.features.shape, np.nan)
     if isinstance(own, SlopedLevel):
         rows = own.sites.find(sites)
         slopes[rows >= 0] = own.slopes[rows[rows >= 0]]
@@ -148,7 +148,8 @@ def _observe_slopes(levels: LevelPosteriors, level: int, sites: Sites) -> Array:
 
 def _predict(levels: LevelPosteriors, level: int, sites: Sites) -> Response:
     own = levels[level]
-    return own.predict(sites, own.parent and _predict(levels, own.parent.level, sites))
+    parent = _predict(levels, own.parent.level, sites) if own.parent else None
+    return own.predict(sites, parent)
 
 
 def _list_parents(runs: LevelRuns, cheaper: LevelPosteriors) -> list[int]:

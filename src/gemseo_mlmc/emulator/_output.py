@@ -133,9 +133,9 @@ class OutputPosterior:
         may_end = min(map(min, lengths.values())) < size
         end = fitter.fit_smooth(attach(lengths)) if may_end else None
         is_reached = np.arange(size) < list(lengths.values())[-1].max()
-        has_slopes = any(own.n_gradients >= MIN_GRADIENTS for own in runs.values())
-        if has_slopes and size <= MAX_DIFFERENTIATED and not may_end:
-            parts = [{k: select(v, c) for k, v in runs.items()} for c in columns]
+        few = columns[: size if size <= MAX_DIFFERENTIATED and not may_end else 0]
+        parts = [{k: select(own, column) for k, own in runs.items()} for column in few]
+        if parts and any(own.n_gradients >= MIN_GRADIENTS for own in parts[0].values()):
             scalars = list(map(fitter.fit, parts))
             return OutputPosterior(
                 columns, scalars, None, np.eye(size), np.zeros(size), None, is_reached

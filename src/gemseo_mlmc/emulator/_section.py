@@ -10,7 +10,9 @@ import numpy as np
 
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._coordinates import Coordinates, Sites
+from gemseo_mlmc.emulator._evidence import Evidence
 from gemseo_mlmc.emulator._posterior import Posterior
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.inputs._space import InputSpace
 
@@ -40,6 +42,11 @@ class Wiring:
                 )
         return np.hstack([parts[name] for name in self.run_sizes])
 
+    def differentiate(self, design: Array) -> Array:
+        """Return the Jacobian of the levels' inputs in the uncertain values, at a design."""
+        identity = np.eye(sum(self.uncertain_sizes.values()))
+        return (self(design, identity) - self(design, 0 * identity)).T
+
 
 @dataclass(frozen=True)
 class DesignSection:
@@ -50,6 +57,43 @@ class DesignSection:
 
     laws: Any
     """The laws of the uncertain variables, as a store keeps them."""
+
+    values: Sequence[Sequence[float]] = ()
+    """The uncertain values of the runs at this design, if the statistics rest on these alone."""
+
+    def localize(self, evidence: Evidence) -> Evidence:
+        """Return the runs at :attr:`values`, as a function of the uncertain variables."""
+        design = np.array(self.design)
+        values = np.array(self.values)
+        known = dict(zip(map(bytes, self.wiring(design, values) + 0.0), values))
+
+        def select(inputs: Array, *others: Array) -> tuple[Array, ...]:
+            names = list(map(bytes, inputs + 0.0))
+            rows = [row for row, name in enumerate(names) if name in known]
+            points = np.reshape(
+                [known[names[row]] for row in rows], (-1, values.shape[1])
+            )
+            return points, *(array[rows] for array in others)
+
+        def keep(blocks: Sequence[Any]) -> list[Any]:
+            return [part for block in blocks if len((part := select(*block))[0])]
+
+        levels = range(len(evidence.own))
+        rates = self.wiring.differentiate(design)
+        jacobians = {
+            level: [
+                Differentiated(x, y, slopes @ rates) for x, y, slopes in keep(blocks)
+            ]
+            for level, blocks in evidence.jacobians.items()
+        }
+        return Evidence(
+            evidence.output_sizes,
+            [keep(evidence.list_blocks(level)) for level in levels],
+            [[] for _ in levels],
+            [[select(x)[0] for x in evidence.failed[level]] for level in levels],
+            failures_exceed=evidence.failures_exceed,
+            jacobians=jacobians,
+        )
 
 
 class _SectionCoordinates(Coordinates):

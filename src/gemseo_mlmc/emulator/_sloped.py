@@ -121,7 +121,8 @@ class SlopedLevel(LevelPosterior):
         outputs: The output there.
         slopes: Its gradient in the features, a row a run, or NaN where there is none.
         pooled: Points that follow the law of the inputs.
-        parent: The parent, and more of it.
+        parent: The parent.
+        ancestry: More of that parent.
     """
 
     def __init__(
@@ -130,12 +131,16 @@ class SlopedLevel(LevelPosterior):
         outputs: Array,
         slopes: Array,
         pooled: Sites,
-        parent: tuple[Parent, Ancestry] | None = None,
+        parent: Parent | None = None,
+        ancestry: Ancestry | None = None,
     ) -> None:
         self.sites = sites
         self.outputs = outputs
         self.slopes = slopes
-        self.parent, self._ancestry = parent or (None, None)
+        self.parent = parent
+        self._here = parent.here if parent else None
+        self._ancestry = ancestry
+        self._pooled_parent = ancestry.pooled if ancestry else None
         self.bounds = -np.inf, np.inf
         self.sides = np.zeros(len(outputs))
         self.is_tested = True
@@ -206,11 +211,12 @@ class SlopedLevel(LevelPosterior):
             regressors = np.stack(parts, 2)
             values = values - first
         slopes = sites.differentiate_polynomials()[:, columns, :_MAX_DEGREE]
-        return Gradients(sites.features[:, columns], values, Terms(slopes, regressors))
+        terms = Terms(slopes, regressors)
+        return Gradients(sites.features[:, columns], values, terms, sites.fields)
 
     @cached_property
     def _hints(self) -> Hints | None:
-        return self._below and pass_on(self._below._shape.regression)
+        return pass_on(self._below._shape.regression) if self._below else None
 
     def _fit_shape(self, warp: Warp, share: float) -> _Shape:
         """Regress the gradients, then predict each fold of the runs from the others.
@@ -218,19 +224,17 @@ class SlopedLevel(LevelPosterior):
         Gradients leave a constant free, so each regression is centred on the law of the inputs.
         """
         runs = self._list_gradients(warp)
-        terms = self._list_terms(warp, self.sites, self.parent and self.parent.here)
-        pooled = self._list_terms(
-            warp, self._pooled, self._ancestry and self._ancestry.pooled
-        )
+        terms = self._list_terms(warp, self.sites, self._here)
+        pooled = self._list_terms(warp, self._pooled, self._pooled_parent)
         whole = regress(runs, self._hints, share)
 
-        def test(regression: SlopeRegression, rows: Array | slice) -> Array:
+        def test(regression: SlopeRegression, rows: Array) -> Array:
             centred = regression.centre(terms[rows], pooled)
             errors = regression.tabulate_errors(*centred)
             variances = (errors**2).sum(1) + regression.residual_variance
             return np.array([regression.mean(*centred), variances])
 
-        table = test(whole, slice(None))
+        table = test(whole, np.arange(len(self.sites)))
         residuals = np.empty_like(runs.values)
         folds = np.arange(len(runs)) % _N_FOLDS
         for fold in np.unique(folds):
@@ -258,9 +262,9 @@ class SlopedLevel(LevelPosterior):
         shape = self._shape
         warp = shape.warp
         parent = self.parent
-        below = self._ancestry and self._ancestry.pooled
+        below = self._pooled_parent
         self._pooled_terms = self._list_terms(warp, self._pooled, below)
-        terms = self._list_terms(warp, self.sites, parent and parent.here)
+        terms = self._list_terms(warp, self.sites, self._here)
         centred = shape.regression.centre(terms, self._pooled_terms)
         base = terms.regressors[:, :1].sum(1)
         scores = warp.score(self.outputs)
@@ -294,7 +298,7 @@ class SlopedLevel(LevelPosterior):
             factor = self._factorize(parts, cell)
             squares = targets @ contrasts @ cho_solve(factor, targets @ contrasts)
             logs[cell] = -np.log(factor[0].diagonal()).sum() - squares / 2
-        self._chances = softmax(priors + logs)
+        self._chances: Array = softmax(priors + logs)
         self._reduced = parts
         self._draw_errors()
 
@@ -441,7 +445,7 @@ class SlopedLevel(LevelPosterior):
 
     @cached_property
     def runs(self) -> Response:
-        here = self.parent and self.parent.here
+        here = self._here
         outputs = self.outputs[None]
         return self._finish(
             here, outputs, outputs - self.predict(self.sites, here).latent

@@ -8,6 +8,7 @@ variance of each group of coefficients maximises the evidence, by MacKay's updat
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from gemseo_mlmc._pulse import pulse
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._relevance import MANY_INPUTS
+from gemseo_mlmc.inputs._fields import Modes
 from gemseo_mlmc.inputs._random import create_generator
 
 _MAX_DIRECTIONS = 40
@@ -71,11 +73,50 @@ class Gradients:
     values: Array
     terms: Terms
 
+    fields: Sequence[tuple[int, Modes]] = ()
+    """The random fields, each with the input that is its first mode."""
+
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array) -> Gradients:
-        return Gradients(self.points[rows], self.values[rows], self.terms[rows])
+        return Gradients(
+            self.points[rows], self.values[rows], self.terms[rows], self.fields
+        )
+
+
+@dataclass(frozen=True)
+class _Pointwise:
+    """Sums over a field's points of Hermite's polynomials of its score, from degree 2 to 4.
+
+    An output often depends on a field through a function of its value at each point. Its
+    curvature there is then in proportion to its slope there, which gives the weights.
+    """
+
+    columns: slice
+
+    modes: Array
+    """As ``(mode, point)``."""
+
+    weights: Array
+
+    def _compute_scores(self, points: Array) -> Array:
+        return points[:, self.columns].astype(np.float32) @ self.modes
+
+    def tabulate(self, points: Array) -> Array:
+        scores = self._compute_scores(points)
+        squares = scores * scores
+        powers = squares, scores * (squares - 3), squares * (squares - 6)
+        return np.column_stack([power @ self.weights for power in powers])
+
+    def differentiate(self, points: Array) -> Array:
+        scores = self._compute_scores(points)
+        slopes = 2 * scores, 3 * (scores**2 - 1), 4 * scores * (scores**2 - 3)
+        table = np.zeros((*points.shape, len(slopes)))
+        table[:, self.columns] = np.stack(
+            [(x * self.weights) @ self.modes.T for x in slopes], 2
+        )
+        return table
 
 
 @dataclass(frozen=True)
@@ -94,6 +135,8 @@ class Hints:
     sizes: Array
     """Rows that each tell, in their way, how much each input matters."""
 
+    pointwise: Sequence[_Pointwise]
+
 
 class Features:
     """The dense features: regressors, patterns of polynomials, and products of two factors.
@@ -109,6 +152,7 @@ class Features:
 
     def __init__(self, hints: Hints, size: int) -> None:
         self.patterns = hints.patterns
+        self._pointwise = hints.pointwise
         _, roots, axes = np.linalg.svd(hints.directions, full_matrices=False)
         rank = int(np.clip((roots > 1e-6 * roots[0]).sum(), 1, _MAX_DIRECTIONS))
         shares = (roots[:rank] + 1e-300) / (roots[:rank] + 1e-300).sum()
@@ -147,11 +191,12 @@ class Features:
         products *= coordinates[:, self._first]
         products *= self._norms
         patterns = np.tensordot(terms.polynomials, self.patterns)
+        sums = [one.tabulate(points) for one in self._pointwise]
         bands = [
             (points[:, lag:] * points[:, : len(weights)]) @ weights
             for lag, weights in enumerate(self._bands)
         ]
-        return np.hstack([terms.regressors, patterns, *bands, products])
+        return np.hstack([terms.regressors, patterns, *sums, *bands, products])
 
     def differentiate(self, runs: Gradients) -> tuple[Array, list[tuple[Array, Array]]]:
         """Return the gradients of the features before the products, then those of the products.
@@ -164,6 +209,7 @@ class Features:
         blocks = [
             terms.regressors,
             np.einsum("ijk,jkb->ijb", terms.polynomials, self.patterns),
+            *(one.differentiate(runs.points) for one in self._pointwise),
         ]
         for lag, weights in enumerate(self._bands):
             block = np.zeros((*runs.points.shape, weights.shape[1]))
@@ -220,9 +266,8 @@ class _System:
     def __init__(self, runs: Gradients, features: Features, spreads: Array) -> None:
         self._slopes = slopes = runs.terms.polynomials
         self._precisions = precisions = 1 / spreads
-        self._explicit, self._products = explicit, products = features.differentiate(
-            runs
-        )
+        self.slopes = explicit, products = features.differentiate(runs)
+        self._explicit, self._products = self.slopes
         weighted = slopes * precisions[:, None]
         self.blocks = np.einsum("ijk,ijl->jkl", weighted, slopes)
         self._axes = axes = features.axes
@@ -391,13 +436,18 @@ class SlopeRegression:
         free = max(residuals.size - learnt.sum(), 0) + _DAMPING
         self._noise = max(misfit / free, self._least)
 
-    def differentiate(self, runs: Gradients) -> Array:
+    def differentiate(self, runs: Gradients, with_products: bool = True) -> Array:
         """Return the gradient of the posterior mean at the points of some runs."""
-        explicit, products = self.features.differentiate(runs)
+        is_own = runs is self._runs
+        explicit, products = (
+            self._system.slopes if is_own else self.features.differentiate(runs)
+        )
         first, rest = np.split(self.mean.dense, [explicit.shape[2]])
         gradients = (runs.terms.polynomials * self.mean.additive).sum(
             2
         ) + explicit @ first
+        if not with_products:
+            return gradients
         reduced = sum((factors * rest) @ vectors.T for vectors, factors in products)
         return gradients + reduced @ self.features.axes.T
 
@@ -428,7 +478,10 @@ def _normalize(rows: Array) -> Array:
 
 
 def draw_hints(
-    runs: Gradients, parent: Hints | None, share: float, additive: Array | None = None
+    runs: Gradients,
+    parent: Hints | None,
+    share: float,
+    fit: SlopeRegression | None = None,
 ) -> Hints:
     """Return what some gradients suggest, blended with what those of a cheaper level did.
 
@@ -437,8 +490,8 @@ def draw_hints(
         parent: The hints of the cheaper level.
         share: The number of their own directions over that of the runs. With as many
             directions as runs, a quadratic would fit any gradients.
-        additive: The coefficients of the polynomials, if a regression has found some. The
-            directions then leave out what these explain.
+        fit: An earlier regression. The mean slopes then leave out the curvature that it has
+            found, and the directions what its polynomials and its fields explain.
     """
     n_runs, dimension, degree = runs.terms.polynomials.shape
     slopes = runs.values.mean(0)
@@ -448,8 +501,9 @@ def draw_hints(
     spreads = (n_runs - 1) * own / own.sum() + _PRIOR_RUNS * prior / prior.sum()
     spreads = spreads / spreads.sum() + _FLOOR / dimension
     gaps = runs.values
-    if additive is not None:
-        gaps = gaps - (runs.terms.polynomials * additive).sum(2)
+    if fit is not None:
+        slopes = fit.additive[:, 0] + (gaps - fit.differentiate(runs)).mean(0)
+        gaps = gaps - fit.differentiate(runs, with_products=False)
     weight = n_runs / (n_runs + _DIRECTION_RUNS)
     _, roots, axes = np.linalg.svd(_normalize(gaps - gaps.mean(0)), full_matrices=False)
     leading = (roots[:, None] * axes)[: int(np.ceil(share * n_runs))]
@@ -462,13 +516,19 @@ def draw_hints(
         rows.append(_normalize(parent.directions))
         patterns = np.concatenate([patterns, parent.patterns], 2)
     sizes = np.array([_normalize(np.sqrt(one)) for one in (spreads, squares)])
-    return Hints(spreads, np.vstack(rows), patterns, sizes)
+    pointwise = []
+    for start, field in runs.fields:
+        columns = slice(start, start + field.count)
+        modes, duals = field.at_landmarks
+        weights = _normalize(slopes[columns] @ duals).astype(np.float32)
+        pointwise.append(_Pointwise(columns, modes, weights))
+    return Hints(spreads, np.vstack(rows), patterns, sizes, pointwise)
 
 
 def regress(runs: Gradients, parent: Hints | None, share: float) -> SlopeRegression:
     """Fit some gradients twice, as the first fit tells the directions from the polynomials."""
     first = SlopeRegression(runs, draw_hints(runs, parent, share), _N_UPDATES)
-    hints = draw_hints(runs, parent, share, first.additive)
+    hints = draw_hints(runs, parent, share, first)
     return SlopeRegression(runs, hints, _N_UPDATES, first)
 
 
@@ -476,7 +536,7 @@ def regress_again(
     runs: Gradients, parent: Hints | None, share: float, whole: SlopeRegression
 ) -> SlopeRegression:
     """Fit a part of the gradients, with directions of its own and variances near the whole's."""
-    hints = draw_hints(runs, parent, share, whole.additive)
+    hints = draw_hints(runs, parent, share, whole)
     return SlopeRegression(runs, hints, 1, whole)
 
 

@@ -137,6 +137,14 @@ def describe_level(
     """
     cost = level.cost
     description: dict[str, Any] = {"name": name, "cost": cost and float(cost)}
+    if level.jacobian_cost is not None:
+        description["jacobian_cost"] = float(level.jacobian_cost)
+    if level.jacobian:
+        description["jacobian"] = hash_content(level.jacobian)
+    if level.points:
+        description["points"] = _digest(
+            {k: np.array(x) for k, x in level.points.items()}
+        )
     model = level.model
     if isinstance(model, BaseDiscipline):
         options = _get_options(level, model)
@@ -167,6 +175,9 @@ def compare_levels(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
     for key in ("name", "cost", "class"):
         if key in stored and key in ours and stored[key] != ours[key]:
             return f"{subject} had the {key} {stored[key]!r}, not {ours[key]!r}"
+    for key in ("jacobian_cost", "jacobian", "points"):
+        if stored.get(key) != ours.get(key):
+            return f"{subject} had another {key}"
     contents = stored.get("content"), ours.get("content")
     if all(contents) and contents[0] != contents[1]:
         return f"{subject} had another {'program' if 'recipe' in ours else 'code'}"

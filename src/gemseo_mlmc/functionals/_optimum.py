@@ -37,6 +37,9 @@ class Finding:
     is_within: bool = True
     """Whether the value meets the constraint, whatever its interval."""
 
+    may_fail: bool = False
+    """Whether its interval reaches the unsafe side of the limit."""
+
     output: str = ""
     """The output of a statistic; empty for a function of the design, or from release 0.3.0."""
 
@@ -53,6 +56,11 @@ class Finding:
     def about(self) -> tuple[Query, str, int]:
         """The statistic, the output and the component."""
         return (self.statistic, self.arguments), self.output, self.index
+
+
+def meets_constraints(rows: Sequence[Finding], failure_share: float) -> bool:
+    """Tell whether the estimates at a design meet every constraint, whatever their intervals."""
+    return all(row.is_within for row in rows) and failure_share <= MAX_FAILURE_SHARE
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,11 @@ class Optimum:
 
     history: Sequence[Any] = ()
     """The designs that the search tried, the functions at each, and their Jacobians."""
+
+    @property
+    def is_within(self) -> bool:
+        """Whether the estimates meet every constraint; :attr:`is_feasible` asks it of intervals."""
+        return meets_constraints(self.rows, self.failure_share)
 
     @staticmethod
     def restore(entries: Mapping[str, Any] | None) -> Optimum | None:

@@ -104,6 +104,14 @@ class Modes:
             table[rows] = correlations @ self._weights
         return table
 
+    @cached_property
+    def at_landmarks(self) -> tuple[Array, Array]:
+        """The modes at the landmarks, and the map from a gradient in them to one at the landmarks.
+
+        Both are shaped ``(mode, landmark)``.
+        """
+        return self.tabulate(self.landmarks).T, self._weights.T
+
     def draw_waves(self, seed: float, points: Array) -> tuple[Array, Array]:
         """Return a draw of the whole field at some points, and its coefficients on the modes."""
         rng = create_generator(f"field/{seed:.0f}")

@@ -128,6 +128,11 @@ class Answers:
             )
             raise ValueError(msg)
         record = self.record
+        section = record.section
+        uncertain = section and restore_space(record.input_sizes, section.laws)
+        if section and uncertain and section.values:
+            evidence = section.localize(self.evidence)
+            return fit_posterior(Coordinates(uncertain), evidence, record.meshes).tested
         coordinates = Coordinates(self.space)
         surrogates = list(map(restore_surrogate, record.surrogates))
         posterior = fit_posterior(
@@ -138,12 +143,11 @@ class Answers:
             record.meshes,
             create_fitter(surrogates, coordinates.space),
         ).tested
-        if record.section is None:
+        if not (section and uncertain):
             return posterior
-        uncertain = restore_space(record.input_sizes, record.section.laws)
-        assert uncertain is not None
-        design = np.array(record.section.design)
-        return fix_design(posterior, uncertain, record.section.wiring, design)
+        return fix_design(
+            posterior, uncertain, section.wiring, np.array(section.design)
+        )
 
     def adopt(self, reader: Reader) -> None:
         """Take the posterior that the algorithm has fitted to these same runs."""

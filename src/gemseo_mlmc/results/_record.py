@@ -119,9 +119,7 @@ class StudyRecord:
         entries = complete_record(entries)
         section = None
         if stored := entries.get("section"):
-            section = DesignSection(
-                Wiring(**stored["wiring"]), stored["design"], stored["laws"]
-            )
+            section = DesignSection(**{**stored, "wiring": Wiring(**stored["wiring"])})
         return replace(
             restore_record(StudyRecord, entries),
             checks=[restore_record(Check, one) for one in entries.get("checks", ())],

@@ -21,13 +21,16 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.execution._evaluator import Evaluator
 from gemseo_mlmc.execution._identity import compare_levels, read_defaults
 from gemseo_mlmc.functionals._curves import Curve, find_other_axis
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._fields import describe_fields
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import KEPT, Runs, RunTable, SeriesKey, digest
 from gemseo_mlmc.runs.files._cells import list_stored_labels
 from gemseo_mlmc.samplers._context import Context
+from gemseo_mlmc.study._imported import tell_imported
 from gemseo_mlmc.study._problem import (
     check_derived,
     describe_problem,
@@ -83,6 +86,26 @@ class _Edition:
                 outputs.append(np.full((len(failed), width), np.nan))
         return np.vstack(inputs), np.vstack(outputs)
 
+    def list_jacobians(self, level: int, points: Array) -> list[Differentiated]:
+        """Return a level's runs that have a Jacobian, given the new inputs of all its runs."""
+        sizes = self._context.space.sizes
+        columns = locate(dict(self.problem["inputs"]))
+        if sizes.keys() - columns.keys():
+            return []
+        order = np.hstack([columns[name] for name in sizes])
+        moved = dict(zip(map(bytes, self.gather(level)[0]), points))
+        blocks = []
+        for key, series in self.table.series.items():
+            inputs, rows = series.get_block(len(series))
+            if key.level == level and key.is_differentiated and len(inputs):
+                runs = Differentiated.unpack(inputs, rows)
+                slopes = self.convert_outputs(runs.jacobians)[..., order]
+                inputs = np.array([moved[bytes(point)] for point in inputs])
+                blocks.append(
+                    Differentiated(inputs, self.convert_outputs(runs.outputs), slopes)
+                )
+        return blocks
+
     def convert_outputs(self, outputs: Array) -> Array:
         """Return the columns of the outputs that the levels now give."""
         hierarchy = self._context.hierarchy
@@ -107,6 +130,8 @@ class _Edition:
         had another value, or a label is gone.
         """
         space = self._context.space
+        if self.problem.get("fields", {}) != describe_fields(space):
+            raise _SetAside("they had another random field")
         old = {k: inputs[:, c] for k, c in locate(dict(self.problem["inputs"])).items()}
         defaults = read_defaults(self._context.hierarchy.levels[level].model)
         known = stored.get("values", {})
@@ -141,14 +166,20 @@ def _compare_models(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> str:
     changed = [k for k in old.keys() & new.keys() if old[k] != new[k] and ":" not in k]
     if changed:
         raise _SetAside(f"they had another value of {quote(sorted(changed))}")
+    if stored.get("points") != ours.get("points"):
+        raise _SetAside("they had a random field at other points")
     if stored.get("readers") != ours.get("readers"):
         return "they were read in another way"
     shared = (
         {"inputs": {k: old.get(k, new[k]) for k in new}} if "inputs" in stored else {}
     )
-    return compare_levels(
-        {**stored, **shared, "name": ours["name"], "cost": ours["cost"]}, ours
-    )
+    return compare_levels(_relabel({**stored, **shared}, ours), ours)
+
+
+def _relabel(stored: Mapping[str, Any], ours: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored level with those of our entries that bear on none of its values."""
+    keys = "name", "cost", "jacobian_cost", "jacobian"
+    return {**stored, **{key: ours.get(key) for key in keys}}
 
 
 class _Revision:
@@ -158,6 +189,7 @@ class _Revision:
         self._context = context
         self._evaluator = evaluator
         self.kept: dict[int, list[_Facts]] = {}
+        self._jacobians: dict[int, list[Differentiated]] = {}
         self.checks: list[Runs] = []
         """The runs that have shown a changed model to give other results."""
         self.n_checks = 0
@@ -212,6 +244,9 @@ class _Revision:
             self.mended.add(level)
             facts = facts[~np.isnan(facts.outputs[:, 0])]
         self.kept.setdefault(level, []).append(facts)
+        if stored.get("jacobian") == hierarchy.describe()[level].get("jacobian"):
+            blocks = edition.list_jacobians(index, points)
+            self._jacobians.setdefault(level, []).extend(blocks)
 
     def take(self, edition: _Edition, is_last: bool) -> None:
         """Keep the runs of an edition that hold. Only the last edition is worth a check."""
@@ -248,10 +283,9 @@ class _Revision:
             if any(rows):
                 inputs = inputs[rows]
                 outputs = derive_again(self._context, level, inputs, outputs[rows])
-                key = SeriesKey(KEPT + digest(inputs), level)
-                failed = hierarchy.find_failures(outputs)
-                parts.append(
-                    Runs.tell(key, np.arange(len(inputs)), inputs, outputs, failed)
+                jacobians = self._jacobians.get(level, ())
+                parts += tell_imported(
+                    hierarchy, KEPT, level, inputs, outputs, jacobians
                 )
         return parts
 
@@ -263,10 +297,8 @@ def _match_level(
     old = stored[index]
 
     def is_same_model(new: dict[str, Any]) -> bool:
-        twin = {**old, "name": new["name"], "cost": new["cost"]}
-        return bool(old.get("content") and new.get("content")) and not compare_levels(
-            twin, new
-        )
+        is_known = bool(old.get("content") and new.get("content"))
+        return is_known and not compare_levels(_relabel(old, new), new)
 
     same = [k for k, new in enumerate(ours) if is_same_model(new)]
     named = [k for k, new in enumerate(ours) if new["name"] == old["name"]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -31,6 +31,7 @@ from gemseo_mlmc.runs._sampling_checks import (
     has_failed_in_a_region,
 )
 from gemseo_mlmc.runs._table import RunBlocks
+from gemseo_mlmc.runs.files._gradients import read_jacobians
 from gemseo_mlmc.runs.files._user_runs import Tables, UserRuns, read_levels
 from gemseo_mlmc.samplers._settings import BaseMultilevelSettings
 
@@ -138,6 +139,7 @@ def _publish(
         Evidence.create(runs.output_sizes, blocks),
         failed=failed,
         failures_exceed=runs.failures_exceed,
+        jacobians=runs.jacobians,
     )
     return MultilevelStatistics(estimator, record, evidence, space)
 
@@ -278,6 +280,7 @@ def estimate_from_data(
     axes: Mapping[str, Any] | None = None,
     units: Mapping[str, str] | None = None,
     on_failure: Literal["raise", "skip", "exceed"] = "raise",
+    gradients: Mapping[str, str | Sequence[str]] | None = None,
 ) -> MultilevelStatistics:
     """Estimate the statistics of the last level from runs already made.
 
@@ -303,6 +306,8 @@ def estimate_from_data(
         units: The units of the variables, as in the settings.
         on_failure: What to make of failed runs that lie in one region, as in the settings.
             Scattered ones are left out.
+        gradients: For some outputs, the columns of their gradient, in the order of
+            ``input_names``. They need ``uncertain_space``, and may be blank in some rows.
 
     Returns:
         The statistics, each with its error.
@@ -311,6 +316,11 @@ def estimate_from_data(
     inputs = _list_names(input_names)
     outputs = _list_names(output_names)
     space = None if uncertain_space is None else InputSpace(uncertain_space)
+    if gradients and space is None:
+        raise ValueError("gradients serve an emulator: give uncertain_space too.")
+    given_order = inputs
+    if isinstance(tables, Iterator):
+        tables = list(tables)
     if space is not None:
         if set(inputs) != set(space.sizes):
             msg = (
@@ -371,6 +381,9 @@ def estimate_from_data(
     if space is None:
         statistics = _average(runs, costs, warnings)
     else:
+        if gradients:
+            jacobians = read_jacobians(tables, runs, given_order, gradients, space)
+            runs = replace(runs, jacobians=jacobians)
         statistics = _emulate(runs, space, costs, warnings)
         check_coverage(statistics._answers)
     statistics._record.label(dict(labels))

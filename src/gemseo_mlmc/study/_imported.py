@@ -13,8 +13,11 @@ import numpy as np
 
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
+from gemseo_mlmc.execution._hierarchy import Hierarchy
 from gemseo_mlmc.functionals._curves import find_other_axis, hold
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.functionals._layout import locate
+from gemseo_mlmc.inputs._fields import describe_fields
 from gemseo_mlmc.inputs._laws import find_inside
 from gemseo_mlmc.results._statistics import MultilevelStatistics
 from gemseo_mlmc.runs._database import is_store
@@ -22,6 +25,7 @@ from gemseo_mlmc.runs._matching import can_repeat, match_rows
 from gemseo_mlmc.runs._store import Store
 from gemseo_mlmc.runs._table import (
     IMPORTED,
+    JACOBIAN_SUFFIX,
     Batch,
     RunBlocks,
     Runs,
@@ -42,6 +46,7 @@ def _select(
     failed: Sequence[Sequence[Array]],
     axes: Mapping[str, Any],
     labels: Labels,
+    jacobians: Mapping[int, Sequence[Differentiated]],
 ) -> UserRuns:
     """Return the runs of an earlier study, in the variables of this one."""
     ours = context.space.sizes
@@ -80,6 +85,16 @@ def _select(
             )
         return values[:, np.concatenate([columns[name] for name in kept])]
 
+    def restrict(block: Differentiated) -> Differentiated:
+        rows, columns = (
+            np.hstack([locate(own)[name] for name in kept])
+            for own, kept in ((sizes[1], wanted), (sizes[0], ours))
+        )
+        slopes = block.jacobians[:, rows][..., columns]
+        return Differentiated(
+            stack([block.inputs], 0, ours), block.outputs[:, rows], slopes
+        )
+
     return UserRuns(
         names,
         True,
@@ -90,7 +105,14 @@ def _select(
         {name: sizes[0][name] for name in ours},
         {name: sizes[1][name] for name in wanted},
         False,
+        jacobians={k: list(map(restrict, blocks)) for k, blocks in jacobians.items()},
     )
+
+
+def _refuse_other_fields(context: Context, fields: Mapping[str, str]) -> None:
+    if fields != describe_fields(context.space):
+        msg = "The imported runs had other random fields, so their modes mean nothing here."
+        raise ValueError(msg)
 
 
 def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns | None:
@@ -120,7 +142,9 @@ def _read_store(context: Context, path: Path, warnings: list[str]) -> UserRuns |
     failed = list(map(table.get_failed_inputs, levels))
     axes = problem.get("axes", {})
     labels = list_stored_labels(problem)
-    return _select(context, list(stored), sizes, runs, failed, axes, labels)
+    _refuse_other_fields(context, problem.get("fields", {}))
+    jacobians = {level: table.get_jacobians(level) for level in levels}
+    return _select(context, list(stored), sizes, runs, failed, axes, labels, jacobians)
 
 
 def _read(context: Context, warnings: list[str]) -> UserRuns | None:
@@ -131,7 +155,9 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
         record = source._record
         runs = list(map(source._evidence.list_blocks, range(len(record.level_names))))
         sizes = record.run_sizes, record.output_sizes
-        labels = source._answers.space.labels if source._answers.space else {}
+        space = source._answers.space
+        labels = space.labels if space else {}
+        _refuse_other_fields(context, describe_fields(space) if space else {})
         return _select(
             context,
             source.level_names,
@@ -140,6 +166,7 @@ def _read(context: Context, warnings: list[str]) -> UserRuns | None:
             source._evidence.failed,
             record.axes,
             labels,
+            source._evidence.jacobians,
         )
     if isinstance(source, (str, PathLike)) and is_store(Path(source)):
         return _read_store(context, Path(source), warnings)
@@ -291,10 +318,33 @@ def read_imported(context: Context, warnings: list[str]) -> list[Runs]:
                 "bias the estimate. With a new store, they all count."
             )
         if is_new.any():
-            inputs = inputs[is_new]
-            outputs = outputs[is_new]
-            key = SeriesKey(IMPORTED + digest(inputs, outputs), level)
-            rows = np.arange(len(inputs))
-            failed = np.isnan(outputs[:, 0])
-            parts.append(Runs.tell(key, rows, inputs, outputs, failed))
+            blocks = runs.jacobians.get(index, ())
+            parts += tell_imported(
+                hierarchy, IMPORTED, level, inputs[is_new], outputs[is_new], blocks
+            )
+    return parts
+
+
+def tell_imported(
+    hierarchy: Hierarchy,
+    prefix: str,
+    level: int,
+    inputs: Array,
+    outputs: Array,
+    blocks: Sequence[Differentiated],
+) -> list[Runs]:
+    """Return runs as a series, and as another those of them that are among some with Jacobians."""
+    known = {bytes(x): slopes for block in blocks for x, _, slopes in zip(*block)}
+    failed = hierarchy.find_failures(outputs)
+    has_jacobian = np.array([bytes(x) in known for x in inputs], bool) & ~failed
+    parts = []
+    for rows, suffix in ((~has_jacobian, ""), (has_jacobian, JACOBIAN_SUFFIX)):
+        if rows.any():
+            x, y = inputs[rows], outputs[rows]
+            key = SeriesKey(prefix + digest(x, y) + suffix, level)
+            if suffix:
+                slopes = np.array([known[bytes(point)] for point in x])
+                own = Differentiated(x, y[:, : slopes.shape[1]], slopes)
+                y = hierarchy.attach_jacobians(own, y)
+            parts.append(Runs.tell(key, np.arange(len(x)), x, y, failed[rows]))
     return parts

@@ -14,6 +14,7 @@ from gemseo_mlmc._typing import Array
 from gemseo_mlmc.emulator._limit import Meshes
 from gemseo_mlmc.functionals._curves import find_other_axis
 from gemseo_mlmc.functionals._layout import name_columns
+from gemseo_mlmc.inputs._fields import describe_fields
 from gemseo_mlmc.inputs._laws import describe_space, probe_space, restore_space
 from gemseo_mlmc.runs._database import StoreMismatchError
 from gemseo_mlmc.runs._store import to_json
@@ -55,6 +56,7 @@ def describe_problem(context: Context, stored: dict[str, Any] | None) -> dict[st
         "probes": stored.get("probes") or probe_space(space).tolist(),
         "laws": stored.get("laws") or describe_space(space),
         "output_sizes": dict(hierarchy.output_sizes),
+        "fields": describe_fields(space),
         "derived": list(hierarchy.derived),
         "formulas": _list_formulas(context),
         "is_open_ended": hierarchy.is_open,
@@ -92,6 +94,8 @@ def find_other_space(context: Context, stored: dict[str, Any]) -> str:
     ours = name_columns(space.sizes)
     if theirs != ours:
         return f"another uncertain space: its inputs are {quote(theirs)}, not {quote(ours)}"
+    if stored.get("fields", {}) != describe_fields(space):
+        return "another uncertain space: its random fields differ"
     for name, labels in list_stored_labels(stored).items():
         if tuple(labels) != space.labels.get(name):
             return f'another uncertain space: "{name}" has the labels {quote(labels)}'

@@ -22,19 +22,35 @@ from gemseo_mlmc.cli.study_file._schema import (
     refuse_top_keys,
     within,
 )
-from gemseo_mlmc.execution._validation import Expected, Number
+from gemseo_mlmc.execution._validation import Expected, Number, Schema, String
 from gemseo_mlmc.inputs._corrections import create_finite_law
-from gemseo_mlmc.inputs._declarations import Categorical, Measured, Seed
+from gemseo_mlmc.inputs._declarations import Categorical, Measured, RandomField, Seed
+from gemseo_mlmc.runs.files._user_tables import UserTable
 
 _KINDS = "law", "measured", "categories", "values", "value", "seed"
 _NUMERIC = re.compile(r"\s*[-+]?\.?\d[\d.,]*([eEdD][-+]?\d+)?(\s+\S+)?\s*")
 _Constant = Annotated[Number | str, Expected("a number or a text in quotes")]
+Points = Annotated[
+    str | Numbers | list[Numbers], Expected("a file, a list of numbers or of rows")
+]
+
+
+class _Field(Schema):
+    points: Points
+    length: Annotated[Number | Numbers, Expected("a number, or one for each axis")]
+    kernel: String = "exponential"
+
+
+def read_points(points: Any, directory: Path) -> Any:
+    """Return the points of a field; a file has a column for each axis, and no other."""
+    if not isinstance(points, str):
+        return points
+    table = UserTable(find_files(points, directory), "table of points")
+    return table.get_variables(table.headers)[0]
 
 
 class _Measured(Variable, Bounded):
-    measured: Annotated[
-        str | Numbers | list[Numbers], Expected("a file, a list of numbers or of rows")
-    ]
+    measured: Points
     law: StringOrList | None = None
     column: StringOrList | None = None
     unit: StringOrList = ""  # type: ignore[assignment]
@@ -95,6 +111,12 @@ def _check_constant(key: str, value: Any) -> Any:
 def _read_input(values: dict[str, Any], directory: Path) -> tuple[Variable, Any]:
     """Return the table of an input, and its law."""
     table: Any
+    if "field" in values and "law" in values:
+        table, law = read_law({k: v for k, v in values.items() if k != "field"})
+        with within("field"):
+            field = _Field.model_validate(values["field"])
+            points = read_points(field.points, directory)
+            return table, RandomField(points, law, field.length, field.kernel)
     if "measured" in values:
         table = _Measured.model_validate(values)
         source = find_files(table.measured, directory)
@@ -105,7 +127,7 @@ def _read_input(values: dict[str, Any], directory: Path) -> tuple[Variable, Any]
     if len(values.keys() & _KINDS) != 1:
         # A misspelt key is the likeliest cause, so it is looked for among all the keys.
         fields: Any = dict.fromkeys(
-            [*_KINDS, *LAW_KEYS, "chances", "size"], (Any, None)
+            [*_KINDS, *LAW_KEYS, "chances", "size", "field"], (Any, None)
         )
         schema = create_model("Input", __base__=Variable, **fields)
         schema.model_validate(values).choose(*_KINDS)

@@ -16,6 +16,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from gemseo_mlmc._messages import describe_unknown
+from gemseo_mlmc.cli.study_file._inputs import Points, read_points
 from gemseo_mlmc.cli.study_file._outputs import Outputs
 from gemseo_mlmc.cli.study_file._python import (
     StudyFileFunction,
@@ -62,6 +63,7 @@ class _LevelKeys(Schema):
     """The keys that are arguments of :class:`.Level`."""
 
     cost: Positive | None = None
+    jacobian_cost: Number | None = None
     mesh_size: Positive | None = None
     known_mean: Annotated[
         dict[str, Number | Numbers], Expected("a table of means")
@@ -85,6 +87,7 @@ class _LevelTable(_Solver, _LevelKeys):
 
     name: String = ""
     outputs: dict[str, OutputReader] = {}
+    points: dict[str, Points] = {}
 
     def inherit(self, solver: _Solver) -> _LevelTable:
         """Return the level with the keys of ``[solver]``, if both have one kind of model."""
@@ -100,6 +103,8 @@ def _list_readers(table: _LevelTable, outputs: Outputs) -> dict[str, dict[str, A
     """Return the keys that say where the command of a level writes each output."""
     own = {name: reader.get_given() for name, reader in table.outputs.items()}
     readers = outputs.readers | own
+    for name in outputs.gradients.values() if table.jacobian_cost is None else ():
+        del readers[name]
     for name, keys in readers.items():
         if name not in outputs.readers:
             raise ValueError(describe_unknown("output", name, outputs.readers))
@@ -135,7 +140,8 @@ def _create_model(
         parameters = {"mesh_size": table.mesh_size} | parameters
     if kind == "function":
         function, source = load_object(kind, table.function, directory)
-        names = list(outputs.readers)
+        has_jacobian = table.jacobian_cost is not None
+        names = list(outputs.readers) if has_jacobian else outputs.computed
         return StudyFileFunction(function, inputs, names, parameters, source)
     for key in arguments.keys() & {"templates", "files"}:
         arguments[key] = find_files(arguments[key], directory)
@@ -189,7 +195,12 @@ def create_levels(
             table = own.inherit(solver)
             model = _create_model(table, name, inputs, outputs, folder)
             _check_parameters(own, table.choose(*_MODELS), list(model.io.input_grammar))
-            levels.append(Level(model, name=name, **table.get_given(_LevelKeys)))
+            points = {k: read_points(x, folder.parent) for k, x in table.points.items()}
+            keys: dict[str, Any] = {"name": name, "points": points}
+            keys |= table.get_given(_LevelKeys)
+            if table.jacobian_cost is not None:
+                keys["jacobian"] = outputs.gradients or None
+            levels.append(Level(model, **keys))
     if len(levels) == 1 and levels[0].cost is None:
         # A lone level is the unit of the budget, and needs no timing.
         return [replace(levels[0], cost=1.0)]

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from gemseo_mlmc._limits import MAX_OUTPUT_SIZE
+from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc.cli.study_file._formulas import Formula
 from gemseo_mlmc.cli.study_file._schema import (
     AnyTable,
@@ -70,6 +71,7 @@ class _Derived(Variable):
 class _Computed(OutputReader, _Derived):
     """An output that the levels give."""
 
+    gradient_of: String = ""
     grid: (
         Annotated[AnyTable | Numbers, Expected("a table or a list of numbers")] | None
     ) = None
@@ -94,6 +96,8 @@ class Outputs:
     ) -> None:
         self.readers: dict[str, dict[str, Any]] = {}
         """Where a command writes each output that the levels give."""
+        self.gradients: dict[str, str] = {}
+        """By output, the one of these that holds its gradient."""
         self.axes: dict[str, Any] = {}
         self.derived: dict[str, Formula] = {}
         self.shown: list[str] = []
@@ -112,15 +116,17 @@ class Outputs:
                     table = _Computed.model_validate(values)
                     self._add_computed(name, table)
             words.add(table, name)
-            if table.report:
+            if table.report and name not in self.gradients.values():
                 self.shown.append(name)
         if not self.readers:
             raise ValueError(
                 "Name what the levels compute, as in "
                 "stress = { file = \"job.out\", pattern = 'STRESS =\\s*(\\S+)' }."
             )
+        for name in self.gradients.keys() - set(self.computed):
+            raise ValueError(describe_unknown("output", name, self.computed))
         texts = {name: table.formula for name, table in formulas.items()}
-        for name in self.readers.keys() - {*self.shown, *self.axes}:
+        for name in set(self.computed) - {*self.shown, *self.axes}:
             if name not in named:
                 texts = self._reduce_early(name, texts)
         for name, text in texts.items():
@@ -154,17 +160,24 @@ class Outputs:
         }
 
     @property
+    def computed(self) -> list[str]:
+        """The outputs that the levels give, less the gradients."""
+        return [name for name in self.readers if name not in self.gradients.values()]
+
+    @property
     def names(self) -> list[str]:
         """The names of all the outputs."""
-        return [*self.readers, *self.derived]
+        return [*self.computed, *self.derived]
 
     def derive(self, name: str, formula: str) -> None:
         """Add an output that is a formula."""
-        names = [*self._inputs, *self.readers]
+        names = [*self._inputs, *self.computed]
         self.derived[name] = Formula(formula, names, self.axes, self.derived)
 
     def _add_computed(self, name: str, table: _Computed) -> None:
         self.readers[name] = table.get_given(OutputReader)
+        if table.gradient_of:
+            self.gradients[table.gradient_of] = name
         if table.grid is not None:
             values = (
                 table.grid if isinstance(table.grid, dict) else {"values": table.grid}

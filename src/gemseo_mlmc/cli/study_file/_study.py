@@ -132,12 +132,12 @@ class StudyFile:
         with within():
             model = self.algorithm._create_settings(None, self.settings)
             self.context = self.algorithm._create_context(
-                self.levels, run_space, list(outputs.readers), model
+                self.levels, run_space, outputs.computed, model
             )
             """The levels with the inputs that they get, which ``check`` runs."""
         if top.design is None and top.calibration is None:
             self._check_statistic()
-            arguments = self.levels, self.space, list(outputs.readers)
+            arguments = self.levels, self.space, outputs.computed
             self.execute = partial(self.algorithm.execute, *arguments, **self.settings)
         else:
             self._prepare_other_goal(top)
@@ -260,7 +260,7 @@ class StudyFile:
                 given, self.observations = read_calibration(
                     top.calibration, self.context, self.path.parent
                 )
-            given["output_names"] = list(self.outputs.readers)
+            given["output_names"] = self.outputs.computed
             self.execute = partial(
                 calibrate, self.levels, self.space, **given, **self.settings
             )

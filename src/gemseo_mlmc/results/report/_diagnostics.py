@@ -26,12 +26,14 @@ def _describe_levels(result: Any, view: View) -> list[Block]:
     names = result.level_names
     output, index, column = view.find_component(view.key_rows[0])
     columns = {"Level": names, "Runs": _format(result.n_evaluations, ",")}
-    for title, counts in (("Failed", result.n_failures), ("Reused", result.n_reused)):
+    others = result.n_jacobians, result.n_failures, result.n_reused
+    for title, counts in zip(("Jacobians", "Failed", "Reused"), others):
         if counts.any():
             columns[title] = _format(counts, ",")
     if view.record.level_costs:
         columns["Cost of a run"] = _format(result.level_costs, ".3g")
-        columns["Cost"] = _format(result.level_costs * result.n_evaluations, ",.1f")
+        title = "Cost of the runs" if result.n_jacobians.any() else "Cost"
+        columns[title] = _format(result.level_costs * result.n_evaluations, ",.1f")
     text = ""
     last = len(names) - 1
     values = [

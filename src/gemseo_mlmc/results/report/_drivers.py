@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from gemseo_mlmc.results._failure_regions import (
     FailureRegion,
     NamedTail,
@@ -12,7 +10,7 @@ from gemseo_mlmc.results._failure_regions import (
 )
 from gemseo_mlmc.results.report._document import Block, Table, caution
 from gemseo_mlmc.results.report._numbers import enumerate_words, format_share
-from gemseo_mlmc.results.report._view import Row, View, list_components
+from gemseo_mlmc.results.report._view import Row, View
 
 _MAX_NAMED = 3
 _LEAST_SHARE = 0.01
@@ -27,16 +25,19 @@ def find_tail(view: View, row: Row) -> NamedTail | None:
 
 def _rank_inputs(view: View, region: FailureRegion) -> list[tuple[str, str, float]]:
     """Return the label, the value and the importance of each input, the weightiest first."""
-    values = np.hstack(list(region.inputs.values()))
-    shares = np.hstack(list(region.importance.values()))
-    uncertain = view.inputs
     names = view.names
-    inputs = list_components(view.record.input_sizes)
-    return [
-        (names.label(*inputs[k]), names.write(inputs[k][0], values[k], 4), shares[k])
-        for k in np.argsort(-shares, kind="stable")
-        if inputs[k][0] in uncertain
-    ]
+    fields = view.uncertain_space.fields
+    rows = []
+    for name in view.inputs:
+        shares = region.importance[name]
+        if name in fields:
+            rows.append((names.label(name), "an unlucky draw", shares.sum()))
+            continue
+        for index, value in enumerate(region.inputs[name]):
+            rows.append(
+                (names.label(name, index), names.write(name, value, 4), shares[index])
+            )
+    return sorted(rows, key=lambda row: -row[2])
 
 
 def _list_regions(view: View, row: Row) -> list[FailureRegion]:

@@ -17,6 +17,7 @@ from gemseo_mlmc.results.report._document import (
     create_html,
 )
 from gemseo_mlmc.results.report._error_budget import advise, describe_error
+from gemseo_mlmc.results.report._fields import picture_fields
 from gemseo_mlmc.results.report._mesh_study import describe_meshes
 from gemseo_mlmc.results.report._numbers import enumerate_words
 from gemseo_mlmc.results.report._provenance import (
@@ -235,6 +236,8 @@ def _create_details(
         )
         if names.is_curve(output):
             indices.append(_pictures.picture_indices(view, output))
+        else:
+            indices += picture_fields(view, output, index)
     others = [one for one in view.list_queries(*QUANTILES) if one not in MOMENTS]
     minor = [row for query in view.list_queries(*QUANTILES) for row in view.pick(query)]
     return {

@@ -88,13 +88,22 @@ def describe_inputs(view: View) -> list[Block]:
     if view.answers.space is None:
         return ["These runs came without their distribution."]
     space = view.uncertain_space
+    fields = space.fields
     rows = []
     for key, law in zip(list_components(space.sizes), space.marginals):
-        name = shorten(_name_law(law), _MAX_TEXT)
+        if key[0] in fields and not law.field:
+            continue
+        title = view.names.title(*key)
+        suffix = ""
+        if law.field:
+            title = view.names.title(key[0])
+            suffix = f" at each point of a {law.field}"
+            law = Marginal(law.field.law)
+        name = shorten(_name_law(law) + suffix, _MAX_TEXT)
         cells = [
             "" if law.category else format_rough(x, "", 5) for x in law.get_moments()
         ]
-        rows.append([view.names.title(*key), name, *cells])
+        rows.append([title, name, *cells])
     return [
         *_describe_design(view),
         Table(["Input", "Law", "Mean", "Deviation"], rows, 2),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._messages import quote
 from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._optimum import Verdict
@@ -151,6 +152,13 @@ def describe_runs(result: Any, view: View) -> str:
     if result.n_reused.any():
         parts.append(f"{list_run_counts(result.n_reused.tolist(), names)} made before")
     text = f"This {kind} {', and '.join(parts)}."
+    if result.n_jacobians.any():
+        text += f" {list_run_counts(record.n_jacobians, names)} came with a Jacobian."
+    if record.unpriced_jacobians:
+        text += (
+            f" {quote(record.unpriced_jacobians)} can give a Jacobian, which would help: "
+            "give its Level a jacobian_cost."
+        )
     if any(record.n_failures):
         text += f" Another {list_run_counts(record.n_failures, names)} failed."
     if record.optimum:

@@ -212,9 +212,9 @@ def describe_optimum(names: Names, optimum: Optimum | None) -> list[Block]:
     # The optimum's own message has the constraints by their labels, not in words.
     rows = list_worst(names, optimum)
     message = optimum.message
-    if optimum.is_feasible and any(row.verdict == "in doubt" for row in rows):
+    if optimum.is_within and any(row.verdict == "in doubt" for row in rows):
         message = "Every estimate is within its limit, but not every interval."
-    elif not optimum.is_feasible and optimum.failure_share <= MAX_FAILURE_SHARE:
+    elif not optimum.is_within and optimum.failure_share <= MAX_FAILURE_SHARE:
         message = "No feasible design was found: this is the best one."
     return [
         Headline(f"Design found: {', '.join(variables)}."),

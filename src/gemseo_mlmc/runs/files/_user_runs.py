@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,6 +17,7 @@ from gemseo_mlmc._limits import MAX_LEVELS
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
 from gemseo_mlmc.functionals._curves import find_failures, hold
+from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.runs._matching import can_repeat, match_rows
 from gemseo_mlmc.runs.files._cells import spread_curves
 from gemseo_mlmc.runs.files._fill_values import (
@@ -67,6 +68,9 @@ class UserRuns:
 
     failures_exceed: bool = False
     """Whether a run that has failed has passed every limit."""
+
+    jacobians: Mapping[int, Sequence[Differentiated]] = field(default_factory=dict)
+    """By level, those of the runs that have a Jacobian."""
 
 
 def _get_notes(table: UserTable, name: str) -> list[str]:
