@@ -48,16 +48,18 @@ def compute_statistics(y):
     return np.array([y.mean(-1), y.std(-1), np.quantile(y, 0.95, axis=-1)])
 
 
-def study(table, inputs, half_width, output, size, seed):
+def study(table, inputs, half_width, output, size, seed, has_gradients):
     """Return the true, reported and plain errors of prediction, and the estimates."""
     shuffled = table.sample(frac=1, random_state=seed)
     runs, fresh = shuffled[:size], shuffled[size:]
     laws = dict.fromkeys(inputs, uniform(-half_width, 2 * half_width))
+    columns = [name for name in table if name.startswith(f"d{output.lower()}")]
     result = estimate_from_data(
-        runs[[*inputs, output]],
+        runs,
         inputs,
         output,
         uncertain_space=create_uncertain_space(laws),
+        gradients={output: columns} if has_gradients else None,
     )
     x, others = runs[inputs].to_numpy(), fresh[inputs].to_numpy()
     values, errors = result.create_surrogate(with_std=True)._predict(others).T
@@ -75,13 +77,18 @@ def main():
     parser.add_argument("folder", type=Path, help="where the tables are")
     parser.add_argument("--half", choices=HALVES, default="design")
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--gradients", action="store_true", help="from 10 and 20 runs")
     options = parser.parse_args()
+    sizes = (10, 20) if options.gradients else SIZES
     scores, ratios = [], []
     print(f"{'':20}runs   error  reported  plain prior")
-    for (name, output), size in product(TABLES[options.half], SIZES):
+    for (name, output), size in product(TABLES[options.half], sizes):
         table, *laws = read_table(options.folder, name)
         y = table[output].to_numpy()
-        rows = [study(table, *laws, output, size, k) for k in range(options.seeds)]
+        rows = [
+            study(table, *laws, output, size, seed, options.gradients)
+            for seed in range(options.seeds)
+        ]
         errors, estimates = map(np.array, zip(*rows))
         true, reported, plain = errors.mean(0) / y.std()
         print(

@@ -23,6 +23,7 @@ from gemseo_mlmc.design._subproblem import Subproblem
 from gemseo_mlmc.emulator._coordinates import Coordinates
 from gemseo_mlmc.emulator._posterior import fit_posterior
 from gemseo_mlmc.emulator._reader import Reader
+from gemseo_mlmc.emulator._sloped import MIN_GRADIENTS
 from gemseo_mlmc.functionals._jacobians import Differentiated
 from gemseo_mlmc.inputs._random import create_generator, draw_net
 from gemseo_mlmc.planning._allocation import SLACK, list_levels
@@ -42,7 +43,7 @@ _SETTLED = 1e-3
 _CHECK_SHARE = 0.09
 """The part of the budget that a check takes; the search leaves enough for three."""
 
-_CHECK_SIZES = 3, 24
+_CHECK_SIZES = 4, 24
 
 _CHEAP_SHARE = 0.15
 _MAX_CHEAP_STEPS = 25
@@ -76,7 +77,7 @@ class DescentGoal(DesignGoal):
         ]
 
     def has_runs(self) -> bool:
-        return self.context.count_runs() >= _CHECK_SIZES[0] - 1
+        return self.context.count_runs() >= MIN_GRADIENTS
 
     def needs_pilot(self, counts: Mapping[int, int]) -> bool:
         return False
@@ -199,7 +200,7 @@ class DescentGoal(DesignGoal):
                 self._describe_section(np.array(note["design"])), values=values
             )
             evidence = section.localize(self.context.get_evidence())
-            if evidence.count_runs() < _CHECK_SIZES[0] - 1:
+            if evidence.count_runs() < MIN_GRADIENTS:
                 msg = "The reference fails at the design that was checked. Narrow the bounds."
                 raise ModelFailureError(msg)
             posterior = fit_posterior(self._local, evidence, self.context.meshes).tested
@@ -234,9 +235,7 @@ class DescentGoal(DesignGoal):
         context = self.context
         steps, checks = self._list_notes("step"), self._list_notes("check")
         if not checks:
-            proposal = self._check(
-                self._formulation.start, max(self._check_size // 2, 3)
-            )
+            proposal = self._check(self._formulation.start, _CHECK_SIZES[0])
             context.check_affordable(
                 proposal.requests, "the runs at the first design", ""
             )

@@ -266,7 +266,9 @@ class Reader:
         """Return the number of points at which the prediction of some components may be read."""
         scalars = self.posterior.list_scalars(components)
         sizes = [len(one.runs[level].sites) for one in scalars for level in one.path]
-        least, most = np.array(_AFFORDABLE_POINTS) / len(scalars)
+        # Many outputs share the work, even if they are read one by one.
+        count = max(len(scalars), len(self.posterior.scalars) / 2)
+        least, most = np.array(_AFFORDABLE_POINTS) / count
         return float(np.clip(_MAX_WORK / (sum(sizes) + 50 * len(sizes)), least, most))
 
     def _align(self, component: int) -> AlignedLaw:

@@ -186,17 +186,21 @@ class Features:
         """Return the features, as ``(point, feature)``."""
         points = terms.polynomials[..., 0]
         coordinates = points @ self.axes
-        waves = np.sin((coordinates @ self._waves + self._phases).astype(np.float32))
-        products = np.hstack([coordinates[:, self._second], waves])
-        products *= coordinates[:, self._first]
-        products *= self._norms
+        phases = self._waves.T @ coordinates.T + self._phases[:, None]
+        waves = np.sin(phases.astype(np.float32))
+        # Rows are picked much faster than columns.
+        rows = coordinates.T.copy()
+        products = np.vstack([rows[self._second], waves])
+        products *= rows[self._first]
+        products *= self._norms[:, None]
         patterns = np.tensordot(terms.polynomials, self.patterns)
         sums = [one.tabulate(points) for one in self._pointwise]
         bands = [
             (points[:, lag:] * points[:, : len(weights)]) @ weights
             for lag, weights in enumerate(self._bands)
         ]
-        return np.hstack([terms.regressors, patterns, *sums, *bands, products])
+        explicit = np.hstack([terms.regressors, patterns, *sums, *bands])
+        return np.vstack([explicit.T, products]).T
 
     def differentiate(self, runs: Gradients) -> tuple[Array, list[tuple[Array, Array]]]:
         """Return the gradients of the features before the products, then those of the products.
@@ -436,7 +440,7 @@ class SlopeRegression:
         free = max(residuals.size - learnt.sum(), 0) + _DAMPING
         self._noise = max(misfit / free, self._least)
 
-    def differentiate(self, runs: Gradients, with_products: bool = True) -> Array:
+    def differentiate(self, runs: Gradients) -> Array:
         """Return the gradient of the posterior mean at the points of some runs."""
         is_own = runs is self._runs
         explicit, products = (
@@ -446,8 +450,6 @@ class SlopeRegression:
         gradients = (runs.terms.polynomials * self.mean.additive).sum(
             2
         ) + explicit @ first
-        if not with_products:
-            return gradients
         reduced = sum((factors * rest) @ vectors.T for vectors, factors in products)
         return gradients + reduced @ self.features.axes.T
 
@@ -457,7 +459,19 @@ class SlopeRegression:
             table = self.features.tabulate(pooled)
             self._centres = pooled.polynomials.mean(0), table.mean(0)
         polynomials, table = self._centres
-        return terms.polynomials - polynomials, self.features.tabulate(terms) - table
+        features = self.features.tabulate(terms)
+        features -= table
+        return terms.polynomials - polynomials, features
+
+    def differentiate_sums(self, runs: Gradients) -> Array:
+        """Return the gradient of the polynomials and of the sums over the fields' points alone."""
+        gradients = (runs.terms.polynomials * self.additive).sum(2)
+        start = runs.terms.regressors.shape[2] + self.features.patterns.shape[2]
+        for field in self.hints.pointwise:
+            table = field.differentiate(runs.points)
+            gradients += table @ self.mean.dense[start : start + table.shape[2]]
+            start += table.shape[2]
+        return gradients
 
     @property
     def residual_variance(self) -> float:
@@ -490,8 +504,8 @@ def draw_hints(
         parent: The hints of the cheaper level.
         share: The number of their own directions over that of the runs. With as many
             directions as runs, a quadratic would fit any gradients.
-        fit: An earlier regression. The mean slopes then leave out the curvature that it has
-            found, and the directions what its polynomials and its fields explain.
+        fit: An earlier regression. The directions then leave out what its sums over the inputs
+            explain, and the slopes along a field leave out its curvature.
     """
     n_runs, dimension, degree = runs.terms.polynomials.shape
     slopes = runs.values.mean(0)
@@ -501,9 +515,10 @@ def draw_hints(
     spreads = (n_runs - 1) * own / own.sum() + _PRIOR_RUNS * prior / prior.sum()
     spreads = spreads / spreads.sum() + _FLOOR / dimension
     gaps = runs.values
+    cleaned = slopes
     if fit is not None:
-        slopes = fit.additive[:, 0] + (gaps - fit.differentiate(runs)).mean(0)
-        gaps = gaps - fit.differentiate(runs, with_products=False)
+        gaps = gaps - fit.differentiate_sums(runs)
+        cleaned = fit.additive[:, 0] + gaps.mean(0)
     weight = n_runs / (n_runs + _DIRECTION_RUNS)
     _, roots, axes = np.linalg.svd(_normalize(gaps - gaps.mean(0)), full_matrices=False)
     leading = (roots[:, None] * axes)[: int(np.ceil(share * n_runs))]
@@ -520,24 +535,28 @@ def draw_hints(
     for start, field in runs.fields:
         columns = slice(start, start + field.count)
         modes, duals = field.at_landmarks
-        weights = _normalize(slopes[columns] @ duals).astype(np.float32)
+        weights = _normalize(cleaned[columns] @ duals).astype(np.float32)
         pointwise.append(_Pointwise(columns, modes, weights))
     return Hints(spreads, np.vstack(rows), patterns, sizes, pointwise)
 
 
 def regress(runs: Gradients, parent: Hints | None, share: float) -> SlopeRegression:
-    """Fit some gradients twice, as the first fit tells the directions from the polynomials."""
+    """Fit some gradients twice, as the first fit sharpens the hints of the second."""
     first = SlopeRegression(runs, draw_hints(runs, parent, share), _N_UPDATES)
-    hints = draw_hints(runs, parent, share, first)
-    return SlopeRegression(runs, hints, _N_UPDATES, first)
+    return SlopeRegression(
+        runs, draw_hints(runs, parent, share, first), _N_UPDATES, first
+    )
 
 
 def regress_again(
     runs: Gradients, parent: Hints | None, share: float, whole: SlopeRegression
 ) -> SlopeRegression:
     """Fit a part of the gradients, with directions of its own and variances near the whole's."""
-    hints = draw_hints(runs, parent, share, whole)
-    return SlopeRegression(runs, hints, 1, whole)
+    guide = whole
+    if runs.fields:
+        # The weights along a field are too many to take from a fit that has seen the other runs.
+        guide = SlopeRegression(runs, draw_hints(runs, parent, share), 1, whole)
+    return SlopeRegression(runs, draw_hints(runs, parent, share, guide), 1, whole)
 
 
 def pass_on(regression: SlopeRegression) -> Hints:

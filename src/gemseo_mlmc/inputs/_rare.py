@@ -208,5 +208,8 @@ class AlignedLaw:
         normals = ndtri(draw_net(size, dimension, generator))
         weights = np.exp((1 - _SPREAD**2) * normals[:, 0] ** 2 / 2)
         normals[:, 0] *= _SPREAD
-        axes = np.linalg.qr(np.column_stack([self.direction, np.eye(dimension)]))[0]
-        return (normals @ axes.T).clip(-_REACH, _REACH), weights / weights.sum()
+        # Householder's reflection takes the first axis to the direction, or to its opposite.
+        mirror = self.direction.copy()
+        mirror[0] += np.copysign(np.linalg.norm(mirror) or 1.0, mirror[0])
+        normals -= np.outer(normals @ mirror, 2 * mirror / (mirror @ mirror))
+        return normals.clip(-_REACH, _REACH), weights / weights.sum()

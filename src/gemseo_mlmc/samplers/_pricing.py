@@ -13,7 +13,7 @@ from gemseo_mlmc.samplers._context import Context
 _COMPONENTS_PER_RUN = 6
 """How many components of a gradient teach as much as one more run at another point.
 
-See ``benchmarks/gradients.py few``: with fewer inputs, the values alone do as well.
+See ``benchmarks/gradients.py --kind hierarchy``: with fewer inputs, the values alone do as well.
 """
 
 
