@@ -133,7 +133,7 @@ def test_a_failed_adjoint_keeps_its_value():
 
 
 def test_an_mda_in_other_processes():
-    names = [f"x{k}" for k in range(8)]
+    names = [f"x{k}" for k in range(10)]
     formulas = {"a": f"0.5*b+{'+'.join(names)}"}, {"b": "0.4*a", "y": "a**2"}
     parts = [
         create_discipline("AnalyticDiscipline", expressions=one) for one in formulas
@@ -142,8 +142,8 @@ def test_an_mda_in_other_processes():
     space = create_uncertain_space(dict.fromkeys(names, stats.norm()))
     level = Level(mda, 1, jacobian_cost=1)
     result = estimate_statistics([level], space, "y", budget=12, n_processes=2)
-    assert_near(result.estimate("mean")["y"], 8 / 0.8**2, 0.2)
-    plain = estimate_statistics([Level(mda, 1)], space, "a", budget=12)
+    assert_near(result.estimate("mean")["y"], 10 / 0.8**2, 0.2)
+    plain = estimate_statistics([Level(mda, 1)], space, "a", budget=14)
     assert "jacobian_cost" in str(plain)
 
 

@@ -377,7 +377,8 @@ class SlopedLevel(LevelPosterior):
         """Whether the gradients are wrong, or at least explain little of the values."""
         scale = 1 + self._distortion_weights[0, 0]
         is_useless = compute_rms(self.held_out_errors) > 0.5 * self.spread
-        return bool(not 0.5 < scale < 2 or (self.is_surprising and is_useless))
+        is_off = self.is_surprising or self._chances[:, -1].sum() > 0.9
+        return bool(not 0.5 < scale < 2 or (is_off and is_useless))
 
     @property
     def log_shares(self) -> Array:

@@ -10,7 +10,7 @@ from gemseo_mlmc.emulator._posterior import Posterior
 from gemseo_mlmc.emulator._sloped import MIN_GRADIENTS
 from gemseo_mlmc.samplers._context import Context
 
-_COMPONENTS_PER_RUN = 6
+_COMPONENTS_PER_RUN = 10
 """How many components of a gradient teach as much as one more run at another point.
 
 See ``benchmarks/gradients.py --kind hierarchy``: with fewer inputs, the values alone do as well.
