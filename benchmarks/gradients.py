@@ -46,4 +46,5 @@ if __name__ == "__main__":
         kind="many",
         budgets=(10, 20),
         statistics=STATISTICS[:3],
+        against=["release_0.4.0", "smt_gekpls", "taylor", "current"],
     )
