@@ -29,7 +29,7 @@ from scipy import stats
 import gemseo_mlmc as mlmc
 from gemseo_mlmc.cli._main import main as run_command
 
-TIMEOUT = 240
+TIMEOUT = 120
 TIMES = np.linspace(0, 2, 1000)
 
 
