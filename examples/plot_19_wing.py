@@ -111,7 +111,7 @@ print(f"A mass of {result.f_opt:.4f} for a cost of {scenario.cost:g}. {result.me
 
 # %%
 # Each bay is at its limit of stress, or else at its least wall.
-stress = scenario.statistics.compute_quantile(0.99)["stress"]
+stress = 1 + np.hstack(list(result.constraint_values.values()))
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 left.step(SPAN, result.x_opt, where="mid")
 left.set(xlabel="Span", ylabel="Wall")

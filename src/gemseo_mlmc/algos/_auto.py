@@ -13,7 +13,7 @@ from gemseo_mlmc.regressors._predictors import Trainer, list_surrogates
 from gemseo_mlmc.samplers._context import Context
 from gemseo_mlmc.samplers._open_ended import OpenEndedSampler
 from gemseo_mlmc.samplers._sampler import Sampler
-from gemseo_mlmc.samplers._settings import BaseOpenEndedSettings, Ratio
+from gemseo_mlmc.samplers._settings import DOE, BaseOpenEndedSettings, Ratio
 from gemseo_mlmc.samplers.auto._sample import ChainSampler
 from gemseo_mlmc.samplers.auto._sampler import AutoSampler
 
@@ -30,7 +30,7 @@ class Auto_Settings(BaseOpenEndedSettings):
         description="The name or settings of a GEMSEO regressor, or a list of such "
         "candidates, which are stacked by their held-out errors.",
     )
-    doe_algo_name: str = Field(
+    doe_algo_name: DOE = Field(
         default="",
         description="The GEMSEO DOE algorithm of the emulator's points; by default, Auto "
         "picks them.",

@@ -22,6 +22,9 @@ INDEX_NAMES = ("first_order_index", "total_index", "shapley_effect")
 _MAX_WALKED = 2**16
 """About the number of points at which the draws are read, for all the Shapley effects."""
 
+_RESOLUTION = 1e-4
+"""An error of integration that is never worth more points, as for an index near zero."""
+
 _N_ORDERS = 24
 InputGroup = tuple[int, ...]
 
@@ -138,7 +141,8 @@ class Indices:
         def tabulate(reader: Reader) -> Array:
             if reader not in self._parts:
                 self._parts[reader] = Indices(reader, self._n_groups)
-            return reader.integrate([partial(measure, self._parts[reader])], size, most)
+            quadrature = partial(measure, self._parts[reader])
+            return reader.integrate([quadrature], size, most, resolution=_RESOLUTION)
 
         if self._is_shift:
             return self._reader.estimate_shift(tabulate)

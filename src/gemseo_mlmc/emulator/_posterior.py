@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -327,6 +327,7 @@ def fit_posterior(
     evidence: Evidence,
     meshes: Meshes | None = None,
     fitter: LevelFitter | None = None,
+    ignored: Container[str] = (),
 ) -> Posterior:
     """Condition the model of a hierarchy on its runs; a result then takes it ``tested``.
 
@@ -335,6 +336,7 @@ def fit_posterior(
         evidence: The runs.
         meshes: The meshes whose limit is the target.
         fitter: What fits the levels; by default, with no other regressor and no cache.
+        ignored: The outputs to take for zero, which saves their fit.
     """
     space = coordinates.space
     runs = evidence.select(coordinates)
@@ -346,7 +348,14 @@ def fit_posterior(
     pooled = coordinates.locate(space.from_unit(unit).values)
     scalar_fitter = ScalarFitter(fitter, pooled, is_discrete, bool(space.seeds))
     located = locate(evidence.output_sizes).values()
-    outputs = [OutputPosterior.fit(columns, runs, scalar_fitter) for columns in located]
+    zeros = {
+        level: LevelRuns(own.sites, np.zeros(own.outputs.shape), own.is_own)
+        for level, own in runs.items()
+    }
+    outputs = [
+        OutputPosterior.fit(columns, zeros if name in ignored else runs, scalar_fitter)
+        for name, columns in zip(evidence.output_sizes, located)
+    ]
     survival = _fit_survival(coordinates, evidence, runs, pooled, outputs)
     if meshes := meshes and meshes.restrict(runs):
         outputs = [output.extrapolate(meshes, pooled) for output in outputs]

@@ -48,6 +48,9 @@ _STUDENT = stdtrit(
 _NEGLIGIBLE = 0.3
 """No points are added once the integration error is below this share of the posterior's."""
 
+_FINEST_SHARE = 1e-3
+"""The same, as a share of a probability."""
+
 _MAX_WORK = 2**27
 """About the number of kernel evaluations that one statistic may take."""
 
@@ -106,11 +109,17 @@ class Reader:
         is_quick: Whether a rough reading will do.
         part: If only differences will be used, the one set of points that it reads: -1 for
             that of the draws, or a replicate for the prediction alone.
+        max_points: The most points at which the prediction is read.
     """
 
     def __init__(
-        self, posterior: Posterior, is_quick: bool = False, part: int | None = None
+        self,
+        posterior: Posterior,
+        is_quick: bool = False,
+        part: int | None = None,
+        max_points: float = np.inf,
     ) -> None:
+        self._max_points = 0 if is_quick else max_points
         self.posterior = posterior
         self.is_quick = is_quick
         self._part = part
@@ -133,7 +142,7 @@ class Reader:
 
     def _derive(self, posterior: Posterior, part: int | None) -> Reader:
         """Return a reader of a related posterior, at the same points."""
-        reader = Reader(posterior, self.is_quick, part)
+        reader = Reader(posterior, self.is_quick, part, self._max_points)
         reader._samples = self._samples
         reader._laws = self._laws
         reader._rough = self._rough
@@ -205,6 +214,7 @@ class Reader:
         size: int,
         most: float,
         is_probability: bool = False,
+        resolution: float = 0.0,
     ) -> Array:
         """Return the draws of a statistic, as ``(value, draw)``.
 
@@ -219,6 +229,7 @@ class Reader:
             most: The largest number of points of the prediction.
             is_probability: Whether a draw far below the prediction takes only its part
                 of the correction.
+            resolution: An error that is never worth more points.
         """
         if self._part is not None:
             return measures[0](Net(size, self._part))
@@ -226,15 +237,16 @@ class Reader:
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(table[:, 1:] - table[:, :1], posinf=0, neginf=0)
         spreads = np.ptp(np.quantile(gaps, [0.16, 0.84], axis=1), axis=0) / 2
+        if is_probability:
+            resolution = _FINEST_SHARE * np.minimum(table[:, 0], 1 - table[:, 0]).min()
+        tolerances = np.maximum(_NEGLIGIBLE * spreads, resolution) + 1e-150
         dimension = self.posterior.coordinates.space.dimension
-        most = (
-            0 if self.is_quick else min(most, _MAX_VALUES / dimension) / _N_REPLICATES
-        )
+        most = min(most, self._max_points, _MAX_VALUES / dimension) / _N_REPLICATES
 
         def replicate(measure: Quadrature, size: int) -> tuple[float, Array, Array]:
             parts = np.hstack([measure(Net(size, k)) for k in range(_N_REPLICATES)])
             errors = np.nan_to_num(parts, posinf=0).std(1, ddof=1) / _N_REPLICATES**0.5
-            return (errors / (_NEGLIGIBLE * spreads + 1e-150)).max(), parts, errors
+            return (errors / tolerances).max(), parts, errors
 
         best = measures[0]
         size //= 4

@@ -138,8 +138,9 @@ class Hierarchy:
 
     def weigh(self, key: SeriesKey) -> float:
         """Return the cost of a series' row in runs of its level; by default, a Jacobian is one."""
-        ratio = np.nan_to_num(self.jacobian_ratios[key.level], nan=1.0)
-        return float(1 + ratio) if key.has_jacobian else 1.0
+        if not key.has_jacobian:
+            return 1.0
+        return 1 + float(np.nan_to_num(self.jacobian_ratios[key.level], nan=1.0))
 
     @property
     def output_size(self) -> int:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import json
 from collections.abc import Sequence
+from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 import openturns as ot
+from pydantic import BaseModel
 from scipy.stats import qmc
 
 from gemseo_mlmc._gemseo import (
@@ -14,6 +18,7 @@ from gemseo_mlmc._gemseo import (
     get_doe_settings_class,
     sample_unit_cube,
 )
+from gemseo_mlmc._gemseo._names import get_attribute
 from gemseo_mlmc._interrupts import interruptible
 from gemseo_mlmc._messages import describe_unknown
 from gemseo_mlmc._typing import Array
@@ -22,8 +27,18 @@ from gemseo_mlmc.inputs._space import InputSpace
 from gemseo_mlmc.inputs._streams import Stream
 
 
-def check_doe_name(algo_name: str) -> None:
+def name_doe(doe: Any) -> Any:
+    """Return a DOE's settings as its name and their JSON, which the origin of its runs holds."""
+    if not isinstance(doe, BaseModel):
+        return doe
+    given = doe.model_dump(mode="json", include=doe.model_fields_set - {"n_samples"})
+    options = quote(json.dumps(given, sort_keys=True), safe="") if given else ""
+    return f"{get_attribute(doe, 'target_class_name')}?{options}".removesuffix("?")
+
+
+def check_doe_name(name: str) -> None:
     """Check that a DOE algorithm exists and takes a number of points."""
+    algo_name = name.partition("?")[0]
     factory = DOELibraryFactory()
     if not factory.is_available(algo_name):
         raise ValueError(
@@ -43,17 +58,19 @@ def name_design(prefix: str, algo_name: str, sizes: Sequence[int]) -> str:
 @interruptible()
 def open_design(name: str, space: InputSpace) -> Stream:
     """Return the design that has a name."""
-    algo_name, sizes = name.split("/")[2:]
+    doe, sizes = name.split("/")[2:]
+    algo_name, _, options = doe.partition("?")
     distinct = list(map(int, sizes.split("-")))
     generator = create_generator(name)
     fields = get_doe_settings_class(algo_name).model_fields
     seed = int(generator.integers(1, 2**31))
     seeds = {key: seed for key in ("seed", "random_state") if key in fields}
+    settings = seeds | json.loads(unquote(options) or "{}")
     # GEMSEO seeds OpenTURNS' global generator, which belongs to the caller.
     state = ot.RandomGenerator.GetState()
     try:
         unit = sample_unit_cube(
-            algo_name, space.dimension, n_samples=distinct[0], **seeds
+            algo_name, space.dimension, n_samples=distinct[0], **settings
         )
     finally:
         ot.RandomGenerator.SetState(state)

@@ -111,6 +111,10 @@ class Marginal:
 
     def get_moments(self) -> tuple[float, float]:
         """Return the mean and the standard deviation, which a heavy tail may lack."""
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
         law = self.distribution
         if self.is_scipy:
             with np.errstate(invalid="ignore"):

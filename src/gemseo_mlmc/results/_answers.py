@@ -60,6 +60,9 @@ _FEW_EVENTS = 5
 _N_FREE = 256
 """The number of points at which a surrogate is run, to serve as a level."""
 
+_DRAWN_POINTS = 2**13
+"""The number of points behind a distribution function, which is only drawn."""
+
 _FEW_PAIRS = 2.5
 """A multilevel probability that rests on fewer events is no answer.
 
@@ -358,7 +361,7 @@ class Answers:
         size = len(thresholds)
         tail = Tail((column,) * size, (-1.0,) * size, tuple(thresholds.tolist()))
         if self.estimator is None:
-            return self.emulator.reader.read(tail)
+            return Reader(self.posterior, max_points=_DRAWN_POINTS).read(tail)
         return self._shift(tail, self.source.estimate(tail)).estimate
 
     def estimate_sobol(

@@ -161,11 +161,11 @@ class Context:
     @property
     def spent(self) -> float:
         """The cost of the runs so far."""
-        count = len(self.n_jacobians)
-        prices = np.nan_to_num(self.hierarchy.jacobian_ratios * self.costs)[:count]
-        return float(
-            self.n_evaluations @ self.costs + self.n_jacobians[: len(prices)] @ prices
-        )
+        spent = float(self.n_evaluations @ self.costs)
+        for level in np.flatnonzero(self.n_jacobians):
+            ratio = self.hierarchy.jacobian_ratios[level]
+            spent += float(self.n_jacobians[level] * ratio * self.costs[level])
+        return spent
 
     @property
     def left(self) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -104,20 +104,27 @@ class Goal:
         """Return where to spend about some cost, or the very runs, or nothing if it is met."""
         raise NotImplementedError
 
+    def list_steering(self) -> Collection[str]:
+        """Return the outputs that the runs are chosen for; a round fits no other."""
+        return self.context.hierarchy.output_sizes
+
     @property
     def reader(self) -> Reader:
-        """The reader of the posterior of the runs that have ended."""
+        """The reader of the posterior of the runs that have ended, for the next round."""
+        return self._read(False)
+
+    def _read(self, is_result: bool) -> Reader:
         context = self.context
-        state = (
-            context.sizes,
-            sum(len(runs.rows) for runs in context.table.list_asked()),
-        )
+        # Only a result, or the test of a target, needs every digit.
+        is_quick = not context.stop.rmse and context.limit >= 1
+        ignored = set(context.hierarchy.output_sizes) - set(self.list_steering())
+        ignored = ignored if is_quick and not is_result else set()
+        n_asked = sum(len(runs.rows) for runs in context.table.list_asked())
+        state = context.sizes, n_asked, ignored
         if self._reader is None or self._reader[0] != state:
             evidence = replace(context.get_evidence(), costs=context.costs.tolist())
-            # Only a result, or the test of a target, needs every digit.
-            is_quick = not context.stop.rmse and context.limit >= 1
             posterior = fit_posterior(
-                self.coordinates, evidence, context.meshes, self.fitter
+                self.coordinates, evidence, context.meshes, self.fitter, ignored
             )
             if not is_quick:
                 posterior = posterior.tested
@@ -166,7 +173,7 @@ class Goal:
         return Conclusion(
             None,
             self.excess,
-            reader=self.reader,
+            reader=self._read(True),
             surrogates=self.surrogates,
             may_emulate=True,
             covers_inputs=self.covers_inputs,

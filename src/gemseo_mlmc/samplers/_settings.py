@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeInt,
     PositiveInt,
@@ -22,12 +23,14 @@ from gemseo_mlmc.execution.slurm._queue import Slurm
 from gemseo_mlmc.functionals._catalog import check_signature
 from gemseo_mlmc.functionals._curves import read_axis
 from gemseo_mlmc.functionals._derived import check_functions
+from gemseo_mlmc.inputs._designs import name_doe
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
 _Size = Annotated[int, Field(ge=2)]
 Ratio = _Ratio | Annotated[tuple[_Ratio, ...], Field(min_length=1)]
 Size = _Size | Annotated[tuple[_Size, ...], Field(min_length=1)]
+DOE = Annotated[str, BeforeValidator(name_doe)]
 
 BY_LEVEL = ("n_initial_samples", "sampling_ratio")
 """The settings that take one value, or one a level."""
@@ -165,6 +168,12 @@ class BaseMultilevelSettings(BaseSettings):
     @model_validator(mode="before")
     @classmethod
     def _check_names(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and "doe_algo_name" in cls.model_fields:
+            # GEMSEO's word for the same thing, given as a model.
+            data = {
+                k.replace("doe_algo_settings", "doe_algo_name"): v
+                for k, v in data.items()
+            }
         for name in data if isinstance(data, Mapping) else ():
             if name not in cls.model_fields:
                 msg = describe_unknown("setting", name, cls.model_fields)
@@ -246,7 +255,7 @@ class BaseSurrogateSettings(BaseMultilevelSettings):
         description="The number of training points of each level; by default, the "
         "levels share 30% of the budget equally.",
     )
-    doe_algo_name: str = Field(
+    doe_algo_name: DOE = Field(
         default="OT_OPT_LHS",
-        description="The GEMSEO DOE algorithm of the training points.",
+        description="The GEMSEO DOE algorithm of the training points, by name or by its settings.",
     )

@@ -18,6 +18,7 @@ from gemseo_mlmc.emulator._importance import ImportanceSample
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import list_tuned_tails
 from gemseo_mlmc.functionals._curves import hold
+from gemseo_mlmc.functionals._layout import locate
 from gemseo_mlmc.functionals._tails import Tail
 from gemseo_mlmc.inputs._random import create_generator
 from gemseo_mlmc.planning._allocation import SLACK, list_levels
@@ -33,6 +34,9 @@ _SCOUT_SHARE = 0.05
 
 _SCOUTED_RANKS = 2, 0, 12, 40
 """The ranks of its points from each end, among 2,048."""
+
+_MAX_STEERING = 3
+"""The number of outputs whose moments one round works on."""
 
 _MAX_TAILS = 4
 """The number of limits that one round works on."""
@@ -58,6 +62,21 @@ class MomentGoal(Goal):
     def growth(self) -> float:  # type: ignore[override]
         """A gate is found by bisection, which takes many small rounds."""
         return 0.15 if self.reader.posterior.gates else 0.8
+
+    def list_steering(self) -> list[str]:
+        """Return the first output, and a few others that change from round to round."""
+        first, *others = self.context.hierarchy.output_sizes
+        if self.context.stop.rmse:
+            return pick_probes(np.array([first, *others])).tolist()
+        start = (_MAX_STEERING - 1) * len(self.context.table.batches)
+        turns = np.roll(others, -start)[: _MAX_STEERING - 1]
+        return [first, *(name for name in others if name in turns)]
+
+    def estimate(self) -> Estimate | None:
+        # The scouts follow the pilot whatever it shows, so it is not worth a fit of its own.
+        return (
+            None if not self.context.stop.rmse and self.scout() else super().estimate()
+        )
 
     def scout(self) -> Proposal | None:
         """Return runs of the cheapest level where a plane through its runs is extreme.
@@ -92,11 +111,8 @@ class MomentGoal(Goal):
     def aim(self, allowance: float) -> Aim | None:
         context = self.context
         posterior = self.reader.posterior
-        functionals = list(context.get_functionals().values())
-        outputs = [
-            pick_probes(np.array(functionals[k].components))
-            for k in pick_probes(np.arange(len(functionals)))
-        ]
+        columns = locate(context.hierarchy.output_sizes)
+        outputs = [pick_probes(columns[name]) for name in self.list_steering()]
         size = 2 * N_CANDIDATES
         if posterior.gates:
             many = self.coordinates.locate(self.draw_pool(_EDGE_POOL))
@@ -128,6 +144,11 @@ class TailGoal(Goal):
         settings = self.context.settings
         arguments = settings.statistic_arguments
         return list_tuned_tails(settings.statistic, arguments, self.context.layout)
+
+    def list_steering(self) -> list[str]:
+        tuned = [component for tail in self._tails for component in tail.components]
+        columns = locate(self.context.hierarchy.output_sizes)
+        return [name for name, own in columns.items() if np.isin(own, tuned).any()]
 
     def draw_pool(self, size: int) -> Array:
         """Return points of which two in three are drawn further out than the inputs' law."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from gemseo_mlmc.emulator._link import compute_rms
 from gemseo_mlmc.emulator._posterior import Posterior
-from gemseo_mlmc.estimation._groups import divide
 from gemseo_mlmc.estimation.intervals._bounds import Estimate
 from gemseo_mlmc.functionals._catalog import TAILS
 from gemseo_mlmc.runs._table import Request
@@ -48,8 +47,9 @@ def _is_reliable(posterior: Posterior) -> bool:
             one.levels[level] for one in scalar.smooth_parts if level in one.levels
         ]
         errors = np.hstack([part.held_out_errors for part in parts])
-        misfits.append(divide(compute_rms(errors), scalar.runs[level].outputs.std()))
-    return bool(np.median(misfits) <= _POOR)
+        if spread := scalar.runs[level].outputs.std():
+            misfits.append(compute_rms(errors) / spread)
+    return bool(np.median(misfits or [0]) <= _POOR)
 
 
 class AutoSampler(Sampler):
