@@ -15,7 +15,7 @@ if IS_GEMSEO_6:
     from gemseo.disciplines.wrappers.retry_discipline import RetryDiscipline
     from gemseo.mlearning import create_regression_model
     from gemseo.mlearning.regression.algos.pce_settings import PCERegressor_Settings
-    from gemseo.settings.doe import CustomDOE_Settings
+    from gemseo.settings.doe import CustomDOE_Settings, OT_HALTON_Settings
     from gemseo.settings.opt import SLSQP_Settings
     from gemseo.uncertainty.distributions.openturns.uniform_settings import (
         OTUniformDistribution_Settings,
@@ -31,7 +31,7 @@ else:
     from gemseo.discipline.factory import DisciplineFactory
     from gemseo.discipline.wrapper.disc_from_exe import DiscFromExe
     from gemseo.discipline.wrapper.retry_discipline import RetryDiscipline
-    from gemseo.doe import CustomDOE_Settings
+    from gemseo.doe import CustomDOE_Settings, OT_HALTON_Settings
     from gemseo.machine_learning import create_regression_model
     from gemseo.machine_learning.regression.model.pce_settings import (
         PCERegressor_Settings,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 SOURCE = Path(__file__).parents[1] / "src"
 PACKAGES = [
-    *("inputs", "functionals", "estimation", "planning", "regressors", "emulator"),
+    *("functionals", "inputs", "estimation", "planning", "regressors", "emulator"),
     *("acquisition", "runs", "execution", "samplers", "results", "study", "algos"),
     *("analyses", "design", "calibration", "cli", "post", "problems"),
 ]

@@ -57,7 +57,7 @@ class Wave(Term):
 def test_a_kernel_term():
     x, fresh = np.random.default_rng(0).normal(size=(2, 15, 1))
     y, exact = (z[:, 0] + np.sin(40 * z[:, 0]) for z in (x, fresh))
-    sites, points = (Sites(z, z, np.zeros(1, bool), z[:, :0]) for z in (x, fresh))
+    sites, points = (Sites(z, z, *np.zeros((2, 1), bool), z[:, :0]) for z in (x, fresh))
     runs = Observations(sites, np.ones((15, 1)), y, *np.zeros((2, 15)), Warp(0, 1))
     errors = []
     for terms in (TERMS, [*TERMS, Wave]):

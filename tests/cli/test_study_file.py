@@ -254,7 +254,7 @@ def test_the_inputs_and_the_outputs_of_the_manual_are_read():
         f'budget = 9\n{inputs}{outputs}[solver]\ncommand = "echo {{{{ gap }}}}"'
     )
     space = InputSpace(study.space)
-    assert list(space.sizes.values()) == [1, 1, 4, 1, 1, 1, 1, 1, 1]
+    assert list(space.sizes.values()) == [1, 1, 4, 1, 1, 1, 1, 1, 1, 1]
     assert [list(one.names) for one in space.measured] == [
         ["strength"],
         ["wind", "wave"],

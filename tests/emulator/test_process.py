@@ -24,9 +24,8 @@ SEEDS = st.integers(0, 10**6)
 
 
 def locate(features, is_flat=False):
-    return Sites(
-        features, features, np.full(features.shape[1], is_flat), features[:, :1]
-    )
+    is_smooth = np.ones(features.shape[1], bool)
+    return Sites(features, features, is_smooth & is_flat, is_smooth, features[:, :1])
 
 
 def create_sample(rng, n_regressors, size=12):

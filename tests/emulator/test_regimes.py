@@ -55,6 +55,16 @@ def test_jump_that_moves_with_the_level():
     assert_near(inside_the_gap, 0.32, 0.015)
 
 
+def test_regime_that_spans_many_decades_stays_negligible():
+    """Its logarithm goes on rising past the gate, where draws of the gate read it."""
+    points = np.random.default_rng(0).random((60, 2))
+    a, b = points.T
+    outputs = np.where(a > 0.3, 1 + b, np.exp(-10 - 150 * (0.3 - a) - 10 * b))
+    result = from_table(points, outputs, SQUARE)
+    assert_near(result.estimate("mean")["y"], 1.05, 0.08)
+    assert_near(result.estimate("standard_deviation")["y"], 0.7286, 0.05)
+
+
 @pytest.mark.parametrize(
     ("function", "mean"),
     [

@@ -240,8 +240,7 @@ def test_an_output_that_no_folder_has_leaves_the_store_whole(here, on_failure):
 def test_a_changed_file_is_checked_before_old_runs_serve(here, name):
     study()
     count, solver = count_calls(here), create_solver()
-    with (here / name).open("a") as file:
-        file.write(" ")
+    (here / name).write_text((here / name).read_text().replace("\n", " \n"))
     study(keep=False)
     # A blank changes no result, as one run of each level shows.
     assert count_calls(here) == count + 2

@@ -1,7 +1,7 @@
 import numpy as np
 import openturns as ot
 import pytest
-from gemseo_api import PCERegressor_Settings, set_copula
+from gemseo_api import OT_HALTON_Settings, PCERegressor_Settings, set_copula
 from hypothesis import example, given
 from hypothesis import strategies as st
 from support import (
@@ -100,6 +100,18 @@ def test_other_designs(doe_algo_name):
     assert len(result.surrogate_q2) == 3
     assert_near(result.estimate("mean")["y"], MEAN, 0.03)
     assert str(ot.RandomGenerator.GetState()) == str(state)
+
+
+def test_design_by_its_settings_is_that_by_its_name():
+    named, given, default = (
+        run(algo_name="MLCV", budget=100, **settings).compute_mean()["y"]
+        for settings in (
+            {"doe_algo_name": "OT_HALTON"},
+            {"doe_algo_settings": OT_HALTON_Settings(n_samples=2)},
+            {},
+        )
+    )
+    assert named == given != default
 
 
 def test_trained_regressor_costs_nothing():

@@ -220,7 +220,9 @@ def test_other_study_keeps_the_former_runs(store, levels, space, message, caplog
     assert message in caplog.text
     assert_near(result.estimate("mean")["y"], MEAN, 0.1)
     with closing(sqlite3.connect(store)) as database:
-        (count,) = database.execute("SELECT COUNT(*) FROM edition_1_runs").fetchone()
+        (count,) = database.execute(
+            "SELECT COUNT(*) FROM edition_1_run_rows"
+        ).fetchone()
     assert count == first.n_evaluations.sum()
 
 

@@ -14,6 +14,9 @@ _MAX_CURVATURE = 100.0
 
 _LEAST_CURVATURE = 1e-5
 
+_MOST_GROWTH = 3.0
+"""The logarithm of the factor by which an exponential is trusted to grow beyond the runs."""
+
 _LEAST_ARGUMENT = 0.05
 """The least argument of the logarithm, over its least within the range of the runs."""
 
@@ -92,17 +95,24 @@ class Warp:
         shares = v * np.exp(t) / inner
         return (shares - np.log(inner) / t) / t, -1 / np.expm1(-t) - 1 / t - shares
 
+    def _trust(self, scores: Array) -> Array:
+        """Clip scores to the range in which the exponential holds."""
+        reach = min(1, _MOST_GROWTH / abs(self.curvature))
+        if self.curvature > 0:
+            return scores.clip(-1, 1 + reach)
+        return scores.clip(-reach, 2)
+
     def invert(self, scores: Array, expected: Array | None = None) -> Array:
         """Map warped values back to outputs; for draws, ``expected`` is their posterior mean.
 
         The exponential is known only as far as the runs go, and is trusted for one more
-        range where a prediction leads. Beyond, it goes on as a straight line: the errors of
-        a few draws would else make most of a variance.
+        range, or a limited growth, where a prediction leads. Beyond, it goes on as a straight
+        line: the errors of a few draws would else make most of a variance.
         """
         if self._is_linear:
             return self.low + self.span * scores
         t = self.curvature
-        trusted = (scores if expected is None else expected).clip(-1, 2)
+        trusted = self._trust(scores if expected is None else expected)
         if t > 0:
             near = scores.clip(-1, np.maximum(trusted, 1))
         else:
@@ -116,7 +126,7 @@ class Warp:
         if self._is_linear:
             return np.full_like(scores, self.span)
         t = self.curvature
-        return self.span * t / np.expm1(t) * np.exp(t * scores.clip(-1, 2))
+        return self.span * t / np.expm1(t) * np.exp(t * self._trust(scores))
 
 
 def filter_censored(

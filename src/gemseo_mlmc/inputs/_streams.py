@@ -53,6 +53,7 @@ class RandomStream(Stream):
         self._masks = masks
         self._dimension = space.dimension * (1 if masks is None else 2)
         self._generator = create_generator(name)
+        self._room = np.empty((2, 0, space.dimension))
 
     @cached_property
     def _nets(self) -> list[qmc.Sobol]:
@@ -67,7 +68,7 @@ class RandomStream(Stream):
         """Draw at least the missing points, and more so that this is seldom done."""
         size = len(self._points) // self.n_rows
         if not self._nets:
-            count = max(n_missing, size // 2, 64)
+            count = max(n_missing, size // 16, 64)
             return self._generator.random((count, self._dimension))
         per_net = -(-(size + n_missing) // self.n_nets)
         count = 2 ** (per_net - 1).bit_length() - size // self.n_nets
@@ -86,11 +87,20 @@ class RandomStream(Stream):
             else:
                 a, b = map(self._space.from_unit, np.hsplit(unit, 2))
                 new = Points(self._mix(a.unit, b.unit), self._mix(a.values, b.values))
-            self._points = Points(
-                np.vstack([self._points.unit, new.unit]),
-                np.vstack([self._points.values, new.values]),
-            )
+            self._append(new)
         return self._points[:stop]
+
+    def _append(self, new: Points) -> None:
+        """Add points, seldom copying the others: room that is not written takes no memory."""
+        start = len(self._points)
+        stop = start + len(new)
+        if stop > self._room.shape[1]:
+            room = np.empty((2, 4 * stop, self._space.dimension))
+            room[:, :start] = self._room[:, :start]
+            self._room = room
+        unit, values = self._room[:, :stop]
+        unit[start:], values[start:] = new.unit, new.values
+        self._points = Points(unit, values)
 
     def _mix(self, first: Array, second: Array) -> Array:
         assert self._masks is not None

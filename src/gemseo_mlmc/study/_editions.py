@@ -290,24 +290,26 @@ class _Revision:
         return parts
 
 
+def _is_same_model(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    is_known = bool(old.get("content") and new.get("content"))
+    return is_known and not compare_levels(_relabel(old, new), new)
+
+
 def _match_level(
     stored: list[dict[str, Any]], index: int, ours: list[dict[str, Any]]
 ) -> int:
     """Return the level that a stored one now is: that of its model, or else of its name."""
     old = stored[index]
-
-    def is_same_model(new: dict[str, Any]) -> bool:
-        is_known = bool(old.get("content") and new.get("content"))
-        return is_known and not compare_levels(_relabel(old, new), new)
-
-    same = [k for k, new in enumerate(ours) if is_same_model(new)]
+    same = [k for k, new in enumerate(ours) if _is_same_model(old, new)]
     named = [k for k, new in enumerate(ours) if new["name"] == old["name"]]
     # A level with no name of its own is named after its place, which an edit may move.
     is_placed = old["name"] == f"level {index}" and len(ours) != len(stored)
     if len(same) == 1 and (is_placed or not named or named == same):
         return same[0]
-    if named and not (is_placed and not old.get("content")):
-        return named[0]
+    if named:
+        is_taken = any(_is_same_model(other, ours[named[0]]) for other in stored)
+        if same or not is_placed or (old.get("content") and not is_taken):
+            return named[0]
     raise _SetAside(f'the level "{old["name"]}" is gone')
 
 
