@@ -19,7 +19,7 @@ from gemseo_mlmc.inputs._space import InputSpace
 
 INDEX_NAMES = ("first_order_index", "total_index", "shapley_effect")
 
-_MAX_WALKED = 2**16
+_MAX_WALKED = 2**14
 """About the number of points at which the draws are read, for all the Shapley effects."""
 
 _RESOLUTION = 1e-4

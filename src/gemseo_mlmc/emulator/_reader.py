@@ -128,9 +128,9 @@ class Reader:
         if posterior.coordinates.space.measured or posterior.gates:
             # The tails of a measured law, and the edge of a regime, need many points.
             size = N_POINTS
-        self.size = (
-            N_POINTS // 8 if is_quick else min(max(size, N_POINTS // 4), N_POINTS)
-        )
+        most = min(N_POINTS, max_points / _N_REPLICATES)
+        size = int(np.clip(size, N_POINTS // 4, most))
+        self.size = N_POINTS // 8 if is_quick else size
         """The number of points of the draws' net."""
         self._points: dict[tuple[Net, Law], tuple[Draws, Array]] = {}
         self._samples: dict[Tail, ImportanceSample] = {}

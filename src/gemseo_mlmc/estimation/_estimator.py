@@ -290,7 +290,7 @@ def _check_origin(known: Array, values: Array) -> tuple[Array, Array]:
 def _spread(group: Group, weights: Array) -> Array:
     """Return the weight of each point, (m, n_points), from that of each fold, (n_folds, m)."""
     if len(weights) == 1 and not group.n_nets:
-        return np.repeat(weights.T / group.size, group.size, axis=1)
+        return np.broadcast_to(weights.T / group.size, (weights.shape[1], group.size))
     shares = np.zeros((weights.shape[1], group.size))
     for fold, rows in enumerate(group.folds):
         weight = weights[fold % len(weights)] / (N_FOLDS * len(group.indices[rows]))
