@@ -46,6 +46,9 @@ _FEW_RUNS = 4
 _VAGUE = 1.0
 """A noise is reported as unknown if the posterior deviation of its log exceeds this."""
 
+_UNRESOLVED = 3.0
+"""The best fit is not found if the emulator's error is this many times the noise."""
+
 _CRASHES = 0.05
 """A warning is given if runs are predicted to fail on more of the posterior than this."""
 
@@ -279,6 +282,14 @@ class Findings:
         )
 
 
+def _measure_blur(target: Target, normals: Array) -> float:
+    """Return the emulator's typical error at some points, in deviations of the noise."""
+    posterior = target.posterior.isolate("runs")
+    scores = np.arange(len(posterior.offsets))
+    errors = posterior.compute_deviations(target.locate(normals), scores)[0]
+    return float(np.median(np.linalg.norm(errors, axis=0)))
+
+
 def _list_warnings(
     target: Target,
     normals: Array,
@@ -290,6 +301,12 @@ def _list_warnings(
         texts.append(
             f"The runs are too few to trust the posterior ({n_runs} of the reference). Raise "
             "the budget."
+        )
+    elif _measure_blur(target, normals[:256]) > _UNRESOLVED:
+        texts.append(
+            "The runs have not found the inputs that best explain the measurements: the "
+            "emulator's error is still above the noise, and the posterior is wide to allow for "
+            "it. Raise the budget, or narrow the prior."
         )
     discrepancies = target.likelihood.discrepancies
     names = [fit.measurements.name for fit in fits if fit.has_pattern]
