@@ -11,9 +11,11 @@ from multiprocessing.synchronize import SemLock
 
 import dask
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, Future, LocalCluster, get_worker
 from gemseo_api import DiscFromExe
+from slurm_cluster import wait_for
 from support import (
     SAMPLED,
     Formula,
@@ -27,7 +29,7 @@ from support import (
     skipped_points,
 )
 
-from gemseo_mlmc import Level, ModelFailureError
+from gemseo_mlmc import Command, Level, ModelFailureError
 from gemseo_mlmc.execution import _processes
 from gemseo_mlmc.execution._executors import ExecutorWorkers, count_workers
 
@@ -198,6 +200,27 @@ def test_dask_tasks_that_are_cancelled_are_sent_again(tmp_path):
         result = run([Level(model, 1)], executor=client, **settings)
         thread.join()
     assert_same(result, run(create_levels()[-1:], **settings))
+
+
+def test_ctrl_c_ends_a_solver_on_dask(tmp_path):
+    mark = tmp_path / "pid"
+    solver = Command(
+        [["sh", "-c", f"echo $$ > {mark}; exec sleep 200 # {{{{ a + b }}}}"]],
+        {"y": {}},
+        directory=tmp_path,
+    )
+
+    def interrupt():
+        wait_for(lambda: mark.exists() and mark.read_text())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with create_cluster(1) as cluster, Client(cluster) as client:
+        threading.Thread(target=interrupt, daemon=True).start()
+        with pytest.raises(KeyboardInterrupt):
+            run([Level(solver, 1)], executor=client, algo_name="MC", budget=4)
+        signal.signal(signal.SIGINT, former)
+        wait_for(lambda: not psutil.pid_exists(int(mark.read_text())), patience=60)
 
 
 @few_runs

@@ -7,6 +7,7 @@ import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from time import sleep
 
 import numpy as np
 import pytest
@@ -94,6 +95,36 @@ def test_jobs_outlive_the_study_and_none_is_submitted_twice(new_jobs, tmp_path):
     jobs = new_jobs("%l", "%c", "%m")
     assert jobs.count(["1:00:00", "2", "100M"]) == 2
     assert jobs.count(["30:00", "1", "100M"]) == len(jobs) - 2 <= 4
+
+
+def test_a_study_within_a_job_obeys_its_directives(new_jobs, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "1")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "77")
+    solver = Command(
+        [["sh", "-c", "echo ${SLURM_MEM_PER_CPU:-5} # {{ x }}"]], {"y": {}}
+    )
+    slurm = Slurm(setup=["export A=1", "#SBATCH --time=7"])
+    assert run([Level(solver, 1)], slurm).compute_mean()["y"] == 5
+    assert {time for (time,) in new_jobs("%l")} == {"7:00"}
+
+
+def test_a_held_job_is_named_and_awaited(new_jobs, caplog):
+    levels = [Level(Command("echo {{ x }}", {"y": {}}), 1)]
+    with ThreadPoolExecutor(1) as pool:
+        study = pool.submit(run, levels, Slurm(options=["--hold"], jobs=1))
+        wait_for(lambda: "held" in caplog.text.lower())
+        while not study.done():
+            call("scontrol", "release", ",".join(n for (n,) in new_jobs("%i")))
+            sleep(0.3)
+    assert study.result().n_evaluations == 2
+
+
+@pytest.mark.parametrize(
+    "settings", [{"options": ["--test-only"]}, {"setup": ["#SBATCH --array=1-4"]}]
+)
+def test_options_that_queue_no_plain_job(settings):
+    with pytest.raises(ValueError, match="queues plain jobs"):
+        Slurm(**settings)
 
 
 def test_a_python_level_runs_in_a_pack(new_jobs):
