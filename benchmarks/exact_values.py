@@ -32,7 +32,7 @@ def draw(problem, exponent, seed, n_copies=1):
 
 
 def compute_statistics(y, threshold):
-    return [y.mean(), y.std(), np.quantile(y, PROBABILITY), np.mean(y > threshold)]
+    return [y.mean(), y.std(), np.quantile(y, PROBABILITY), np.mean(y >= threshold)]
 
 
 def compute_indices(problem, columns, exponent, seed, mean, deviation):
