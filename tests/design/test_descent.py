@@ -32,7 +32,7 @@ def differentiate(x):
 
 def create_scenario(level, start, **settings):
     design = create_design_space()
-    design.add_variable("area", 12, "float", 0.2, 4.0, start)
+    design.add_variable("area", 12, lower_bound=0.2, upper_bound=4.0, value=start)
     space = create_uncertain_space({"load": stats.lognorm(0.1)})
     return MultilevelScenario([level], "mass", design, space, **settings)
 

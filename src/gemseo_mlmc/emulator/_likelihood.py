@@ -14,7 +14,7 @@ _MAX_CURVATURE = 100.0
 
 _LEAST_CURVATURE = 1e-5
 
-_MOST_GROWTH = 3.0
+_MOST_GROWTH = 5.0
 """The logarithm of the factor by which an exponential is trusted to grow beyond the runs."""
 
 _LEAST_ARGUMENT = 0.05

@@ -43,6 +43,12 @@ _SMOOTH = 0.01
 _CLEAR_ODDS = 5.0
 """The log-odds by which a split must beat one process, as it is the best of many."""
 
+_WORSE = 2.0
+"""The factor on the held-out errors from which a split is refused, whatever its evidence.
+
+Setting a few awkward runs apart makes the others far likelier, but leaves these unexplained.
+"""
+
 _SLACK = 0.4
 """What Gaussian processes may gain over quadratic regressions, in log-density a run."""
 
@@ -355,7 +361,11 @@ class ScalarFitter:
         )
         if misfit - gate.top.log_evidence > most:
             return None
-        return RegimePosterior(runs, level, gate, parts, {level: is_upper}, self.pooled)
+        labels = {level: is_upper}
+        regimes = RegimePosterior(runs, level, gate, parts, labels, self.pooled)
+        errors = regimes.hold_out(level)[0, 0] - runs[level].outputs
+        is_worse = compute_rms(errors) > _WORSE * compute_rms(top.held_out_errors)
+        return None if is_worse else regimes
 
     def _holds_up(self, regimes: RegimePosterior) -> bool:
         """Tell whether the finer levels have the regimes too: a coarse mesh has its own steps."""

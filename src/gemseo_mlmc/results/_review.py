@@ -141,7 +141,8 @@ def _review_design(record: StudyRecord, posterior: Posterior) -> None:
             f"The distribution of {quote(unreached[:10])} reaches beyond the runs of the "
             "reference: there, the estimate is an extrapolation."
         )
-    if any(isinstance(effect, Aliases) for effect in posterior.hidden):
+    # The runs of a search gather at its optimum, which is all that they need to show.
+    if not record.optimum and any(isinstance(x, Aliases) for x in posterior.hidden):
         record.warnings.append(
             "The runs cannot show every curvature and interaction: an input takes two values "
             "only, or the inputs vary one at a time, or two of them move together. The "
