@@ -22,19 +22,6 @@ HEAT = create_heat_problem()
 SIZES = (800, 400, 200, 100)
 
 
-def table():
-    """Sampling cost times variance, as in El Amri et al.'s Table 8."""
-    for name in ("MLMC", "MLCV", "MLMC-CV[0]", "MLMC-CV", "MLMC-MLCV[0]", "MLMC-MLCV"):
-        sizes = {} if name == "MLMC" else {"surrogate_sizes": SIZES}
-        score = Score(HEAT, 12, algo_name=name, budget=10_400, **sizes)
-        sampling = score.costs - score.training
-        reported = sampling * score.bars**2
-        print(
-            f"{name:13} reported {reported.mean():7.1f} (worst seed {reported.max():7.1f})  "
-            f"observed {np.mean(sampling * score.errors**2):7.1f} +-{score.noise:.0%}"
-        )
-
-
 def coverage():
     names = (
         "MC",
@@ -169,4 +156,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_sections(table, coverage, variance, correlations, speed)
+    run_sections(coverage, variance, correlations, speed)
