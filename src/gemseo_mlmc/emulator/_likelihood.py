@@ -14,8 +14,11 @@ _MAX_CURVATURE = 100.0
 
 _LEAST_CURVATURE = 1e-5
 
-_MOST_GROWTH = 5.0
-"""The logarithm of the factor by which an exponential is trusted to grow beyond the runs."""
+_STEEP = 4.5
+"""The curvature from which an exponential is trusted for less than a range beyond the runs.
+
+An output that spans many decades, as one that dies out, levels off just past its largest run.
+"""
 
 _LEAST_ARGUMENT = 0.05
 """The least argument of the logarithm, over its least within the range of the runs."""
@@ -97,7 +100,7 @@ class Warp:
 
     def _trust(self, scores: Array) -> Array:
         """Clip scores to the range in which the exponential holds."""
-        reach = min(1, _MOST_GROWTH / abs(self.curvature))
+        reach = min(1, (_STEEP / self.curvature) ** 2)
         if self.curvature > 0:
             return scores.clip(-1, 1 + reach)
         return scores.clip(-reach, 2)
@@ -106,7 +109,7 @@ class Warp:
         """Map warped values back to outputs; for draws, ``expected`` is their posterior mean.
 
         The exponential is known only as far as the runs go, and is trusted for one more
-        range, or a limited growth, where a prediction leads. Beyond, it goes on as a straight
+        range, or less if it is steep, where a prediction leads. Beyond, it goes on as a straight
         line: the errors of a few draws would else make most of a variance.
         """
         if self._is_linear:

@@ -43,8 +43,8 @@ _SMOOTH = 0.01
 _CLEAR_ODDS = 5.0
 """The log-odds by which a split must beat one process, as it is the best of many."""
 
-_WORSE = 2.0
-"""The factor on the held-out errors from which a split is refused, whatever its evidence.
+_WORSE = 3.0
+"""The factor on the held-out errors from which a regime of very few runs is refused.
 
 Setting a few awkward runs apart makes the others far likelier, but leaves these unexplained.
 """
@@ -363,6 +363,8 @@ class ScalarFitter:
             return None
         labels = {level: is_upper}
         regimes = RegimePosterior(runs, level, gate, parts, labels, self.pooled)
+        if min(is_upper.sum(), (~is_upper).sum()) > MIN_RUNS:
+            return regimes
         errors = regimes.hold_out(level)[0, 0] - runs[level].outputs
         is_worse = compute_rms(errors) > _WORSE * compute_rms(top.held_out_errors)
         return None if is_worse else regimes
