@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from pandas import DataFrame, concat
 
+from gemseo_mlmc._agreement import agree
 from gemseo_mlmc._gemseo import ParameterSpace
 from gemseo_mlmc._messages import LOGGER, warn
 from gemseo_mlmc._typing import Array
@@ -335,9 +336,7 @@ class Study:
             if failed[row] or had_failed:
                 is_same = failed[row] and had_failed
             else:
-                is_same = np.isclose(
-                    outputs[row], earlier, 1e-12, slack[row], equal_nan=True
-                ).all()
+                is_same = agree(outputs[row], earlier, 1e-12, slack[row])
             if not is_same:
                 msg = (
                     f'The run "{ids[row]}" was told as {earlier}, which conflicts with '

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._agreement import agree
 from gemseo_mlmc._errors import StoreError
 from gemseo_mlmc._messages import quote
 from gemseo_mlmc._typing import Array
@@ -217,7 +218,7 @@ class _Revision:
         if self.checks[-1].failures or found.shape != done.outputs[row].shape:
             return False
         slack = _SCATTER * np.nan_to_num(done.outputs).std(0)
-        if not np.isclose(found, done.outputs[row], _AGREEMENT, slack, True).all():
+        if not agree(found, done.outputs[row], _AGREEMENT, slack):
             return False
         self.checks.pop()
         return True
