@@ -47,7 +47,7 @@ _VAGUE = 1.0
 """A noise is reported as unknown if the posterior deviation of its log exceeds this."""
 
 _UNRESOLVED = 3.0
-"""The best fit is not found if the emulator's error is this many times the noise."""
+"""The ratio of the emulator's error to the noise from which the best fit counts as not found."""
 
 _CRASHES = 0.05
 """A warning is given if runs are predicted to fail on more of the posterior than this."""

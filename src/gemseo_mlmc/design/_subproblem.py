@@ -88,7 +88,7 @@ class Subproblem:
         return axes / (np.linalg.norm(axes, axis=1, keepdims=True) + 1e-300)
 
     def linearize(self, design: Array) -> tuple[Array, Array]:
-        """Return the statistics at a design, and their gradients."""
+        """Return the objective and the constraints at a design, and their gradients in it."""
         wiring = self._formulation.wiring
         statistics = np.empty(len(self._measures))
         gradients = np.empty((len(statistics), len(design)))

@@ -91,7 +91,7 @@ class _Shape(NamedTuple):
 
 
 def _list_warps(outputs: Array, runs: Gradients) -> list[Warp]:
-    """Return the identity, and the warp under which the gradients vary the least."""
+    """Return the output transformations to try: none, and that which makes it the most linear."""
     plain = Warp(outputs.min(), np.ptp(outputs) or 1.0)
     curvatures = list(np.linspace(-5, 5, 41))
     if np.sign(outputs.min()) * outputs.max() > 0:

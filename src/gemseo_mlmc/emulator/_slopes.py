@@ -42,7 +42,7 @@ _N_LAGS = 8
 _N_MODES = 4
 
 _PRIOR_RUNS = 2.0
-"""The weight, in runs, of the prior guess of the spreads."""
+"""The prior's weight, in runs, in the variance of each component of the gradient."""
 
 _FLOOR = 1e-4
 """The least spread of a component, over their mean."""

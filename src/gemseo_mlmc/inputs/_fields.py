@@ -33,7 +33,10 @@ _MAX_VALUES = 5 * 10**7
 """The size of the largest table of the modes at the points."""
 
 _MOST_LEFT = 1e-3
-"""The share of the variance that a hundred modes or more may leave; fewer must leave less."""
+"""The share of a field's variance that its truncation may leave out, from 100 modes on.
+
+With n modes below that, the share is multiplied by (n / 100)^3.
+"""
 
 _NEGLIGIBLE = 1e-6
 """The share that needs no seed."""

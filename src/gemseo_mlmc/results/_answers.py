@@ -61,7 +61,7 @@ _N_FREE = 256
 """The number of points at which a surrogate is run, to serve as a level."""
 
 _DRAWN_POINTS = 2**13
-"""The number of points behind a distribution function, which is only drawn."""
+"""The most integration points for a distribution function; a plot needs no more."""
 
 _FEW_PAIRS = 2.5
 """A multilevel probability that rests on fewer events is no answer.

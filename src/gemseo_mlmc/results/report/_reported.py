@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gemseo_mlmc._agreement import agree
 from gemseo_mlmc._messages import mute_warnings
 from gemseo_mlmc.functionals._catalog import Query
 from gemseo_mlmc.functionals._layout import name_columns
@@ -133,7 +134,7 @@ def _agree(figures: Sequence[Figures], others: Sequence[Figures]) -> bool:
     new = np.array([[one[key] for key in _NUMBERS] for one in figures], float)
     old = np.array([[one[key] for key in _NUMBERS] for one in others], float)
     slack = np.nan_to_num(old[:, 1:2], posinf=0) / 10
-    return bool(np.isclose(new, old, 1e-12, slack, equal_nan=True).all())
+    return agree(new, old, 1e-12, slack)
 
 
 def describe_figures(entries: Sequence[Figures], result: Any = None) -> list[Block]:
